@@ -1,0 +1,103 @@
+"""Turn what callers pass into clean values, or say what is wrong with it."""
+
+import math
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | None
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def as_rng(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            f"rng must be None, a non-negative integer or a numpy.random.Generator, not {rng!r}."
+        ) from None
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not 0 < float(value) < below:
+        limit = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be positive and {limit}, not {value}.")
+    return float(value)
+
+
+def as_numbers(values: Any, name: str, *, allow_complex: bool = False, finite: bool = True) -> Array:
+    """Return a float64 or complex128 array, which may be the caller's own: never write to it."""
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked entries. Drop them or fill them in first.")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Pass a rectangular array.") from None
+    if array.dtype.kind == "O":
+        array = _unbox(array, name)
+    if array.dtype.kind in "mM":
+        raise TypeError(_dates_message(name))
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} holds text or other non-numbers ({array.dtype}). Convert it to floats.")
+    if array.dtype.kind == "c" and not allow_complex:
+        raise TypeError(f"{name} is complex. Pass real numbers.")
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64, copy=False)
+    if finite and not all_finite(array):
+        where = ", ".join(map(str, np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]))
+        raise ValueError(f"{name} has a NaN or an infinity at index {where}. Drop it or fill it in.")
+    return array
+
+
+def all_finite(array: Array) -> bool:
+    # A finite sum settles it without a mask as large as the array.
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(np.isfinite(array.sum()) or np.isfinite(array).all())
+
+
+def as_points(points: Any, name: str = "points") -> Array:
+    """Return a private (n, d) copy."""
+    array = as_numbers(points, name)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have shape (n,) or (n, d), not {array.shape}.")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty (shape {array.shape}). Pass at least one point.")
+    return np.array(array.reshape(len(array), -1), order="C")
+
+
+def as_vectors(values: Any, size: int, name: str) -> Array:
+    """Return one vector (size,) or a block of columns (size, k), real or complex."""
+    array = as_numbers(values, name, allow_complex=True)
+    if array.ndim not in (1, 2) or len(array) != size:
+        raise ValueError(f"{name} must have shape ({size},) or ({size}, k), not {array.shape}.")
+    return array
+
+
+def _unbox(array: Array, name: str) -> Array:
+    for item in array.flat:
+        if hasattr(item, "isoformat") or hasattr(item, "total_seconds"):
+            raise TypeError(_dates_message(name))
+        if not isinstance(item, numbers.Number | np.bool_):
+            raise TypeError(f"{name} holds {item!r}, which is not a number. Convert it to floats.")
+    is_complex = any(isinstance(item, complex) for item in array.flat)
+    return array.astype(np.complex128 if is_complex else np.float64)
+
+
+def _dates_message(name: str) -> str:
+    return (
+        f"{name} holds dates or durations. Convert them to numbers in the kernel's unit, "
+        "such as (t - t.min()) / np.timedelta64(1, 'h')."
+    )

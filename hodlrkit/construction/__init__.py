@@ -1,0 +1,1 @@
+"""Internal: peeling and cross approximation."""

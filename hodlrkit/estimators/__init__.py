@@ -1,0 +1,1 @@
+"""Internal: probes, Lanczos, quadrature and trace estimators. Knows nothing of HODLR."""

@@ -1,0 +1,1 @@
+"""Internal: the tree, the storage, products, factorizations and algebra."""

@@ -1,0 +1,1 @@
+"""Internal: the true matrix, as products and entries."""

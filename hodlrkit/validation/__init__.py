@@ -1,0 +1,1 @@
+"""Internal: divergences between Gaussians, and the report."""
