@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -84,6 +85,24 @@ def as_vectors(values: Any, size: int, name: str) -> Array:
     if array.ndim not in (1, 2) or len(array) != size:
         raise ValueError(f"{name} must have shape ({size},) or ({size}, k), not {array.shape}.")
     return array
+
+
+def as_indices(values: Any, size: int, name: str) -> Array:
+    """Return a vector of indices in range(size). Negative ones count from the end."""
+    indices = np.atleast_1d(np.asarray(values))
+    if indices.ndim != 1 or (indices.dtype.kind not in "iu" and indices.size):
+        raise TypeError(f"{name} must be a sequence of integers, not {indices.dtype} of shape {indices.shape}.")
+    if indices.size and not -size <= indices.min() <= indices.max() < size:
+        raise ValueError(f"{name} has an index outside the matrix, which has {size} rows.")
+    return indices.astype(np.int64) % size
+
+
+def by_real_parts(multiply: Callable[[Array], Array], block: Array, dtype: np.dtype[Any]) -> Array:
+    """Apply a linear map that takes only blocks of its own dtype to a real or complex block."""
+    if dtype.kind == "c" or block.dtype.kind != "c":
+        return multiply(block.astype(dtype, copy=False))
+    parts = multiply(np.ascontiguousarray(block).view(np.float64))
+    return np.ascontiguousarray(parts).view(np.complex128)
 
 
 def _unbox(array: Array, name: str) -> Array:

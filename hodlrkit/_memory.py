@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
 from hodlrkit._checks import as_positive
 
@@ -52,6 +53,11 @@ def require_memory(needed: float, what: str, remedy: str, max_bytes: float | Non
         raise MemoryError(
             f"{what} needs about {format_bytes(needed)}, more than the {format_bytes(limit)} {source}. {remedy}"
         )
+
+
+def require_dense(shape: tuple[int, int], dtype: Any, remedy: str, max_bytes: float | None = None, copies: int = 1) -> None:
+    needed = copies * shape[0] * shape[1] * dtype.itemsize
+    require_memory(needed, f"Making a dense {shape[0]:,} × {shape[1]:,} array", remedy, max_bytes)
 
 
 def as_limit(max_bytes: float) -> float:

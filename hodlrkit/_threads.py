@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -10,6 +11,9 @@ from typing import Any, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_FLOPS_WORTH_A_THREAD = 1e7
+_FLOPS_PER_TASK = 1e10
 
 
 class _State:
@@ -116,6 +120,14 @@ def run_tasks(
         for future in started:
             future.result()
         return results
+
+
+def task_count(flops: float) -> int:
+    """How many tasks to cut work into: one if waking a thread costs more, many if Ctrl-C would wait long."""
+    if flops < _FLOPS_WORTH_A_THREAD:
+        return 1
+    workers = worker_count()
+    return workers * math.ceil(flops / (workers * _FLOPS_PER_TASK))
 
 
 def split_range(count: int, parts: int) -> list[tuple[int, int]]:

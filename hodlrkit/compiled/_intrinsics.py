@@ -1,0 +1,157 @@
+"""Pointers, views and foreign calls, for which Numba has no syntax."""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_POINTER = ir.IntType(8).as_pointer()
+
+
+def _fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.make_array(kind)(context, builder, value)
+
+
+def _make_matrix(context: Any, builder: Any, kind: Any, data: Any, rows: Any, columns: Any) -> Any:
+    size = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+    matrix = context.make_array(kind)(context, builder)
+    strides = [builder.mul(columns, size), size]
+    context.populate_array(matrix, data=data, shape=[rows, columns], strides=strides, itemsize=size, meminfo=None)
+    return matrix._getvalue()
+
+
+@intrinsic
+def row(typing: Any, matrix: Any, index: Any) -> Any:
+    """A pointer to one row. Loops over it vectorize, as it has no negative indices to allow for."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fields = _fields(context, builder, matrix, values[0])
+        offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
+        return builder.bitcast(builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type)
+
+    return types.CPointer(matrix.dtype)(matrix, types.int64), generate
+
+
+@intrinsic
+def ahead(typing: Any, start: Any, count: Any) -> Any:
+    """A pointer ``count`` items past a pointer or the start of a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        is_array = isinstance(start, types.Array)
+        return builder.gep(_fields(context, builder, start, values[0]).data if is_array else values[0], [values[1]])
+
+    return types.CPointer(start.dtype)(start, types.int64), generate
+
+
+@intrinsic
+def matrix_from(typing: Any, start: Any, rows: Any, columns: Any) -> Any:
+    """The matrix whose rows follow one another from a pointer."""
+    kind = types.Array(start.dtype, 2, "A")
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _make_matrix(context, builder, kind, *values)
+
+    return kind(start, types.int64, types.int64), generate
+
+
+@intrinsic
+def pointer_to(typing: Any, address: Any, like: Any) -> Any:
+    """An integer address as a pointer to items of the type that ``like`` holds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(like.dtype)(types.int64, like), generate
+
+
+@intrinsic
+def address_of(typing: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(values[0], _INT64)
+
+    return types.int64(pointer), generate
+
+
+@intrinsic
+def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any) -> Any:
+    """``matrix[top:top + rows, left:left + columns]`` without the cost of clamping a slice."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fields = _fields(context, builder, matrix, values[0])
+        offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
+        start = builder.bitcast(builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type)
+        fields.data = builder.gep(start, [values[3]])
+        fields.shape = cgutils.pack_array(builder, [values[2], values[4]])
+        return fields._getvalue()
+
+    return matrix(matrix, *[types.int64] * 4), generate
+
+
+@intrinsic
+def float_from_bits(typing: Any, bits: Any) -> Any:
+    return types.float64(types.int64), lambda context, builder, _, values: builder.bitcast(values[0], ir.DoubleType())
+
+
+@intrinsic
+def bits_of(typing: Any, value: Any) -> Any:
+    return types.int64(types.float64), lambda context, builder, _, values: builder.bitcast(values[0], _INT64)
+
+
+@intrinsic
+def call_back(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call the C function at ``address`` with a tuple of 64-bit integers, for one in return."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(_INT64, [_INT64] * len(arguments))
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1]))
+
+    return types.int64(types.int64, types.UniTuple(types.int64, len(arguments))), generate
+
+
+def fortran(library: str, real_name: str, complex_name: str) -> Any:
+    """Bind one of SciPy's BLAS or LAPACK routines by symbol name, which keeps its callers cacheable.
+
+    The result takes Fortran's arguments as one tuple; its first matrix picks the precision. Letters are
+    given by their code. A matrix stands for its address followed by its leading dimension, so Fortran
+    sees its transpose. LAPACK's ``info`` is left out, and is returned.
+    """
+    for name in (real_name, complex_name):
+        binding.add_symbol(f"hodlrkit_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    @intrinsic
+    def routine(typing: Any, arguments: Any) -> Any:
+        dtype = next(kind.dtype for kind in arguments if isinstance(kind, types.Array))
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pointers = []
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values[0]), strict=True):
+                pointers += _by_reference(context, builder, kind, value, dtype)
+            info = cgutils.alloca_once_value(builder, _INT32(0))
+            pointers += [info] if library == "lapack" else []
+            name = f"hodlrkit_{complex_name if isinstance(dtype, types.Complex) else real_name}"
+            kind = ir.FunctionType(ir.VoidType(), [_POINTER] * len(pointers))
+            function = cgutils.get_or_insert_function(builder.module, kind, name)
+            builder.call(function, [builder.bitcast(pointer, _POINTER) for pointer in pointers])
+            return builder.sext(builder.load(info), _INT64)
+
+        return types.int64(arguments), generate
+
+    return routine
+
+
+def _by_reference(context: Any, builder: Any, kind: Any, value: Any, dtype: Any) -> list[Any]:
+    if isinstance(kind, types.CPointer):
+        return [value]
+    if isinstance(kind, types.Array):
+        fields = _fields(context, builder, kind, value)
+        size = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
+        leading = builder.sdiv(builder.extract_value(fields.strides, 0), size)
+        # NumPy may report any stride for a matrix of one row.
+        for least in (builder.extract_value(fields.shape, 1), _INT64(1)):
+            leading = builder.select(builder.icmp_signed("<", leading, least), least, leading)
+        return [fields.data, cgutils.alloca_once_value(builder, builder.trunc(leading, _INT32))]
+    target = types.int32 if isinstance(kind, types.Integer) else dtype
+    return [cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))]

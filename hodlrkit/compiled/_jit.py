@@ -1,0 +1,73 @@
+"""How functions are compiled.
+
+Compiled code never allocates and never checks an index. Its callers size every buffer. A two-dimensional
+array may have any row stride, but the entries of a row must be adjacent unless a function says otherwise.
+"""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+
+from hodlrkit._progress import logger
+
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
+_compiling = threading.Lock()
+
+#: A function for compiled callers, whose sums may be reordered into vector instructions.
+helper: Callable[[Callable[..., Any]], Any] = register_jitable(
+    fastmath={"contract", "reassoc", "nsz"}, **_HELPER_OPTIONS
+)
+#: The same where the order of operations carries the accuracy.
+ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(fastmath={"contract"}, **_HELPER_OPTIONS)
+
+
+def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function for Python callers. It drops the GIL, and compiles once per dtype whatever the strides."""
+    # Numba would keep a cached function after a change to a helper in another file.
+    function.__qualname__ += _source_stamp()
+    versions: dict[str, Any] = {}
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        key = "".join([argument.dtype.char for argument in arguments if type(argument) is np.ndarray])
+        if key not in versions:
+            with _compiling:
+                if key not in versions:
+                    versions[key] = _compile(function, tuple(map(_general_type, arguments)))
+        return versions[key](*arguments)
+
+    return call
+
+
+def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
+    options = {"nogil": True, "fastmath": {"contract"}, **_OPTIONS}
+    try:
+        numba.njit(cache=True)(function)
+    except RuntimeError:
+        logger.warning("No folder to cache compiled code in, so every process compiles. Set NUMBA_CACHE_DIR.")
+        return numba.njit(signature, **options)(function)
+    return numba.njit(signature, cache=True, **options)(function)
+
+
+def _general_type(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return types.Array(numba.from_dtype(value.dtype), value.ndim, "C" if value.ndim == 1 else "A")
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([_general_type(item) for item in value], type(value))
+    return numba.typeof(value)
+
+
+@functools.cache
+def _source_stamp() -> str:
+    package = Path(__file__).parent.parent
+    files = sorted([*package.glob("compiled/*.py"), *package.glob("*/*_loops.py")])
+    return "_" + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]

@@ -1,0 +1,191 @@
+"""Orthonormalize and truncate a block Σₖ uₖ vₖᴴ in place. The uₖ and vₖ are the rows of two matrices."""
+
+from typing import Any
+
+from numba import types
+from numba.extending import overload
+
+from hodlrkit._checks import EPS, Array
+from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
+from hodlrkit.compiled._jit import helper
+from hodlrkit.compiled._rows import (
+    ADJOINT,
+    FEW,
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    RIGHT,
+    UPPER,
+    add_multiple,
+    cholesky,
+    copy,
+    gemm,
+    lower_gram,
+    scale,
+    squared,
+    squared_norm,
+    trmm,
+    trsm,
+)
+
+geqrf = fortran("lapack", "dgeqrf", "zgeqrf")
+orgqr = fortran("lapack", "dorgqr", "zungqr")
+gesdd = fortran("lapack", "dgesdd", "zgesdd")
+
+_OVERWRITE = ord("O")
+_TILE = 256
+_QR_WORK = 64
+
+
+@helper
+def work_size(rank: int, length: int) -> int:
+    """Items of scratch memory that any function here may need. Pages that stay untouched cost nothing."""
+    return 14 * rank * rank + (length + 2 * _TILE) * rank + 1024
+
+
+@helper
+def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
+    """Make the rows of ``basis`` orthonormal and change ``partner`` to keep the block. Needs rank ≤ length."""
+    rank, length = basis.shape
+    gram = matrix_from(work, rank, rank)
+    # Cholesky QR is many times faster than Householder's, and exact once it starts from near orthonormal.
+    for attempt in range(3):
+        lower_gram(basis, gram)
+        defect = 0.0
+        for k in range(rank):
+            defect += squared(row(gram, k)[k] - 1.0) + squared_norm(ahead(row(gram, k), k + 1), rank - k - 1)
+        if defect <= (2 * EPS) ** 2 * rank * rank:
+            return
+        if attempt == 2 or not _reliable_cholesky(gram, ahead(work, rank * rank)):
+            break
+        _divide_and_multiply(gram, basis, partner)
+        if defect < 0.1:
+            return
+    reflectors, scratch = work, ahead(work, rank)
+    geqrf((length, rank, basis, reflectors, scratch, _QR_WORK * rank))
+    trmm((RIGHT, UPPER, ADJOINT, NON_UNIT, partner.shape[1], rank, 1.0, basis, partner))
+    orgqr((length, rank, rank, basis, reflectors, scratch, _QR_WORK * rank))
+
+
+@helper
+def truncate(first: Array, second: Array, threshold: float, max_rank: int, work: Any) -> int:
+    """Bring the block to SVD form, with the singular values in ``first``. Return how many rows to keep."""
+    rank, length = first.shape
+    if rank > length:
+        dense = matrix_from(work, length, length)
+        gemm((PLAIN, ADJOINT, length, length, rank, 1.0, first, second, 0.0, dense))
+        rank = length
+        first, second = part(first, 0, rank, 0, length), part(second, 0, rank, 0, length)
+        copy(dense, first)
+        for k in range(rank):
+            for j in range(length):
+                row(second, k)[j] = 1.0 if j == k else 0.0
+    if rank == 0:
+        return 0
+    orthonormalize(second, first, work)
+    rotation, scratch = matrix_from(work, rank, rank), ahead(work, rank * rank)
+    if rank > 1:
+        singular_rotation(first, rotation, scratch)
+        rotate(rotation, first, scratch)
+    # The rows are measured, so that an inexact rotation could cost rank but never accuracy.
+    kept = min(rank, max_rank)
+    while kept > 0 and squared_norm(row(first, kept - 1), length) <= threshold * threshold:
+        kept -= 1
+    if rank > 1 and kept > 0:
+        rotate(part(rotation, 0, kept, 0, rank), second, scratch)
+    return kept
+
+
+@helper
+def singular_rotation(vectors: Array, rotation: Array, work: Any) -> None:
+    """Find the unitary matrix whose product with ``vectors`` has orthogonal rows of falling norm."""
+    rank, length = vectors.shape
+    lower_gram(vectors, rotation)
+    if _reliable_cholesky(rotation, work):
+        for k in range(rank):
+            for j in range(k):
+                row(rotation, k)[j] = 0.0
+    else:
+        reduced = matrix_from(work, rank, length)
+        copy(vectors, reduced)
+        reflectors = ahead(work, rank * length)
+        geqrf((length, rank, reduced, reflectors, ahead(reflectors, rank), _QR_WORK * rank))
+        for k in range(rank):
+            for j in range(rank):
+                row(rotation, k)[j] = row(reduced, j)[k].conjugate() if j >= k else 0.0
+    left_singular_vectors(rotation, work)
+
+
+@helper
+def left_singular_vectors(square: Array, work: Any) -> None:
+    """Overwrite a matrix with its left singular vectors, or with the identity should LAPACK fail."""
+    size = square.shape[0]
+    unused = matrix_from(work, size, size)
+    values = ahead(work, size * size)
+    indices = ahead(values, size)
+    reals = ahead(indices, 4 * size)
+    scratch = ahead(reals, 3 * size * size + 4 * size)
+    if _svd(square, values, unused, scratch, 6 * size * size + 200 * size, reals, indices) != 0:
+        for k in range(size):
+            for j in range(size):
+                row(square, k)[j] = 1.0 if j == k else 0.0
+
+
+@helper
+def rotate(rotation: Array, vectors: Array, work: Any) -> None:
+    """Overwrite the leading rows of ``vectors`` with ``rotation @ vectors``."""
+    (kept, rank), length = rotation.shape, vectors.shape[1]
+    for start in range(0, length, _TILE):
+        width = min(_TILE, length - start)
+        tile = matrix_from(work, kept, width)
+        gemm((PLAIN, PLAIN, width, kept, rank, 1.0, part(vectors, 0, rank, start, width), rotation, 0.0, tile))
+        copy(tile, part(vectors, 0, kept, start, width))
+
+
+@helper
+def _reliable_cholesky(gram: Array, diagonal: Any) -> bool:
+    """Factorize a Gram matrix, unless rounding has hidden how its vectors differ."""
+    rank = gram.shape[0]
+    for k in range(rank):
+        diagonal[k] = row(gram, k)[k]
+    if not cholesky(gram):
+        return False
+    reliable = True
+    for k in range(rank):
+        reliable &= squared(row(gram, k)[k]) > 1e-12 * diagonal[k].real > 1e-300
+    return reliable
+
+
+@helper
+def _divide_and_multiply(factor: Array, basis: Array, partner: Array) -> None:
+    """With the vectors as columns, V ← V L⁻ᴴ and U ← U L."""
+    rank, length = basis.shape
+    if rank > FEW:
+        trsm((RIGHT, LOWER, ADJOINT, NON_UNIT, length, rank, 1.0, factor, basis))
+        trmm((RIGHT, LOWER, PLAIN, NON_UNIT, partner.shape[1], rank, 1.0, factor, partner))
+        return
+    for k in range(rank):
+        column = row(factor, k)
+        scale(row(basis, k), 1.0 / column[k].real, length)
+        scale(row(partner, k), column[k].real, partner.shape[1])
+        for j in range(k + 1, rank):
+            add_multiple(row(basis, j), -column[j].conjugate(), row(basis, k), length)
+            add_multiple(row(partner, k), column[j], row(partner, j), partner.shape[1])
+
+
+def _svd(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
+    raise TypeError("Only compiled code can call this.")
+
+
+@overload(_svd, jit_options={"_nrt": False}, strict=False)
+def _svd_for_dtype(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> Any:
+    # The complex routine has one more argument.
+    def for_real(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
+        n = square.shape[0]
+        return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, indices))
+
+    def for_complex(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
+        n = square.shape[0]
+        return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, reals, indices))
+
+    return for_complex if isinstance(square.dtype, types.Complex) else for_real

@@ -1,0 +1,80 @@
+"""The symmetric factorization H = W Wᴴ of a positive definite matrix."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hodlrkit._checks import EPS, Array
+from hodlrkit._memory import require_memory
+from hodlrkit.matrix._panel import Breakdown, lay_out, sweep
+from hodlrkit.matrix._storage import Storage
+
+
+class Cholesky:
+    """Raises Breakdown at a diagonal block that is not positive definite. Methods overwrite their rows."""
+
+    def __init__(self, storage: Storage) -> None:
+        from hodlrkit.compiled._low_rank import work_size
+        from hodlrkit.matrix._cholesky_loops import factorize
+
+        self.storage = storage
+        tree, dtype = storage.tree, storage.dtype
+        self.layout = layout = lay_out(storage, storage.node_ranks)
+        height, self._max_rank = int(layout.tops.max()), int(layout.ranks.max())
+        needed = storage.leaves.nbytes + (height * tree.slot_count + layout.cores[-1]) * dtype.itemsize
+        require_memory(needed, "Factorizing H", "Build H with a larger tol or max_kl, or a smaller rank.")
+        self.roots = np.empty_like(storage.leaves)
+        self.panel = tree.empty_rows(height, dtype)
+        self.cores = np.empty(layout.cores[-1], dtype)
+        self._flops_per_vector = tree.slot_count * (2 * tree.width + 6 * height)
+
+        def step(node: int, below: bool, _: slice) -> None:
+            work = np.empty(work_size(self._max_rank, 2 * height), dtype)
+            arrays = (storage.table, storage.leaves, tree.padded_leaves, *self.arrays)
+            if failed := factorize(*arrays, node, below, work):
+                raise Breakdown(tree, failed)
+
+        sweep(step, tree.depth, self._flops_per_vector * (height + tree.width), upward=True)
+
+    @property
+    def arrays(self) -> tuple[Any, Array, Array, Array]:
+        return self.layout, self.roots, self.panel, self.cores
+
+    @functools.cached_property
+    def logdet(self) -> float:
+        pivots = np.concatenate([self.roots.diagonal(axis1=1, axis2=2).ravel(), self.cores[self.layout.core_diagonals()]])
+        return 2 * float(np.log(pivots.real).sum())
+
+    @functools.cached_property
+    def logdet_rounding(self) -> float:
+        """Roughly how far the rounding of the entries moves the log-determinant: ε‖H⁻¹‖_F, suitably scaled."""
+        entries = self.storage.leaves.diagonal(axis1=1, axis2=2).real
+        leaves = entries / self.roots.diagonal(axis1=1, axis2=2).real ** 2
+        cores = self.cores[self.layout.core_diagonals()].real ** -2.0
+        return EPS * float(np.sqrt(np.square(leaves).sum() + np.square(cores).sum()))
+
+    def solve(self, rows: Array, first_level: int = 0) -> Array:
+        """Solve with the matrix, or with its diagonal blocks at ``first_level``."""
+        return self.solve_factor(self.solve_factor(rows, False, first_level), True, first_level)
+
+    def solve_factor(self, rows: Array, adjoint: bool, first_level: int = 0) -> Array:
+        from hodlrkit.matrix._cholesky_loops import solve
+
+        return self._sweep(solve, rows, (adjoint, 2**first_level), upward=not adjoint)
+
+    def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
+        from hodlrkit.matrix._cholesky_loops import multiply
+
+        return self._sweep(multiply, rows, (adjoint,), upward=adjoint)
+
+    def _sweep(self, loop: Callable[..., None], rows: Array, options: tuple[Any, ...], upward: bool) -> Array:
+        def step(node: int, below: bool, vectors: slice) -> None:
+            work = np.empty(2 * len(rows[vectors]) * self._max_rank, rows.dtype)
+            loop(*self.arrays, rows[vectors], *options, node, below, work)
+
+        if len(rows):
+            flops = self._flops_per_vector * (len(rows) + 8)
+            sweep(step, self.storage.tree.depth, flops, upward=upward, vectors=len(rows))
+        return rows

@@ -1,0 +1,77 @@
+"""Compiled steps that both factorizations share."""
+
+from hodlrkit._checks import Array
+from hodlrkit.compiled._intrinsics import part, row
+from hodlrkit.compiled._jit import helper
+from hodlrkit.compiled._rows import clear, copy
+from hodlrkit.matrix._apply_loops import factor_rows
+from hodlrkit.matrix._panel import Layout
+
+
+@helper
+def first_upward(root: int, below: bool, leaf_count: int) -> int:
+    """Where a walk starts that visits children before parents. Depth first, it stays in the cache."""
+    node = root
+    while below and node < leaf_count:
+        node *= 2
+    return node
+
+
+@helper
+def next_upward(node: int, root: int, leaf_count: int) -> int:
+    """The walk's next node, or 0 at its end."""
+    if node == root:
+        return 0
+    return node // 2 if node % 2 else first_upward(node + 1, True, leaf_count)
+
+
+@helper
+def next_downward(node: int, root: int, below: bool, leaf_count: int) -> int:
+    if below and node < leaf_count:
+        return 2 * node
+    while node != root and node % 2:
+        node //= 2
+    return 0 if node == root else node + 1
+
+
+@helper
+def node_span(node: int, slot_count: int) -> tuple[int, int]:
+    """A node's first slot and its length."""
+    first, length = 1, slot_count
+    while 2 * first <= node:
+        first, length = 2 * first, length // 2
+    return (node - first) * length, length
+
+
+@helper
+def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
+    """These rows of a matrix in slot order, on each of a node's children."""
+    left, length = node_span(node, matrix.shape[1])
+    return part(matrix, top, rows, left, length // 2), part(matrix, top, rows, left + length // 2, length // 2)
+
+
+@helper
+def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> Array:
+    """Copy into the panel, on a leaf's slots, the column bases of all blocks in its rows. Return that part."""
+    left, width = node_span(leaf, panel.shape[1])
+    child, length, offset = leaf, width, 0
+    while child > 1:
+        node, side = child // 2, child % 2
+        basis = factor_rows(table, side, node, side, length, panel)
+        rank, top = basis.shape[0], layout.tops[node]
+        copy(part(basis, 0, rank, offset, width), part(panel, top, rank, left, width))
+        clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
+        child, length, offset = node, 2 * length, offset + side * length
+    return part(panel, 0, layout.tops[leaf], left, width)
+
+
+@helper
+def load_leaf(leaf: Array, is_padded: bool, square: Array) -> None:
+    """Copy a leaf as Fortran reads it. A pad gets a 1 on the diagonal, which changes nothing else."""
+    width = leaf.shape[0]
+    for i in range(width):
+        column = row(square, i)
+        for j in range(width):
+            column[j] = row(leaf, j)[i]
+    if is_padded:
+        row(square, width - 1)[width - 1] = 1.0

@@ -1,0 +1,137 @@
+"""Evaluate a kernel's formula on tiles that stay in the cache. Points are columns: coordinates is (d, n)."""
+
+import math
+from typing import Any
+
+from hodlrkit._checks import Array
+from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
+from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
+from hodlrkit.compiled._jit import entry_point, ordered_helper
+from hodlrkit.compiled._rows import PLAIN, gemm
+from hodlrkit.operators._formula import (
+    COEFFICIENT,
+    COSINE,
+    DAMPED_POLYNOMIAL,
+    ENDS_TERM,
+    GAUSSIAN,
+    KIND,
+    PARAMETERS,
+    PERIODIC,
+    RATIONAL,
+    STARTS_TERM,
+    WEIGHTS,
+)
+
+_CHUNK = 1024
+# Loops over a multiple of this many entries have no scalar remainder.
+_VECTOR = 16
+WORK_SIZE = 3 * _CHUNK
+TILE = 256
+
+
+@ordered_helper
+def evaluate(table: Array, left: Array, right: Array, out: Array, work: Any) -> None:
+    """``out[i, j]`` becomes the kernel between ``left[:, i]`` and ``right[:, j]``."""
+    count, length = out.shape
+    for start in range(0, length, _CHUNK):
+        width = min(_CHUNK, length - start)
+        height = _CHUNK // width
+        for top in range(0, count, height):
+            rows = min(height, count - top)
+            these = part(left, 0, left.shape[0], top, rows)
+            values = _chunk(table, these, part(right, 0, right.shape[0], start, width), work)
+            for i in range(rows):
+                source, target = ahead(values, i * width), ahead(row(out, top + i), start)
+                for j in range(width):
+                    target[j] = source[j]
+
+
+@ordered_helper
+def _chunk(table: Array, left: Array, right: Array, work: Any) -> Any:
+    size = left.shape[1] * right.shape[1]
+    padded = -(-size // _VECTOR) * _VECTOR
+    total, term, spare = work, ahead(work, _CHUNK), ahead(work, 2 * _CHUNK)
+    product, is_first_term = total, True
+    for index in range(table.shape[0]):
+        factor = row(table, index)
+        starts = factor[STARTS_TERM] != 0
+        values = product if starts else spare
+        _squared_distances(ahead(factor, WEIGHTS), left, right, values)
+        for j in range(size, padded):
+            values[j] = 0.0
+        _transform(factor, factor[COEFFICIENT] if starts else 1.0, values, padded)
+        if not starts:
+            for j in range(padded):
+                product[j] *= values[j]
+        if factor[ENDS_TERM] != 0:
+            if not is_first_term:
+                for j in range(padded):
+                    total[j] += term[j]
+            product, is_first_term = term, False
+    return total
+
+
+@ordered_helper
+def _squared_distances(weights: Any, left: Array, right: Array, out: Any) -> None:
+    width = right.shape[1]
+    # Subtracting before scaling keeps the digits of points far from the origin.
+    for axis in range(left.shape[0]):
+        weight, others = weights[axis], row(right, axis)
+        for i in range(left.shape[1]):
+            point, target = row(left, axis)[i], ahead(out, i * width)
+            if axis == 0:
+                for j in range(width):
+                    step = (point - others[j]) * weight
+                    target[j] = step * step
+            else:
+                for j in range(width):
+                    step = (point - others[j]) * weight
+                    target[j] += step * step
+
+
+@ordered_helper
+def _transform(factor: Any, coefficient: float, values: Any, size: int) -> None:
+    """Turn squared distances into the factor's values."""
+    kind = factor[KIND]
+    a, b, c = factor[PARAMETERS], factor[PARAMETERS + 1], factor[PARAMETERS + 2]
+    if kind == GAUSSIAN:
+        for j in range(size):
+            values[j] = coefficient * decay(values[j])
+    elif kind == DAMPED_POLYNOMIAL:
+        for j in range(size):
+            r = math.sqrt(values[j])
+            values[j] = coefficient * (a + r * (b + r * c)) * decay(r)
+    elif kind == RATIONAL:
+        for j in range(size):
+            values[j] = coefficient * decay(a * log1p(values[j]))
+    elif kind == PERIODIC:
+        for j in range(size):
+            sine = sine_up_to_sign(math.sqrt(values[j]))
+            values[j] = coefficient * decay(a * sine * sine)
+    elif kind == COSINE:
+        for j in range(size):
+            values[j] = coefficient * cosine_of_turns(math.sqrt(values[j]) - a)
+    else:
+        for j in range(size):
+            values[j] = coefficient
+
+
+@entry_point
+def evaluate_batch(table: Array, left: Array, right: Array, out: Array, work: Array) -> None:
+    """Fill ``out[b]`` from the b-th runs of points in ``left`` and ``right``."""
+    batches, height, width = out.shape
+    dimension = left.shape[0]
+    for b in range(batches):
+        these, those = part(left, 0, dimension, b * height, height), part(right, 0, dimension, b * width, width)
+        evaluate(table, these, those, out[b], ahead(work, 0))
+
+
+@entry_point
+def multiply_strip(table: Array, left: Array, right: Array, vectors: Array, out: Array, work: Array) -> None:
+    """``out += K(left, right) @ vectors``. ``work`` holds WORK_SIZE items and a tile."""
+    dimension, height, count = left.shape[0], left.shape[1], vectors.shape[1]
+    for start in range(0, right.shape[1], TILE):
+        width = min(TILE, right.shape[1] - start)
+        tile = matrix_from(ahead(work, WORK_SIZE), height, width)
+        evaluate(table, left, part(right, 0, dimension, start, width), tile, ahead(work, 0))
+        gemm((PLAIN, PLAIN, count, height, width, 1.0, part(vectors, start, width, 0, count), tile, 1.0, out))

@@ -1,0 +1,152 @@
+"""The true covariance matrix of a kernel on points."""
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from hodlrkit._checks import Array, as_indices, as_numbers, as_points, as_vectors, by_real_parts
+from hodlrkit._memory import require_dense
+from hodlrkit.operators._covariance import as_covariance, is_sklearn_kernel
+from hodlrkit.operators._lattice import LatticeProduct, find_lattice
+from hodlrkit.operators._tiles import tiled_product
+
+
+class KernelMatrix(LinearOperator):
+    """The matrix ``kernel(points, points) + diag(noise)``, which is never stored.
+
+    Products are exact: by FFT for a stationary kernel on a regular grid, and otherwise tile by tile on
+    all cores in bounded memory.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel or callable
+        A function gets arrays of shapes (p, d) and (q, d), possibly from several threads at once, and
+        returns the (p, q) cross matrix.
+    points : array of shape (n,) or (n, d)
+    noise : float or array of shape (n,)
+        The variance added to the diagonal.
+    stationary : bool, optional
+        Pass True for a function of ``x - y`` alone, to allow the FFT. A scikit-learn kernel knows.
+    """
+
+    _is_pure = True
+
+    def __init__(self, kernel: Any, points: Any, noise: Any = 0.0, *, stationary: bool | None = None) -> None:
+        self._points = as_points(points)
+        size = len(self._points)
+        self._noise = _as_noise(noise, size)
+        self._covariance = as_covariance(kernel, self._points)
+        self._kernel = copy.deepcopy(kernel) if is_sklearn_kernel(kernel) else kernel
+        self._stationary = self._covariance.stationary if stationary is None else bool(stationary)
+        #: The points as the kernel gets them, each axis contiguous.
+        self._coordinates = np.array(self._points, order="F")
+        if self._stationary:
+            self._coordinates -= _exact_origin(self._points)
+        if self._stationary and not self._covariance.stationary:
+            self._require_stationary()
+        #: All that is on the diagonal only.
+        self._nugget = self._noise + self._covariance.white_noise(self._coordinates)
+        super().__init__(self._covariance.dtype, (size, size))
+
+    @property
+    def kernel(self) -> Any:
+        return self._kernel
+
+    @property
+    def points(self) -> Array:
+        """The points, of shape (n, d)."""
+        return _read_only(self._points)
+
+    @property
+    def noise(self) -> Array:
+        """The noise variance at each point."""
+        return _read_only(self._noise)
+
+    def entries(self, rows: Any, columns: Any) -> Array:
+        """Return the dense block with these rows and columns."""
+        rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
+        require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.")
+        return self._entries(rows, columns)
+
+    def diagonal(self) -> Array:
+        return self._covariance.diagonal(self._coordinates) + self._nugget
+
+    def toarray(self, *, max_bytes: float | None = None) -> Array:
+        """Return the dense matrix, unless it needs more than ``max_bytes`` (by default, the free memory)."""
+        require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes)
+        dense = self._covariance.cross(self._coordinates, self._coordinates)
+        dense[np.diag_indices_from(dense)] += self._nugget
+        return dense
+
+    def __repr__(self) -> str:
+        size, dimension = self._points.shape
+        return f"<KernelMatrix of {self._kernel!r} on {size:,} points in {dimension}-D>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = {"kernel": self._kernel, "points": self._points, "noise": self._noise}
+        return {"version": 1, **arguments, "stationary": self._stationary}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        KernelMatrix.__init__(self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"])
+
+    def _entries(self, rows: Array, columns: Array) -> Array:
+        block = self._covariance.cross(self._coordinates[rows], self._coordinates[columns])
+        on_diagonal, column = np.nonzero(rows[:, None] == columns)
+        block[on_diagonal, column] += self._nugget[rows[on_diagonal]]
+        return block
+
+    @functools.cached_property
+    def _lattice_product(self) -> LatticeProduct | None:
+        lattice = find_lattice(self._coordinates) if self._stationary and self.dtype.kind == "f" else None
+        return None if lattice is None else LatticeProduct(self._covariance, *lattice)
+
+    def _multiply(self, vectors: Array, adjoint: bool) -> Array:
+        if self._lattice_product is not None and not adjoint:
+            product = self._lattice_product(vectors)
+        else:
+            product = tiled_product(self._covariance, self._coordinates, self._coordinates, vectors, adjoint)
+        product += self._nugget[:, None] * vectors
+        return product
+
+    def _matmat(self, X: Any, adjoint: bool = False) -> Array:
+        multiply = functools.partial(self._multiply, adjoint=adjoint and not self._covariance.symmetric)
+        return by_real_parts(multiply, as_vectors(X, self.shape[0], "x"), self.dtype)
+
+    def _rmatmat(self, X: Any) -> Array:
+        return self._matmat(X, adjoint=True)
+
+    def _rmatvec(self, x: Any) -> Array:
+        return self._rmatmat(x.reshape(-1, 1))
+
+    def _require_stationary(self) -> None:
+        sample = np.linspace(0, len(self._points) - 1, 16).astype(int)
+        sample = np.union1d(sample, np.maximum(sample - 1, 0))
+        here = self._points[sample]
+        before = self._covariance.cross(here, here)
+        after = self._covariance.cross(here - here[len(here) // 2], here - here[len(here) // 2])
+        if np.abs(before - after).max() > 1e-6 * np.abs(before).max():
+            raise ValueError("kernel changes when the points are shifted, so it is not stationary. Leave stationary out.")
+
+
+def _as_noise(noise: Any, size: int) -> Array:
+    values = as_numbers(noise, "noise")
+    if values.shape not in ((), (size,), (size, 1)):
+        raise ValueError(f"noise has shape {values.shape}, but there are {size} points. Pass one value, or one each.")
+    if (values < 0).any():
+        raise ValueError(f"noise is a variance and cannot be negative, but has {values.min():g}. Pass 0 or more.")
+    return np.full(size, values.ravel())
+
+
+def _exact_origin(points: Array) -> Array:
+    """A corner of the points on the axes where they are far from zero, so that subtracting it is exact."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    return np.where(high <= 2 * low, low, np.where(low >= 2 * high, high, 0.0))
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

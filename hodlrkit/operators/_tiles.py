@@ -1,0 +1,30 @@
+"""Exact products with a kernel's cross matrix, one strip of rows at a time."""
+
+import numpy as np
+
+from hodlrkit._checks import Array
+from hodlrkit._threads import run_tasks
+from hodlrkit.operators._covariance import Covariance
+
+_STRIP = 192
+# A task covers no more columns than this between two looks at Ctrl-C.
+_SPAN = 2**17
+
+
+def tiled_product(covariance: Covariance, left: Array, right: Array, vectors: Array, adjoint: bool = False) -> Array:
+    """Return ``K(left, right) @ vectors``, or ``K(right, left)ᴴ @ vectors`` for the adjoint."""
+    vectors = np.require(vectors, requirements="CW")
+    out = np.zeros((len(left), vectors.shape[1]), np.result_type(covariance.dtype, vectors))
+    span = 2048 if adjoint else _SPAN
+    for start in range(0, len(right) if vectors.size else 0, span):
+        others, block = np.asfortranarray(right[start : start + span]), vectors[start : start + span]
+
+        def add_strip(top: int, others: Array = others, block: Array = block) -> None:
+            these = left[top : top + _STRIP]
+            if adjoint:
+                out[top : top + _STRIP] += covariance.cross(others, these).conj().T @ block
+            else:
+                out[top : top + _STRIP] += covariance.multiply(these, others, block)
+
+        run_tasks(add_strip, range(0, len(left), _STRIP))
+    return out
