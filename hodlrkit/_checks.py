@@ -91,7 +91,9 @@ def as_indices(values: Any, size: int, name: str) -> Array:
     """Return a vector of indices in range(size). Negative ones count from the end."""
     indices = np.atleast_1d(np.asarray(values))
     if indices.ndim != 1 or (indices.dtype.kind not in "iu" and indices.size):
-        raise TypeError(f"{name} must be a sequence of integers, not {indices.dtype} of shape {indices.shape}.")
+        raise TypeError(
+            f"{name} must be a sequence of integers, not {indices.dtype} of shape {indices.shape}."
+        )
     if indices.size and not -size <= indices.min() <= indices.max() < size:
         raise ValueError(f"{name} has an index outside the matrix, which has {size} rows.")
     return indices.astype(np.int64) % size

@@ -55,7 +55,9 @@ def require_memory(needed: float, what: str, remedy: str, max_bytes: float | Non
         )
 
 
-def require_dense(shape: tuple[int, int], dtype: Any, remedy: str, max_bytes: float | None = None, copies: int = 1) -> None:
+def require_dense(
+    shape: tuple[int, int], dtype: Any, remedy: str, max_bytes: float | None = None, copies: int = 1
+) -> None:
     needed = copies * shape[0] * shape[1] * dtype.itemsize
     require_memory(needed, f"Making a dense {shape[0]:,} × {shape[1]:,} array", remedy, max_bytes)
 

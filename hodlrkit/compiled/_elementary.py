@@ -29,7 +29,11 @@ def _series(x: float, c: tuple[float, ...]) -> float:
     """The polynomial with the first eleven coefficients, grouped so that its steps overlap."""
     x2 = x * x
     x4 = x2 * x2
-    tail = (c[2] + c[3] * x) + x2 * (c[4] + c[5] * x) + x4 * ((c[6] + c[7] * x) + x2 * (c[8] + c[9] * x) + x4 * c[10])
+    tail = (
+        (c[2] + c[3] * x)
+        + x2 * (c[4] + c[5] * x)
+        + x4 * ((c[6] + c[7] * x) + x2 * (c[8] + c[9] * x) + x4 * c[10])
+    )
     return c[0] + x * (c[1] + x * tail)
 
 

@@ -19,7 +19,9 @@ def _make_matrix(context: Any, builder: Any, kind: Any, data: Any, rows: Any, co
     size = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
     matrix = context.make_array(kind)(context, builder)
     strides = [builder.mul(columns, size), size]
-    context.populate_array(matrix, data=data, shape=[rows, columns], strides=strides, itemsize=size, meminfo=None)
+    context.populate_array(
+        matrix, data=data, shape=[rows, columns], strides=strides, itemsize=size, meminfo=None
+    )
     return matrix._getvalue()
 
 
@@ -30,7 +32,9 @@ def row(typing: Any, matrix: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fields = _fields(context, builder, matrix, values[0])
         offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
-        return builder.bitcast(builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type)
+        return builder.bitcast(
+            builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type
+        )
 
     return types.CPointer(matrix.dtype)(matrix, types.int64), generate
 
@@ -41,7 +45,9 @@ def ahead(typing: Any, start: Any, count: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         is_array = isinstance(start, types.Array)
-        return builder.gep(_fields(context, builder, start, values[0]).data if is_array else values[0], [values[1]])
+        return builder.gep(
+            _fields(context, builder, start, values[0]).data if is_array else values[0], [values[1]]
+        )
 
     return types.CPointer(start.dtype)(start, types.int64), generate
 
@@ -82,7 +88,9 @@ def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any)
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fields = _fields(context, builder, matrix, values[0])
         offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
-        start = builder.bitcast(builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type)
+        start = builder.bitcast(
+            builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type
+        )
         fields.data = builder.gep(start, [values[3]])
         fields.shape = cgutils.pack_array(builder, [values[2], values[4]])
         return fields._getvalue()
@@ -92,7 +100,9 @@ def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any)
 
 @intrinsic
 def float_from_bits(typing: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda context, builder, _, values: builder.bitcast(values[0], ir.DoubleType())
+    return types.float64(types.int64), lambda context, builder, _, values: builder.bitcast(
+        values[0], ir.DoubleType()
+    )
 
 
 @intrinsic
@@ -106,7 +116,9 @@ def call_back(typing: Any, address: Any, arguments: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(_INT64, [_INT64] * len(arguments))
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1]))
+        return builder.call(
+            builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1])
+        )
 
     return types.int64(types.int64, types.UniTuple(types.int64, len(arguments))), generate
 
@@ -119,7 +131,9 @@ def fortran(library: str, real_name: str, complex_name: str) -> Any:
     sees its transpose. LAPACK's ``info`` is left out, and is returned.
     """
     for name in (real_name, complex_name):
-        binding.add_symbol(f"hodlrkit_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+        binding.add_symbol(
+            f"hodlrkit_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+        )
 
     @intrinsic
     def routine(typing: Any, arguments: Any) -> Any:

@@ -27,7 +27,9 @@ helper: Callable[[Callable[..., Any]], Any] = register_jitable(
     fastmath={"contract", "reassoc", "nsz"}, **_HELPER_OPTIONS
 )
 #: The same where the order of operations carries the accuracy.
-ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(fastmath={"contract"}, **_HELPER_OPTIONS)
+ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
+    fastmath={"contract"}, **_HELPER_OPTIONS
+)
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:

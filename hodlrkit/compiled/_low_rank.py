@@ -138,7 +138,9 @@ def rotate(rotation: Array, vectors: Array, work: Any) -> None:
     for start in range(0, length, _TILE):
         width = min(_TILE, length - start)
         tile = matrix_from(work, kept, width)
-        gemm((PLAIN, PLAIN, width, kept, rank, 1.0, part(vectors, 0, rank, start, width), rotation, 0.0, tile))
+        gemm(
+            (PLAIN, PLAIN, width, kept, rank, 1.0, part(vectors, 0, rank, start, width), rotation, 0.0, tile)
+        )
         copy(tile, part(vectors, 0, kept, start, width))
 
 
@@ -178,13 +180,19 @@ def _svd(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any
 
 
 @overload(_svd, jit_options={"_nrt": False}, strict=False)
-def _svd_for_dtype(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> Any:
+def _svd_for_dtype(
+    square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
+) -> Any:
     # The complex routine has one more argument.
-    def for_real(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
+    def for_real(
+        square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
+    ) -> int:
         n = square.shape[0]
         return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, indices))
 
-    def for_complex(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
+    def for_complex(
+        square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
+    ) -> int:
         n = square.shape[0]
         return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, reals, indices))
 

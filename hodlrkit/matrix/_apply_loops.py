@@ -27,7 +27,16 @@ def factor_rows(table: Array, side: int, node: int, child: int, length: int, lik
 
 @entry_point
 def apply_within(
-    table: Array, leaves: Array, levels: Array, split: int, start: int, stop: int, x: Array, y: Array, sums: Array, work: Array
+    table: Array,
+    leaves: Array,
+    levels: Array,
+    split: int,
+    start: int,
+    stop: int,
+    x: Array,
+    y: Array,
+    sums: Array,
+    work: Array,
 ) -> None:
     """For the subtrees start..stop of level ``split``, add to y what x gives within each, and put into
     ``sums`` its projections on the blocks above. ``levels`` rows are (level, first column in ``sums``).
@@ -39,7 +48,12 @@ def apply_within(
         if leaves.shape[0]:
             width = leaves.shape[1]
             for leaf in range(left // width, (left + span) // width):
-                products(leaves[leaf], part(x, 0, count, leaf * width, width), part(y, 0, count, leaf * width, width), TRANSPOSE)
+                products(
+                    leaves[leaf],
+                    part(x, 0, count, leaf * width, width),
+                    part(y, 0, count, leaf * width, width),
+                    TRANSPOSE,
+                )
         for index in range(levels.shape[0]):
             level = levels[index, 0]
             length = total >> (level + 1)
@@ -48,14 +62,20 @@ def apply_within(
                 basis = factor_rows(table, 1 - child % 2, (1 << level) + child // 2, child % 2, length, x)
                 out = part(sums[subtree], 0, count, levels[index, 1], basis.shape[0])
                 if basis.shape[0]:
-                    project(part(basis, 0, basis.shape[0], left % length, span), part(x, 0, count, left, span), out)
+                    project(
+                        part(basis, 0, basis.shape[0], left % length, span),
+                        part(x, 0, count, left, span),
+                        out,
+                    )
             else:
                 for child in range(left // length, (left + span) // length):
                     _apply_block(table, (1 << level) + child // 2, child, length, x, y, ahead(work, 0))
 
 
 @entry_point
-def apply_across(table: Array, levels: Array, split: int, start: int, stop: int, y: Array, sums: Array, work: Array) -> None:
+def apply_across(
+    table: Array, levels: Array, split: int, start: int, stop: int, y: Array, sums: Array, work: Array
+) -> None:
     """Add to y what reaches the subtrees start..stop from the others, given all their ``sums``."""
     count, total = y.shape
     span = total >> split
@@ -84,5 +104,9 @@ def _apply_block(table: Array, node: int, child: int, length: int, x: Array, y: 
     own = factor_rows(table, side, node, side, length, x)
     if own.shape[0]:
         coefficients = matrix_from(work, count, own.shape[0])
-        project(factor_rows(table, side, node, 1 - side, length, x), part(x, 0, count, (child ^ 1) * length, length), coefficients)
+        project(
+            factor_rows(table, side, node, 1 - side, length, x),
+            part(x, 0, count, (child ^ 1) * length, length),
+            coefficients,
+        )
         expand(part(y, 0, count, child * length, length), 1.0, coefficients, own)

@@ -44,7 +44,9 @@ class Cholesky:
 
     @functools.cached_property
     def logdet(self) -> float:
-        pivots = np.concatenate([self.roots.diagonal(axis1=1, axis2=2).ravel(), self.cores[self.layout.core_diagonals()]])
+        pivots = np.concatenate(
+            [self.roots.diagonal(axis1=1, axis2=2).ravel(), self.cores[self.layout.core_diagonals()]]
+        )
         return 2 * float(np.log(pivots.real).sum())
 
     @functools.cached_property

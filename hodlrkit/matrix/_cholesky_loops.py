@@ -27,12 +27,28 @@ from hodlrkit.compiled._rows import (
     solve_lower,
 )
 from hodlrkit.matrix._panel import Layout
-from hodlrkit.matrix._panel_loops import first_upward, halves, load_bases, load_leaf, next_downward, next_upward
+from hodlrkit.matrix._panel_loops import (
+    first_upward,
+    halves,
+    load_bases,
+    load_leaf,
+    next_downward,
+    next_upward,
+)
 
 
 @entry_point
 def factorize(
-    table: Array, leaves: Array, padded: Array, layout: Layout, roots: Array, panel: Array, cores: Array, root: int, below: bool, work: Array
+    table: Array,
+    leaves: Array,
+    padded: Array,
+    layout: Layout,
+    roots: Array,
+    panel: Array,
+    cores: Array,
+    root: int,
+    below: bool,
+    work: Array,
 ) -> int:
     """Return 0, or the node whose diagonal block is not positive definite."""
     leaf_count = leaves.shape[0]
@@ -63,7 +79,16 @@ def factorize(
 
 @entry_point
 def solve(
-    layout: Layout, roots: Array, panel: Array, cores: Array, x: Array, adjoint: bool, first_node: int, root: int, below: bool, work: Array
+    layout: Layout,
+    roots: Array,
+    panel: Array,
+    cores: Array,
+    x: Array,
+    adjoint: bool,
+    first_node: int,
+    root: int,
+    below: bool,
+    work: Array,
 ) -> None:
     """Overwrite x with W⁻¹x or W⁻ᴴx, leaving out the factors of the nodes before ``first_node``."""
     leaf_count, width, count = roots.shape[0], roots.shape[1], x.shape[0]
@@ -79,12 +104,22 @@ def solve(
                 solve_node_adjoint(p, q, core, x1, x2, ahead(work, 0))
             else:
                 _solve_node(p, q, core, x1, x2, ahead(work, 0))
-        node = next_downward(node, root, below, leaf_count) if adjoint else next_upward(node, root, leaf_count)
+        node = (
+            next_downward(node, root, below, leaf_count) if adjoint else next_upward(node, root, leaf_count)
+        )
 
 
 @entry_point
 def multiply(
-    layout: Layout, roots: Array, panel: Array, cores: Array, x: Array, adjoint: bool, root: int, below: bool, work: Array
+    layout: Layout,
+    roots: Array,
+    panel: Array,
+    cores: Array,
+    x: Array,
+    adjoint: bool,
+    root: int,
+    below: bool,
+    work: Array,
 ) -> None:
     """Overwrite x with Wx or Wᴴx."""
     leaf_count, width, count = roots.shape[0], roots.shape[1], x.shape[0]
@@ -92,7 +127,9 @@ def multiply(
     node = first_upward(root, below, leaf_count) if adjoint else root
     while node:
         if node >= leaf_count:
-            multiply_lower(roots[node - leaf_count], part(x, 0, count, (node - leaf_count) * width, width), mode)
+            multiply_lower(
+                roots[node - leaf_count], part(x, 0, count, (node - leaf_count) * width, width), mode
+            )
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             x1, x2 = halves(x, 0, count, node)
@@ -107,7 +144,9 @@ def multiply(
                 project(p, x1, before)
                 add(after, 1.0, before)
             expand(x2, 1.0, after, q)
-        node = next_upward(node, root, leaf_count) if adjoint else next_downward(node, root, below, leaf_count)
+        node = (
+            next_upward(node, root, leaf_count) if adjoint else next_downward(node, root, below, leaf_count)
+        )
 
 
 @helper

@@ -14,7 +14,9 @@ def subblock(storage: Storage, rows: Array, columns: Array) -> Array:
     tree = storage.tree
     rows, columns = tree.slots[rows], tree.slots[columns]
     (leaf, place), (other_leaf, other_place) = np.divmod(rows, tree.width), np.divmod(columns, tree.width)
-    block = np.where(leaf[:, None] == other_leaf, storage.leaves[leaf[:, None], place[:, None], other_place], 0)
+    block = np.where(
+        leaf[:, None] == other_leaf, storage.leaves[leaf[:, None], place[:, None], other_place], 0
+    )
     for upper, lower in zip(storage.upper, storage.lower, strict=True):
         block += _coupling(upper, rows, columns) + adjoints(_coupling(lower, columns, rows))
     return block
@@ -48,8 +50,12 @@ def _coupling(level: Level, rows: Array, columns: Array) -> Array:
     def coefficients(factor: Array, slots: Array) -> Array:
         blocks = slots // (2 * length)
         present = terms < level.ranks[blocks, None]
-        return np.where(present, factor[(level.starts[blocks, None] + terms) * present, slots[:, None] % length], 0)
+        return np.where(
+            present, factor[(level.starts[blocks, None] + terms) * present, slots[:, None] % length], 0
+        )
 
     children = rows // length
     coupled = (children[:, None] + 1 == columns // length) & (children[:, None] % 2 == 0)
-    return np.where(coupled, coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns)), 0)
+    return np.where(
+        coupled, coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns)), 0
+    )

@@ -42,7 +42,9 @@ class HODLR(LinearOperator):
 
     def __init__(self, storage: Storage, origin: Origin | None = None) -> None:
         if not isinstance(storage, Storage):
-            raise TypeError("HODLR is not called directly. Use hodlrkit.compress, hodlrkit.peel or hodlrkit.load.")
+            raise TypeError(
+                "HODLR is not called directly. Use hodlrkit.compress, hodlrkit.peel or hodlrkit.load."
+            )
         super().__init__(storage.dtype, (storage.tree.size,) * 2)
         self._storage = storage
         self._origin = origin or Origin()
@@ -104,7 +106,9 @@ class HODLR(LinearOperator):
     def sample(self, size: int = 1, rng: Seed = None) -> Array:
         """Return ``size`` draws from N(0, H) as the rows of an array. Complex draws are circularly symmetric."""
         size, generator, factor = as_count(size, "size", 0), as_rng(rng), self.factor()
-        require_memory(3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size.")
+        require_memory(
+            3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size."
+        )
         if self.dtype.kind == "c":
             noise = generator.normal(0, 0.5**0.5, (size, 2 * self.shape[0])).view(np.complex128)
         else:
@@ -117,12 +121,16 @@ class HODLR(LinearOperator):
     def entries(self, rows: Any, columns: Any) -> Array:
         """Return the dense block with these rows and columns."""
         rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
-        require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.", copies=4)
+        require_dense(
+            (len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.", copies=4
+        )
         return _entries.subblock(self._storage, rows, columns)
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
         """Return the dense matrix, unless that needs more than ``max_bytes`` (by default, the free memory)."""
-        require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2)
+        require_dense(
+            self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
+        )
         return _entries.dense(self._storage)
 
     def __repr__(self) -> str:

@@ -60,7 +60,16 @@ class LU:
 
         def step(node: int, below: bool, vectors: slice) -> None:
             work = np.empty(2 * len(rows[vectors]) * self._max_rank, rows.dtype)
-            solve(self.storage.table, self._layout, self._factors, rows[vectors], 2**first_level, node, below, work)
+            solve(
+                self.storage.table,
+                self._layout,
+                self._factors,
+                rows[vectors],
+                2**first_level,
+                node,
+                below,
+                work,
+            )
 
         if len(rows):
             flops = self._flops_per_vector * (len(rows) + 8)

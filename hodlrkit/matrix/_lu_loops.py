@@ -22,7 +22,14 @@ getrs = fortran("lapack", "dgetrs", "zgetrs")
 
 @entry_point
 def factorize(
-    table: Array, leaves: Array, padded: Array, layout: Layout, factors: Pivoted, root: int, below: bool, work: Array
+    table: Array,
+    leaves: Array,
+    padded: Array,
+    layout: Layout,
+    factors: Pivoted,
+    root: int,
+    below: bool,
+    work: Array,
 ) -> int:
     """Return 0, or the node whose diagonal block is singular."""
     leaf_count, width = leaves.shape[0], leaves.shape[1]
@@ -47,21 +54,32 @@ def factorize(
 
 @entry_point
 def solve(
-    table: Array, layout: Layout, factors: Pivoted, x: Array, first_node: int, root: int, below: bool, work: Array
+    table: Array,
+    layout: Layout,
+    factors: Pivoted,
+    x: Array,
+    first_node: int,
+    root: int,
+    below: bool,
+    work: Array,
 ) -> None:
     """Overwrite x with the solution, leaving out the factors of the nodes before ``first_node``."""
     leaf_count, width = factors.leaves.shape[0], factors.leaves.shape[1]
     node = first_upward(root, below, leaf_count)
     while node:
         if node >= leaf_count:
-            _solve_leaf(factors, node - leaf_count, part(x, 0, x.shape[0], (node - leaf_count) * width, width))
+            _solve_leaf(
+                factors, node - leaf_count, part(x, 0, x.shape[0], (node - leaf_count) * width, width)
+            )
         elif layout.ranks[node] and node >= first_node:
             _solve_node(table, layout, factors, node, x, ahead(work, 0))
         node = next_upward(node, root, leaf_count)
 
 
 @helper
-def _bases(table: Array, layout: Layout, factors: Pivoted, node: int) -> tuple[Array, Array, Array, Array, Array]:
+def _bases(
+    table: Array, layout: Layout, factors: Pivoted, node: int
+) -> tuple[Array, Array, Array, Array, Array]:
     above, below, top = table[0, node, RANK], table[table.shape[0] - 1, node, RANK], layout.tops[node]
     u1, u2 = halves(factors.columns, top, above, node)[0], halves(factors.columns, top, below, node)[1]
     v1, v2 = halves(factors.rows, top, below, node)[0], halves(factors.rows, top, above, node)[1]

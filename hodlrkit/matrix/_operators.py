@@ -19,7 +19,9 @@ def in_slot_order(storage: Storage, operation: Callable[[Array], Array], vectors
     tree = storage.tree
     vectors = as_vectors(vectors, tree.size, name)
     columns = vectors[:, None] if vectors.ndim == 1 else vectors
-    result = by_real_parts(lambda block: tree.to_columns(operation(tree.to_rows(block))), columns, storage.dtype)
+    result = by_real_parts(
+        lambda block: tree.to_columns(operation(tree.to_rows(block))), columns, storage.dtype
+    )
     return result.reshape(vectors.shape)
 
 

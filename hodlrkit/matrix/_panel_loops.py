@@ -47,7 +47,9 @@ def node_span(node: int, slot_count: int) -> tuple[int, int]:
 def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
     """These rows of a matrix in slot order, on each of a node's children."""
     left, length = node_span(node, matrix.shape[1])
-    return part(matrix, top, rows, left, length // 2), part(matrix, top, rows, left + length // 2, length // 2)
+    return part(matrix, top, rows, left, length // 2), part(
+        matrix, top, rows, left + length // 2, length // 2
+    )
 
 
 @helper

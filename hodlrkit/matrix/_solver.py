@@ -74,7 +74,11 @@ class Solver:
         """Return the solutions. The rows may be overwritten."""
         factors = self.factorization()
         # A residual costs a product. The first solve pays it; later ones do only if a hard probe says so.
-        is_trusted = self._has_solved and isinstance(factors, Cholesky) and self._backward_error_of_probe() <= self._goal
+        is_trusted = (
+            self._has_solved
+            and isinstance(factors, Cholesky)
+            and self._backward_error_of_probe() <= self._goal
+        )
         self._has_solved = True
         if is_trusted:
             return factors.solve(rows)
@@ -84,7 +88,9 @@ class Solver:
         with np.errstate(all="ignore"):
             solutions = self._refined(factors, rows)
         if (row_norms(solutions) * (EPS * self._storage.norm_estimate) > row_norms(rows)).any():
-            warn("H is singular to working precision, so the solution may have no correct digit. Add noise to it.")
+            warn(
+                "H is singular to working precision, so the solution may have no correct digit. Add noise to it."
+            )
         solutions *= scales
         return solutions
 
@@ -142,5 +148,7 @@ class Solver:
                 noise = np.random.default_rng(0).standard_normal((storage.tree.size, 1)).astype(storage.dtype)
                 once = apply_rows(storage, storage.tree.to_rows(noise)) / storage.norm_estimate
                 targets = np.concatenate([once, apply_rows(storage, once) / storage.norm_estimate])
-                self._probe_error = float(self._residuals(targets, self.factorization().solve(targets.copy()))[1].max())
+                self._probe_error = float(
+                    self._residuals(targets, self.factorization().solve(targets.copy()))[1].max()
+                )
             return self._probe_error

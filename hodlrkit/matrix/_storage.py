@@ -59,7 +59,9 @@ class Level:
     def select(self, kept: Array) -> "Level":
         if kept.all():
             return self
-        return Level(np.bincount(self.owners[kept], minlength=len(self.ranks)), self.first[kept], self.second[kept])
+        return Level(
+            np.bincount(self.owners[kept], minlength=len(self.ranks)), self.first[kept], self.second[kept]
+        )
 
     def astype(self, dtype: np.dtype) -> "Level":
         return Level(self.ranks, self.first.astype(dtype, copy=False), self.second.astype(dtype, copy=False))
@@ -124,7 +126,9 @@ class Storage:
     @functools.cached_property
     def norm_estimate(self) -> float:
         """A lower bound on the spectral norm, within a modest factor of it."""
-        leading = [row_norms(side[level].first[:1]) for side in self.sides for level in range(self.tree.depth)]
+        leading = [
+            row_norms(side[level].first[:1]) for side in self.sides for level in range(self.tree.depth)
+        ]
         # Reading every leaf would cost as much as a product.
         rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
         diagonal = np.abs(self.leaves.diagonal(axis1=1, axis2=2))
@@ -147,7 +151,9 @@ class Storage:
         typed = self.astype(np.result_type(self.dtype, shift))
         leaves = typed.leaves.copy()
         add_to_diagonal(self.tree, leaves, shift)
-        return Storage(self.tree, leaves, typed.upper, typed.lower, self.hermitian and not np.imag(shift).any())
+        return Storage(
+            self.tree, leaves, typed.upper, typed.lower, self.hermitian and not np.imag(shift).any()
+        )
 
     def adjoint(self) -> "Storage":
         if self.hermitian:
@@ -157,7 +163,9 @@ class Storage:
     def conjugate(self) -> "Storage":
         if self.dtype.kind != "c":
             return self
-        return self.map_levels(lambda level: Level(level.ranks, level.first.conj(), level.second.conj()), self.leaves.conj())
+        return self.map_levels(
+            lambda level: Level(level.ranks, level.first.conj(), level.second.conj()), self.leaves.conj()
+        )
 
 
 def add_to_diagonal(tree: Tree, leaves: Array, shift: Array) -> None:

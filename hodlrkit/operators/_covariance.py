@@ -90,7 +90,9 @@ class Function:
                 f"It must return the cross matrix, of shape {shape}."
             )
         if not all_finite(values):
-            raise ValueError("kernel returned a NaN or an infinity. Check it at zero distance and at large ones.")
+            raise ValueError(
+                "kernel returned a NaN or an infinity. Check it at zero distance and at large ones."
+            )
         return values.reshape(shape).copy()
 
     def batch(self, left: Array, right: Array, out: Array | None = None) -> Array:

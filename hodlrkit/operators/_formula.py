@@ -91,7 +91,9 @@ def tabulate(terms: list[Term], dimension: int) -> Array:
             rows.append(head + weights.tolist() * (dimension // len(weights)))
     table = np.array(rows, dtype=np.float64)
     if not np.isfinite(table).all():
-        raise ValueError("kernel has a hyperparameter that is zero, NaN or infinite. Give it positive values.")
+        raise ValueError(
+            "kernel has a hyperparameter that is zero, NaN or infinite. Give it positive values."
+        )
     return table
 
 

@@ -122,7 +122,10 @@ def evaluate_batch(table: Array, left: Array, right: Array, out: Array, work: Ar
     batches, height, width = out.shape
     dimension = left.shape[0]
     for b in range(batches):
-        these, those = part(left, 0, dimension, b * height, height), part(right, 0, dimension, b * width, width)
+        these, those = (
+            part(left, 0, dimension, b * height, height),
+            part(right, 0, dimension, b * width, width),
+        )
         evaluate(table, these, those, out[b], ahead(work, 0))
 
 

@@ -90,7 +90,9 @@ class KernelMatrix(LinearOperator):
         return {"version": 1, **arguments, "stationary": self._stationary}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        KernelMatrix.__init__(self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"])
+        KernelMatrix.__init__(
+            self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"]
+        )
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         block = self._covariance.cross(self._coordinates[rows], self._coordinates[columns])
@@ -128,15 +130,21 @@ class KernelMatrix(LinearOperator):
         before = self._covariance.cross(here, here)
         after = self._covariance.cross(here - here[len(here) // 2], here - here[len(here) // 2])
         if np.abs(before - after).max() > 1e-6 * np.abs(before).max():
-            raise ValueError("kernel changes when the points are shifted, so it is not stationary. Leave stationary out.")
+            raise ValueError(
+                "kernel changes when the points are shifted, so it is not stationary. Leave stationary out."
+            )
 
 
 def _as_noise(noise: Any, size: int) -> Array:
     values = as_numbers(noise, "noise")
     if values.shape not in ((), (size,), (size, 1)):
-        raise ValueError(f"noise has shape {values.shape}, but there are {size} points. Pass one value, or one each.")
+        raise ValueError(
+            f"noise has shape {values.shape}, but there are {size} points. Pass one value, or one each."
+        )
     if (values < 0).any():
-        raise ValueError(f"noise is a variance and cannot be negative, but has {values.min():g}. Pass 0 or more.")
+        raise ValueError(
+            f"noise is a variance and cannot be negative, but has {values.min():g}. Pass 0 or more."
+        )
     return np.full(size, values.ravel())
 
 

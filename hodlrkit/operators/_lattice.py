@@ -21,7 +21,10 @@ class LatticeProduct:
         self._extent = tuple(int(side) for side in cells.max(axis=0) + 1)
         self._period = tuple(scipy.fft.next_fast_len(2 * side - 1, real=True) for side in self._extent)
         steps = [np.arange(period) for period in self._period]
-        steps = [np.where(step < side, step, step - len(step)) for step, side in zip(steps, self._extent, strict=True)]
+        steps = [
+            np.where(step < side, step, step - len(step))
+            for step, side in zip(steps, self._extent, strict=True)
+        ]
         # The padding between the two ends is never used. Offsets that occur keep the kernel in its domain.
         steps = [np.maximum(step, 1 - side) for step, side in zip(steps, self._extent, strict=True)]
         offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, len(spacing)) * spacing
@@ -32,7 +35,9 @@ class LatticeProduct:
         count, total = len(cells), math.prod(self._extent)
         self._scatter = None
         if count != total or (self._places != np.arange(total)).any():
-            self._scatter = scipy.sparse.csr_array((np.ones(count), (self._places, np.arange(count))), (total, count))
+            self._scatter = scipy.sparse.csr_array(
+                (np.ones(count), (self._places, np.arange(count))), (total, count)
+            )
 
     def __call__(self, vectors: Array) -> Array:
         count = vectors.shape[1]

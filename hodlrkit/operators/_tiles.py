@@ -11,7 +11,9 @@ _STRIP = 192
 _SPAN = 2**17
 
 
-def tiled_product(covariance: Covariance, left: Array, right: Array, vectors: Array, adjoint: bool = False) -> Array:
+def tiled_product(
+    covariance: Covariance, left: Array, right: Array, vectors: Array, adjoint: bool = False
+) -> Array:
     """Return ``K(left, right) @ vectors``, or ``K(right, left)ᴴ @ vectors`` for the adjoint."""
     vectors = np.require(vectors, requirements="CW")
     out = np.zeros((len(left), vectors.shape[1]), np.result_type(covariance.dtype, vectors))
