@@ -78,7 +78,7 @@ class Quadrature:
         elif steps == 2:
             first = self._gauss_after(1).mean(f)
             trend = _remainder((1, 2, 3), (first, gauss, value))
-            error = max(trend, abs(value - gauss)) if value != gauss else abs(gauss - first)
+            error = max(trend, abs(value - gauss)) if self.best(f) is not self.gauss else abs(gauss - first)
         else:
             stride = max(1, steps // 4)
             counts = (steps - 2 * stride, steps - stride, steps)

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit._checks import Array, as_indices, as_numbers, as_points, as_vectors, by_real_parts
 from hodlrkit._memory import require_dense
+from hodlrkit.operators._cluster_tiles import ClusterTiles
 from hodlrkit.operators._covariance import as_covariance, is_sklearn_kernel
 from hodlrkit.operators._lattice import LatticeProduct, find_lattice
 from hodlrkit.operators._tiles import tiled_product
@@ -30,11 +31,21 @@ class KernelMatrix(LinearOperator):
         The variance added to the diagonal.
     stationary : bool, optional
         Pass True for a function of ``x - y`` alone, to allow the FFT. A scikit-learn kernel knows.
+    client : distributed.Client, optional
+        Run the tiles of every product on this Dask cluster. A pickle or a copy drops the client.
     """
 
     _is_pure = True
 
-    def __init__(self, kernel: Any, points: Any, noise: Any = 0.0, *, stationary: bool | None = None) -> None:
+    def __init__(
+        self,
+        kernel: Any,
+        points: Any,
+        noise: Any = 0.0,
+        *,
+        stationary: bool | None = None,
+        client: Any = None,
+    ) -> None:
         self._points = as_points(points)
         size = len(self._points)
         self._noise = _as_noise(noise, size)
@@ -49,6 +60,7 @@ class KernelMatrix(LinearOperator):
             self._require_stationary()
         #: All that is on the diagonal only.
         self._nugget = self._noise + self._covariance.white_noise(self._coordinates)
+        self._cluster = None if client is None else ClusterTiles(client, self._covariance, self._coordinates)
         super().__init__(self._covariance.dtype, (size, size))
 
     @property
@@ -108,6 +120,8 @@ class KernelMatrix(LinearOperator):
     def _multiply(self, vectors: Array, adjoint: bool) -> Array:
         if self._lattice_product is not None and not adjoint:
             product = self._lattice_product(vectors)
+        elif self._cluster is not None:
+            product = self._cluster(vectors, adjoint)
         else:
             product = tiled_product(self._covariance, self._coordinates, self._coordinates, vectors, adjoint)
         product += self._nugget[:, None] * vectors

@@ -1,0 +1,163 @@
+"""Draw independent batches of samples, here or on a cluster, until their mean is accurate enough."""
+
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hodlrkit._checks import Array, as_positive
+from hodlrkit._cluster import Cluster, require_client
+from hodlrkit._errors import warn
+from hodlrkit._progress import Progress, Reporter, as_reporter
+from hodlrkit._threads import run_tasks
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._intervals import Spread
+from hodlrkit.estimators._probes import child_generators
+
+# The quadrature's error is a bias, so it gets only these shares of the standard error and of rtol.
+_SHARE_OF_STDERR = 0.3
+_SHARE_OF_RTOL = 0.25
+# Without rtol, no more is asked of the quadrature than this, relative to the sum of |f|.
+_ENOUGH = 1e-7
+# A variance from fewer samples is too uncertain to stop on.
+FIRST_SAMPLES = 32
+
+
+class Batch(NamedTuple):
+    """What one block of probes, or one subblock, gives. All figures are on the scale of the trace."""
+
+    #: Each is an estimate of the trace.
+    samples: Array
+    matvecs: int
+    rounding: float = 0.0
+    quadrature_error: float = 0.0
+    #: Whether the quadrature met its goal before the steps ran out.
+    settled: bool = True
+    #: Whatever else its sampler needs in order to pool batches.
+    detail: Any = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """How accurate the quadrature of a batch must be. It does not depend on batches that run beside it."""
+
+    batches: int
+    rtol: float | None = None
+    #: A known term that is added to the trace.
+    offset: float = 0.0
+    #: The estimate from earlier rounds, with the offset.
+    reference: float | None = None
+
+    def tolerance(self, value: float, stderr: float, magnitude: float) -> float:
+        """For a batch with this value and standard error, whose terms add up to ``magnitude`` unsigned."""
+        noise = _SHARE_OF_STDERR * stderr / math.sqrt(self.batches) if math.isfinite(stderr) else 0.0
+        if self.rtol is None:
+            return max(noise, _ENOUGH * magnitude)
+        total = self.offset + value if self.reference is None else self.reference
+        return max(noise, _SHARE_OF_RTOL * self.rtol * abs(total))
+
+
+class Sampler(Protocol):
+    """A way to draw batches. It is pickled for a cluster."""
+
+    @property
+    def threaded(self) -> bool:
+        """Whether several threads may, and should, draw at once."""
+
+    def draw(self, rng: np.random.Generator, goal: Goal, report: Reporter | None = None) -> Batch: ...
+
+    def pool(self, batches: Sequence[Batch], confidence: float) -> tuple[float, Spread]:
+        """The estimate from all the batches, and its sampling error."""
+
+
+class Driver:
+    """The options that all estimators share. ``unit`` names a batch, and the argument that counts them."""
+
+    def __init__(self, unit: str, rtol: Any, confidence: Any, progress: Progress, client: Any) -> None:
+        self.rtol = None if rtol is None else as_positive(rtol, "rtol")
+        self._confidence = as_positive(confidence, "confidence", below=1)
+        self._unit, self._report, self._client = unit, as_reporter(progress), client
+        if client is not None:
+            require_client(client)
+
+    def run(
+        self, sampler: Sampler, rng: np.random.Generator, budget: int, first: int, offset: float = 0.0
+    ) -> Estimate:
+        """Draw ``budget`` batches; with rtol, ``first`` of them and then as many as it takes."""
+        cluster = None if self._client is None else Cluster(self._client, sampler.draw)
+        goal = Goal(budget, self.rtol, offset)
+        batches: list[Batch] = []
+        wanted = budget if self.rtol is None else min(first, budget)
+        while True:
+            self._draw(sampler, cluster, child_generators(rng, wanted - len(batches)), goal, batches)
+            value, spread = sampler.pool(batches, self._confidence)
+            value += offset
+            quadrature = float(np.mean([batch.quadrature_error for batch in batches]))
+            bias = quadrature + float(np.mean([batch.rounding for batch in batches]))
+            settled, reach = all(batch.settled for batch in batches), max(spread.below, spread.above)
+            if self.rtol is None:
+                converged = settled or quadrature <= spread.stderr < math.inf
+                break
+            room = self.rtol * abs(value) - bias
+            # Nothing is left to improve on a value that is exact but for rounding, even if it is 0.
+            converged = reach <= room or (value == 0 and reach + quadrature == 0)
+            if converged or wanted == budget or (room <= 0 and not settled) or reach == 0:
+                break
+            growth = 1.1 * (reach / room) ** 2 if 2 * room > reach else 4
+            wanted = min(budget, math.ceil(wanted * growth))
+            goal = replace(goal, reference=value)
+        if not converged:
+            warn(self._shortfall(value, reach, quadrature, bias - quadrature, settled, len(batches)))
+        low, high = value - spread.below - bias, value + spread.above + bias
+        return Estimate(value, spread.stderr, low, high, sum(batch.matvecs for batch in batches), converged)
+
+    def _draw(
+        self,
+        sampler: Sampler,
+        cluster: Cluster | None,
+        generators: list[np.random.Generator],
+        goal: Goal,
+        batches: list[Batch],
+    ) -> None:
+        lock, done = threading.Lock(), len(batches)
+
+        def counted(batch: Batch) -> Batch:
+            nonlocal done
+            with lock:
+                done += 1
+                self._report(self._unit, done, goal.batches)
+            return batch
+
+        if cluster is not None:
+            batches += map(counted, cluster.map(generators, goal))
+        elif sampler.threaded and len(generators) > 1:
+            batches += run_tasks(lambda rng: counted(sampler.draw(rng, goal)), generators)
+        else:
+            # A lone batch has only its steps to show.
+            report = self._report if len(generators) == 1 else None
+            batches += map(
+                counted, map(functools.partial(sampler.draw, goal=goal, report=report), generators)
+            )
+
+    def _shortfall(
+        self, value: float, reach: float, quadrature: float, rounding: float, settled: bool, count: int
+    ) -> str:
+        allowed = 0.0 if self.rtol is None else self.rtol * abs(value)
+        start = (
+            "The estimate has not converged" if self.rtol is None else f"rtol={self.rtol:g} was not reached"
+        )
+        if self.rtol is None or (not settled and 2 * quadrature >= min(allowed, reach)):
+            return (
+                f"{start}: when the Lanczos steps ran out, the quadrature's error was still about "
+                f"{quadrature:.2g} in {value:.6g}. Raise steps, or give logdet a preconditioner."
+            )
+        if rounding + quadrature > max(allowed, reach):
+            return f"{start}: rounding alone may move {value:.6g} by {rounding + quadrature:.2g}. Raise rtol."
+        return (
+            f"{start}: after {self._unit}={count}, the sampling error is still {reach:.2g} in {value:.6g}. "
+            f"Raise {self._unit} or rtol."
+        )
