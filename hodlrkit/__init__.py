@@ -3,12 +3,36 @@
 The names in ``__all__`` are the whole public interface.
 """
 
+import importlib
+from typing import Any
+
+from hodlrkit._constructors import compress, peel
 from hodlrkit._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
+from hodlrkit._logdet import logdet
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._subblock import subblock_trace
+from hodlrkit.estimators._trace import trace
+from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.operators._kernel_matrix import KernelMatrix
 
 __all__ = [
+    "HODLR",
     "AccuracyWarning",
     "Estimate",
+    "KernelMatrix",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
+    "compress",
+    "kernels",
+    "logdet",
+    "peel",
+    "subblock_trace",
+    "trace",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # These load scikit-learn, which takes longer than all the rest.
+    if name == "kernels":
+        return importlib.import_module("hodlrkit.kernels")
+    raise AttributeError(f"module 'hodlrkit' has no attribute {name!r}")

@@ -6,9 +6,11 @@ array may have any row stride, but the entries of a row must be adjacent unless 
 
 import functools
 import hashlib
+import inspect
+import re
+import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -30,12 +32,17 @@ helper: Callable[[Callable[..., Any]], Any] = register_jitable(
 ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
     fastmath={"contract"}, **_HELPER_OPTIONS
 )
+#: The same for a function that returns a view, which Numba allows only if it is inlined.
+view_helper: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function for Python callers. It drops the GIL, and compiles once per dtype whatever the strides."""
+    """A function for Python callers. It drops the GIL, and compiles once per dtype whatever the strides.
+
+    Arrays inside a named tuple must be contiguous.
+    """
     # Numba would keep a cached function after a change to a helper in another file.
-    function.__qualname__ += _source_stamp()
+    function.__qualname__ += "_" + _source_stamp(function.__module__)
     versions: dict[str, Any] = {}
 
     @functools.wraps(function)
@@ -63,13 +70,12 @@ def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
 def _general_type(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return types.Array(numba.from_dtype(value.dtype), value.ndim, "C" if value.ndim == 1 else "A")
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([_general_type(item) for item in value], type(value))
     return numba.typeof(value)
 
 
 @functools.cache
-def _source_stamp() -> str:
-    package = Path(__file__).parent.parent
-    files = sorted([*package.glob("compiled/*.py"), *package.glob("*/*_loops.py")])
-    return "_" + hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:8]
+def _source_stamp(module: str) -> str:
+    """A hash of a module and of the compiled code that it imports."""
+    source = inspect.getsource(sys.modules[module])
+    imported = re.findall(r"^from (hodlrkit\.(?:compiled\.\w+|\S+_loops|\S+_state)) import", source, re.M)
+    return hashlib.sha256("".join([source, *map(_source_stamp, imported)]).encode()).hexdigest()[:8]

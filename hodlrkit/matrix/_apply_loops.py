@@ -4,9 +4,9 @@ from typing import Any
 
 from hodlrkit._checks import Array
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, pointer_to, row
-from hodlrkit.compiled._jit import entry_point, helper
+from hodlrkit.compiled._jit import entry_point, helper, view_helper
 from hodlrkit.compiled._rows import TRANSPOSE, add, clear, expand, products, project
-from hodlrkit.matrix._storage import FIRST, RANK, SECOND
+from hodlrkit.matrix._storage import FIRST, RANK
 
 
 @entry_point
@@ -18,11 +18,11 @@ def gather(source: Array, indices: Array, target: Array) -> None:
                 target[i, j] = source[i, indices[j]]
 
 
-@helper
+@view_helper
 def factor_rows(table: Array, side: int, node: int, child: int, length: int, like: Array) -> Array:
     """The rows of a block's factor on child 0 or 1. A Hermitian matrix has one side for both."""
     entry = row(table[min(side, table.shape[0] - 1)], node)
-    return matrix_from(pointer_to(entry[SECOND if child else FIRST], like), entry[RANK], length)
+    return matrix_from(pointer_to(entry[FIRST + child], like), entry[RANK], length)
 
 
 @entry_point

@@ -27,8 +27,8 @@ class LU:
         self._factors = Pivoted(
             leaves=np.empty_like(storage.leaves),
             leaf_pivots=np.empty(tree.slot_count, np.int32),
-            columns=tree.empty_rows(height, dtype),
-            rows=tree.empty_rows(height, dtype),
+            columns=np.empty((height, tree.slot_count), dtype),
+            rows=np.empty((height, tree.slot_count), dtype),
             cores=np.empty(layout.cores[-1], dtype),
             core_pivots=np.empty(sizes.sum(), np.int32),
             pivot_starts=np.cumsum(sizes) - sizes,

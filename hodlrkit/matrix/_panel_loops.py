@@ -2,7 +2,7 @@
 
 from hodlrkit._checks import Array
 from hodlrkit.compiled._intrinsics import part, row
-from hodlrkit.compiled._jit import helper
+from hodlrkit.compiled._jit import helper, view_helper
 from hodlrkit.compiled._rows import clear, copy
 from hodlrkit.matrix._apply_loops import factor_rows
 from hodlrkit.matrix._panel import Layout
@@ -52,10 +52,16 @@ def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]
     )
 
 
-@helper
+@view_helper
 def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> Array:
-    """Copy into the panel, on a leaf's slots, the column bases of all blocks in its rows. Return that part."""
+    """Copy into the panel, on a leaf's slots, the column bases of all blocks in its rows, and return them."""
     left, width = node_span(leaf, panel.shape[1])
+    _copy_bases(table, layout, panel, leaf, left, width)
+    return part(panel, 0, layout.tops[leaf], left, width)
+
+
+@helper
+def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int, width: int) -> None:
     child, length, offset = leaf, width, 0
     while child > 1:
         node, side = child // 2, child % 2
@@ -64,7 +70,6 @@ def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> Array:
         copy(part(basis, 0, rank, offset, width), part(panel, top, rank, left, width))
         clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
         child, length, offset = node, 2 * length, offset + side * length
-    return part(panel, 0, layout.tops[leaf], left, width)
 
 
 @helper

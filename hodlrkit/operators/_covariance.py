@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from hodlrkit._checks import Array, all_finite, as_numbers
-from hodlrkit.operators._formula import WEIGHTS, Term, expand_kernel, tabulate
+from hodlrkit.operators._formula import (
+    COEFFICIENT,
+    COSINE,
+    KIND,
+    PERIODIC,
+    WEIGHTS,
+    Term,
+    expand_kernel,
+    tabulate,
+)
 
 
 class Formula:
@@ -20,6 +29,9 @@ class Formula:
     def __init__(self, terms: list[Term], dimension: int) -> None:
         self.table = tabulate(terms, dimension)
         self._white = sum(term.coefficient for term in terms if term.white)
+        waves = dimension > 1 and bool({COSINE, PERIODIC} & set(self.table[:, KIND].tolist()))
+        #: Whether every matrix of this kernel is positive semidefinite.
+        self.is_definite = not waves and bool((self.table[:, COEFFICIENT] >= 0).all())
 
     def white_noise(self, points: Array) -> Array:
         """What the kernel adds to the diagonal beyond ``cross(points, points)``."""
