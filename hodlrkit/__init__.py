@@ -9,11 +9,16 @@ from typing import Any
 from hodlrkit._constructors import compress, peel
 from hodlrkit._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
 from hodlrkit._logdet import logdet
+from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._subblock import subblock_trace
 from hodlrkit.estimators._trace import trace
 from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.validation._divergences import kl_divergence, proxy_kl, proxy_w2_squared, w2_squared
+from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
+from hodlrkit.validation._report import Report
+from hodlrkit.validation._validate import validate
 
 __all__ = [
     "HODLR",
@@ -22,12 +27,21 @@ __all__ = [
     "KernelMatrix",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
+    "PrecisionFactor",
+    "Report",
+    "SampleCovariance",
     "compress",
     "kernels",
+    "kl_divergence",
     "logdet",
     "peel",
+    "plot_ranks",
+    "proxy_kl",
+    "proxy_w2_squared",
     "subblock_trace",
     "trace",
+    "validate",
+    "w2_squared",
 ]
 
 

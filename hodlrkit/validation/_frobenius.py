@@ -1,0 +1,58 @@
+"""The relative error ‖A − H‖_F / ‖A‖_F."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from hodlrkit._checks import Array
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._intervals import sample_spread
+from hodlrkit.estimators._probes import orthonormal_probes
+from hodlrkit.matrix._storage import Storage
+from hodlrkit.validation._pair import Pair
+from hodlrkit.validation._passes import Task
+from hodlrkit.validation._sampling import exact_estimate, trace_estimate
+
+# Up to this relative error, the exact norm of H tells that of A better than probes do.
+_SMALL = 0.1
+
+
+def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
+    # A root halves the relative error, so a third of the probes match the other measures.
+    count = pair.size if pair.is_exact else max(8, pair.probes // 3)
+    probes = orthonormal_probes(rng, pair.size, count)
+    products = yield probes
+    differences = products - pair.B(probes)
+    scale = float(max(np.abs(products).max(), np.abs(differences).max()))
+    if scale == 0:
+        return exact_estimate(0.0, 0.0)
+    error = _norm(differences / scale, pair.confidence)
+    stored = _stored_norm(pair.B.source._storage, scale)
+    if not pair.is_exact and error.high < _SMALL * stored:
+        norm = Estimate(stored, 0.0, stored - error.high, stored + error.high, 0)
+    else:
+        confidence = (1 + pair.confidence) / 2
+        error, norm = _norm(differences / scale, confidence), _norm(products / scale, confidence)
+    if norm.value == 0:
+        return Estimate(math.inf, 0.0, math.inf, math.inf, 0)
+    value = error.value / norm.value
+    stderr = math.hypot(error.stderr, value * norm.stderr) / norm.value
+    return Estimate(value, stderr, error.low / norm.high, error.high / norm.low, 0)
+
+
+def _norm(products: Array, confidence: float) -> Estimate:
+    """The Frobenius norm of a matrix, from its products with orthonormal probes."""
+    size, count = products.shape
+    samples = size * np.vecdot(products, products, axis=0).real
+    value = math.sqrt(samples.mean())
+    if count == size or value == 0:
+        return exact_estimate(value, 0.0)
+    stderr = sample_spread(samples, confidence, count / size).stderr
+    square = trace_estimate(value**2, stderr, count, confidence, 0.0, 0.0, True)
+    return Estimate(value, stderr / (2 * value), math.sqrt(square.low), math.sqrt(square.high), 0)
+
+
+def _stored_norm(storage: Storage, scale: float) -> float:
+    parts = [storage.leaves.ravel(), *(level.singular_values for level in storage.upper + storage.lower)]
+    return math.hypot(*(scipy.linalg.norm(part, check_finite=False) / scale for part in parts if part.size))

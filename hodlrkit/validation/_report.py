@@ -1,0 +1,160 @@
+"""What ``validate`` returns."""
+
+import math
+import textwrap
+from dataclasses import MISSING, asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+from hodlrkit.estimators._estimate import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LABELS = {
+    "kl": "KL divergence (nats)",
+    "proxy_kl": "proxy KL (lower bound)",
+    "w2_squared": "W2²",
+    "proxy_w2_squared": "proxy W2² (lower bound)",
+    "relative_error": "relative error (Frobenius)",
+}
+
+_VERSION = 1
+# The KLs up to which H passes, and beyond which it fails.
+_NEGLIGIBLE_KL, _LARGE_KL = 0.01, 1.0
+_LINE_WIDTH = 79
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Report:
+    """How far N(0, H) is from N(0, A). Print it for a table and a verdict.
+
+    A measure is None if it was not asked for, or if H is not positive definite and so defines no Gaussian.
+    In that case ``kl`` is infinite, so that a test of it against any limit fails.
+
+    Attributes
+    ----------
+    kl : Estimate
+        KL(N(0, A) ‖ N(0, H)) in nats. The verdict rests on its interval.
+    w2_squared : Estimate
+        The squared Wasserstein-2 distance, in the units of tr A.
+    proxy_kl, proxy_w2_squared : Estimate
+        Lower bounds on those two from random subblocks, often far below them.
+    relative_error : Estimate
+        ‖A − H‖_F / ‖A‖_F.
+    spectrum : (float, float)
+        The extreme eigenvalues of H⁻¹A: the range of the true variance of any linear combination over its
+        variance under H. Lanczos approaches them from inside.
+    positive_definite : bool
+        Whether H is.
+    size : int
+    confidence : float
+        The level of each interval.
+    passes, matvecs : int
+        How many times A was applied to a block of vectors, and to how many vectors in all.
+    """
+
+    size: int
+    confidence: float
+    positive_definite: bool
+    passes: int
+    matvecs: int
+    kl: Estimate | None = None
+    proxy_kl: Estimate | None = None
+    w2_squared: Estimate | None = None
+    proxy_w2_squared: Estimate | None = None
+    relative_error: Estimate | None = None
+    spectrum: tuple[float, float] | None = None
+    #: The bin edges and counts of the eigenvalues of H⁻¹A − I.
+    _histogram: tuple[tuple[float, ...], tuple[float, ...]] | None = field(default=None, compare=False)
+    #: Why H is not positive definite.
+    _obstacle: str = ""
+    _against_hodlr: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the attributes and the verdict as strict JSON data, in which an infinity becomes None."""
+        state = {name: value for name, value in asdict(self).items() if not name.startswith("_")}
+        return _strict({**state, "verdict": self._verdict()})
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the estimates with their intervals, and below them the spectrum of H⁻¹A. Return the axes."""
+        from hodlrkit.validation._drawing import draw_report
+
+        estimates = {LABELS[name]: estimate for name, estimate in self._estimates().items()}
+        note = "" if self.positive_definite else "H is not positive definite"
+        return draw_report(ax, estimates, self.confidence, self._histogram, note)
+
+    def __str__(self) -> str:
+        passes = f"{self.passes} pass{'es' * (self.passes != 1)}"
+        lines = [f"H against A, n = {self.size:,}: {passes} over A with {self.matvecs:,} vectors in all"]
+        if estimates := self._estimates():
+            lines.append(f"  {'':<28}{'estimate':>9}   {100 * self.confidence:g}% interval")
+        for name, estimate in estimates.items():
+            interval = f"[{estimate.low:.2e}, {estimate.high:.2e}]" if math.isfinite(estimate.value) else ""
+            note = "" if estimate.converged else "  not converged"
+            lines.append(f"  {LABELS[name]:<28}{estimate.value:>9.2e}   {interval}{note}".rstrip())
+        if self.spectrum is not None:
+            lines.append(f"  {'eigenvalues of H⁻¹A':<29}{' to '.join(map(_near_one, self.spectrum))}")
+        return "\n".join([*lines, textwrap.fill(self._verdict(), _LINE_WIDTH)])
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only built-in types, so that no other class has to stay as it is for a pickle to open.
+        return {"version": _VERSION, **asdict(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > _VERSION:
+            raise ValueError("This Report was pickled by a newer hodlrkit. Upgrade to open it.")
+        for each in fields(self):
+            value = state[each.name] if each.default is MISSING else state.get(each.name, each.default)
+            is_estimate = each.name in LABELS and value is not None
+            object.__setattr__(self, each.name, Estimate(**value) if is_estimate else value)
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {name: estimate for name in LABELS if (estimate := getattr(self, name)) is not None}
+
+    def _verdict(self) -> str:
+        if not self.positive_definite:
+            return f"{self._obstacle} As it is, H is the covariance of no Gaussian."
+        if self.kl is None:
+            return 'No verdict: only the KL can give one. Add "kl" to measures.'
+        caveat = " A is a HODLR matrix too, so an error that both share does not show." * self._against_hodlr
+        return _judge(self.kl, self.confidence) + caveat
+
+
+def _judge(kl: Estimate, confidence: float) -> str:
+    tighten = "build H with a smaller tol or max_kl, or a larger rank"
+    if math.isinf(kl.value):
+        return "A is singular to working precision, so the KL is infinite: add noise to A, or judge by W2²."
+    if kl.low > _LARGE_KL:
+        return f"H is a different model: it loses at least {kl.low:.2g} nats of log-likelihood; {tighten}."
+    if not kl.converged:
+        return "No verdict: the KL has not converged and may be larger than shown; raise steps."
+    if kl.low == 0 and kl.high > _NEGLIGIBLE_KL:
+        return f"No verdict: rounding in so ill-conditioned an A can hide a KL of {kl.high:.2g}; add noise."
+    # Pinsker's inequality, and Bretagnolle and Huber's where that is the sharper.
+    shift = min(math.sqrt(kl.high / 2), math.sqrt(-math.expm1(-kl.high)))
+    bound = f"with {100 * confidence:g}% confidence, no event's probability differs by more than {_round_up(shift)}"
+    if kl.high <= _NEGLIGIBLE_KL:
+        return f"H can stand in for A: {bound}."
+    return f"H is only a rough stand-in for A: {bound}; if that matters, {tighten}."
+
+
+def _round_up(number: float) -> str:
+    unit = 10.0 ** (math.floor(math.log10(number)) - 1) if number > 0 else 1.0
+    return f"{math.ceil(number / unit) * unit:.2g}"
+
+
+def _near_one(number: float) -> str:
+    if number == 1 or abs(number - 1) >= 0.01:
+        return f"{number:.3g}"
+    return f"1 {'+' if number > 1 else '-'} {abs(number - 1):.1e}"
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _strict(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
