@@ -8,6 +8,7 @@ from typing import Any
 
 from hodlrkit._constructors import compress, peel
 from hodlrkit._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
+from hodlrkit._files import load, save
 from hodlrkit._logdet import logdet
 from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
@@ -33,11 +34,13 @@ __all__ = [
     "compress",
     "kernels",
     "kl_divergence",
+    "load",
     "logdet",
     "peel",
     "plot_ranks",
     "proxy_kl",
     "proxy_w2_squared",
+    "save",
     "subblock_trace",
     "trace",
     "validate",

@@ -1,19 +1,20 @@
 """The public matrix type."""
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit._checks import Array, Seed, as_count, as_indices, as_rng
+from hodlrkit._checks import Array, Seed, as_count, as_indices, as_numbers, as_positive, as_rng, as_vectors
 from hodlrkit._errors import NotPositiveDefiniteError, warn
 from hodlrkit._memory import format_bytes, require_dense, require_memory
-from hodlrkit.matrix import _entries
+from hodlrkit.matrix import _algebra, _entries, _serial
 from hodlrkit.matrix._apply import apply_rows
 from hodlrkit.matrix._cholesky import Cholesky
+from hodlrkit.matrix._inverse import invert
 from hodlrkit.matrix._operators import Factor, Inverse, in_slot_order
+from hodlrkit.matrix._origin import Origin
 from hodlrkit.matrix._solver import Solver
 from hodlrkit.matrix._storage import Storage
 
@@ -21,21 +22,14 @@ from hodlrkit.matrix._storage import Storage
 _LOGDET_ROUNDING_LIMIT = 3e-4
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What a constructor knows about its result."""
-
-    matvecs: int = 0
-    kl: float | None = None
-    #: Why the matrix might be indefinite, and what to change.
-    advice: str = "Add to its diagonal, or build it more accurately."
-
-
 class HODLR(LinearOperator):
     """An immutable matrix whose off-diagonal blocks have low rank at every level of a tree.
 
     ``compress``, ``peel`` and ``load`` make one. It is a SciPy ``LinearOperator`` with indices in the
     caller's order, and factorizes itself once, on first need. Threads may share it.
+
+    ``H + G``, ``H - G`` and ``H @ G`` for two matrices on one tree, and ``c * H`` and ``H / c`` for a
+    number, give a ``HODLR`` that is exact to rounding. With any other operator they stay lazy, as in SciPy.
     """
 
     _is_pure = True
@@ -101,7 +95,8 @@ class HODLR(LinearOperator):
 
     def factor(self) -> Factor:
         """Return an operator W with W Wᴴ = H. It has a ``solve`` of its own."""
-        return Factor(self._cholesky())
+        self._cholesky()
+        return Factor(self)
 
     def sample(self, size: int = 1, rng: Seed = None) -> Array:
         """Return ``size`` draws from N(0, H) as the rows of an array. Complex draws are circularly symmetric."""
@@ -132,6 +127,75 @@ class HODLR(LinearOperator):
             self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
         )
         return _entries.dense(self._storage)
+
+    def add_diagonal(self, shift: Any) -> "HODLR":
+        """Return H + diag(shift), for a number or a vector of shape (n,)."""
+        shift, size = as_numbers(shift, "shift", allow_complex=True), self.shape[0]
+        if shift.shape not in ((), (size,), (size, 1)):
+            raise ValueError(f"shift must be a number or have shape ({size},), not {shift.shape}.")
+        return HODLR(_algebra.add_diagonal(self._storage, shift.ravel()))
+
+    def add_low_rank(self, U: Any, V: Any = None) -> "HODLR":
+        """Return H + U Vᴴ, for U and V of shape (n,) or (n, k). V is U by default.
+
+        A symmetric H stays so if U Vᴴ is symmetric, as it is for ``V = -U``.
+        """
+        size = self.shape[0]
+        left = as_vectors(U, size, "U").reshape(size, -1)
+        right = left if V is None else as_vectors(V, size, "V").reshape(size, -1)
+        if left.shape != right.shape:
+            raise ValueError(f"U has {left.shape[1]} columns and V has {right.shape[1]}. They must agree.")
+        return HODLR(_algebra.add_low_rank(self._storage, left, right))
+
+    def recompress(self, *, tol: float | None = None, rank: int | None = None) -> "HODLR":
+        """Return a smaller G with ‖H − G‖₂ ≤ ``tol`` ‖H‖₂, or with no block above ``rank``, or both."""
+        if tol is None and rank is None:
+            raise TypeError("recompress needs to know what it may drop. Pass tol, rank or both.")
+        rank = None if rank is None else as_count(rank, "rank", 0)
+        storage, error = _algebra.recompress(self._storage, _as_tolerance(tol), rank)
+        advice = f"Recompression discarded a part of norm up to {error:.2g}. Lower tol, or raise rank."
+        return HODLR(storage, Origin(self.matvecs, advice=advice) if error else self._origin)
+
+    def inverse(self, *, tol: float | None = None) -> "HODLR":
+        """Return H⁻¹ as a matrix X, with ‖X − H⁻¹‖₂ ≤ ``tol`` ‖H⁻¹‖₂ or else as exact as rounding allows.
+
+        It is for entries of the inverse and for further algebra. ``solve`` and ``inv`` solve more accurately.
+        """
+        storage = invert(self._storage, self._solver, self._adjoint()._solver, _as_tolerance(tol))
+        return HODLR(
+            storage, Origin(advice="It is an inverse: check the matrix that it came from, or lower tol.")
+        )
+
+    def dot(self, x: Any) -> Any:
+        """Return the product with a vector, a block of columns, a number, a HODLR matrix or an operator."""
+        if isinstance(x, HODLR):
+            return HODLR(_algebra.multiply(self._storage, x._storage))
+        return HODLR(_algebra.scale(self._storage, _as_factor(x))) if np.isscalar(x) else super().dot(x)
+
+    def __rmul__(self, x: Any) -> Any:
+        return self.dot(x) if np.isscalar(x) else super().__rmul__(x)
+
+    def __truediv__(self, x: Any) -> "HODLR":
+        if not np.isscalar(x):
+            raise TypeError("H can only be divided by a number. Use solve or inverse.")
+        return self.dot(1 / _as_factor(x))
+
+    def __neg__(self) -> "HODLR":
+        return self.dot(-1.0)
+
+    def __add__(self, x: Any) -> Any:
+        if np.isscalar(x):
+            raise TypeError("A number cannot be added to H. For H + cI, use H.add_diagonal(c).")
+        return HODLR(_algebra.add(self._storage, x._storage)) if isinstance(x, HODLR) else super().__add__(x)
+
+    def __getstate__(self) -> dict[str, Array]:
+        return _serial.to_arrays(self._storage, self._origin)
+
+    def __setstate__(self, state: dict[str, Array]) -> None:
+        try:
+            HODLR.__init__(self, *_serial.from_arrays(state))
+        except ValueError as error:
+            raise ValueError(f"Cannot unpickle a HODLR matrix: {error}") from None
 
     def __repr__(self) -> str:
         size, ranks = self.shape[0], self._storage.level_ranks
@@ -182,3 +246,13 @@ class HODLR(LinearOperator):
                 f"{30 * factors.logdet_rounding:.0e}. Raise the noise variance."
             )
         return factors.logdet
+
+
+def _as_tolerance(tol: Any) -> float | None:
+    return None if tol is None else as_positive(tol, "tol", below=1)
+
+
+def _as_factor(value: Any) -> complex:
+    if not np.isfinite(factor := as_numbers(value, "The factor", allow_complex=True, finite=False)):
+        raise ValueError(f"The factor must be finite, not {value}.")
+    return factor.item()

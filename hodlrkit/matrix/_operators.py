@@ -7,7 +7,6 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit._checks import Array, as_vectors, by_real_parts
-from hodlrkit.matrix._cholesky import Cholesky
 from hodlrkit.matrix._storage import Storage
 
 if TYPE_CHECKING:
@@ -46,22 +45,22 @@ class Factor(LinearOperator):
 
     _is_pure = True
 
-    def __init__(self, factors: Cholesky, adjoint: bool = False, conjugate: bool = False) -> None:
-        super().__init__(factors.storage.dtype, (factors.storage.tree.size,) * 2)
-        self._factors, self._is_adjoint, self._is_conjugate = factors, adjoint, conjugate
+    def __init__(self, matrix: "HODLR", adjoint: bool = False, conjugate: bool = False) -> None:
+        super().__init__(matrix.dtype, matrix.shape)
+        self._matrix, self._is_adjoint, self._is_conjugate = matrix, adjoint, conjugate
 
     def solve(self, b: Any) -> Array:
         """Return x with W x = b. For a sample b of N(0, H), x is white noise."""
-        return self._run(self._factors.solve_factor, b, "b")
+        return self._run(self._matrix._cholesky().solve_factor, b, "b")
 
     def _matmat(self, X: Any) -> Array:
-        return self._run(self._factors.multiply_factor, X, "x")
+        return self._run(self._matrix._cholesky().multiply_factor, X, "x")
 
     def _adjoint(self) -> "Factor":
-        return Factor(self._factors, not self._is_adjoint, self._is_conjugate)
+        return Factor(self._matrix, not self._is_adjoint, self._is_conjugate)
 
     def _transpose(self) -> "Factor":
-        return Factor(self._factors, not self._is_adjoint, self.dtype.kind == "c" and not self._is_conjugate)
+        return Factor(self._matrix, not self._is_adjoint, self.dtype.kind == "c" and not self._is_conjugate)
 
     def _run(self, operation: Callable[[Array, bool], Array], vectors: Any, name: str) -> Array:
         def on_rows(rows: Array) -> Array:
@@ -69,4 +68,4 @@ class Factor(LinearOperator):
                 return np.conj(operation(rows.conj(), self._is_adjoint))
             return operation(rows, self._is_adjoint)
 
-        return in_slot_order(self._factors.storage, on_rows, vectors, name)
+        return in_slot_order(self._matrix._storage, on_rows, vectors, name)

@@ -45,6 +45,11 @@ class Level:
         """The block of each row."""
         return np.repeat(np.arange(len(self.ranks)), self.ranks)
 
+    @property
+    def places(self) -> Array:
+        """The place of each row within its block."""
+        return np.arange(len(self.first)) - self.starts[self.owners]
+
     @functools.cached_property
     def singular_values(self) -> Array:
         return row_norms(self.first)
@@ -86,6 +91,10 @@ class Storage:
         """One side makes a Hermitian matrix, two a general one."""
         halves = [tuple(side) for side in sides]
         return cls(tree, leaves, halves[0], halves[-1], len(halves) == 1)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # A copy must not keep the addresses in ``table``.
+        return Storage, (self.tree, self.leaves, self.upper, self.lower, self.hermitian)
 
     @property
     def dtype(self) -> np.dtype:
