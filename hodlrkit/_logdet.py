@@ -11,7 +11,7 @@ from hodlrkit._progress import Progress
 from hodlrkit.estimators._batches import Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._products import Products
+from hodlrkit.estimators._products import check_symmetry
 from hodlrkit.estimators._trace import TracePlan
 from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.operators._checked import CheckedOperator
@@ -29,7 +29,7 @@ def logdet(
     rtol: float | None = None,
     confidence: float = 0.95,
     distribution: str = "gaussian",
-    control_variates: bool = False,
+    control_variates: bool | None = None,
     size: int | None = None,
     max_bytes: float | None = None,
     progress: Progress = None,
@@ -71,9 +71,7 @@ def logdet(
         raise ValueError(f"preconditioner has {preconditioner.shape[0]} rows, but A has {operator.size}.")
     known = preconditioner.logdet()
     # Whitening magnifies rounding until it looks like asymmetry, so A is checked on its own.
-    check = Products(operator, verify=True)
-    if not _known_symmetric(A):
-        check(generator.standard_normal((operator.size, 2)))
+    checked = 0 if _known_symmetric(A) else check_symmetry(operator)
     whitened = CheckedOperator(_Whitened(operator, preconditioner))
     remainder = Integrand(np.log, "A, seen through the preconditioner,")
     estimate = plan.estimate(whitened, remainder, driver, generator, offset=known, verify=False)
@@ -82,7 +80,7 @@ def logdet(
         estimate,
         low=estimate.low - rounding,
         high=estimate.high + rounding,
-        matvecs=estimate.matvecs + check.matvecs,
+        matvecs=estimate.matvecs + checked,
     )
 
 

@@ -23,6 +23,7 @@ _SHARE_OF_STDERR = 0.3
 _SHARE_OF_RTOL = 0.25
 # Without rtol, no more is asked of the quadrature than this, relative to the sum of |f|.
 _ENOUGH = 1e-7
+_TRUSTED_STEPS = 7
 # A variance from fewer samples is too uncertain to stop on.
 FIRST_SAMPLES = 32
 
@@ -52,13 +53,17 @@ class Goal:
     #: The estimate from earlier rounds, with the offset.
     reference: float | None = None
 
-    def tolerance(self, value: float, stderr: float, magnitude: float) -> float:
+    def is_met(self, batch: Batch, steps: int, value: float, stderr: float, magnitude: float) -> bool:
         """For a batch with this value and standard error, whose terms add up to ``magnitude`` unsigned."""
         noise = _SHARE_OF_STDERR * stderr / math.sqrt(self.batches) if math.isfinite(stderr) else 0.0
         if self.rtol is None:
-            return max(noise, _ENOUGH * magnitude)
-        total = self.offset + value if self.reference is None else self.reference
-        return max(noise, _SHARE_OF_RTOL * self.rtol * abs(total))
+            enough = _ENOUGH * magnitude
+        else:
+            total = self.offset + value if self.reference is None else self.reference
+            enough = _SHARE_OF_RTOL * self.rtol * abs(total)
+        # A few eigenvalues near a singularity of f barely show in the first steps, so those must do better.
+        caution = 2.0 ** max(0, _TRUSTED_STEPS - steps)
+        return batch.quadrature_error <= max(batch.rounding, max(noise, enough) / caution)
 
 
 class Sampler(Protocol):

@@ -70,12 +70,12 @@ def xnystrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tu
     roots = np.sqrt(np.maximum(squares, EPS * squares[-1]))
     # The approximation is factor·factorᴴ, and the columns of ``inside`` stand for F^½ times the probes.
     factor, inside = sketch @ (rotation / roots), roots[:, None] * rotation.conj().T
-    gram, triangle = factor.conj().T @ factor, np.linalg.qr(probes, mode="r")
+    gram, triangle = factor.conj().T @ factor, np.asarray(np.linalg.qr(probes, mode="r"))
 
     def estimates(dropped: list[Array], plain: list[Array]) -> Array:
         forms = sum(np.abs(_dots(direction, inside)) ** 2 for direction in dropped)
         if rescale:
-            lengths = sum(np.abs(_dots(direction, triangle)) ** 2 for direction in plain)
+            lengths = np.sum([np.abs(_dots(direction, triangle)) ** 2 for direction in plain], axis=0)
             forms = forms * _ratio(size - count + len(dropped), lengths)
         return (np.trace(gram) - sum(_dots(each, gram @ each) for each in dropped) + forms).real
 

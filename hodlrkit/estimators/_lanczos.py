@@ -154,7 +154,7 @@ class BlockLanczos:
         rotation, strengths, mixing = np.linalg.svd(coupling, full_matrices=False)
         if self._panels:
             self.norm = max(self.norm, float(strengths.max(initial=0)))
-        rank = np.count_nonzero(strengths > max(floor, _DEFLATION * self.norm))
+        rank = int(np.count_nonzero(strengths > max(floor, _DEFLATION * self.norm)))
         if self._keep_basis:
             rank = min(rank, self.size - self._columns)
         # One projection is enough unless scaling the residual up magnifies what it left behind.

@@ -76,8 +76,8 @@ class Probing(BlockSampler):
             batch = Batch(samples, multiply.matvecs, rounding, error, False, (forms, scales))
             value, spread = self.pool([batch], 0.95)
             # A lone probe has no scatter, but its spectrum tells how much there would be.
-            stderr = spread.stderr if len(samples) > 1 else self._spectral(forms, 1, 0.95).stderr
-            if error <= max(rounding, goal.tolerance(value, stderr, magnitude)):
+            stderr = spread.stderr if np.isfinite(spread.stderr) else self._spectral(forms, 1, 0.95).stderr
+            if goal.is_met(batch, max(run.steps for run in runs), value, stderr, magnitude):
                 return batch._replace(settled=True)
         return batch
 

@@ -33,3 +33,11 @@ class Products:
         self._first = (block, product) if self._verify else None
         if not self._verify:
             require_symmetric(block, product, self._operator.name, SYMMETRY_REMEDY)
+
+
+def check_symmetry(operator: CheckedOperator) -> int:
+    """Raise unless the operator is Hermitian, and return the number of products that this took."""
+    multiply = Products(operator, verify=True)
+    # Probes of its own leave the caller's seed to choose the same samples with or without this check.
+    multiply(np.random.default_rng(0).standard_normal((operator.size, 2)))
+    return multiply.matvecs

@@ -55,7 +55,7 @@ class Sketching(BlockSampler):
             rounding = size * forms.rounding + 64 * EPS * math.sqrt(size) * float(np.abs(samples).max())
             batch = Batch(samples, multiply.matvecs, rounding, error, False, covariance)
             value, spread = self.pool([batch], 0.95)
-            if error <= max(rounding, goal.tolerance(value, spread.stderr, size * forms.magnitude)):
+            if goal.is_met(batch, run.steps, value, spread.stderr, size * forms.magnitude):
                 return batch._replace(settled=True)
         return batch
 

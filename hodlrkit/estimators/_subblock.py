@@ -17,7 +17,7 @@ from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._lanczos import lanczos_bytes
 from hodlrkit.estimators._principal import Principal
-from hodlrkit.estimators._products import Products
+from hodlrkit.estimators._products import check_symmetry
 from hodlrkit.estimators._subblock_samplers import LOCAL_WIDTH, FunctionOfSubblocks, SubblocksOfFunction
 from hodlrkit.estimators._trace import as_choice
 
@@ -114,10 +114,9 @@ def subblock_trace(
             PerformanceWarning,
         )
     # Products with unit vectors show too little of A to check its symmetry on the way.
-    check = Products(matrix.operator, verify=True)
-    check(generator.standard_normal((matrix.size, 2)))
+    checked = check_symmetry(matrix.operator)
     estimate = driver.run(sampler, generator, budget, math.ceil(FIRST_SAMPLES / width))
-    return dataclasses.replace(estimate, matvecs=estimate.matvecs + check.matvecs)
+    return dataclasses.replace(estimate, matvecs=estimate.matvecs + checked)
 
 
 def _active_indices(matrix: Principal, min_diagonal: Any) -> Array:

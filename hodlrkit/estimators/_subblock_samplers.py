@@ -136,7 +136,7 @@ class SubblocksOfFunction(SubblockSampler):
             error, rounding = self.dimension * forms.error, self.dimension * forms.rounding
             batch = Batch(samples, multiply.matvecs, rounding, error, False)
             value, spread = self.pool([batch], 0.95)
-            if error <= max(rounding, goal.tolerance(value, spread.stderr, self.dimension * forms.magnitude)):
+            if goal.is_met(batch, run.steps, value, spread.stderr, self.dimension * forms.magnitude):
                 return batch._replace(settled=True), run.steps
         return batch, run.steps
 

@@ -27,7 +27,8 @@ METHODS = ("bolt", "slq", "hutchinson", *SKETCHES)
 _PROBES_FOR_RTOL = 4096
 # Beyond this size, products with a sparse matrix cost less than the work on a wide block or on a basis.
 _LARGE_SPARSE = 4096
-_SPARSE_WIDTH = 4
+_SPARSE_WIDTH = 2
+_NARROWEST_DEFAULT = 4
 _DEFAULT_BLOCK_ENTRIES = 2**24
 _BASIS_ENTRIES = 2**27
 
@@ -43,7 +44,7 @@ def trace(
     rtol: float | None = None,
     confidence: float = 0.95,
     distribution: str = "gaussian",
-    control_variates: bool = False,
+    control_variates: bool | None = None,
     size: int | None = None,
     max_bytes: float | None = None,
     progress: Progress = None,
@@ -78,9 +79,10 @@ def trace(
         The level of the interval.
     distribution : {"gaussian", "rademacher"}
         The probes' entries. Random signs do better where f(A) is nearly diagonal.
-    control_variates : bool
+    control_variates : bool, optional
         Take tr A and tr A² from the entries of an array or sparse matrix, and sample only the part of f
-        that no quadratic explains. For "bolt", "slq" and "hutchinson".
+        that no quadratic explains. For "bolt", "slq" and "hutchinson". By default "bolt" does so for a
+        sparse matrix of more than 4,096 rows.
     size : int, optional
         The number of rows, if A is a function.
     max_bytes : float, optional
@@ -114,7 +116,7 @@ class TracePlan:
         blocks: int | None,
         steps: int | None,
         distribution: str,
-        control_variates: bool,
+        control_variates: bool | None,
         max_bytes: float | None,
     ) -> None:
         self._method = as_choice(method, "method", METHODS)
@@ -144,7 +146,7 @@ class TracePlan:
         elif large_sparse and method not in SKETCHES:
             block_size = _SPARSE_WIDTH
         else:
-            block_size = int(np.clip(_DEFAULT_BLOCK_ENTRIES // size, _SPARSE_WIDTH, FIRST_SAMPLES))
+            block_size = int(np.clip(_DEFAULT_BLOCK_ENTRIES // size, _NARROWEST_DEFAULT, FIRST_SAMPLES))
         width = min(size, 2 * block_size if method == "hutch++" else block_size)
         first = math.ceil(FIRST_SAMPLES / block_size)
         budget = self._blocks or (first if driver.rtol is None else math.ceil(_PROBES_FOR_RTOL / block_size))
@@ -165,7 +167,10 @@ class TracePlan:
         require_memory(needed * (2 if operator.is_complex else 1), what, MEMORY_REMEDY, self._max_bytes)
 
         verify = verify and (f.f is not None or operator.is_complex or method == "xnystrace")
-        moments = Moments.of(operator.source) if self._control_variates else None
+        controlled = self._control_variates
+        if controlled is None:
+            controlled = large_sparse and method == "bolt" and f.f is not None
+        moments = Moments.of(operator.source) if controlled else None
         kind = Exact if width == size else Sketching if method in SKETCHES else Probing
         sampler = kind(
             operator, f, method, self._distribution, width, depth, keep_basis, large_sparse, verify, moments
