@@ -113,7 +113,7 @@ def _alike(a: Storage, b: Storage) -> tuple[Storage, Storage]:
         raise ValueError(f"The matrices have {a.tree.size:,} and {b.tree.size:,} rows. They must agree.")
     if not a.tree.same_as(b.tree):
         raise ValueError(
-            "The two matrices are built on different trees. Build the second with like=H, where H is the first, "
+            "H and G are built on different trees. Build G with compress(..., like=H), "
             "or move it over: G = hodlrkit.peel(G, like=H, symmetric=G.symmetric)."
         )
     dtype = np.result_type(a.dtype, b.dtype)

@@ -99,7 +99,7 @@ class HODLR(LinearOperator):
         return Factor(self)
 
     def sample(self, size: int = 1, rng: Seed = None) -> Array:
-        """Return ``size`` draws from N(0, H) as the rows of an array. Complex draws are circularly symmetric."""
+        """Return ``size`` draws from N(0, H) as rows. Complex draws are circularly symmetric."""
         size, generator, factor = as_count(size, "size", 0), as_rng(rng), self.factor()
         require_memory(
             3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size."
@@ -122,7 +122,7 @@ class HODLR(LinearOperator):
         return _entries.subblock(self._storage, rows, columns)
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
-        """Return the dense matrix, unless that needs more than ``max_bytes`` (by default, the free memory)."""
+        """Return the dense matrix, unless it needs more than ``max_bytes`` (by default, what is free)."""
         require_dense(
             self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
         )
@@ -202,8 +202,9 @@ class HODLR(LinearOperator):
         kinds = ("Hermitian", "complex") if self.dtype.kind == "c" else ("symmetric", "general")
         dense = size * size * self.dtype.itemsize
         return (
-            f"<HODLR {size:,} × {size:,} {kinds[not self.symmetric]}, {len(ranks)} levels, largest ranks {ranks}, "
-            f"{format_bytes(self.nbytes)} ({100 * self.nbytes / dense:.3g}% of {format_bytes(dense)} dense)>"
+            f"<HODLR {size:,} × {size:,} {kinds[not self.symmetric]}, {len(ranks)} levels, "
+            f"largest ranks {ranks}, {format_bytes(self.nbytes)} "
+            f"({100 * self.nbytes / dense:.3g}% of {format_bytes(dense)} dense)>"
         )
 
     def _matmat(self, X: Any) -> Array:
@@ -228,15 +229,15 @@ class HODLR(LinearOperator):
     def _cholesky(self) -> Cholesky:
         if not self.symmetric:
             raise NotPositiveDefiniteError(
-                "H is not positive definite: it is not stored as symmetric. Use solve and slogdet, or build it "
-                "with symmetric=True."
+                "H is not positive definite: it is not stored as symmetric. Use solve and slogdet, or build "
+                "it with symmetric=True."
             )
         factors = self._solver.cholesky()
         if isinstance(factors, Cholesky):
             return factors
         raise NotPositiveDefiniteError(
-            f"H is not positive definite, first in its diagonal block of {factors.size} rows that holds index "
-            f"{factors.index}. {self._origin.advice}"
+            f"H is not positive definite, first in its diagonal block of {factors.size} rows that holds "
+            f"index {factors.index}. {self._origin.advice}"
         )
 
     def _checked_logdet(self, factors: Cholesky) -> float:

@@ -12,7 +12,7 @@ from hodlrkit._errors import warn
 from hodlrkit.matrix import _algebra
 from hodlrkit.matrix._apply import apply_rows
 from hodlrkit.matrix._norms import level_thresholds, power_norm, require_in_range, spectral_norm
-from hodlrkit.matrix._solver import Solver
+from hodlrkit.matrix._solver import Factors, Solver
 from hodlrkit.matrix._storage import Storage, clear_leaf_pads
 from hodlrkit.matrix._terms import Terms, assemble, by_node, coupling
 
@@ -40,12 +40,14 @@ def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float 
         return difference / norm
 
     # Each level drops something twice: from its coupling, and from what it passes down.
-    inverse = _by_levels(
-        storage, solver, adjoint_solver, level_thresholds(tree.depth, norm, (tol or 0.0) / 2)
-    )
-    error = error_of(inverse)
+    thresholds, goal = level_thresholds(tree.depth, norm, (tol or 0.0) / 2), max(tol or 0.0, rounding)
+    inverse = _by_levels(storage, solver.factorization(), adjoint_solver.factorization(), thresholds)
+    if not (error := error_of(inverse)) <= goal:
+        stable = solver.stable_factorization(), adjoint_solver.stable_factorization()
+        inverse = _by_levels(storage, *stable, thresholds)
+        error = error_of(inverse)
     for _ in range(_NEWTON_STEPS):
-        if error <= max(tol or 0.0, rounding):
+        if not goal < error < 1:
             break
         trial = _newton_step(storage, inverse, max((tol or 0.0) / 2, EPS))
         if not (trial_error := error_of(trial)) < error:
@@ -55,12 +57,8 @@ def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float 
     return inverse
 
 
-def _by_levels(storage: Storage, solver: Solver, adjoint_solver: Solver, thresholds: Array) -> Storage:
-    tree, solve, solve_adjoint = (
-        storage.tree,
-        solver.factorization().solve,
-        adjoint_solver.factorization().solve,
-    )
+def _by_levels(storage: Storage, factors: Factors, adjoint_factors: Factors, thresholds: Array) -> Storage:
+    tree, solve, solve_adjoint = storage.tree, factors.solve, adjoint_factors.solve
 
     def terms(level: int) -> tuple[list[Terms], list[Terms]]:
         below = level + 1

@@ -55,7 +55,7 @@ class LU:
         return (sign / abs(sign)).item(), float(np.log(np.abs(pivots)).sum())
 
     def solve(self, rows: Array, first_level: int = 0) -> Array:
-        """Overwrite the rows with the solution for the matrix, or for its diagonal blocks at ``first_level``."""
+        """Overwrite the rows with the solution for the diagonal blocks at ``first_level``."""
         from hodlrkit.matrix._lu_loops import solve
 
         def step(node: int, below: bool, vectors: slice) -> None:

@@ -1,5 +1,6 @@
 """Choose a factorization, and hold its solutions to a small backward error."""
 
+import contextlib
 import math
 import threading
 
@@ -10,18 +11,27 @@ from hodlrkit._errors import warn
 from hodlrkit.matrix._apply import apply_rows
 from hodlrkit.matrix._cholesky import Cholesky
 from hodlrkit.matrix._lu import LU
+from hodlrkit.matrix._norms import spectral_norm
 from hodlrkit.matrix._panel import Breakdown
 from hodlrkit.matrix._storage import Storage, row_norms
+from hodlrkit.matrix._ulv import ULV
+
+Factors = Cholesky | LU | ULV
 
 _RESTARTS = 8
 _STEPS_PER_RESTART = 12
-# A determinant cannot be refined, so its factorization must be this good by itself.
-_DETERMINANT_BACKWARD_ERROR = 1e-9
+# Refinement that ends this far above its goal has stalled.
+_STALLED = 30
+# A determinant cannot be refined. Beyond the first error it is worth a stable factorization, and beyond
+# the second a warning.
+_LOGDET_ERRORS = (1e-6, 0.05)
 
-_UNSTABLE = (
-    "H is singular, or a block on its diagonal is{detail}, and the factorization cannot pivot across blocks. "
-    "If H is regular, reorder its rows or build it with a larger leaf_size. If it is a covariance, add noise."
+_SINGULAR_BLOCK = (
+    "H is singular, or a block on its diagonal is (the one of {0.size} rows that holds index {0.index}), and "
+    "the factorization cannot pivot across blocks. If H is regular, reorder its rows or build it with a "
+    "larger leaf_size. If it is a covariance, add noise."
 )
+_SINGULAR = "H is singular to working precision{0}. Add to its diagonal: for a covariance, add noise."
 
 
 class Solver:
@@ -32,8 +42,10 @@ class Solver:
         self._lock = threading.RLock()
         self._cholesky: Cholesky | Breakdown | None = None
         self._lu: LU | None = None
-        self._probe_error: float | None = None
+        self._ulv: ULV | None = None
+        self._probed: dict[type, tuple[float, float]] = {}
         self._has_solved = False
+        self._measured_norm = 0.0
         size = storage.tree.size
         self._goal, self._acceptable = EPS * max(4.0, math.sqrt(size)), EPS * 10 * size
 
@@ -55,30 +67,36 @@ class Solver:
                 try:
                     self._lu = LU(self._storage)
                 except Breakdown as breakdown:
-                    detail = f" (the one of {breakdown.size} rows that holds index {breakdown.index})"
-                    raise np.linalg.LinAlgError(_UNSTABLE.format(detail=detail)) from None
+                    raise np.linalg.LinAlgError(_SINGULAR_BLOCK.format(breakdown)) from None
             return self._lu
 
+    def stable_factorization(self) -> ULV:
+        with self._lock:
+            if self._ulv is None:
+                factors = ULV(self._storage)
+                if not math.isfinite(factors.slogdet[1]):
+                    raise np.linalg.LinAlgError(_SINGULAR.format(""))
+                self._ulv = factors
+            return self._ulv
+
     def slogdet(self) -> tuple[complex, float]:
-        factors = self.factorization()
+        factors: Factors = self.factorization()
         if isinstance(factors, Cholesky):
             return 1.0, factors.logdet
-        if not (error := self._backward_error_of_probe()) <= _DETERMINANT_BACKWARD_ERROR:
-            detail = f" so nearly that the determinant is unreliable (backward error {error:.0e})"
-            if not error <= 1e-4:
-                raise np.linalg.LinAlgError(_UNSTABLE.format(detail=detail))
-            warn(_UNSTABLE.format(detail=detail))
+        backward, error = self._probe(factors)
+        if not (backward <= self._goal or error <= _LOGDET_ERRORS[0]):
+            with _skipped_without_memory(error <= _LOGDET_ERRORS[1]):
+                factors = self.stable_factorization()
+                error = self._probe(factors)[1]
+        if not error <= _LOGDET_ERRORS[1]:
+            warn(_SINGULAR.format(f", so its log-determinant may be off by {error:.0e}"))
         return factors.slogdet
 
     def solve(self, rows: Array) -> Array:
         """Return the solutions. The rows may be overwritten."""
         factors = self.factorization()
         # A residual costs a product. The first solve pays it; later ones do only if a hard probe says so.
-        is_trusted = (
-            self._has_solved
-            and isinstance(factors, Cholesky)
-            and self._backward_error_of_probe() <= self._goal
-        )
+        is_trusted = self._has_solved and isinstance(factors, Cholesky) and self._probe(factors)[0] <= self._goal
         self._has_solved = True
         if is_trusted:
             return factors.solve(rows)
@@ -86,15 +104,27 @@ class Solver:
         scales = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1] - 1)
         rows /= scales
         with np.errstate(all="ignore"):
-            solutions = self._refined(factors, rows)
-        if (row_norms(solutions) * (EPS * self._storage.norm_estimate) > row_norms(rows)).any():
-            warn(
-                "H is singular to working precision, so the solution may have no correct digit. Add noise to it."
-            )
+            solutions, error = self._refined(self._ulv or factors, rows)
+            if not error <= min(self._acceptable, _STALLED * self._goal):
+                # The quick estimate can miss a large block, which makes errors look too large.
+                self._measured_norm = self._measured_norm or spectral_norm(self._storage)
+                error = self._residuals(rows, solutions)[1].max()
+            if not error <= min(self._acceptable, _STALLED * self._goal):
+                with _skipped_without_memory(error <= self._acceptable):
+                    solutions, error = self._refined(self.stable_factorization(), rows)
+        if not error <= self._acceptable:
+            raise np.linalg.LinAlgError(_SINGULAR.format(f": solving leaves a backward error of {error:.0e}"))
+        if (row_norms(solutions) * (EPS * self._norm) > row_norms(rows)).any():
+            warn(_SINGULAR.format(", so the solution may have no correct digit"))
         solutions *= scales
         return solutions
 
-    def _refined(self, factors: Cholesky | LU, targets: Array) -> Array:
+    @property
+    def _norm(self) -> float:
+        return self._measured_norm or self._storage.norm_estimate
+
+    def _refined(self, factors: Factors, targets: Array) -> tuple[Array, float]:
+        """Return the solutions and their largest backward error."""
         solutions = factors.solve(targets.copy())
         residuals, errors = self._residuals(targets, solutions)
         for _ in range(_RESTARTS):
@@ -109,12 +139,9 @@ class Solver:
             rows = poor[improved]
             solutions[rows], residuals[rows] = trial[improved], trial_residuals[improved]
             errors[rows] = trial_errors[improved]
-        if not (errors <= self._acceptable).all():
-            detail = f" so nearly that refinement fails (backward error {errors.max():.0e})"
-            raise np.linalg.LinAlgError(_UNSTABLE.format(detail=detail))
-        return solutions
+        return solutions, float(errors.max(initial=0.0))
 
-    def _correction(self, factors: Cholesky | LU, residuals: Array, reductions: Array) -> Array:
+    def _correction(self, factors: Factors, residuals: Array, reductions: Array) -> Array:
         """Minimize each residual over a growing space, which converges where plain refinement need not."""
         correction, goals = np.zeros_like(residuals), 0.25 * reductions * row_norms(residuals)
         history: list[tuple[Array, Array]] = []
@@ -137,18 +164,26 @@ class Solver:
     def _residuals(self, targets: Array, solutions: Array) -> tuple[Array, Array]:
         residuals = apply_rows(self._storage, solutions)
         np.subtract(targets, residuals, out=residuals)
-        sizes = np.maximum(self._storage.norm_estimate * row_norms(solutions), row_norms(targets))
+        sizes = np.maximum(self._norm * row_norms(solutions), row_norms(targets))
         return residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes)
 
-    def _backward_error_of_probe(self) -> float:
-        """The unrefined error where the solution is small, which is where low-rank updates cancel most."""
+    def _probe(self, factors: Factors) -> tuple[float, float]:
+        """Two errors of unrefined solves, for small solutions, which is where low-rank updates cancel most.
+
+        They are the backward error, and about ‖F⁻¹H − I‖_F, which is the error of F's log-determinant.
+        """
         with self._lock, np.errstate(all="ignore"):
-            if self._probe_error is None:
-                storage = self._storage
-                noise = np.random.default_rng(0).standard_normal((storage.tree.size, 1)).astype(storage.dtype)
-                once = apply_rows(storage, storage.tree.to_rows(noise)) / storage.norm_estimate
-                targets = np.concatenate([once, apply_rows(storage, once) / storage.norm_estimate])
-                self._probe_error = float(
-                    self._residuals(targets, self.factorization().solve(targets.copy()))[1].max()
-                )
-            return self._probe_error
+            if type(factors) not in self._probed:
+                storage, norm = self._storage, self._norm
+                noise = np.random.default_rng(0).standard_normal((storage.tree.size, 1))
+                exact = storage.tree.to_rows(noise.astype(storage.dtype))
+                once = apply_rows(storage, exact) / norm
+                targets = np.concatenate([once, apply_rows(storage, once) / norm])
+                solutions = factors.solve(targets.copy())
+                backward = self._residuals(targets, solutions)[1].max()
+                self._probed[type(factors)] = float(backward), float(row_norms(solutions[0] * norm - exact[0]))
+            return self._probed[type(factors)]
+
+
+def _skipped_without_memory(is_optional: bool) -> contextlib.AbstractContextManager[None]:
+    return contextlib.suppress(MemoryError) if is_optional else contextlib.nullcontext()

@@ -16,7 +16,7 @@ _NOISE = 4 * EPS
 def truncate_blocks(
     first: Array, second: Array, length: int, step: int, threshold: float, ranks: Array, work: Array
 ) -> None:
-    """Bring to SVD form the blocks that start every ``step`` columns, and clear the rows beyond their ranks."""
+    """Bring to SVD form the blocks that start every ``step`` columns, and clear the rows left over."""
     count = first.shape[0]
     for block in range(len(ranks)):
         u, v = part(first, 0, count, block * step, length), part(second, 0, count, block * step, length)

@@ -50,8 +50,5 @@ def polynomial(multiply: Map, f: Function, low: float, high: float, degree: int)
 
 def accurate_polynomial(multiply: Map, f: Function, low: float, high: float, pole: float = 0.0) -> Map:
     """A polynomial within TOLERANCE of f, a power of x − pole between −1 and 1."""
-    return polynomial(multiply, f, low, high, degree_for((high - pole) / (low - pole)))
-
-
-def degree_for(condition: float) -> int:
-    return 2 + math.ceil(math.sqrt(condition) / 2 * math.log(2 * math.sqrt(condition) / TOLERANCE))
+    root = math.sqrt((high - pole) / (low - pole))
+    return polynomial(multiply, f, low, high, 2 + math.ceil(root / 2 * math.log(2 * root / TOLERANCE)))

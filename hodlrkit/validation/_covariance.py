@@ -14,7 +14,7 @@ from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
-from hodlrkit.validation._passes import Task, columns_per_pass, products_of
+from hodlrkit.validation._passes import Task, columns_per_pass
 
 SYMMETRY_REMEDY = "A covariance equals its transpose."
 
@@ -67,7 +67,7 @@ class Covariance(CheckedOperator):
             return [self.subblock(indices) for indices in subsets]
         blocks = []
         for batch in in_batches(subsets, self.size):
-            products = yield from products_of([unit_vectors(self.size, indices) for indices in batch])
+            products = np.hsplit((yield unit_vectors(self.size, np.concatenate(batch))), len(batch))
             blocks += [product[indices] for indices, product in zip(batch, products, strict=True)]
         return blocks
 

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from hodlrkit.estimators._estimate import Estimate
 
 if TYPE_CHECKING:
@@ -62,11 +64,13 @@ def draw_report(
     if histogram is not None:
         edges, counts = histogram
         inset = ax.inset_axes((0.16, 0.13, 0.8, _SPECTRUM_SHARE - 0.15))
-        inset.stairs(counts, edges, fill=True, color="tab:blue", alpha=0.6)
+        # Lanczos lumps neighbouring eigenvalues together, so it tells sums of counts better than counts.
+        beyond = np.minimum(np.cumsum(counts), np.cumsum(counts[::-1])[::-1])
+        inset.stairs(beyond, edges, fill=True, color="tab:blue", alpha=0.6)
         inset.set_yscale("log")
         inset.set_ylim(bottom=min(0.3, max(counts) / 10))
         inset.set_xlabel("eigenvalues of H⁻¹A, less 1", fontsize="small", labelpad=2)
-        inset.set_ylabel("count (estimated)", fontsize="small")
+        inset.set_ylabel("count beyond", fontsize="small")
         inset.tick_params(labelsize="x-small")
         inset.xaxis.get_offset_text().set_fontsize("x-small")
     return ax

@@ -25,7 +25,7 @@ LARGEST_FORMED = 4096
 _LARGEST_CONDITION = 1e5
 # Singular values below this share of t hardly change (H + tI)⁻¹.
 _NEGLIGIBLE_BESIDE_SHIFT = 0.03
-_SMALL_FACTORIZATION_BYTES = 2**22
+_SMALL_BYTES = 2**21
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,8 @@ def _of_hodlr(H: HODLR) -> Factorization:
         factors = H._truncated(_NEGLIGIBLE_BESIDE_SHIFT * shift)._shifted(shift)._cholesky()
         return lambda x: in_slot_order(storage, factors.solve, x, "x")
 
-    # Where the leaves are most of H, a factorization is quick to repeat, and a dozen are large to keep.
-    keep_solvers = 2 * storage.leaves.nbytes < max(H.nbytes, _SMALL_FACTORIZATION_BYTES)
+    # Where the leaves are much of H, a factorization is quick to repeat, and a dozen are large to keep.
+    keep_solvers = H.nbytes < _SMALL_BYTES or H.nbytes > 4 * storage.leaves.nbytes
     return Factorization(W.solve, W.T.solve, W.matmat, W.T.matmat, shifted_solver, keep_solvers=keep_solvers)
 
 
@@ -166,19 +166,28 @@ class IllConditionedError(NotPositiveDefiniteError):
 
 def _of_operator(B: Covariance) -> Factorization:
     remedy = f"Pass hodlrkit.compress({B.name}) or hodlrkit.peel({B.name}) in its place."
+    if isinstance(B.source, KernelMatrix):
+        warn(f"Each solve with {B.name} can take hundreds of passes over it. {remedy}", PerformanceWarning)
+    probe = np.random.default_rng(1).standard_normal((B.size, 2))
     for steps in (20, 80, 320, 1280):
         low, residual, high = _chebyshev.extreme_ritz_values(B, B.size, steps)
-        if low <= high / _LARGEST_CONDITION or residual <= 0.1 * low:
+        if low <= high / _LARGEST_CONDITION:
             break
-    if low <= high / _LARGEST_CONDITION or residual > 0.1 * low:
-        raise IllConditionedError(
-            f"{B.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
-            f"products alone: its eigenvalues reach from {low:.2g} or less to {high:.2g}. {remedy}"
-        )
-    low, high = 0.7 * low, 1.05 * high
-    if isinstance(B.source, KernelMatrix) and (degree := _chebyshev.degree_for(high / low)) > 100:
-        warn(f"Each solve with {B.name} takes {degree} passes over it. {remedy}", PerformanceWarning)
-    whiten = _chebyshev.accurate_polynomial(B, lambda x: x**-0.5, low, high)
+        if residual <= 0.1 * low:
+            bounds = 0.7 * low, 1.05 * high
+            whiten = _chebyshev.accurate_polynomial(B, lambda x: x**-0.5, *bounds)
+            # Lanczos can settle on a cluster of eigenvalues before it finds a lone one below them.
+            if np.linalg.norm(whiten(B(whiten(probe))) - probe) <= _chebyshev.TOLERANCE * np.linalg.norm(
+                probe
+            ):
+                return _of_polynomials(B, whiten, *bounds)
+    raise IllConditionedError(
+        f"{B.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
+        f"products alone: its eigenvalues reach from {low:.2g} or less to {high:.2g}. {remedy}"
+    )
+
+
+def _of_polynomials(B: Covariance, whiten: Map, low: float, high: float) -> Factorization:
     color = _chebyshev.accurate_polynomial(B, np.sqrt, low, high)
 
     def shifted_solver(shift: float) -> Map:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from hodlrkit._checks import Array
+from hodlrkit._checks import EPS, Array
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
 from hodlrkit.estimators._probes import orthonormal_probes
@@ -16,6 +16,8 @@ from hodlrkit.validation._sampling import exact_estimate, trace_estimate
 
 # Up to this relative error, the exact norm of H tells that of A better than probes do.
 _SMALL = 0.1
+# The relative error of a product itself.
+_ROUNDING = 8 * EPS
 
 
 def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
@@ -38,7 +40,8 @@ def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
         return Estimate(math.inf, 0.0, math.inf, math.inf, 0)
     value = error.value / norm.value
     stderr = math.hypot(error.stderr, value * norm.stderr) / norm.value
-    return Estimate(value, stderr, error.low / norm.high, error.high / norm.low, 0)
+    low, high = error.low / norm.high - _ROUNDING, error.high / norm.low + _ROUNDING
+    return Estimate(value, stderr, max(0.0, low), high, 0)
 
 
 def _norm(products: Array, confidence: float) -> Estimate:

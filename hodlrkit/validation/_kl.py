@@ -72,5 +72,5 @@ def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Es
 def _from_eigenvalues(spectrum: Spectrum) -> Estimate:
     values = spectrum.values
     value, noise = float(g(values).sum()) / 2, spectrum.noise + EPS * max(1.0, np.abs(values).max())
-    first_order = 4 * noise * float(np.linalg.norm(values / (1 + values)))
+    first_order = 4 * noise * float(np.abs(values / (1 + values)).sum())
     return exact_estimate(value, first_order + (len(values) * noise) ** 2 + 1e-12 * value)

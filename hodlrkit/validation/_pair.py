@@ -14,7 +14,7 @@ from hodlrkit.estimators._principal import unit_vectors
 from hodlrkit.validation._covariance import Covariance
 from hodlrkit.validation._factorizations import Factorization, factorize
 from hodlrkit.validation._inputs import PrecisionFactor
-from hodlrkit.validation._passes import Task, products_of, run_together, split_like
+from hodlrkit.validation._passes import Task, joined, run_together, split_like
 
 PROBES = 96
 STEPS = 40
@@ -69,30 +69,28 @@ class Pair:
     def run(self, tasks: Mapping[str, Task[Any]]) -> dict[str, Any]:
         return run_together(tasks, self.A, self.report, self.steps)
 
-    def differences(self, blocks: list[Array]) -> Task[list[Array]]:
-        """(A − B) times each block."""
-        columns = np.hstack(blocks)
-        products = yield columns
-        return split_like(products - self.B(columns), blocks)
+    def difference(self, block: Array) -> Task[Array]:
+        """(A − B) times the block."""
+        product = yield block
+        product -= self.B(block)
+        return product
 
     def whitened(self, blocks: list[Array]) -> Task[list[Array]]:
         """X times each block."""
-        columns = np.hstack(blocks)
+        images = self.factors.whiten_transposed(joined(blocks))
         if isinstance(self.B.source, PrecisionFactor):
-            (products,) = yield from products_of([self.factors.whiten_transposed(columns)])
-            return split_like(self.factors.whiten(products) - columns, blocks)
-        (differences,) = yield from self.differences([self.factors.whiten_transposed(columns)])
-        return split_like(self.factors.whiten(differences), blocks)
+            return split_like(self.factors.whiten((yield images)) - joined(blocks), blocks)
+        return split_like(self.factors.whiten((yield from self.difference(images))), blocks)
 
     def whitened_subblocks(self, subsets: list[Array]) -> Task[list[Array]]:
         """Principal subblocks of X. As quadratic forms they need one solve with W, not two."""
-        columns = self.factors.whiten_transposed(unit_vectors(self.size, np.concatenate(subsets)))
-        blocks = np.hsplit(columns, len(subsets))
+        images = self.factors.whiten_transposed(unit_vectors(self.size, np.concatenate(subsets)))
         if isinstance(self.B.source, PrecisionFactor):
-            products = yield from products_of(blocks)
-            return [y.T @ product - np.eye(y.shape[1]) for y, product in zip(blocks, products, strict=True)]
-        differences = yield from self.differences(blocks)
-        return [y.T @ difference for y, difference in zip(blocks, differences, strict=True)]
+            products, identity = (yield images), np.eye(len(subsets[0]))
+        else:
+            products, identity = (yield from self.difference(images)), np.zeros(())
+        parts = zip(np.hsplit(images, len(subsets)), np.hsplit(products, len(subsets)), strict=True)
+        return [image.T @ product - identity for image, product in parts]
 
     def whole_whitened(self) -> Task[Array]:
         """X itself, with the asymmetry that rounding gave it."""

@@ -15,17 +15,15 @@ Result = TypeVar("Result")
 Task: TypeAlias = Generator[Array | None, Any, Result]
 
 # A task with many independent columns spreads them over passes of about this many entries.
-_ENTRIES_PER_PASS = 2**21
+_ENTRIES_PER_PASS = 2**20
 
 
 def columns_per_pass(size: int) -> int:
     return max(64, _ENTRIES_PER_PASS // size)
 
 
-def products_of(blocks: Sequence[Array]) -> Task[list[Array]]:
-    """Ask for the products with several blocks in one pass."""
-    products = yield np.hstack(blocks)
-    return split_like(products, blocks)
+def joined(blocks: Sequence[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
 
 
 def split_like(columns: Array, blocks: Sequence[Array]) -> list[Array]:
@@ -56,9 +54,14 @@ def run_together(
         if requests:
             if report:
                 report("Passes over A", passes, max(most_passes, passes + 1))
-            blocks = list(requests.values())
-            answers = dict(zip(requests, split_like(multiply(np.hstack(blocks)), blocks), strict=True))
+            answers = _one_pass(requests, multiply)
             passes += 1
     if report and passes:
         report("Passes over A", passes, passes)
     return results
+
+
+def _one_pass(requests: dict[str, Array], multiply: Callable[[Array], Array]) -> dict[str, Array]:
+    blocks = list(requests.values())
+    # Copies, so that a task that holds on to its part does not keep the whole product alive.
+    return dict(zip(requests, map(np.array, split_like(multiply(joined(blocks)), blocks)), strict=True))

@@ -123,6 +123,10 @@ class Report:
         return _judge(self.kl, self.confidence) + caveat
 
 
+# A pickle names its class, so name it by the path that will not change.
+Report.__module__ = "hodlrkit"
+
+
 def _judge(kl: Estimate, confidence: float) -> str:
     tighten = "build H with a smaller tol or max_kl, or a larger rank"
     if math.isinf(kl.value):
@@ -134,8 +138,8 @@ def _judge(kl: Estimate, confidence: float) -> str:
     if kl.low == 0 and kl.high > _NEGLIGIBLE_KL:
         return f"No verdict: rounding in so ill-conditioned an A can hide a KL of {kl.high:.2g}; add noise."
     # Pinsker's inequality, and Bretagnolle and Huber's where that is the sharper.
-    shift = min(math.sqrt(kl.high / 2), math.sqrt(-math.expm1(-kl.high)))
-    bound = f"with {100 * confidence:g}% confidence, no event's probability differs by more than {_round_up(shift)}"
+    shift = _round_up(math.sqrt(min(kl.high / 2, -math.expm1(-kl.high))))
+    bound = f"with {100 * confidence:g}% confidence, no event's probability differs by more than {shift}"
     if kl.high <= _NEGLIGIBLE_KL:
         return f"H can stand in for A: {bound}."
     return f"H is only a rough stand-in for A: {bound}; if that matters, {tighten}."

@@ -20,7 +20,7 @@ from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.validation._chebyshev import Map, extreme_ritz_values
 from hodlrkit.validation._factorizations import Factorization
 from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._passes import Task
+from hodlrkit.validation._passes import Task, joined, split_like
 from hodlrkit.validation._sampling import Run, keeps_basis, steps_to_check, trace_estimate
 from hodlrkit.validation._spectrum import Spectrum
 
@@ -90,7 +90,7 @@ def w2_task(
 ) -> Task[Estimate]:
     """Needs ``spectrum.search`` beside it, and the ``eigenvalue_range``."""
     yield from spectrum.wait()
-    nodes = _nodes(pair.factors, spectrum, *eigenvalues)
+    nodes, is_close = _nodes(pair.factors, spectrum, *eigenvalues), spectrum.is_close
     columns = pair.probes + _PILOT_PROBES * len(nodes)
     require_memory(8.0 * 10 * pair.size * columns, f"Lanczos on {columns:,} probes", "Lower probes.")
     keep_basis = keeps_basis(pair.size, columns, pair.steps)
@@ -99,7 +99,7 @@ def w2_task(
     for node in nodes:
         node.run = Run(rng, pair.size, _PILOT_PROBES, keep_basis)
     yield from _advance(pair, nodes)
-    if not spectrum.is_close:
+    if not is_close:
         yield from _settle(pair, nodes, 0.5)
     values = np.array([node.value() for node in nodes])
     if values.sum() > sum(node.weight * node.run.floor for node in nodes):
@@ -119,23 +119,25 @@ def w2_task(
 
 def _nodes(factors: Factorization, spectrum: Spectrum, smallest: float, largest: float) -> list[Node]:
     """The trapezoid rule in log t. The integrand is nearly constant below the first node."""
-    is_close = spectrum.is_close or (spectrum.converged and spectrum.values[0] > -0.6)
-    first = smallest * (0.6 if is_close else 0.02)
+    is_regular = spectrum.is_close or (spectrum.converged and spectrum.values[0] > -0.6)
+    first = smallest * (0.6 if is_regular else 0.02)
     last = 1.5 * largest * math.sqrt(max(1.0, 1 + spectrum.values[-1]))
     shifts = first * np.exp(_LOG_SPACING * np.arange(1 + math.ceil(math.log(last / first) / _LOG_SPACING)))
     weights = 2 / math.pi * _LOG_SPACING * shifts
     tail = weights[0] / math.expm1(_LOG_SPACING)
-    if is_close:
+    if is_regular:
         shifts, weights = np.r_[0.0, shifts], np.r_[tail, weights]
     else:
         weights[0] += tail
-    series = _SHORT_SERIES if is_close else _LONG_SERIES
+    series = _SHORT_SERIES if is_regular else _LONG_SERIES
     return [Node(factors, shift, weight, series) for shift, weight in zip(shifts, weights, strict=True)]
 
 
 def _advance(pair: Pair, nodes: list[Node]) -> Task[None]:
-    differences = yield from pair.differences([node.expand(node.run.block) for node in nodes])
-    for node, difference in zip(nodes, differences, strict=True):
+    differences = yield from pair.difference(joined([node.expand(node.run.block) for node in nodes]))
+    for node, difference in zip(
+        nodes, split_like(differences, [node.run.block for node in nodes]), strict=True
+    ):
         node.run.advance(node.contract(difference))
 
 

@@ -1,0 +1,88 @@
+"""Pairs of covariances, and dense answers for the divergences between them."""
+
+import functools
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+import hodlrkit as hk
+
+
+def oscillatory(X, Y):
+    r = np.abs(X - Y.T)
+    return np.cos(2 * np.pi * 24 * r) / (1 + (r / 0.04) ** 2)
+
+
+@functools.cache
+def compressed(rank, size=512):
+    """A dense covariance, and its HODLR matrix of that rank."""
+    A = hk.KernelMatrix(oscillatory, np.linspace(0, 1, size), noise=0.01)
+    return A.toarray(), hk.compress(A, rank=rank, leaf_size=64, rng=0)
+
+
+def stretched(H, factor):
+    """The dense covariance whose variance is ``factor`` times that of H in one direction, and equal in others."""
+    direction = H.sample(1, rng=0)[0]
+    return H.toarray() + (factor - 1) * np.outer(direction, direction) / (direction @ H.solve(direction))
+
+
+def rbf(size, length_scale, noise):
+    points = np.linspace(0, 1, size)
+    return np.exp(-0.5 * (np.subtract.outer(points, points) / length_scale) ** 2) + noise * np.eye(size)
+
+
+def tridiagonal(size, diagonal):
+    return scipy.sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(size, size)).tocsr()
+
+
+def tridiagonal_eigenvalues(size, diagonal):
+    return diagonal - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1))
+
+
+def opaque(matrix, calls=None):
+    """An operator that gives nothing but products, and notes the width of each in ``calls``."""
+
+    def multiply(block):
+        if calls is not None:
+            calls.append(block.shape[1])
+        return matrix @ block
+
+    return LinearOperator(matrix.shape, matvec=matrix.__matmul__, matmat=multiply, dtype=float)
+
+
+def relative_eigenvalues(A, B):
+    """The eigenvalues of B⁻¹A, less 1."""
+    return scipy.linalg.eigh(A - B, B, eigvals_only=True)
+
+
+def dense_kl(A, B):
+    x = relative_eigenvalues(A, B).astype(np.longdouble)
+    return float((x - np.log1p(x)).sum() / 2)
+
+
+def dense_w2(A, B):
+    """For positive definite matrices, however close."""
+    first, second = np.linalg.cholesky(A), np.linalg.cholesky(B)
+    left, _, right = np.linalg.svd(second.T @ first)
+    return np.square(first - second @ left @ right).sum()
+
+
+def textbook_w2(A, B):
+    """For matrices that are far apart, singular or not."""
+    values, vectors = np.linalg.eigh(B)
+    root = vectors * np.sqrt(values.clip(0))
+    return np.trace(A) + np.trace(B) - 2 * np.sqrt(np.linalg.eigvalsh(root.T @ A @ root).clip(0)).sum()
+
+
+def covers(estimate, truth):
+    return estimate.low <= truth <= estimate.high
+
+
+def statistics(estimates, truth):
+    """Relative bias and standard deviation, the share of intervals that cover, and their relative median width."""
+    ratios = np.array([estimate.value for estimate in estimates]) / truth
+    coverage = np.mean([covers(estimate, truth) for estimate in estimates])
+    width = np.median([(estimate.high - estimate.low) / estimate.value for estimate in estimates])
+    return ratios.mean() - 1, ratios.std(ddof=1), coverage, width

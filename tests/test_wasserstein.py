@@ -1,0 +1,92 @@
+"""w2_squared: close pairs by the integral, and singular ones by square roots."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from gaussian_pairs import compressed, covers, dense_w2, opaque, rbf, statistics, stretched, textbook_w2
+from numpy.polynomial.polynomial import polyval
+
+import hodlrkit as hk
+from hodlrkit.validation import _wasserstein
+
+
+@pytest.mark.parametrize("case", ["1e-10 of the trace", "one direction"])
+def test_w2_meets_its_targets(case):
+    A, H = compressed(14) if case == "1e-10 of the trace" else compressed(18)
+    if case == "one direction":
+        A = stretched(H, 1.001)
+    truth = dense_w2(A, H.toarray())
+    assert case == "one direction" or truth < 1e-10 * np.trace(A)
+    bias, deviation, coverage, _ = statistics([hk.w2_squared(A, H, rng=seed) for seed in range(40)], truth)
+    assert abs(bias) < 0.1 and deviation < 0.2 and coverage >= 0.9
+
+
+@pytest.mark.parametrize("series", [_wasserstein._SHORT_SERIES, _wasserstein._LONG_SERIES])
+def test_the_quadrature_is_within_its_stated_error_for_all_pairs_of_eigenvalues(series):
+    shifts = np.exp(_wasserstein._LOG_SPACING * np.arange(-15, 20))
+    values = np.geomspace(1, 1e4, 150)[:, None]
+    filters = values / (values + shifts) ** 2 * polyval(values * shifts / (values + shifts) ** 2, series) ** 2
+    integrals = (filters * _wasserstein._LOG_SPACING * shifts) @ filters.T
+    assert np.abs(integrals * 2 * (values + values.T) / np.pi - 1).max() < _wasserstein.SYSTEMATIC_ERROR
+
+
+@pytest.mark.parametrize("c", [0, 1e-4, 0.5, 3, 1e4])
+def test_the_integral_holds_for_far_pairs(c):
+    # Equal eigenvalues leave no sampling error, so this is the error of the quadrature alone.
+    estimate = hk.w2_squared(opaque(c * np.eye(150)), np.eye(150), rng=0)
+    assert estimate.value == pytest.approx(150 * (1 - np.sqrt(c)) ** 2, rel=_wasserstein.SYSTEMATIC_ERROR)
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, opaque])
+def test_a_numerically_singular_covariance_against_its_double(wrap):
+    K = rbf(200, 1.0, 0.0)
+    estimate, truth = hk.w2_squared(wrap(K), wrap(2 * K), rng=0), (1 - np.sqrt(2)) ** 2 * 200
+    assert estimate.value == pytest.approx(truth, rel=1e-5) and covers(estimate, truth)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_singular_covariance_against_itself_with_a_little_noise(order):
+    K = rbf(200, 0.1, 0.0)
+    values = np.linalg.eigvalsh(K).clip(0)
+    truth = np.square(np.sqrt(values + 1e-6) - np.sqrt(values)).sum()
+    estimate = hk.w2_squared(*(opaque(K), opaque(K + 1e-6 * np.eye(200)))[::order], rng=0)
+    assert estimate.value == pytest.approx(truth, rel=0.1) and covers(estimate, truth)
+
+
+@pytest.mark.parametrize("other", ["samples", "dense", "operator"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_samples_against_anything(other, order):
+    rng = np.random.default_rng(0)
+    few, more = rng.standard_normal((20, 150)), rng.standard_normal((40, 150))
+    B = {"samples": hk.SampleCovariance(more), "dense": np.cov(more.T), "operator": opaque(np.cov(more.T))}
+    estimate = hk.w2_squared(*(hk.SampleCovariance(few), B[other])[::order], probes=96, rng=0)
+    truth = textbook_w2(np.cov(few.T), np.cov(more.T))
+    assert abs(estimate.value - truth) < 4 * estimate.stderr + 1e-5 * truth
+    assert (estimate.stderr == 0) == (other != "operator") and estimate.stderr < 0.03 * truth
+
+
+def test_samples_in_too_many_dimensions_to_form():
+    samples = np.random.default_rng(0).standard_normal((5, 200_000))
+    estimate = hk.w2_squared(hk.SampleCovariance(samples), hk.SampleCovariance(3 * samples))
+    assert estimate.value == pytest.approx(4 * samples.var(axis=0, ddof=1).sum())
+
+
+def test_large_singular_sparse_matrices():
+    a, b = np.random.default_rng(0).uniform(0, 1, (2, 4200))
+    a[:1000], b[500:2000] = 0, 0
+    estimate = hk.w2_squared(scipy.sparse.diags_array(a), scipy.sparse.diags_array(b), probes=8, rng=0)
+    truth = np.square(np.sqrt(a) - np.sqrt(b)).sum()
+    assert estimate.value == pytest.approx(truth, rel=0.1) and covers(estimate, truth) and estimate.converged
+
+
+def test_a_close_singular_pair_says_that_it_cancels():
+    K = rbf(200, 1.0, 0.0)
+    with pytest.warns(hk.AccuracyWarning, match="too close"):
+        estimate = hk.w2_squared(opaque(K), opaque((1 + 1e-6) * K), rng=0)
+    assert not estimate.converged and covers(estimate, (1 - np.sqrt(1 + 1e-6)) ** 2 * 200)
+
+
+def test_zero_matrices():
+    zero = np.zeros((5, 5))
+    assert hk.w2_squared(zero, zero).value == 0
+    assert hk.w2_squared(zero, 2 * np.eye(5)).value == pytest.approx(10)
