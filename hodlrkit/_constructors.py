@@ -57,7 +57,7 @@ def compress(
     like : HODLR, optional
         A matrix whose tree to use, so that the two can be added and multiplied.
     max_bytes : float, optional
-        The most memory that H may take, by default what is free. Giving it ends the warnings about high ranks.
+        The most memory that H may take, by default what is free. Giving it ends the rank warnings.
     progress : bool or callable, optional
         True shows progress. A function gets (stage, done, total).
     """

@@ -51,7 +51,8 @@ def require_memory(needed: float, what: str, remedy: str, max_bytes: float | Non
         limit, source = as_limit(max_bytes), "that max_bytes allows"
     if needed > limit:
         raise MemoryError(
-            f"{what} needs about {format_bytes(needed)}, more than the {format_bytes(limit)} {source}. {remedy}"
+            f"{what} needs about {format_bytes(needed)}, more than the {format_bytes(limit)} {source}. "
+            f"{remedy}"
         )
 
 

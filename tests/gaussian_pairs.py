@@ -23,7 +23,7 @@ def compressed(rank, size=512):
 
 
 def stretched(H, factor):
-    """The dense covariance whose variance is ``factor`` times that of H in one direction, and equal in others."""
+    """The dense covariance with ``factor`` times the variance of H in one direction, and equal in others."""
     direction = H.sample(1, rng=0)[0]
     return H.toarray() + (factor - 1) * np.outer(direction, direction) / (direction @ H.solve(direction))
 
@@ -81,7 +81,7 @@ def covers(estimate, truth):
 
 
 def statistics(estimates, truth):
-    """Relative bias and standard deviation, the share of intervals that cover, and their relative median width."""
+    """Relative bias and s.d., the share of intervals that cover, and their relative median width."""
     ratios = np.array([estimate.value for estimate in estimates]) / truth
     coverage = np.mean([covers(estimate, truth) for estimate in estimates])
     width = np.median([(estimate.high - estimate.low) / estimate.value for estimate in estimates])

@@ -104,7 +104,9 @@ def test_other_operators_stay_lazy():
     (H, A), (_, B) = sample_pair("complex"), sample_pair("general")
     other = aslinearoperator(B)
     results = [H + other, other + H, H - other, other - H, H @ other, other @ H, H**2, H.inv() @ H]
-    for result, dense in zip(results, [A + B, A + B, A - B, B - A, A @ B, B @ A, A @ A, np.eye(75)], strict=True):
+    for result, dense in zip(
+        results, [A + B, A + B, A - B, B - A, A @ B, B @ A, A @ A, np.eye(75)], strict=True
+    ):
         assert isinstance(result, LinearOperator) and not isinstance(result, hk.HODLR)
         assert_close(result @ np.eye(75), dense)
     assert_close(B @ H, B @ A)

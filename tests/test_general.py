@@ -25,7 +25,9 @@ def test_a_singular_block_on_the_diagonal_is_named(use, factor):
     A = np.eye(32) * factor
     A[16:, 16:] = np.eye(16, k=8) + factor * np.eye(16, k=-8)
     H = hk.compress(A, leaf_size=8, rng=0)
-    with pytest.raises(np.linalg.LinAlgError, match=r"block on its diagonal.*8 rows.*index (16|24).*leaf_size"):
+    with pytest.raises(
+        np.linalg.LinAlgError, match=r"block on its diagonal.*8 rows.*index (16|24).*leaf_size"
+    ):
         use(H)
     assert_close(H, A)
     assert_close(hk.compress(A, leaf_size=16, rng=0).solve(A), np.eye(32))

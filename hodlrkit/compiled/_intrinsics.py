@@ -3,9 +3,11 @@
 from typing import Any
 
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+
+# Callers leave out the first argument, which Numba's annotations do not know.
+intrinsic: Any = extending.intrinsic
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _POINTER = ir.IntType(8).as_pointer()
@@ -98,6 +100,26 @@ def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any)
     return matrix(matrix, *[types.int64] * 4), generate
 
 
+@intrinsic(prefer_literal=True)
+def stack_buffer(typing: Any, count: Any) -> Any:
+    """A pointer to a constant number of floats that live as long as the calling function."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = cgutils.alloca_once(builder, ir.DoubleType(), size=count.literal_value)
+        pointer.align = 64
+        return pointer
+
+    return types.CPointer(types.float64)(count), generate
+
+
+@intrinsic
+def highest_bit(typing: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sub(_INT64(63), builder.ctlz(values[0], ir.IntType(1)(0)))
+
+    return types.int64(types.int64), generate
+
+
 @intrinsic
 def float_from_bits(typing: Any, bits: Any) -> Any:
     return types.float64(types.int64), lambda context, builder, _, values: builder.bitcast(
@@ -132,7 +154,7 @@ def fortran(library: str, real_name: str, complex_name: str) -> Any:
     """
     for name in (real_name, complex_name):
         binding.add_symbol(
-            f"hodlrkit_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+            f"hodlrkit_{name}", extending.get_cython_function_address(f"scipy.linalg.cython_{library}", name)
         )
 
     @intrinsic

@@ -16,11 +16,12 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from hodlrkit._progress import logger
 
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+NO_ALLOCATION: Any = {"_nrt": False}
+_OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
 _compiling = threading.Lock()
 
@@ -32,8 +33,27 @@ helper: Callable[[Callable[..., Any]], Any] = register_jitable(
 ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
     fastmath={"contract"}, **_HELPER_OPTIONS
 )
+#: The same for a function so short that the call would count.
+inlined_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
+    fastmath={"contract"}, forceinline=True, **_HELPER_OPTIONS
+)
 #: The same for a function that returns a view, which Numba allows only if it is inlined.
 view_helper: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")
+
+
+def if_real(for_real: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Make a helper that gives way to ``for_real`` when its first argument holds real numbers."""
+
+    def decorate(general: Callable[..., Any]) -> Any:
+        options: Any = {"fastmath": {"contract", "reassoc", "nsz"}, **_HELPER_OPTIONS}
+
+        @overload(general, jit_options=options, strict=False)
+        def choose(*arguments: Any) -> Any:
+            return general if isinstance(arguments[0].dtype, types.Complex) else for_real
+
+        return general
+
+    return decorate
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,25 +7,21 @@ from numba.extending import overload
 
 from hodlrkit._checks import EPS, Array
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
-from hodlrkit.compiled._jit import helper
+from hodlrkit.compiled._jit import NO_ALLOCATION, helper
 from hodlrkit.compiled._rows import (
     ADJOINT,
-    FEW,
-    LOWER,
     NON_UNIT,
     PLAIN,
     RIGHT,
     UPPER,
-    add_multiple,
     cholesky,
     copy,
     gemm,
     lower_gram,
-    scale,
+    move_factor,
     squared,
     squared_norm,
     trmm,
-    trsm,
 )
 
 geqrf = fortran("lapack", "dgeqrf", "zgeqrf")
@@ -45,7 +41,7 @@ def work_size(rank: int, length: int) -> int:
 
 @helper
 def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
-    """Make the rows of ``basis`` orthonormal and change ``partner`` to keep the block. Needs rank ≤ length."""
+    """Make the rows of ``basis`` orthonormal and change ``partner`` to match. Needs rank ≤ length."""
     rank, length = basis.shape
     gram = matrix_from(work, rank, rank)
     # Cholesky QR is many times faster than Householder's, and exact once it starts from near orthonormal.
@@ -58,7 +54,7 @@ def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
             return
         if attempt == 2 or not _reliable_cholesky(gram, ahead(work, rank * rank)):
             break
-        _divide_and_multiply(gram, basis, partner)
+        move_factor(gram, basis, partner)
         if defect < 0.1:
             return
     reflectors, scratch = work, ahead(work, rank)
@@ -158,28 +154,11 @@ def _reliable_cholesky(gram: Array, diagonal: Any) -> bool:
     return reliable
 
 
-@helper
-def _divide_and_multiply(factor: Array, basis: Array, partner: Array) -> None:
-    """With the vectors as columns, V ← V L⁻ᴴ and U ← U L."""
-    rank, length = basis.shape
-    if rank > FEW:
-        trsm((RIGHT, LOWER, ADJOINT, NON_UNIT, length, rank, 1.0, factor, basis))
-        trmm((RIGHT, LOWER, PLAIN, NON_UNIT, partner.shape[1], rank, 1.0, factor, partner))
-        return
-    for k in range(rank):
-        column = row(factor, k)
-        scale(row(basis, k), 1.0 / column[k].real, length)
-        scale(row(partner, k), column[k].real, partner.shape[1])
-        for j in range(k + 1, rank):
-            add_multiple(row(basis, j), -column[j].conjugate(), row(basis, k), length)
-            add_multiple(row(partner, k), column[j], row(partner, j), partner.shape[1])
-
-
 def _svd(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
     raise TypeError("Only compiled code can call this.")
 
 
-@overload(_svd, jit_options={"_nrt": False}, strict=False)
+@overload(_svd, jit_options=NO_ALLOCATION, strict=False)
 def _svd_for_dtype(
     square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
 ) -> Any:

@@ -3,25 +3,36 @@
 Square matrices (Gram matrices and their factors) are stored as Fortran reads them.
 """
 
-import math
 from typing import Any
 
 from hodlrkit._checks import Array
-from hodlrkit.compiled._intrinsics import fortran, row
-from hodlrkit.compiled._jit import helper
+from hodlrkit.compiled._intrinsics import fortran, part, row
+from hodlrkit.compiled._jit import helper, if_real, inlined_helper
+from hodlrkit.compiled._lanes import LANES, load, store
+from hodlrkit.compiled._small import (
+    LARGEST,
+    divide_rows,
+    expand_rows,
+    factorize,
+    multiply_rows,
+    project_rows,
+    solve_backward,
+    solve_forward,
+    solve_several,
+)
 
 PLAIN, TRANSPOSE, ADJOINT = map(ord, "NTC")
 LEFT, RIGHT, LOWER, UPPER, NON_UNIT, UNIT = map(ord, "LRLUNU")
 
 gemm = fortran("blas", "dgemm", "zgemm")
-gemv = fortran("blas", "dgemv", "zgemv")
 herk = fortran("blas", "dsyrk", "zherk")
 trsm = fortran("blas", "dtrsm", "ztrsm")
 trmm = fortran("blas", "dtrmm", "ztrmm")
 potrf = fortran("lapack", "dpotrf", "zpotrf")
 
-#: Up to this many vectors, plain loops beat the overhead of a BLAS call.
+#: Up to this many vectors, our own loops beat the overhead of a BLAS call.
 FEW = 4
+_TILE = 128
 
 
 @helper
@@ -38,14 +49,6 @@ def squared_norm(vector: Any, length: int) -> float:
 
 
 @helper
-def inner(left: Any, right: Any, length: int) -> Any:
-    total = 0.0
-    for j in range(length):
-        total += left[j].conjugate() * right[j]
-    return total
-
-
-@helper
 def add_multiple(target: Any, factor: Any, source: Any, length: int) -> None:
     for j in range(length):
         target[j] += factor * source[j]
@@ -57,12 +60,28 @@ def scale(vector: Any, factor: Any, length: int) -> None:
         vector[j] *= factor
 
 
+def _real_assign(target: Any, source: Any, length: int) -> None:
+    for j in range(0, length, LANES):
+        store(target, j, length, load(source, j, length))
+
+
+@if_real(_real_assign)
+def assign(target: Any, source: Any, length: int) -> None:
+    for j in range(length):
+        target[j] = source[j]
+
+
 @helper
 def copy(source: Array, target: Array) -> None:
     for i in range(source.shape[0]):
-        old, new = row(source, i), row(target, i)
-        for j in range(source.shape[1]):
-            new[j] = old[j]
+        assign(row(target, i), row(source, i), source.shape[1])
+
+
+@if_real(lambda rows: None)
+def conjugate(rows: Array) -> None:
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            row(rows, i)[j] = row(rows, i)[j].conjugate()
 
 
 @helper
@@ -80,98 +99,114 @@ def clear(target: Array) -> None:
 
 
 @helper
+def _products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
+    rank, length = basis.shape
+    gemm((mode, PLAIN, rank, vectors.shape[0], length, 1.0, basis, vectors, 0.0, out))
+
+
+def _real_products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
+    if vectors.shape[0] == 1 or basis.shape[0] <= FEW:
+        project_rows(basis, vectors, out)
+    else:
+        _products(basis, vectors, out, mode)
+
+
+@if_real(_real_products)
 def products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
     """``out = vectors @ basis.T``, with the basis conjugated if ``mode`` is ADJOINT."""
-    (rank, length), count = basis.shape, vectors.shape[0]
-    if count == 1:
-        gemv((mode, length, rank, 1.0, basis, row(vectors, 0), 1, 0.0, row(out, 0), 1))
-    else:
-        gemm((mode, PLAIN, rank, count, length, 1.0, basis, vectors, 0.0, out))
+    _products(basis, vectors, out, mode)
 
 
-@helper
+@inlined_helper
 def project(basis: Array, vectors: Array, out: Array) -> None:
     """``out[i, k]`` becomes the inner product of ``basis[k]`` with ``vectors[i]``."""
-    (rank, length), count = basis.shape, vectors.shape[0]
-    if rank * count <= FEW:
-        for i in range(count):
-            for k in range(rank):
-                row(out, i)[k] = inner(row(basis, k), row(vectors, i), length)
-    else:
-        products(basis, vectors, out, ADJOINT)
+    products(basis, vectors, out, ADJOINT)
 
 
 @helper
+def _expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
+    rank, length = basis.shape
+    gemm((PLAIN, PLAIN, length, vectors.shape[0], rank, factor, basis, coefficients, 1.0, vectors))
+
+
+def _real_expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
+    if vectors.shape[0] == 1 or basis.shape[0] <= FEW:
+        expand_rows(vectors, factor, coefficients, basis)
+    else:
+        _expand(vectors, factor, coefficients, basis)
+
+
+@if_real(_real_expand)
 def expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
     """``vectors += factor * coefficients @ basis``."""
-    (rank, length), count = basis.shape, vectors.shape[0]
-    if rank * count <= FEW:
-        for i in range(count):
-            for k in range(rank):
-                add_multiple(row(vectors, i), factor * row(coefficients, i)[k], row(basis, k), length)
-    elif count == 1:
-        gemv((PLAIN, length, rank, factor, basis, row(coefficients, 0), 1, 1.0, row(vectors, 0), 1))
-    else:
-        gemm((PLAIN, PLAIN, length, count, rank, factor, basis, coefficients, 1.0, vectors))
+    _expand(vectors, factor, coefficients, basis)
 
 
 @helper
 def lower_gram(vectors: Array, gram: Array) -> None:
-    """Fill the lower triangle of the Gram matrix."""
+    """Fill the lower triangle of the Gram matrix, and perhaps the rest."""
     count, length = vectors.shape
-    if count <= FEW:
-        for k in range(count):
-            for i in range(k, count):
-                row(gram, k)[i] = inner(row(vectors, i), row(vectors, k), length)
-    elif count <= 32:
-        products(vectors, vectors, gram, ADJOINT)
+    if count <= 32:
+        project(vectors, vectors, gram)
     else:
         herk((LOWER, ADJOINT, count, length, 1.0, vectors, 0.0, gram))
 
 
-@helper
+def _real_cholesky(square: Array) -> bool:
+    return factorize(square) if square.shape[0] <= 2 * LARGEST else potrf((LOWER, len(square), square)) == 0
+
+
+@if_real(_real_cholesky)
 def cholesky(square: Array) -> bool:
     """Overwrite the lower triangle with its Cholesky factor. False if it has none."""
-    size = square.shape[0]
-    if size > 2 * FEW:
-        return potrf((LOWER, size, square)) == 0
-    for k in range(size):
-        column = row(square, k)
-        if not column[k].real > 0.0:
-            return False
-        scale(column, 1.0 / math.sqrt(column[k].real), size)
-        for j in range(k + 1, size):
-            for i in range(j, size):
-                row(square, j)[i] -= column[i] * column[j].conjugate()
-    return True
+    return potrf((LOWER, len(square), square)) == 0
 
 
 @helper
+def _solve_lower(factor: Array, vectors: Array, mode: int) -> None:
+    trsm((LEFT, LOWER, mode, NON_UNIT, vectors.shape[1], vectors.shape[0], 1.0, factor, vectors))
+
+
+def _real_solve_lower(factor: Array, vectors: Array, mode: int) -> None:
+    if vectors.shape[0] <= FEW:
+        for i in range(vectors.shape[0]):
+            if mode == PLAIN:
+                solve_forward(factor, row(vectors, i))
+            else:
+                solve_backward(factor, row(vectors, i))
+    elif len(factor) <= LARGEST:
+        solve_several(factor, vectors, mode != PLAIN)
+    else:
+        _solve_lower(factor, vectors, mode)
+
+
+@if_real(_real_solve_lower)
 def solve_lower(factor: Array, vectors: Array, mode: int) -> None:
     """Replace each vector x by L⁻¹x, or by L⁻ᴴx if ``mode`` is ADJOINT."""
-    count, size = vectors.shape
-    if count > 1 and size > FEW:
-        trsm((LEFT, LOWER, mode, NON_UNIT, size, count, 1.0, factor, vectors))
-        return
-    for i in range(count):
-        vector = row(vectors, i)
-        if mode == PLAIN:
-            for k in range(size):
-                column = row(factor, k)
-                value = vector[k] * (1.0 / column[k].real)
-                vector[k] = value
-                for j in range(k + 1, size):
-                    vector[j] -= value * column[j]
-        else:
-            for k in range(size - 1, -1, -1):
-                column = row(factor, k)
-                value = vector[k]
-                for j in range(k + 1, size):
-                    value -= column[j].conjugate() * vector[j]
-                vector[k] = value * (1.0 / column[k].real)
+    _solve_lower(factor, vectors, mode)
 
 
 @helper
 def multiply_lower(factor: Array, vectors: Array, mode: int) -> None:
     """Replace each vector x by Lx, or by Lᴴx if ``mode`` is ADJOINT."""
     trmm((LEFT, LOWER, mode, NON_UNIT, vectors.shape[1], vectors.shape[0], 1.0, factor, vectors))
+
+
+@helper
+def _move_factor(factor: Array, basis: Array, partner: Array) -> None:
+    trsm((RIGHT, LOWER, ADJOINT, NON_UNIT, basis.shape[1], len(factor), 1.0, factor, basis))
+    trmm((RIGHT, LOWER, PLAIN, NON_UNIT, partner.shape[1], len(factor), 1.0, factor, partner))
+
+
+def _real_move_factor(factor: Array, basis: Array, partner: Array) -> None:
+    if len(factor) > LARGEST // 2:
+        return _move_factor(factor, basis, partner)
+    for start in range(0, max(basis.shape[1], partner.shape[1]), _TILE):
+        divide_rows(factor, part(basis, 0, len(factor), start, min(_TILE, basis.shape[1] - start)))
+        multiply_rows(factor, part(partner, 0, len(factor), start, min(_TILE, partner.shape[1] - start)))
+
+
+@if_real(_real_move_factor)
+def move_factor(factor: Array, basis: Array, partner: Array) -> None:
+    """With the vectors as columns, V ← V L⁻ᴴ and U ← U L."""
+    _move_factor(factor, basis, partner)

@@ -8,7 +8,7 @@ from hodlrkit.construction import _cross_state as state
 from hodlrkit.construction._cross_state import BATCH, SEEDS, Goal, Scratch
 from hodlrkit.construction._limits import Limits
 from hodlrkit.construction._sources import EntrySource
-from hodlrkit.matrix._storage import Level
+from hodlrkit.matrix._storage import Level, clear_level_pads
 
 
 def cross_level(source: EntrySource, level: int, goal: Goal, limits: Limits) -> tuple[Level, Array]:
@@ -40,7 +40,7 @@ def cross_level(source: EntrySource, level: int, goal: Goal, limits: Limits) -> 
                 factors = [_enlarged(factor, used + rank, rows) for factor in factors]
     for factor in factors:
         factor.resize((int(ranks.sum()), length), refcheck=False)
-    return Level(ranks, *factors), errors.max(axis=0)
+    return clear_level_pads(source.tree, Level(ranks, *factors)), errors.max(axis=0)
 
 
 def _enlarged(factor: Array, used: int, rows: int) -> Array:

@@ -11,7 +11,7 @@ from hodlrkit._checks import EPS, Array
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.compiled._low_rank import truncate
-from hodlrkit.compiled._rows import copy, expand, squared_norm
+from hodlrkit.compiled._rows import conjugate, copy, expand, squared_norm
 from hodlrkit.construction._cross_state import (
     BATCH,
     BLOCK,
@@ -78,9 +78,7 @@ def approximate_level(
             if residual > goal.threshold and rank != counts[CHECKED_RANK]:
                 _resume_walking(goal, scratch, residual)
                 continue
-        for k in range(rank):
-            for j in range(length):
-                row(v.factor, k)[j] = row(v.factor, k)[j].conjugate()
+        conjugate(v.factor)
         kept = truncate(u.factor, v.factor, goal.threshold, goal.rank, ahead(scratch.work, 0))
         errors[block, 0] = max(residual, scratch.sizes[NOISE] * math.sqrt(length))
         errors[block, 1] = math.sqrt(squared_norm(row(u.factor, kept), length)) if kept < rank else 0.0

@@ -103,7 +103,7 @@ class FromProducts(Builder):
     def _block_products(self, known: Storage, level: int, side: int) -> BlockProducts:
         """Side 1 holds the blocks of the adjoint."""
         tree, count = self.tree, 2**level
-        directions = [(self._operator, known), (self._adjoint, known.adjoint())]
+        directions: list[tuple[Any, Storage]] = [(self._operator, known), (self._adjoint, known.adjoint())]
 
         def from_child(
             child: int, multiply: Callable[[Array], Array], found: Storage

@@ -9,7 +9,7 @@ from hodlrkit._checks import Array
 from hodlrkit.construction._accuracy import Accuracy
 from hodlrkit.construction._cross_state import LARGEST_NOISE
 from hodlrkit.construction._limits import Limits
-from hodlrkit.matrix._storage import Level
+from hodlrkit.matrix._storage import Level, clear_level_pads
 from hodlrkit.matrix._tree import Tree
 
 # Fewer fresh probes would too often underestimate a residual.
@@ -37,7 +37,7 @@ class Sketcher:
     def sketch(
         self, products: BlockProducts, level: int, threshold: float, noise: float
     ) -> tuple[Level, float]:
-        """Return the level, untruncated, and its largest residual. ``noise`` is a product's rounding error."""
+        """Return the level, untruncated, and its largest residual. ``noise`` is a product's rounding."""
         from hodlrkit.compiled._low_rank import work_size
         from hodlrkit.construction._sketch_loops import to_singular_form
 
@@ -51,7 +51,7 @@ class Sketcher:
         for factor in (first, second):
             factor.resize((int(ranks.sum()), length), refcheck=False)
         self._guess = 2 * int(ranks.max()) // 3
-        return Level(ranks, first, second), residual
+        return clear_level_pads(self._tree, Level(ranks, first, second)), residual
 
     def _find_bases(
         self, products: BlockProducts, level: int, threshold: float, noise: float

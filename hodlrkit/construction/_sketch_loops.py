@@ -68,7 +68,7 @@ def _project_out(basis: Array, vectors: Array, work: Any) -> None:
 
 @helper
 def _orthonormalize(vectors: Array, floor: float, limit: int, work: Any) -> int:
-    """Gram-Schmidt that skips what is shorter than ``floor``. Return how many leading rows hold the result."""
+    """Gram-Schmidt that skips what is shorter than ``floor``. Return how many leading rows it filled."""
     length, count = vectors.shape[1], 0
     for i in range(vectors.shape[0]):
         vector, norm = part(vectors, i, 1, 0, length), math.sqrt(squared_norm(row(vectors, i), length))

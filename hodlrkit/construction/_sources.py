@@ -147,7 +147,7 @@ def checked_entries(function: Callable[..., Any], size: int) -> tuple[Entries, n
 
 
 def _view(address: int, count: int, dtype: np.dtype) -> Array:
-    return np.frombuffer((ctypes.c_char * (count * dtype.itemsize)).from_address(address), dtype)
+    return np.frombuffer(memoryview((ctypes.c_char * (count * dtype.itemsize)).from_address(address)), dtype)
 
 
 def _boxes(tree: Tree, coordinates: Array, scales: Array) -> Array:

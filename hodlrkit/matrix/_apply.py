@@ -8,7 +8,6 @@ from hodlrkit.matrix._storage import Storage
 
 # A subtree's part of the vectors should stay in the cache while all levels pass over it.
 _CACHED_ITEMS = 2**16
-_LONGEST_SUBTREE = 8192
 _MAX_SPLIT = 8
 
 
@@ -32,7 +31,7 @@ def _accumulate(storage: Storage, leaves: Array, levels: range, x: Array, y: Arr
         return
     ranks = storage.level_ranks[levels.start : levels.stop]
     tasks = task_count(tree.slot_count * (count + 8) * 2 * (leaves.shape[1] + 2 * sum(ranks)))
-    span = min(_LONGEST_SUBTREE, max(_CACHED_ITEMS // count, 512))
+    span = max(_CACHED_ITEMS // count, 512)
     split = min(tree.depth, _MAX_SPLIT, max(tree.slot_count // span, tasks - 1).bit_length())
 
     plan = np.array([levels, np.cumsum([0, *ranks])[:-1]], np.int64).T.copy()

@@ -54,7 +54,7 @@ def apply_within(
                     part(y, 0, count, leaf * width, width),
                     TRANSPOSE,
                 )
-        for index in range(levels.shape[0]):
+        for index in range(levels.shape[0] - 1, -1, -1):
             level = levels[index, 0]
             length = total >> (level + 1)
             if level < split:

@@ -51,7 +51,7 @@ class Cholesky:
 
     @functools.cached_property
     def logdet_rounding(self) -> float:
-        """Roughly how far the rounding of the entries moves the log-determinant: ε‖H⁻¹‖_F, suitably scaled."""
+        """Roughly how far the entries' rounding moves the log-determinant: ε‖H⁻¹‖_F, suitably scaled."""
         entries = self.storage.leaves.diagonal(axis1=1, axis2=2).real
         leaves = entries / self.roots.diagonal(axis1=1, axis2=2).real ** 2
         cores = self.cores[self.layout.core_diagonals()].real ** -2.0
@@ -79,4 +79,5 @@ class Cholesky:
         if len(rows):
             flops = self._flops_per_vector * (len(rows) + 8)
             sweep(step, self.storage.tree.depth, flops, upward=upward, vectors=len(rows))
+            rows[:, self.storage.tree.pads] = 0
         return rows

@@ -32,9 +32,12 @@ from hodlrkit.matrix._panel_loops import (
     halves,
     load_bases,
     load_leaf,
-    next_downward,
+    next_node,
     next_upward,
 )
+
+# More vectors than this leave the cache unless the walk is depth first.
+_FEW_VECTORS = 8
 
 
 @entry_point
@@ -56,7 +59,7 @@ def factorize(
     while node:
         if node >= leaf_count:
             square = roots[node - leaf_count]
-            load_leaf(leaves[node - leaf_count], padded[node - leaf_count], square)
+            load_leaf(leaves[node - leaf_count], padded[node - leaf_count], True, square)
             if not cholesky(square):
                 return node
             if layout.tops[node]:
@@ -104,9 +107,7 @@ def solve(
                 solve_node_adjoint(p, q, core, x1, x2, ahead(work, 0))
             else:
                 _solve_node(p, q, core, x1, x2, ahead(work, 0))
-        node = (
-            next_downward(node, root, below, leaf_count) if adjoint else next_upward(node, root, leaf_count)
-        )
+        node = next_node(node, root, below, leaf_count, not adjoint, count <= _FEW_VECTORS)
 
 
 @entry_point
@@ -144,9 +145,7 @@ def multiply(
                 project(p, x1, before)
                 add(after, 1.0, before)
             expand(x2, 1.0, after, q)
-        node = (
-            next_upward(node, root, leaf_count) if adjoint else next_downward(node, root, below, leaf_count)
-        )
+        node = next_node(node, root, below, leaf_count, adjoint, count <= _FEW_VECTORS)
 
 
 @helper

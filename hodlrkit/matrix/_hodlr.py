@@ -104,6 +104,7 @@ class HODLR(LinearOperator):
         require_memory(
             3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size."
         )
+        noise: Array
         if self.dtype.kind == "c":
             noise = generator.normal(0, 0.5**0.5, (size, 2 * self.shape[0])).view(np.complex128)
         else:

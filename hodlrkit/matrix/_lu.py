@@ -74,4 +74,5 @@ class LU:
         if len(rows):
             flops = self._flops_per_vector * (len(rows) + 8)
             sweep(step, self.storage.tree.depth, flops, upward=True, vectors=len(rows))
+            rows[:, self.storage.tree.pads] = 0
         return rows

@@ -37,7 +37,7 @@ def factorize(
     while node:
         if node >= leaf_count:
             leaf = node - leaf_count
-            load_leaf(leaves[leaf], padded[leaf], factors.leaves[leaf])
+            load_leaf(leaves[leaf], padded[leaf], False, factors.leaves[leaf])
             if getrf((width, width, factors.leaves[leaf], ahead(factors.leaf_pivots, leaf * width))):
                 return node
             if layout.tops[node]:

@@ -1,9 +1,10 @@
 """Compiled steps that both factorizations share."""
 
 from hodlrkit._checks import Array
-from hodlrkit.compiled._intrinsics import part, row
-from hodlrkit.compiled._jit import helper, view_helper
-from hodlrkit.compiled._rows import clear, copy
+from hodlrkit.compiled._intrinsics import highest_bit, part, row
+from hodlrkit.compiled._jit import helper, inlined_helper, view_helper
+from hodlrkit.compiled._lanes import prefetch
+from hodlrkit.compiled._rows import clear, conjugate, copy
 from hodlrkit.matrix._apply_loops import factor_rows
 from hodlrkit.matrix._panel import Layout
 
@@ -35,15 +36,26 @@ def next_downward(node: int, root: int, below: bool, leaf_count: int) -> int:
 
 
 @helper
+def next_node(node: int, root: int, below: bool, leaf_count: int, upward: bool, by_level: bool) -> int:
+    """The next node of either walk. Level by level, the factors are read in the order of their memory."""
+    if not (by_level and below):
+        return next_upward(node, root, leaf_count) if upward else next_downward(node, root, below, leaf_count)
+    depth = highest_bit(node) - highest_bit(root)
+    if (node + 1) >> depth == root:
+        return node + 1
+    if upward:
+        return root << (depth - 1) if depth else 0
+    return root << (depth + 1) if node < leaf_count else 0
+
+
+@inlined_helper
 def node_span(node: int, slot_count: int) -> tuple[int, int]:
     """A node's first slot and its length."""
-    first, length = 1, slot_count
-    while 2 * first <= node:
-        first, length = 2 * first, length // 2
-    return (node - first) * length, length
+    level = highest_bit(node)
+    return (node - (1 << level)) * (slot_count >> level), slot_count >> level
 
 
-@helper
+@inlined_helper
 def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
     """These rows of a matrix in slot order, on each of a node's children."""
     left, length = node_span(node, matrix.shape[1])
@@ -68,17 +80,23 @@ def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int
         basis = factor_rows(table, side, node, side, length, panel)
         rank, top = basis.shape[0], layout.tops[node]
         copy(part(basis, 0, rank, offset, width), part(panel, top, rank, left, width))
+        for k in range(rank):
+            for j in range(width, 2 * width, 8):
+                prefetch(row(basis, k), offset + j), prefetch(row(panel, top + k), left + j)
         clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
         child, length, offset = node, 2 * length, offset + side * length
 
 
 @helper
-def load_leaf(leaf: Array, is_padded: bool, square: Array) -> None:
+def load_leaf(leaf: Array, is_padded: bool, is_hermitian: bool, square: Array) -> None:
     """Copy a leaf as Fortran reads it. A pad gets a 1 on the diagonal, which changes nothing else."""
     width = leaf.shape[0]
-    for i in range(width):
-        column = row(square, i)
-        for j in range(width):
-            column[j] = row(leaf, j)[i]
+    if is_hermitian:
+        copy(leaf, square)
+        conjugate(square)
+    else:
+        for i in range(width):
+            for j in range(width):
+                row(square, i)[j] = row(leaf, j)[i]
     if is_padded:
         row(square, width - 1)[width - 1] = 1.0

@@ -16,7 +16,7 @@ _SIDES = ("upper", "lower")
 
 
 def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
-    arrays = {
+    arrays: dict[str, Array] = {
         "version": np.array(VERSION, np.int64),
         "symmetric": np.array(storage.hermitian, np.int64),
         "matvecs": np.array(origin.matvecs, np.int64),
@@ -85,7 +85,7 @@ class _Fields:
             raise ValueError(f"its array {name!r} has a NaN or an infinity.")
         self.unread.discard(name)
         # joblib and Dask hand back read-only or mapped arrays, which compiled code does not take.
-        return np.require(array, dtype, "CAWE")
+        return np.require(array, dtype, ["C", "A", "W", "E"])
 
     def counts(self, name: str, shape: tuple[int, ...], largest: float) -> Array:
         array = self.take(name, np.int64, shape)

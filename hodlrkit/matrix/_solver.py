@@ -22,6 +22,8 @@ _RESTARTS = 8
 _STEPS_PER_RESTART = 12
 # Refinement that ends this far above its goal has stalled.
 _STALLED = 30
+# Beyond the inverse of this condition number, a few roundings of H change the solution altogether.
+_HOPELESS = 64 * EPS
 # A determinant cannot be refined. Beyond the first error it is worth a stable factorization, and beyond
 # the second a warning.
 _LOGDET_ERRORS = (1e-6, 0.05)
@@ -96,7 +98,9 @@ class Solver:
         """Return the solutions. The rows may be overwritten."""
         factors = self.factorization()
         # A residual costs a product. The first solve pays it; later ones do only if a hard probe says so.
-        is_trusted = self._has_solved and isinstance(factors, Cholesky) and self._probe(factors)[0] <= self._goal
+        is_trusted = (
+            self._has_solved and isinstance(factors, Cholesky) and self._probe(factors)[0] <= self._goal
+        )
         self._has_solved = True
         if is_trusted:
             return factors.solve(rows)
@@ -114,8 +118,8 @@ class Solver:
                     solutions, error = self._refined(self.stable_factorization(), rows)
         if not error <= self._acceptable:
             raise np.linalg.LinAlgError(_SINGULAR.format(f": solving leaves a backward error of {error:.0e}"))
-        if (row_norms(solutions) * (EPS * self._norm) > row_norms(rows)).any():
-            warn(_SINGULAR.format(", so the solution may have no correct digit"))
+        if (row_norms(solutions) * (_HOPELESS * self._norm) > row_norms(rows)).any():
+            warn(_SINGULAR.format(", so the solution may have hardly a correct digit"))
         solutions *= scales
         return solutions
 
@@ -181,7 +185,10 @@ class Solver:
                 targets = np.concatenate([once, apply_rows(storage, once) / norm])
                 solutions = factors.solve(targets.copy())
                 backward = self._residuals(targets, solutions)[1].max()
-                self._probed[type(factors)] = float(backward), float(row_norms(solutions[0] * norm - exact[0]))
+                self._probed[type(factors)] = (
+                    float(backward),
+                    float(row_norms(solutions[0] * norm - exact[0])),
+                )
             return self._probed[type(factors)]
 
 

@@ -188,9 +188,18 @@ def clear_leaf_pads(tree: Tree, leaves: Array) -> None:
     leaves[tree.padded_leaves, :, -1] = 0
 
 
+def clear_level_pads(tree: Tree, level: Level) -> Level:
+    """Orthonormalizing can leave rounding errors there, which count for much beside a pad's diagonal of 1."""
+    if len(tree.pads) and len(level.second):
+        is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)[level.owners, 1]
+        level.second[:, tree.width - 1 :: tree.width][is_padded] = 0
+    return level
+
+
 def adjoints(stack: Array) -> Array:
     return stack.conj().swapaxes(-1, -2)
 
 
 def row_norms(rows: Array) -> Array:
-    return np.sqrt(np.vecdot(rows, rows).real)
+    # Not by the BLAS, whose threads would go on spinning beside ours.
+    return np.sqrt(np.einsum("...i,...i->...", rows.conj(), rows).real)

@@ -107,7 +107,7 @@ def _padded_positions(size: int, level: int) -> Array:
 def _gather(source: Array, indices: Array, target: Array) -> None:
     from hodlrkit.matrix._apply_loops import gather
 
-    source = np.require(source, requirements="AW")
+    source = np.require(source, requirements=["A", "W"])
     if target.size < 2**18:
         gather(source, indices, target)
     else:

@@ -105,7 +105,8 @@ class CheckedOperator:
             )
         if np.iscomplexobj(product) and not (self.is_complex or np.iscomplexobj(block)):
             raise TypeError(
-                f"{self.name} returned complex values for a real vector. Pass a LinearOperator with dtype=complex."
+                f"{self.name} returned complex values for a real vector. "
+                "Pass a LinearOperator with dtype=complex."
             )
         self.matvecs += block.shape[1]
         self.passes += 1

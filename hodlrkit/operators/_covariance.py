@@ -61,7 +61,7 @@ class Formula:
         from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, multiply_strip
 
         out = np.zeros((len(left), vectors.shape[1]))
-        vectors = np.require(vectors, requirements="CW")
+        vectors = np.require(vectors, requirements=["C", "W"])
         work = np.empty(WORK_SIZE + TILE * len(left))
         multiply_strip(self.table, _as_columns(left), _as_columns(right), vectors, out, work)
         return out
@@ -151,4 +151,4 @@ def _has_white_part(kernel: Any) -> bool:
 
 
 def _as_columns(points: Array) -> Array:
-    return np.require(points.reshape(-1, points.shape[-1]).T, requirements="CW")
+    return np.require(points.reshape(-1, points.shape[-1]).T, requirements=["C", "W"])

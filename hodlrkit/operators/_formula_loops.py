@@ -7,7 +7,8 @@ from hodlrkit._checks import Array
 from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, ordered_helper
-from hodlrkit.compiled._rows import PLAIN, gemm
+from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, splat, store, times
+from hodlrkit.compiled._rows import PLAIN, assign, gemm
 from hodlrkit.operators._formula import (
     COEFFICIENT,
     COSINE,
@@ -41,9 +42,7 @@ def evaluate(table: Array, left: Array, right: Array, out: Array, work: Any) -> 
             these = part(left, 0, left.shape[0], top, rows)
             values = _chunk(table, these, part(right, 0, right.shape[0], start, width), work)
             for i in range(rows):
-                source, target = ahead(values, i * width), ahead(row(out, top + i), start)
-                for j in range(width):
-                    target[j] = source[j]
+                assign(ahead(row(out, top + i), start), ahead(values, i * width), width)
 
 
 @ordered_helper
@@ -76,17 +75,14 @@ def _squared_distances(weights: Any, left: Array, right: Array, out: Any) -> Non
     width = right.shape[1]
     # Subtracting before scaling keeps the digits of points far from the origin.
     for axis in range(left.shape[0]):
-        weight, others = weights[axis], row(right, axis)
+        if axis and weights[axis] == 0:
+            continue
+        weight, others, so_far = splat(weights[axis]), row(right, axis), width if axis else 0
         for i in range(left.shape[1]):
-            point, target = row(left, axis)[i], ahead(out, i * width)
-            if axis == 0:
-                for j in range(width):
-                    step = (point - others[j]) * weight
-                    target[j] = step * step
-            else:
-                for j in range(width):
-                    step = (point - others[j]) * weight
-                    target[j] += step * step
+            point, target = splat(row(left, axis)[i]), ahead(out, i * width)
+            for j in range(0, width, LANES):
+                step = times(minus(point, load(others, j, width)), weight)
+                store(target, j, width, plus_product(load(target, j, so_far), step, step))
 
 
 @ordered_helper

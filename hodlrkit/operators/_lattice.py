@@ -1,4 +1,4 @@
-"""Products with a stationary kernel by FFT, for points on a regular grid in any order, with gaps or repeats."""
+"""Products with a stationary kernel by FFT, for grid points in any order, with gaps or repeats."""
 
 import math
 

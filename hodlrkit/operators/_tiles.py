@@ -15,7 +15,7 @@ def tiled_product(
     covariance: Covariance, left: Array, right: Array, vectors: Array, adjoint: bool = False
 ) -> Array:
     """Return ``K(left, right) @ vectors``, or ``K(right, left)ᴴ @ vectors`` for the adjoint."""
-    vectors = np.require(vectors, requirements="CW")
+    vectors = np.require(vectors, requirements=["C", "W"])
     out = np.zeros((len(left), vectors.shape[1]), np.result_type(covariance.dtype, vectors))
     span = 2048 if adjoint else _SPAN
     for start in range(0, len(right) if vectors.size else 0, span):

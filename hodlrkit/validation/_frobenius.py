@@ -47,7 +47,7 @@ def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
 def _norm(products: Array, confidence: float) -> Estimate:
     """The Frobenius norm of a matrix, from its products with orthonormal probes."""
     size, count = products.shape
-    samples = size * np.vecdot(products, products, axis=0).real
+    samples = size * np.vecdot(products.T, products.T).real
     value = math.sqrt(samples.mean())
     if count == size or value == 0:
         return exact_estimate(value, 0.0)

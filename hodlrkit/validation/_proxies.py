@@ -62,7 +62,7 @@ def marginal_kl_task(pair: Pair, subsets: Subsets, mean_gap: Array) -> Task[Esti
     for values, _ in decompositions:
         require_semidefinite(values[0], values[-1], pair.B.name)
     ranks = [np.count_nonzero(values > 4 * len(values) * EPS * values[-1]) for values, _ in decompositions]
-    _require_full_rank(min(ranks), len(drawn[0]), pair.B.name)
+    _require_full_rank(int(min(ranks)), len(drawn[0]), pair.B.name)
     blocks = yield from pair.A.subblocks(drawn)
     offsets = np.zeros((len(drawn), 2))
     for index, (values, vectors) in enumerate(decompositions):
@@ -107,7 +107,7 @@ def _kl_of_subblocks(blocks: list[Array], name: str, inexactness: float) -> Arra
         require_semidefinite(1 + values[0] + 8 * blur, 1 + values[-1], name)
         ranks.append(np.count_nonzero(1 + values > blur))
         results.append((float(g(values).sum()) / 2, (size * noise) ** 2))
-    _require_full_rank(min(ranks), size, name)
+    _require_full_rank(int(min(ranks)), size, name)
     return np.array(results)
 
 

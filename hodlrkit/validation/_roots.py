@@ -90,7 +90,7 @@ def _root_cost(matrix: Covariance) -> float:
 def _explicit_root(matrix: Covariance) -> Array:
     if isinstance(matrix.source, SampleCovariance):
         root = matrix.source._root
-        return root if root.shape[1] <= len(root) else np.linalg.qr(root.T, mode="r").T
+        return root if root.shape[1] <= len(root) else np.transpose(np.linalg.qr(root.T, mode="r"))
     return dense_root(matrix.dense, matrix.name)
 
 
@@ -110,7 +110,7 @@ def _by_explicit_root(
         probes = rng.standard_normal((pair.size, pair.probes))
         probes -= basis @ (basis.T @ probes)
         columns = np.hstack([basis, probes])
-        inside, outside = np.split(np.vecdot(columns, A(columns), axis=0), [basis.shape[1]])
+        inside, outside = np.split(np.vecdot(columns.T, A(columns).T), [basis.shape[1]])
         trace, spread = inside.sum() + outside.mean(), sample_spread(outside, pair.confidence)
     return float(trace + np.square(root).sum() - 2 * roots.sum()), spread, error
 
@@ -130,7 +130,7 @@ def _by_polynomial_root(
     runs = [BlockLanczos(orthonormal_probes(rng, pair.size, width), keep_basis=False) for width in widths]
     probes = np.hstack([run.block for run in runs])
     rooted = root(probes)
-    traces = pair.size * (np.vecdot(probes, A(probes), axis=0) + np.vecdot(rooted, rooted, axis=0))
+    traces = pair.size * (np.vecdot(probes.T, A(probes).T) + np.vecdot(rooted.T, rooted.T))
     root_error = math.sqrt(pair.size / pair.probes) * float(np.linalg.norm(rooted - coarse(probes)))
 
     def square_root(x: Array) -> Array:

@@ -1,0 +1,139 @@
+"""Eight floats as one value. Masked loads and stores spare short loops their scalar remainder."""
+
+import platform
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, register_model
+
+from hodlrkit.compiled._intrinsics import intrinsic
+
+LANES = 8
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_SUFFIX = f"v{LANES}f64"
+_HAS_MASKS = platform.machine().lower() in ("x86_64", "amd64")
+
+
+class _Lanes(types.Type):
+    pass
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_lanes = _Lanes("Lanes")
+
+
+def _call(builder: Any, name: str, result: Any, arguments: list[Any], **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments, **flags)
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    empty = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
+
+
+def _access(builder: Any, values: Any, act: Callable[[Any, Any], None]) -> None:
+    """Call ``act`` with the address of item ``place`` and the mask of the items before ``end``."""
+    pointer, place, end = values[:3]
+    address, left = (
+        builder.bitcast(builder.gep(pointer, [place]), _VECTOR.as_pointer()),
+        builder.sub(end, place),
+    )
+    mask = builder.icmp_signed(
+        "<", ir.VectorType(_INT64, LANES)(list(range(LANES))), _repeated(builder, left)
+    )
+    if _HAS_MASKS:
+        return act(address, mask)
+    with builder.if_else(builder.icmp_signed(">=", left, _INT64(LANES)), likely=True) as (whole, partial):
+        with whole:
+            act(address, mask.type([1] * LANES))
+        with partial:
+            act(address, mask)
+
+
+@intrinsic
+def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
+    """The items from ``place`` on. Those from ``end`` on are not read, and count as zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = cgutils.alloca_once(builder, _VECTOR)
+
+        def act(address: Any, mask: Any) -> None:
+            name, arguments = (
+                f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}",
+                [address, _INT32(8), mask, _VECTOR(None)],
+            )
+            builder.store(_call(builder, name, _VECTOR, arguments), result)
+
+        _access(builder, values, act)
+        return builder.load(result)
+
+    return _lanes(pointer, types.int64, types.int64), generate
+
+
+@intrinsic
+def store(typing: Any, pointer: Any, place: Any, end: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def act(address: Any, mask: Any) -> None:
+            name = f"llvm.masked.store.{_SUFFIX}.p0{_SUFFIX}"
+            _call(builder, name, ir.VoidType(), [values[3], address, _INT32(8), mask])
+
+        _access(builder, values, act)
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64, types.int64, _lanes), generate
+
+
+@intrinsic
+def splat(typing: Any, value: Any) -> Any:
+    return _lanes(types.float64), lambda context, builder, _, values: _repeated(builder, values[0])
+
+
+@intrinsic
+def minus(typing: Any, left: Any, right: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda context, builder, _, values: builder.fsub(*values)
+
+
+@intrinsic
+def times(typing: Any, left: Any, right: Any) -> Any:
+    return _lanes(_lanes, _lanes), lambda context, builder, _, values: builder.fmul(*values)
+
+
+@intrinsic
+def plus_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.{_SUFFIX}", _VECTOR, [values[1], values[2], values[0]])
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def lane_sum(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        name, zero = f"llvm.vector.reduce.fadd.{_SUFFIX}", ir.DoubleType()(-0.0)
+        return _call(builder, name, zero.type, [zero, values[0]], fastmath=("reassoc",))
+
+    return types.float64(_lanes), generate
+
+
+@intrinsic
+def prefetch(typing: Any, pointer: Any, place: Any) -> Any:
+    """Start to bring an item into the cache. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(builder.gep(values[0], [values[1]]), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), [address, _INT32(0), _INT32(2), _INT32(1)])
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.int64), generate
