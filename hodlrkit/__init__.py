@@ -4,7 +4,7 @@ The names in ``__all__`` are the whole public interface.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hodlrkit._constructors import compress, peel
 from hodlrkit._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
@@ -21,10 +21,15 @@ from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
+if TYPE_CHECKING:
+    from hodlrkit import kernels
+    from hodlrkit.regression._regressor import GaussianProcessRegressor
+
 __all__ = [
     "HODLR",
     "AccuracyWarning",
     "Estimate",
+    "GaussianProcessRegressor",
     "KernelMatrix",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
@@ -52,4 +57,6 @@ def __getattr__(name: str) -> Any:
     # These load scikit-learn, which takes longer than all the rest.
     if name == "kernels":
         return importlib.import_module("hodlrkit.kernels")
+    if name == "GaussianProcessRegressor":
+        return importlib.import_module("hodlrkit.regression._regressor").GaussianProcessRegressor
     raise AttributeError(f"module 'hodlrkit' has no attribute {name!r}")

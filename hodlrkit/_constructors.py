@@ -4,6 +4,7 @@ from typing import Any
 
 from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit._budget import within_budget
 from hodlrkit._checks import Seed, as_count, as_positive, as_rng
 from hodlrkit._progress import Progress, as_reporter
 from hodlrkit.construction._accuracy import Accuracy
@@ -61,11 +62,11 @@ def compress(
     progress : bool or callable, optional
         True shows progress. A function gets (stage, done, total).
     """
-    accuracy, budget = _checked_goal(tol, rank, max_kl)
+    accuracy, budget = checked_goal(tol, rank, max_kl)
     options = Options(as_rng(rng), as_reporter(progress), symmetric, points, leaf_size, like, max_bytes)
     builder: Builder
     if isinstance(A, KernelMatrix):
-        builder = FromEntries.of_kernel(A, options)
+        builder = FromEntries.of_kernel(A, options, for_speed=rank is None and max_kl is None)
     elif isinstance(A, HODLR):
         raise TypeError("A is compressed already. Use A.recompress, or peel(A) for another tree.")
     elif isinstance(A, LinearOperator) or hasattr(A, "matvec"):
@@ -81,7 +82,7 @@ def compress(
         builder = FromArray(A, options)
     if size is not None and size != builder.tree.size:
         raise ValueError(f"size is {size}, but A has {builder.tree.size} rows. Leave size out.")
-    return _finish(builder, accuracy, budget)
+    return finish(builder, accuracy, budget)
 
 
 def peel(
@@ -110,20 +111,20 @@ def peel(
     tol, rank, max_kl, leaf_size, rng, like, max_bytes, progress
         As for ``compress``.
     """
-    accuracy, budget = _checked_goal(tol, rank, max_kl)
+    accuracy, budget = checked_goal(tol, rank, max_kl)
     if callable(A) and not hasattr(A, "shape"):
         raise TypeError(
             "A is a plain function. Wrap it: scipy.sparse.linalg.LinearOperator((n, n), matvec=A)."
         )
     options = Options(as_rng(rng), as_reporter(progress), symmetric, points, leaf_size, like, max_bytes)
-    return _finish(FromProducts(A, options), accuracy, budget)
+    return finish(FromProducts(A, options), accuracy, budget)
 
 
-def _checked_goal(tol: Any, rank: Any, max_kl: Any) -> tuple[Accuracy, float | None]:
+def checked_goal(tol: Any, rank: Any, max_kl: Any) -> tuple[Accuracy, float | None]:
     if tol is not None and max_kl is not None:
         raise ValueError("tol and max_kl both set the accuracy. Pass one of them.")
     return Accuracy.checked(tol, rank), None if max_kl is None else as_positive(max_kl, "max_kl")
 
 
-def _finish(builder: Builder, accuracy: Accuracy, budget: float | None) -> HODLR:
-    return builder.matrix(accuracy)
+def finish(builder: Builder, accuracy: Accuracy, budget: float | None) -> HODLR:
+    return builder.matrix(accuracy) if budget is None else within_budget(builder, budget, accuracy.rank)

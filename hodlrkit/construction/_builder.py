@@ -45,14 +45,14 @@ class Options:
             raise ValueError(f"points has {len(points)} rows, but A has {size}. Pass one point per row of A.")
         return points
 
-    def tree(self, size: int, points: Array | None) -> Tree:
+    def tree(self, size: int, points: Array | None, least_default: int = 0) -> Tree:
         if self.like is not None:
             if self.like.shape[0] != size:
                 raise ValueError(f"like has {self.like.shape[0]} rows, but A has {size}. They must agree.")
             return self.like._storage.tree
         default = _PLAIN_LEAF if points is None else _LINE_LEAF if points.shape[1] == 1 else _SURFACE_LEAF
-        leaf_size = default if self.leaf_size is None else as_count(self.leaf_size, "leaf_size")
-        return build_tree(size, leaf_size, points)
+        leaf_size = max(default, least_default) if self.leaf_size is None else self.leaf_size
+        return build_tree(size, as_count(leaf_size, "leaf_size"), points)
 
     def is_hermitian(self, asymmetry: Callable[[], float], rounding: float = _ROUNDING_ASYMMETRY) -> bool:
         if self.symmetric is None:

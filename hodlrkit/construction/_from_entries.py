@@ -30,6 +30,8 @@ from hodlrkit.operators._kernel_matrix import KernelMatrix
 
 _LEAF_ENTRIES_PER_TASK = 2**20
 _SLOTS_WORTH_THREADS = 1000
+# Up to these sizes one dense leaf is the quickest: on a line, and in more dimensions.
+_QUICKER_DENSE = (160, 600)
 # Kernels that expand |x − y|² lose a few digits of their symmetry.
 _KERNEL_ASYMMETRY = 1e-10
 
@@ -58,10 +60,13 @@ class FromEntries(Builder):
             add_to_diagonal(self.tree, leaves, nugget)
 
     @classmethod
-    def of_kernel(cls, matrix: KernelMatrix, options: Options) -> "FromEntries":
+    def of_kernel(cls, matrix: KernelMatrix, options: Options, for_speed: bool) -> "FromEntries":
+        """``for_speed`` lets a small matrix have larger leaves, where memory is not what the caller minds."""
         if options.points is not None:
             raise ValueError("A is a KernelMatrix, which has its own points. Leave points out.")
-        source = KernelSource(options.tree(matrix.shape[0], kernel_geometry(matrix)), matrix)
+        size, dimension = matrix._points.shape
+        least_leaf = _QUICKER_DENSE[dimension > 1] ** 2 // size if for_speed else 0
+        source = KernelSource(options.tree(size, kernel_geometry(matrix), least_leaf), matrix)
         return cls(source, options, matrix._covariance.symmetric, matrix._nugget)
 
     @classmethod

@@ -227,6 +227,9 @@ class HODLR(LinearOperator):
     def _truncated(self, threshold: float) -> "HODLR":
         return HODLR(self._storage.truncated(threshold))
 
+    def _is_definite(self) -> bool:
+        return self.symmetric and isinstance(self._solver.cholesky(), Cholesky)
+
     def _cholesky(self) -> Cholesky:
         if not self.symmetric:
             raise NotPositiveDefiniteError(

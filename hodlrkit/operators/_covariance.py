@@ -32,6 +32,8 @@ class Formula:
         waves = dimension > 1 and bool({COSINE, PERIODIC} & set(self.table[:, KIND].tolist()))
         #: Whether every matrix of this kernel is positive semidefinite.
         self.is_definite = not waves and bool((self.table[:, COEFFICIENT] >= 0).all())
+        #: Whether there is nothing but white noise.
+        self.is_zero = not self.table[:, COEFFICIENT].any()
 
     def white_noise(self, points: Array) -> Array:
         """What the kernel adds to the diagonal beyond ``cross(points, points)``."""
@@ -83,7 +85,7 @@ class Function:
         self.dtype = self.cross(points[:2], points[-3:]).dtype
 
     def white_noise(self, points: Array) -> Array:
-        if not self._is_sklearn or not _has_white_part(self._kernel):
+        if not self._is_sklearn or not has_white_part(self._kernel):
             return np.zeros(len(points))
         return self._kernel.diag(points.copy()) - self.diagonal(points)
 
@@ -129,6 +131,8 @@ Covariance = Formula | Function
 
 def as_covariance(kernel: Any, points: Array) -> Covariance:
     """Later changes to a scikit-learn kernel's hyperparameters do not reach the result."""
+    if isinstance(kernel, Formula):
+        return kernel
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a scikit-learn kernel object or a function k(X, Y), not {kernel!r}.")
     terms = expand_kernel(kernel)
@@ -143,11 +147,11 @@ def is_sklearn_kernel(kernel: Any) -> bool:
     return module is not None and isinstance(kernel, module.Kernel)
 
 
-def _has_white_part(kernel: Any) -> bool:
+def has_white_part(kernel: Any) -> bool:
     """False only if every part is one of scikit-learn's own kernels that ignore the diagonal."""
     parts = [getattr(kernel, name) for name in ("k1", "k2", "kernel") if hasattr(kernel, name)]
     is_plain = type(kernel).__module__.startswith("sklearn.") and type(kernel).__name__ != "WhiteKernel"
-    return not is_plain or any(map(_has_white_part, parts))
+    return not is_plain or any(map(has_white_part, parts))
 
 
 def _as_columns(points: Array) -> Array:

@@ -16,7 +16,9 @@ DAMPED_POLYNOMIAL = 1  # (a + b r + c r²) exp(−r)
 RATIONAL = 2  # (1 + r²)^(−a)
 PERIODIC = 3  # exp(−a sin²(π r))
 COSINE = 4  # cos(2π (r − a))
-CONSTANT = 5  # 1
+POLYNOMIAL = 5  # a + b r + c r²
+DAMPED_RECIPROCAL = 6  # exp(−r) / r, and 0 at r = 0
+LOGARITHM = 7  # log(1 + r²)
 
 # The columns of a formula's table, which has one row per factor. The axis weights follow.
 KIND, COEFFICIENT, STARTS_TERM, ENDS_TERM, PARAMETERS, WEIGHTS = 0, 1, 2, 3, 4, 7
@@ -78,7 +80,7 @@ def tabulate(terms: list[Term], dimension: int) -> Array:
     """The table that compiled code reads. White terms are left out."""
     rows = []
     for term in [term for term in terms if not term.white] or [Term(0.0)]:
-        factors = term.factors or (Factor(CONSTANT, 0.0),)
+        factors = term.factors or (Factor(POLYNOMIAL, 0.0, (1.0, 0.0, 0.0)),)
         for place, factor in enumerate(factors):
             weights = np.ravel(factor.weights)
             if len(weights) not in (1, dimension):

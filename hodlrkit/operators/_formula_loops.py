@@ -13,9 +13,11 @@ from hodlrkit.operators._formula import (
     COEFFICIENT,
     COSINE,
     DAMPED_POLYNOMIAL,
+    DAMPED_RECIPROCAL,
     ENDS_TERM,
     GAUSSIAN,
     KIND,
+    LOGARITHM,
     PARAMETERS,
     PERIODIC,
     RATIONAL,
@@ -107,9 +109,19 @@ def _transform(factor: Any, coefficient: float, values: Any, size: int) -> None:
     elif kind == COSINE:
         for j in range(size):
             values[j] = coefficient * cosine_of_turns(math.sqrt(values[j]) - a)
+    elif kind == DAMPED_RECIPROCAL:
+        for j in range(size):
+            r = math.sqrt(values[j])
+            values[j] = coefficient * decay(r) / r if r > 0 else 0.0
+    elif kind == LOGARITHM:
+        for j in range(size):
+            values[j] = coefficient * log1p(values[j])
+    elif b == 0:
+        for j in range(size):
+            values[j] = coefficient * (a + c * values[j])
     else:
         for j in range(size):
-            values[j] = coefficient
+            values[j] = coefficient * (a + b * math.sqrt(values[j]) + c * values[j])
 
 
 @entry_point

@@ -1,0 +1,128 @@
+"""Spend a budget of KL divergence on the directions that save the most storage.
+
+A tight reference R is built and factorized. Its canonical directions are dropped in the order of their cost
+per stored number. That cost ignores how blocks interact, so the KL of the result is then computed exactly.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from hodlrkit._checks import EPS, Array
+from hodlrkit._errors import NotPositiveDefiniteError
+from hodlrkit.construction._accuracy import Accuracy
+from hodlrkit.construction._builder import Builder, Built
+from hodlrkit.matrix._canonical import Directions, InverseTerms
+from hodlrkit.matrix._cholesky import Cholesky
+from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.matrix._norms import power_norm
+from hodlrkit.matrix._origin import Origin
+
+# Shares of the budget: what a trial aims at, and what the reference's own error may take.
+_AIM, _REFERENCE_SHARE = 0.6, 1e-3
+# The squared Frobenius norm of a block's error, per squared spectral norm.
+_ERROR_RANK = 4
+_LOGDET_MARGIN = 30
+
+
+def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
+    reference = _Reference(builder, budget)
+    ranks, directions = reference.factors.layout.ranks, reference.directions
+    nodes = np.repeat(np.arange(len(ranks)), ranks)
+    costs = -np.log1p(-np.minimum(directions.squares, 1 - EPS)) / 2
+    is_forced = np.arange(len(nodes)) - directions.starts[nodes] >= (math.inf if rank is None else rank)
+    # Blocks halve from one level to the next.
+    order = np.argsort(np.where(is_forced, -1.0, np.ldexp(costs, np.frexp(nodes)[1])), kind="stable")
+    spent, forced, allowance = np.cumsum(costs[order]), int(is_forced.sum()), _AIM * budget
+    while True:
+        count = max(forced, int(np.searchsorted(spent, allowance)))
+        H, kl, bound = reference.truncated(ranks - np.bincount(nodes[order[:count]], minlength=len(ranks)))
+        if bound <= budget:
+            builder.limits.review(H._storage)
+            H._origin = Origin(reference.built.matvecs, kl)
+            return H
+        if count == forced:
+            reach = (
+                f"the least reachable is {_rounded_up(bound)}"
+                if H._is_definite()
+                else "H would be indefinite"
+            )
+            raise ValueError(
+                f"rank={rank} forbids max_kl={budget:g}: {reach}. Raise rank (the ranks of A go up to "
+                f"{ranks.max()}) or max_kl, or leave rank out."
+            )
+        allowance = spent[count - 1] * float(np.clip(_AIM * budget / bound, 0.1, _AIM))
+
+
+class _Reference:
+    """A matrix so near A that only a small share of the budget lies between them."""
+
+    def __init__(self, builder: Builder, budget: float) -> None:
+        if not builder.hermitian:
+            raise ValueError(
+                "max_kl needs a covariance, but A is not taken as symmetric. Use tol, or pass symmetric=True if it is."
+            )
+        self._budget, scale = budget, builder.scale
+        goal = _REFERENCE_SHARE * min(budget, 0.1)
+        accuracy = Accuracy(error_per_noise=math.sqrt(goal / (_ERROR_RANK * builder.tree.leaf_count)))
+        self.built = built = builder.build(accuracy)
+        if built.storage.dtype.kind == "c":
+            raise TypeError("max_kl needs a real covariance, but A is complex. Use tol.")
+        self._matrix = HODLR(built.storage)
+        if not self._matrix._is_definite():
+            raise NotPositiveDefiniteError(
+                "max_kl needs a positive definite A, but A is indefinite, or singular to rounding. "
+                "Check the kernel, or raise the noise variance."
+            )
+        self.factors = self._matrix._cholesky()
+        # KL ≈ ¼‖R^(−½) E R^(−½)‖²_F ≤ ¼‖E‖²_F / λ_min².
+        error, smallest = _frobenius_error(built, scale.norm), scale.noise
+        if not error <= 4 * smallest * math.sqrt(goal):
+            solve = self.factors.solve
+            smallest = max(smallest, 0.5 / power_norm(builder.tree, built.storage.dtype, solve, solve))
+        self._own_kl = (error / smallest) ** 2 / 4
+        if self._own_kl > budget:
+            raise ValueError(
+                f"max_kl={budget:g} is below what rounding allows for this A: the least reachable is "
+                f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance."
+            )
+        self.directions = Directions(self.factors)
+
+    def truncated(self, ranks: Array) -> tuple[HODLR, float, float]:
+        """The matrix with these ranks, its KL, and a bound that allows for the reference's error."""
+        if np.array_equal(ranks, self.factors.layout.ranks):
+            return self._matrix, self._own_kl, self._own_kl
+        H = HODLR(self.directions.leading(ranks))
+        if not H._is_definite():
+            return H, math.inf, math.inf
+        factors, dropped = H._cholesky(), self.directions.trailing(ranks)
+        trace = InverseTerms(factors).trace_off_leaves(dropped)
+        rounding = _logdet_error(factors) + _logdet_error(self.factors)
+        if rounding < 0.05 * self._budget:
+            kl = max((trace + factors.logdet - self.factors.logdet) / 2, 0.0)
+            most = kl + rounding
+        else:
+            # The sum of the KLs both ways needs no determinants. Ours is half of it, up to third order.
+            both = abs(trace - self._inverse.trace_off_leaves(dropped)) / 2
+            kl, most = both / 2, both * min(1.0, 0.5 + (both + math.sqrt(both * (both + 2))) / 6)
+        return H, kl, most + self._own_kl + math.sqrt(self._own_kl) * (2 * math.sqrt(most) + 4 * most)
+
+    @functools.cached_property
+    def _inverse(self) -> InverseTerms:
+        return InverseTerms(self.factors)
+
+
+def _frobenius_error(built: Built, norm: float) -> float:
+    """A generous estimate of ‖A − R‖_F: what the blocks miss, and the rounding of the entries."""
+    counts = _ERROR_RANK * 2.0 ** np.arange(1, len(built.errors) + 1)
+    trace = np.abs(built.storage.leaves.diagonal(axis1=1, axis2=2)).sum()
+    return math.hypot(*(built.errors * np.sqrt(counts)), 4 * EPS * math.sqrt(norm) * math.sqrt(trace))
+
+
+def _logdet_error(factors: Cholesky) -> float:
+    return _LOGDET_MARGIN * (factors.logdet_rounding + EPS * abs(factors.logdet)) / 2
+
+
+def _rounded_up(value: float) -> str:
+    return f"{1.05 * value:.2g}"

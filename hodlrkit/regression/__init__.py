@@ -1,0 +1,1 @@
+"""Internal: Gaussian process regression. Importing these modules loads scikit-learn."""
