@@ -1,10 +1,9 @@
 """Spend a budget of KL divergence on the directions that save the most storage.
 
-A tight reference R is built and factorized. Its canonical directions are dropped in the order of their cost
-per stored number. That cost ignores how blocks interact, so the KL of the result is then computed exactly.
+A tight reference R is built, and the directions of its blocks are dropped in the order of their cost per
+stored number. That cost ignores how blocks interact, so the KL of the result is then computed exactly.
 """
 
-import functools
 import math
 
 import numpy as np
@@ -13,14 +12,15 @@ from hodlrkit._checks import EPS, Array
 from hodlrkit._errors import NotPositiveDefiniteError
 from hodlrkit.construction._accuracy import Accuracy
 from hodlrkit.construction._builder import Builder, Built
-from hodlrkit.matrix._canonical import Directions, InverseTerms
+from hodlrkit.construction._whitened import WhitenedBlocks
 from hodlrkit.matrix._cholesky import Cholesky
 from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.matrix._norms import power_norm
 from hodlrkit.matrix._origin import Origin
+from hodlrkit.matrix._precision import Precision
 
 # Shares of the budget: what a trial aims at, and what the reference's own error may take.
-_AIM, _REFERENCE_SHARE = 0.6, 1e-3
+_AIM, _REFERENCE_SHARE = 0.8, 1e-3
 # The squared Frobenius norm of a block's error, per squared spectral norm.
 _ERROR_RANK = 4
 _LOGDET_MARGIN = 30
@@ -28,10 +28,10 @@ _LOGDET_MARGIN = 30
 
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
     reference = _Reference(builder, budget)
-    ranks, directions = reference.factors.layout.ranks, reference.directions
-    nodes = np.repeat(np.arange(len(ranks)), ranks)
-    costs = -np.log1p(-np.minimum(directions.squares, 1 - EPS)) / 2
-    is_forced = np.arange(len(nodes)) - directions.starts[nodes] >= (math.inf if rank is None else rank)
+    ranks, blocks = reference.factors.layout.ranks, reference.blocks
+    nodes, is_forced = blocks.nodes, blocks.places >= (math.inf if rank is None else rank)
+    with np.errstate(divide="ignore"):
+        costs = -np.log1p(-np.minimum(blocks.squares, 1.0)) / 2
     # Blocks halve from one level to the next.
     order = np.argsort(np.where(is_forced, -1.0, np.ldexp(costs, np.frexp(nodes)[1])), kind="stable")
     spent, forced, allowance = np.cumsum(costs[order]), int(is_forced.sum()), _AIM * budget
@@ -43,11 +43,8 @@ def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
             H._origin = Origin(reference.built.matvecs, kl)
             return H
         if count == forced:
-            reach = (
-                f"the least reachable is {_rounded_up(bound)}"
-                if H._is_definite()
-                else "H would be indefinite"
-            )
+            reach = f"the least reachable is {_rounded_up(bound)}"
+            reach = reach if H._is_definite() else "H would not even be positive definite"
             raise ValueError(
                 f"rank={rank} forbids max_kl={budget:g}: {reach}. Raise rank (the ranks of A go up to "
                 f"{ranks.max()}) or max_kl, or leave rank out."
@@ -61,7 +58,8 @@ class _Reference:
     def __init__(self, builder: Builder, budget: float) -> None:
         if not builder.hermitian:
             raise ValueError(
-                "max_kl needs a covariance, but A is not taken as symmetric. Use tol, or pass symmetric=True if it is."
+                "max_kl needs a covariance, but A is not taken as symmetric. Use tol, or pass "
+                "symmetric=True if it is."
             )
         self._budget, scale = budget, builder.scale
         goal = _REFERENCE_SHARE * min(budget, 0.1)
@@ -87,30 +85,27 @@ class _Reference:
                 f"max_kl={budget:g} is below what rounding allows for this A: the least reachable is "
                 f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance."
             )
-        self.directions = Directions(self.factors)
+        self.blocks = WhitenedBlocks(self.factors)
 
     def truncated(self, ranks: Array) -> tuple[HODLR, float, float]:
         """The matrix with these ranks, its KL, and a bound that allows for the reference's error."""
         if np.array_equal(ranks, self.factors.layout.ranks):
             return self._matrix, self._own_kl, self._own_kl
-        H = HODLR(self.directions.leading(ranks))
+        kept, dropped = self.blocks.split(ranks)
+        H = HODLR(kept)
         if not H._is_definite():
             return H, math.inf, math.inf
-        factors, dropped = H._cholesky(), self.directions.trailing(ranks)
-        trace = InverseTerms(factors).trace_off_leaves(dropped)
+        factors = H._cholesky()
+        trace = Precision(factors).trace_off_leaves(dropped)
         rounding = _logdet_error(factors) + _logdet_error(self.factors)
         if rounding < 0.05 * self._budget:
             kl = max((trace + factors.logdet - self.factors.logdet) / 2, 0.0)
             most = kl + rounding
         else:
             # The sum of the KLs both ways needs no determinants. Ours is half of it, up to third order.
-            both = abs(trace - self._inverse.trace_off_leaves(dropped)) / 2
+            both = abs(trace - self.blocks.precision.trace_off_leaves(dropped)) / 2
             kl, most = both / 2, both * min(1.0, 0.5 + (both + math.sqrt(both * (both + 2))) / 6)
         return H, kl, most + self._own_kl + math.sqrt(self._own_kl) * (2 * math.sqrt(most) + 4 * most)
-
-    @functools.cached_property
-    def _inverse(self) -> InverseTerms:
-        return InverseTerms(self.factors)
 
 
 def _frobenius_error(built: Built, norm: float) -> float:

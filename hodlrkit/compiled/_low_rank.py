@@ -18,6 +18,7 @@ from hodlrkit.compiled._rows import (
     copy,
     gemm,
     lower_gram,
+    mix,
     move_factor,
     squared,
     squared_norm,
@@ -134,9 +135,7 @@ def rotate(rotation: Array, vectors: Array, work: Any) -> None:
     for start in range(0, length, _TILE):
         width = min(_TILE, length - start)
         tile = matrix_from(work, kept, width)
-        gemm(
-            (PLAIN, PLAIN, width, kept, rank, 1.0, part(vectors, 0, rank, start, width), rotation, 0.0, tile)
-        )
+        mix(rotation, part(vectors, 0, rank, start, width), tile)
         copy(tile, part(vectors, 0, kept, start, width))
 
 

@@ -143,6 +143,13 @@ def expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> 
 
 
 @helper
+def mix(coefficients: Array, basis: Array, out: Array) -> None:
+    """``out = coefficients @ basis``."""
+    rank, length = basis.shape
+    gemm((PLAIN, PLAIN, length, out.shape[0], rank, 1.0, basis, coefficients, 0.0, out))
+
+
+@helper
 def lower_gram(vectors: Array, gram: Array) -> None:
     """Fill the lower triangle of the Gram matrix, and perhaps the rest."""
     count, length = vectors.shape

@@ -36,6 +36,8 @@ class Accuracy:
     rank: int | None = None
     #: In place of the default: the error of each block, as a share of the noise variance.
     error_per_noise: float | None = None
+    #: A factor on the default's error.
+    slack: float = 1.0
 
     @classmethod
     def checked(cls, tol: Any, rank: Any) -> "Accuracy":
@@ -62,7 +64,7 @@ class Accuracy:
         else:
             # Data as rough as the signal weigh an error by variance / noise².
             caution = min(1.0, 100 * scale.noise / scale.variance) if scale.variance > 0 else 1.0
-            wanted = np.full(depth, _ERROR_PER_NOISE * caution * scale.noise)
+            wanted = np.full(depth, self.slack * _ERROR_PER_NOISE * caution * scale.noise)
         return np.maximum(wanted, EPS * scale.norm * shares**2)
 
     def warn_if_missed(self, error: float, scale: Scale, capped: bool) -> None:

@@ -134,7 +134,17 @@ def multiply(
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             x1, x2 = halves(x, 0, count, node)
-            multiply_node(p, q, core, x1, x2, mode, ahead(work, 0))
+            before, after = _two_buffers(ahead(work, 0), count, p.shape[0])
+            project(q, x2, before)
+            copy(before, after)
+            multiply_lower(core, after, mode)
+            add(after, -1.0, before)
+            if adjoint:
+                expand(x1, 1.0, before, p)
+            else:
+                project(p, x1, before)
+                add(after, 1.0, before)
+            expand(x2, 1.0, after, q)
         node = next_node(node, root, below, leaf_count, adjoint, count <= _FEW_VECTORS)
 
 
@@ -143,21 +153,6 @@ def node_factor(layout: Layout, panel: Array, cores: Array, node: int) -> tuple[
     rank = layout.ranks[node]
     p, q = halves(panel, layout.tops[node], rank, node)
     return p, q, matrix_from(ahead(cores, layout.cores[node]), rank, rank)
-
-
-@helper
-def multiply_node(p: Array, q: Array, core: Array, x1: Array, x2: Array, mode: int, work: Any) -> None:
-    before, after = _two_buffers(work, x1.shape[0], p.shape[0])
-    project(q, x2, before)
-    copy(before, after)
-    multiply_lower(core, after, mode)
-    add(after, -1.0, before)
-    if mode == ADJOINT:
-        expand(x1, 1.0, before, p)
-    else:
-        project(p, x1, before)
-        add(after, 1.0, before)
-    expand(x2, 1.0, after, q)
 
 
 @helper

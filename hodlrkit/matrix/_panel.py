@@ -34,6 +34,14 @@ class Layout(NamedTuple):
         return np.rint(np.sqrt(np.diff(self.cores))).astype(np.int64)
 
 
+class InverseTerms(NamedTuple):
+    """Where the terms of an inverse lie, and their weights."""
+
+    layout: Layout
+    starts: Array  # of each node's run in ``squares``
+    squares: Array
+
+
 class Pivoted(NamedTuple):
     """The arrays of a general factorization."""
 

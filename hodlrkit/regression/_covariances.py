@@ -1,7 +1,7 @@
 """Compress the covariances of a regression, the same way every time, so that its likelihood is smooth."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from hodlrkit.matrix._tree import Tree
 from hodlrkit.operators._covariance import Formula
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 
-# A gradient steers the search but does not decide where it ends, so it may be this much coarser.
-_SLOPE_SLACK = 1e3
+# In 2-D every digit is dear, and a search needs fewer than the fitted model: factors on the default error.
+_LIKELIHOOD_SLACK, _SLOPE_SLACK = 30.0, 1e3
 # Below this size even full ranks cost little.
 _SMALL_SIZE = 1000
 # Each tile of a kernel without a formula is a call into Python.
@@ -34,27 +34,12 @@ class Compressor:
     leaf_size: int | None
     _has_warned: bool = False
 
-    def covariance(
-        self, A: KernelMatrix, slopes: int = 0, budget: float | None = None
-    ) -> tuple[HODLR, Scale]:
-        """Compress A, or keep it as one leaf if that is quicker, given how many slopes are to follow."""
-        size = A.shape[0]
-        builder = self._builder(A, self.leaf_size, budget)
-        if size >= _SMALL_SIZE and self.leaf_size is None and self.accuracy.rank is None:
-            # Where the arithmetic of a likelihood and its gradient passes that of the dense ones.
-            builder.limits = _Impatient(builder.tree, size / math.sqrt(28 + 16 * slopes))
-        try:
-            return finish(builder, self.accuracy, budget), builder.scale
-        except _RanksTooHigh as error:
-            if not self._has_warned:
-                self._has_warned = True
-                warn(
-                    f"Compression does not pay: for {size:,} points in {A.points.shape[1]}-D the ranks pass "
-                    f"{error}, so the covariance is kept dense. Loosen tol, or use fewer dimensions.",
-                    PerformanceWarning,
-                )
-        builder = self._builder(A, size, budget)
-        return finish(builder, self.accuracy, budget), builder.scale
+    def fitted(self, A: KernelMatrix, budget: float | None) -> HODLR:
+        return self._compress(A, self.accuracy, 0, budget)[0]
+
+    def trial(self, A: KernelMatrix, slopes: int) -> tuple[HODLR, Scale]:
+        """The covariance for one value of the likelihood, which this many slopes are to follow."""
+        return self._compress(A, self._loosened(A, _LIKELIHOOD_SLACK), slopes, None)
 
     def storage(self, A: KernelMatrix) -> tuple[Storage, Scale]:
         builder = self._builder(A, self.leaf_size, None)
@@ -63,13 +48,36 @@ class Compressor:
     def slope(self, matrix: KernelMatrix, tree: Tree, scale: Scale) -> Storage:
         """Compress a derivative of the covariance that has this tree and scale."""
         builder = FromEntries(KernelSource(tree, matrix), _options(None), symmetric=True)
-        is_default = self.accuracy.tol is None
-        builder.scale = (
-            Scale(scale.norm, _SLOPE_SLACK * scale.noise, _SLOPE_SLACK * scale.variance)
-            if is_default
-            else scale
+        builder.scale = scale
+        return builder.build(self._loosened(matrix, _SLOPE_SLACK)).storage
+
+    def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:
+        size, dimension = A.points.shape
+        return (
+            replace(self.accuracy, slack=slack) if dimension > 1 and size > 2 * _SMALL_SIZE else self.accuracy
         )
-        return builder.build(self.accuracy).storage
+
+    def _compress(
+        self, A: KernelMatrix, accuracy: Accuracy, slopes: int, budget: float | None
+    ) -> tuple[HODLR, Scale]:
+        """Compress A, or keep it as one leaf if that is quicker."""
+        size, dimension = A.points.shape
+        builder = self._builder(A, self.leaf_size, budget)
+        if size >= _SMALL_SIZE and self.leaf_size is None and accuracy.rank is None and budget is None:
+            # Where the arithmetic of a likelihood and its gradient passes that of the dense ones.
+            builder.limits = _Impatient(builder.tree, size / math.sqrt(28 + 16 * slopes))
+        try:
+            return finish(builder, accuracy, budget), builder.scale
+        except _RanksTooHigh as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warn(
+                    f"Compression does not pay: for {size:,} points in {dimension}-D the ranks pass {error}, "
+                    "so the covariance is kept dense. Loosen tol, or use fewer dimensions.",
+                    PerformanceWarning,
+                )
+        builder = self._builder(A, size, budget)
+        return finish(builder, accuracy, budget), builder.scale
 
     def _builder(self, A: KernelMatrix, leaf_size: int | None, budget: float | None) -> FromEntries:
         if leaf_size is None and not isinstance(A._covariance, Formula):

@@ -8,8 +8,8 @@ import numpy as np
 from hodlrkit._checks import Array
 from hodlrkit.construction._accuracy import Scale
 from hodlrkit.matrix._apply import apply_rows
-from hodlrkit.matrix._canonical import InverseTerms
 from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.matrix._precision import Precision
 from hodlrkit.operators._covariance import Formula
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.operators._slopes import slope
@@ -32,7 +32,7 @@ def _doubled_gradient(
     A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor: Compressor
 ) -> Iterator[float]:
     tree, count, points, own = H._storage.tree, targets.shape[1], A._coordinates, A._covariance
-    rows, inverse = tree.to_rows(targets), InverseTerms(H._cholesky())
+    rows, inverse = tree.to_rows(targets), Precision(H._cholesky())
     alpha, blocks = H._cholesky().solve(rows.copy()), inverse.leaves()
     per_noise = (np.square(alpha).sum(axis=0) - count * blocks.diagonal(axis1=1, axis2=2).ravel())[tree.slots]
     for index in range(A.kernel.n_dims):

@@ -10,8 +10,8 @@ from hodlrkit._checks import Array
 from hodlrkit._errors import PerformanceWarning, warn
 from hodlrkit._memory import require_dense
 from hodlrkit.construction._accuracy import Scale
-from hodlrkit.matrix._canonical import InverseTerms
 from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.matrix._precision import Precision
 from hodlrkit.matrix._storage import Storage
 from hodlrkit.operators._covariance import Formula, as_covariance
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -49,7 +49,7 @@ class Posterior:
             storage, scale = self._joint
             joint = HODLR(storage.shifted(np.repeat([0.0, _SILENCE * scale.norm], [count, len(self._new)])))
             if joint._is_definite():
-                return prior - InverseTerms(joint._cholesky()).explained()[count:]
+                return prior - Precision(joint._cholesky()).explained()[count:]
             warn(
                 "The covariance is too near indefinite to be compressed together with the new points, so "
                 "each variance takes a solve. Raise alpha, or lower tol.",

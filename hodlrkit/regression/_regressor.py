@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit._checks import EPS, Array, as_count, as_numbers
 from hodlrkit._constructors import checked_goal
 from hodlrkit._errors import NotPositiveDefiniteError, warn
-from hodlrkit.matrix._canonical import InverseTerms
+from hodlrkit.matrix._precision import Precision
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._covariances import Compressor
 from hodlrkit.regression._likelihood import gradient, log_likelihood
@@ -105,8 +105,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         variances = posterior.variances()
         if (variances < 0).any():
             warn(
-                f"Predicted variances down to {variances.min():.1e} were set to 0: they are below the accuracy "
-                "of the covariance. Raise alpha, or lower tol or max_kl."
+                f"Predicted variances down to {variances.min():.1e} were set to 0: they are below the "
+                "accuracy of the covariance. Raise alpha, or lower tol or max_kl."
             )
         return means, np.sqrt(self._per_target(np.maximum(variances, 0)[:, None], 2))
 
@@ -127,7 +127,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Return each observation's mean and variance given all the others, with the noise included."""
         check_is_fitted(self, "X_train_")
-        blocks = InverseTerms(self.covariance_._cholesky()).leaves()
+        blocks = Precision(self.covariance_._cholesky()).leaves()
         variances = 1 / blocks.diagonal(axis1=1, axis2=2).ravel()[self.covariance_._storage.tree.slots, None]
         means = self._targets() - variances * self.alpha_.reshape(len(variances), -1)
         return self._per_target(means, 1) + self._y_train_mean, self._per_target(variances, 2)
@@ -155,7 +155,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if self.optimizer is not None and self.kernel_.n_dims:
             self.kernel_.theta = self._best_theta(compressor)
             self.kernel_._check_bounds_params()
-        H = compressor.covariance(self._exact(self.kernel_), budget=budget)[0]
+        H = compressor.fitted(self._exact(self.kernel_), budget)
         try:
             H.logdet()
         except NotPositiveDefiniteError as error:
@@ -171,12 +171,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         count = y.shape[1] if y.ndim > 1 else 1
         if self.n_targets not in (None, count):
             raise ValueError(
-                f"The number of targets seen in `y` is different from the parameter `n_targets`. Got {count} != {self.n_targets}."
+                "The number of targets seen in `y` is different from the parameter `n_targets`. "
+                f"Got {count} != {self.n_targets}."
             )
         alpha = as_numbers(self.alpha, "alpha")
         if alpha.size != 1 and alpha.shape != (len(y),):
             raise ValueError(
-                f"alpha must be a scalar or an array with same number of elements as y. ({len(alpha)} != {len(y)})"
+                "alpha must be a scalar or an array with same number of elements as y. "
+                f"({len(alpha)} != {len(y)})"
             )
         if (alpha < 0).any():
             raise ValueError(f"alpha is a variance and cannot be negative, but has {alpha.min():g}.")
@@ -208,7 +210,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def _likelihood(self, kernel: Any, with_gradient: bool, compressor: Compressor) -> Any:
         A, slopes = self._exact(kernel), kernel.n_dims if with_gradient else 0
-        H, scale = compressor.covariance(A, slopes)
+        H, scale = compressor.trial(A, slopes)
         if not H._is_definite():
             return (-math.inf, np.zeros(slopes)) if with_gradient else -math.inf
         value = log_likelihood(H, self._targets())
