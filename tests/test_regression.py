@@ -26,6 +26,11 @@ from vega_datasets import local_data
 
 import hodlrkit as hk
 
+
+class UnknownKernel(RBF):
+    """A subclass has no formula, so it goes through its own gradient."""
+
+
 Regressor = hk.GaussianProcessRegressor
 SCALE, NOISE = ConstantKernel(1.3), WhiteKernel(0.05)
 KERNELS = [
@@ -36,7 +41,7 @@ KERNELS = [
     (1, SCALE * hk.kernels.OscillatoryExponential(0.2, 5.0) + RBF(0.3, "fixed") * NOISE),
     (1, RationalQuadratic(0.2, 1.5, alpha_bounds="fixed") + DotProduct(0.5) * RBF(0.4) + NOISE),
     (2, (RBF(0.3) + NOISE) ** 2),
-    (1, PairwiseKernel(3.0, metric="rbf") * SCALE),
+    (1, PairwiseKernel(3.0, metric="rbf") * SCALE + UnknownKernel(0.1)),
     (2, Matern([0.2, 0.4], nu=0.8) + Matern(0.3, nu=3.0)),
 ]
 
@@ -191,7 +196,7 @@ def test_a_changed_copy_refits_as_a_fresh_model(duplicate):
 @pytest.mark.parametrize("shape", [(7,), (7, 1), (7, 2)])
 def test_shapes_and_values_are_scikit_learns(shape, normalize_y):
     rng = np.random.default_rng(0)
-    ours, dense = both(rng.random((7, 3)), rng.random(shape), None, normalize_y=normalize_y)
+    ours, dense = both(rng.random((7, 3)), rng.random(shape), None, normalize_y=normalize_y, optimizer=None)
     new = rng.random((4, 3))
 
     def results(model):
@@ -201,6 +206,11 @@ def test_shapes_and_values_are_scikit_learns(shape, normalize_y):
     for actual, expected in zip(results(ours), results(dense), strict=True):
         assert actual.shape == expected.shape
         np.testing.assert_allclose(actual, expected, atol=1e-6)
+
+
+def test_the_default_kernel_is_fitted_as_scikit_learns_is():
+    ours, dense = both(*sample_data(60, 1), None, alpha=0.04)
+    np.testing.assert_allclose(ours.kernel_.theta, dense.kernel_.theta, atol=1e-3)
 
 
 def test_restarts_and_a_custom_optimizer_follow_scikit_learn():

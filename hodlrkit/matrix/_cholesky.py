@@ -9,7 +9,10 @@ import numpy as np
 from hodlrkit._checks import EPS, Array
 from hodlrkit._memory import require_memory
 from hodlrkit.matrix._panel import Breakdown, lay_out, sweep
-from hodlrkit.matrix._storage import Storage
+from hodlrkit.matrix._storage import Storage, row_norms
+
+# The typical ratio of a diagonal entry to its pivot beyond which the pivots do not tell the conditioning.
+_SMALL_PIVOTS = 300
 
 
 class Cholesky:
@@ -55,7 +58,13 @@ class Cholesky:
         entries = self.storage.leaves.diagonal(axis1=1, axis2=2).real
         leaves = entries / self.roots.diagonal(axis1=1, axis2=2).real ** 2
         cores = self.cores[self.layout.core_diagonals()].real ** -2.0
-        return EPS * float(np.sqrt(np.square(leaves).sum() + np.square(cores).sum()))
+        norm, tree = float(np.sqrt(np.square(leaves).sum() + np.square(cores).sum())), self.storage.tree
+        if norm > _SMALL_PIVOTS * np.sqrt(tree.size):
+            # A smooth kernel's eigenvalues can be as small as the cube of its pivots.
+            scales = np.sqrt(entries.reshape(1, -1))
+            probe = np.random.default_rng(0).standard_normal(scales.shape) * scales
+            norm = max(norm, float(row_norms(self.solve(probe.astype(self.storage.dtype)) * scales)[0]))
+        return EPS * norm
 
     def solve(self, rows: Array, first_level: int = 0) -> Array:
         """Solve with the matrix, or with its diagonal blocks at ``first_level``."""

@@ -27,6 +27,7 @@ from hodlrkit.operators._formula import (
 )
 
 _TILE = 96
+_STEP = 1e-4
 _LINEAR, _SQUARE = (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 # cos(2π(r − ¼)) is sin 2πr.
 _SINE = (0.25, 0.0, 0.0)
@@ -112,6 +113,10 @@ def _cross(kernel: Any, index: int, left: Array, right: Array) -> Array:
         return _matern(kernel, index, left, right)
     if type(kernel) is known.DotProduct:
         return np.full((len(left), len(right)), 2 * kernel.sigma_0**2)
+    if type(kernel) is known.PairwiseKernel:
+        # Its own one-sided differences are too noisy to compress.
+        above, below = (kernel.clone_with_theta(kernel.theta + step)(left, right) for step in (_STEP, -_STEP))
+        return (above - below) / (2 * _STEP)
 
     # A kernel gives its gradient only between one set of points and itself.
     def tile(these: Array, those: Array) -> Array:

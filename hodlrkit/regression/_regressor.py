@@ -7,7 +7,6 @@ import numpy as np
 import scipy.linalg
 from sklearn import gaussian_process
 from sklearn.base import clone
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -149,8 +148,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _fit(self, X: Any, y: Any) -> None:
         self._validate_params()
         compressor, budget = self._compressor(), checked_goal(self.tol, self.rank, self.max_kl)[1]
-        default = ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed")
-        self.kernel_ = default if self.kernel is None else clone(self.kernel)
+        self.kernel_ = _default_kernel() if self.kernel is None else clone(self.kernel)
         self._take_data(X, y)
         if self.optimizer is not None and self.kernel_.n_dims:
             self.kernel_.theta = self._best_theta(compressor)
@@ -233,6 +231,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """Undo the targets' scaling along the last axis, and drop that axis if there is one target."""
         values = values * self._y_train_std**power
         return values[..., 0] if values.shape[-1] == 1 else values
+
+
+def _default_kernel() -> Any:
+    # Whether its hyperparameters are fixed depends on the release of scikit-learn.
+    return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
 
 
 # A pickle names its class, so name it by the path that will not change.
