@@ -1,12 +1,9 @@
 """The peak memory of validate on the paper's kernel, and its time against one exact product."""
 
-import multiprocessing
-import resource
 import statistics
-import sys
-import time
 
 import numpy as np
+from _measure import in_child, timed
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
@@ -19,30 +16,18 @@ def papers_matrix(frequency):
     return hk.KernelMatrix(kernel, np.linspace(0, 1, 16_000), noise=1e-8)
 
 
-def peak_bytes_of_validate(frequency):
-    """Of the whole process: the interpreter, the libraries, peeling and validation."""
-    report = hk.validate(papers_matrix(24), hk.peel(papers_matrix(frequency), rank=4, rng=0), rng=0)
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit, report
+def peel_and_validate(frequency):
+    return hk.validate(papers_matrix(24), hk.peel(papers_matrix(frequency), rank=4, rng=0), rng=0)
 
 
 def memory():
-    # A child's peak starts from its parent's size, so fork from a server that is still small.
-    context = multiprocessing.get_context("forkserver")
     # An H of the wrong frequency makes Lanczos take many steps.
     for case, frequency in (("its own H", 24), ("a wrong H", 30)):
-        with context.Pool(1) as pool:
-            peak, report = pool.apply(peak_bytes_of_validate, (frequency,))
+        report, peak = in_child(peel_and_validate, frequency)
         print(
-            f"validate, oscillatory exponential, n = 16,000, {case}: peak {peak / 1e9:.2f} GB "
-            f"(target: under 0.5), {report.passes} passes, KL {report.kl.value:.1e}"
+            f"Oscillatory exponential, n = 16,000, {case}: peak {peak / 1e9:.2f} GB for the whole process, "
+            f"{report.passes} passes, KL {report.kl.value:.1e}"
         )
-
-
-def seconds(call):
-    start = time.perf_counter()
-    result = call()
-    return time.perf_counter() - start, result
 
 
 def speed():
@@ -54,13 +39,13 @@ def speed():
     for seed in range(REPEATS):
         # A new H each time, so that validate pays for its factorization.
         H = hk.compress(A, tol=1e-7, rng=seed)
-        products.append(seconds(lambda: A @ block)[0])
-        elapsed, report = seconds(lambda H=H, seed=seed: hk.validate(A, H, rng=seed))
+        products.append(timed(lambda: A @ block)[0])
+        elapsed, report = timed(lambda H=H, seed=seed: hk.validate(A, H, rng=seed))
         validations.append(elapsed)
     product, validation = statistics.median(products), statistics.median(validations)
     print(
-        f"validate, 2-D Matérn-3/2, n = 20,000: {validation:.1f} s, {validation / product:.1f} times one product "
-        f"with 64 columns ({product:.2f} s; target: at most 25), {report.passes} passes, {report.matvecs} vectors"
+        f"2-D Matérn-3/2, n = 20,000: {validation:.1f} s, {validation / product:.1f} times one product "
+        f"with 64 columns, {report.passes} passes, {report.matvecs} vectors"
     )
 
 

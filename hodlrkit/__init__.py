@@ -52,6 +52,10 @@ __all__ = [
     "w2_squared",
 ]
 
+# A pickle names its class, so name each by the path that will not change.
+for _class in (HODLR, Estimate, KernelMatrix, PrecisionFactor, Report, SampleCovariance):
+    _class.__module__ = __name__
+
 
 def __getattr__(name: str) -> Any:
     # These load scikit-learn, which takes longer than all the rest.

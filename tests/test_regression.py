@@ -239,7 +239,7 @@ def test_a_failed_fit_names_alpha_and_keeps_the_earlier_one():
         Regressor().leave_one_out()
 
 
-@pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning", "ignore:The optimal value found")
 @parametrize_with_checks([Regressor()])
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)

@@ -10,7 +10,7 @@ from hodlrkit._checks import Array
 from hodlrkit._cluster import Cluster, require_client
 from hodlrkit._threads import split_range
 from hodlrkit.operators._covariance import Covariance
-from hodlrkit.operators._tiles import _STRIP, tiled_product
+from hodlrkit.operators._tiles import STRIP, tiled_product
 
 # More tasks even out slow workers and lose less with a dead one. Each costs some milliseconds.
 _TASKS_PER_THREAD = 8
@@ -31,8 +31,8 @@ class ClusterTiles:
     def __call__(self, vectors: Array, adjoint: bool) -> Array:
         cluster = self._cluster
         # Whole strips, so that every sum is taken in the same order as on one machine.
-        runs = split_range(math.ceil(self._size / _STRIP), _TASKS_PER_THREAD * cluster.thread_count())
-        rows = [slice(_STRIP * first, _STRIP * last) for first, last in runs]
+        runs = split_range(math.ceil(self._size / STRIP), _TASKS_PER_THREAD * cluster.thread_count())
+        rows = [slice(STRIP * first, STRIP * last) for first, last in runs]
         return np.concatenate(list(cluster.map(rows, cluster.send(np.ascontiguousarray(vectors)), adjoint)))
 
 

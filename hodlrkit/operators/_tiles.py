@@ -6,7 +6,7 @@ from hodlrkit._checks import Array
 from hodlrkit._threads import run_tasks
 from hodlrkit.operators._covariance import Covariance
 
-_STRIP = 192
+STRIP = 192
 # A task covers no more columns than this between two looks at Ctrl-C.
 _SPAN = 2**17
 
@@ -22,11 +22,11 @@ def tiled_product(
         others, block = np.asfortranarray(right[start : start + span]), vectors[start : start + span]
 
         def add_strip(top: int, others: Array = others, block: Array = block) -> None:
-            these = left[top : top + _STRIP]
+            these = left[top : top + STRIP]
             if adjoint:
-                out[top : top + _STRIP] += covariance.cross(others, these).conj().T @ block
+                out[top : top + STRIP] += covariance.cross(others, these).conj().T @ block
             else:
-                out[top : top + _STRIP] += covariance.multiply(these, others, block)
+                out[top : top + STRIP] += covariance.multiply(these, others, block)
 
-        run_tasks(add_strip, range(0, len(left), _STRIP))
+        run_tasks(add_strip, range(0, len(left), STRIP))
     return out

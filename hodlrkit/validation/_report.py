@@ -123,10 +123,6 @@ class Report:
         return _judge(self.kl, self.confidence) + caveat
 
 
-# A pickle names its class, so name it by the path that will not change.
-Report.__module__ = "hodlrkit"
-
-
 def _judge(kl: Estimate, confidence: float) -> str:
     tighten = "build H with a smaller tol or max_kl, or a larger rank"
     if math.isinf(kl.value):

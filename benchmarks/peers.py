@@ -1,0 +1,47 @@
+"""The job against george and celerite2, each in a child process, taking turns."""
+
+import statistics
+
+from _job import celerite2, george, hodlrkit, line, repeat, residual, rough_line, square
+from _measure import in_child
+
+ROUNDS = 3
+PAIRS = [
+    (line(10**5), george),
+    (square(12_000), george),
+    (square(32_768), george),
+    (rough_line(10**5), celerite2),
+    (line(10**6), george),
+]
+
+
+def compare(problem, peer):
+    print(f"{problem}. The log-determinant's error is against hodlrkit at tol=1e-13.")
+    times, outcomes = {hodlrkit: [], peer: []}, {}
+    for _ in range(ROUNDS):
+        for solver in [solver for solver in times if not isinstance(outcomes.get(solver), Exception)]:
+            try:
+                (seconds, answer), peak = in_child(repeat, solver, problem)
+                times[solver], outcomes[solver] = times[solver] + seconds, (*answer, peak)
+            except ChildProcessError as error:
+                outcomes[solver] = error
+    reference = hodlrkit(problem._replace(tol=1e-13), *problem.data())[0]
+    for solver, outcome in outcomes.items():
+        if isinstance(outcome, Exception):
+            print(f"  {solver.__name__:10} failed: {outcome}")
+            continue
+        (logdet, x, peak), median = outcome, statistics.median(times[solver])
+        print(
+            f"  {solver.__name__:10}{median:8.3f} s, {median / statistics.median(times[hodlrkit]):5.2f} times ours, "
+            f"residual {residual(problem, x):.1e}, log-determinant {abs(logdet - reference):.1e}, "
+            f"peak {peak / 1e9:.2f} GB"
+        )
+
+
+def main():
+    for pair in PAIRS:
+        compare(*pair)
+
+
+if __name__ == "__main__":
+    main()
