@@ -84,7 +84,7 @@ def dense(problem, points, y):
 
 
 def repeat(solver, problem, seconds=2.0):
-    """After a small run to load all code, repeat the job for some seconds. Return the times and the answer."""
+    """Load all code by a small run, then repeat the job for some seconds. Return times and the answer."""
     solver(small := problem._replace(size=2000), *small.data())
     data, times = problem.data(), []
     while sum(times) < seconds:

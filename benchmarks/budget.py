@@ -14,7 +14,7 @@ from gaussian_pairs import dense_kl
 
 
 def least_by_tolerance(A, dense, H, budget):
-    """The storage at the loosest tolerance that meets the budget on the tree of H, to a twentieth of a decade."""
+    """The storage at the loosest tol that meets the budget on the tree of H, to within 0.05 decades."""
     tight, loose, least = -13.0, 0.0, np.inf
     for _ in range(8):
         G = hk.compress(A, tol=10 ** (middle := (tight + loose) / 2), like=H, rng=0)

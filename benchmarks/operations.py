@@ -52,9 +52,7 @@ def peeling():
         total, H = timed(lambda operator=operator: hk.peel(operator, tol=1e-10, rng=0))
         rows.append((sum(inside), total - sum(inside)))
     theirs, ours = np.median(rows, axis=0)
-    print(
-        f"peel, n = 65,536: {H.matvecs} products take {theirs:.2f} s, our own work {ours / theirs:.2f} of that"
-    )
+    print(f"peel, n = 65,536: {H.matvecs} products take {theirs:.2f} s, the rest {ours / theirs:.2f} of that")
 
 
 def kernel_product():
@@ -67,9 +65,7 @@ def kernel_product():
         return [sum(kernel(points[i], points[j]) @ block[j] for j in runs) for i in runs]
 
     ours, theirs = medians(lambda: A @ block, by_tiles, rounds=3)
-    print(
-        f"Exact product with 64 columns: {ours:.2f} s; scikit-learn's tiles take {theirs / ours:.1f} times that"
-    )
+    print(f"Product with 64 columns: {ours:.2f} s; scikit-learn's tiles take {theirs / ours:.1f} times that")
 
 
 def main():

@@ -31,8 +31,9 @@ def compare(problem, peer):
             print(f"  {solver.__name__:10} failed: {outcome}")
             continue
         (logdet, x, peak), median = outcome, statistics.median(times[solver])
+        ratio = median / statistics.median(times[hodlrkit])
         print(
-            f"  {solver.__name__:10}{median:8.3f} s, {median / statistics.median(times[hodlrkit]):5.2f} times ours, "
+            f"  {solver.__name__:10}{median:8.3f} s, {ratio:5.2f} times ours, "
             f"residual {residual(problem, x):.1e}, log-determinant {abs(logdet - reference):.1e}, "
             f"peak {peak / 1e9:.2f} GB"
         )
