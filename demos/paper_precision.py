@@ -46,7 +46,7 @@ for row, count in zip(axes, (many, few), strict=True):
             f"{score(hk.kl_divergence, covariance, L):>10}{score(hk.proxy_kl, covariance, L, **proxy):>10}"
             f"{score(hk.proxy_kl, own, L, **proxy):>11}"
         )
-        image = axis.imshow(np.log10(np.abs(whitened - np.eye(size))))
+        image = axis.imshow(np.log10(np.abs(whitened - np.eye(size)).clip(1e-16)))
         axis.set_title(title)
         figure.colorbar(image, shrink=0.8, label="log₁₀ |LᵀΣL − I|")
 save_figure(figure, options, "paper_precision")

@@ -76,12 +76,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def fit(self, X: Any, y: Any) -> "GaussianProcessRegressor":
         """Optimize the kernel's hyperparameters, and condition on the data. A failure changes nothing."""
-        before = vars(self).copy()
+        before = self.__dict__.copy()
         try:
             self._fit(X, y)
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         return self
 
