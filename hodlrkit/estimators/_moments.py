@@ -19,7 +19,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, matrix: Any) -> "Moments":
         if scipy.sparse.issparse(matrix):
-            if not matrix.has_precision_format:
+            if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
             entries = matrix.data
