@@ -17,14 +17,14 @@ _AHEAD = 160
 
 
 @inlined_helper
-def _four_dots(basis: Array, k: int, vector: Any, start: int) -> tuple[float, float, float, float]:
+def _four_dots(basis: Array, k: int, vector: Any, start: int, lead: int) -> tuple[float, float, float, float]:
     """Rows k to k + 3 times the vector, from ``start`` on. Rows beyond the last repeat it."""
     last, length = basis.shape[0] - 1, basis.shape[1]
     a, b = row(basis, k), row(basis, min(k + 1, last))
     c, d = row(basis, min(k + 2, last)), row(basis, min(k + 3, last))
     s = t = u = v = splat(0.0)
     for j in range(start, length, LANES):
-        prefetch(a, j + _AHEAD), prefetch(b, j + _AHEAD), prefetch(c, j + _AHEAD), prefetch(d, j + _AHEAD)
+        prefetch(a, j + lead), prefetch(b, j + lead), prefetch(c, j + lead), prefetch(d, j + lead)
         x = load(vector, j, length)
         s, t = plus_product(s, x, load(a, j, length)), plus_product(t, x, load(b, j, length))
         u, v = plus_product(u, x, load(c, j, length)), plus_product(v, x, load(d, j, length))
@@ -32,16 +32,22 @@ def _four_dots(basis: Array, k: int, vector: Any, start: int) -> tuple[float, fl
 
 
 @inlined_helper
-def _add_four(vector: Any, start: int, weights: tuple[float, ...], basis: Array, k: int) -> None:
+def _add_four(vector: Any, start: int, weights: tuple[float, ...], basis: Array, k: int, lead: int) -> None:
     """Add multiples of rows k to k + 3 to the vector, from ``start`` on."""
     last, length = basis.shape[0] - 1, basis.shape[1]
     a, b = row(basis, k), row(basis, min(k + 1, last))
     c, d = row(basis, min(k + 2, last)), row(basis, min(k + 3, last))
     s, t, u, v = splat(weights[0]), splat(weights[1]), splat(weights[2]), splat(weights[3])
     for j in range(start, length, LANES):
-        prefetch(a, j + _AHEAD), prefetch(b, j + _AHEAD), prefetch(c, j + _AHEAD), prefetch(d, j + _AHEAD)
+        prefetch(a, j + lead), prefetch(b, j + lead), prefetch(c, j + lead), prefetch(d, j + lead)
         x = plus_product(plus_product(load(vector, j, length), s, load(a, j, length)), t, load(b, j, length))
         store(vector, j, length, plus_product(plus_product(x, u, load(c, j, length)), v, load(d, j, length)))
+
+
+@inlined_helper
+def _next_square(size: int) -> int:
+    """How far ahead to fetch in a triangle: the same place in the next leaf, which skips the unused half."""
+    return size * size if size <= 2 * LARGEST else _AHEAD
 
 
 @ordered_helper
@@ -51,7 +57,7 @@ def project_rows(basis: Array, vectors: Array, out: Array) -> None:
     for i in range(vectors.shape[0]):
         results = row(out, i)
         for k in range(0, rank, 4):
-            s, t, u, v = _four_dots(basis, k, row(vectors, i), 0)
+            s, t, u, v = _four_dots(basis, k, row(vectors, i), 0, _AHEAD)
             results[min(k + 3, rank - 1)], results[min(k + 2, rank - 1)] = v, u
             results[min(k + 1, rank - 1)], results[k] = t, s
 
@@ -66,7 +72,7 @@ def expand_rows(vectors: Array, factor: float, coefficients: Array, basis: Array
             t = factor * c[k + 1] if k + 1 < rank else 0.0
             u = factor * c[k + 2] if k + 2 < rank else 0.0
             v = factor * c[k + 3] if k + 3 < rank else 0.0
-            _add_four(row(vectors, i), 0, (factor * c[k], t, u, v), basis, k)
+            _add_four(row(vectors, i), 0, (factor * c[k], t, u, v), basis, k, _AHEAD)
 
 
 @ordered_helper
@@ -152,7 +158,7 @@ def solve_forward(factor: Array, x: Any) -> None:
         u = (x[k + 2] - s * a[k + 2] - t * b[k + 2]) * (1.0 / c[k + 2])
         v = (x[k + 3] - s * a[k + 3] - t * b[k + 3] - u * c[k + 3]) * (1.0 / d[k + 3])
         x[k], x[k + 1], x[k + 2], x[k + 3] = s, t, u, v
-        _add_four(x, k + 4, (-s, -t, -u, -v), factor, k)
+        _add_four(x, k + 4, (-s, -t, -u, -v), factor, k, _next_square(size))
     for k in range(size - size % 4, size):
         x[k] *= 1.0 / row(factor, k)[k]
         for j in range(k + 1, min(size, k + 3)):
@@ -169,7 +175,7 @@ def solve_backward(factor: Array, x: Any) -> None:
         x[k] *= 1.0 / row(factor, k)[k]
     for k in range(size - size % 4 - 4, -1, -4):
         a, b, c, d = row(factor, k), row(factor, k + 1), row(factor, k + 2), row(factor, k + 3)
-        s, t, u, v = _four_dots(factor, k, x, k + 4)
+        s, t, u, v = _four_dots(factor, k, x, k + 4, _next_square(size))
         v = (x[k + 3] - v) * (1.0 / d[k + 3])
         u = (x[k + 2] - u - v * c[k + 3]) * (1.0 / c[k + 2])
         t = (x[k + 1] - t - v * b[k + 3] - u * b[k + 2]) * (1.0 / b[k + 1])

@@ -16,7 +16,7 @@ from hodlrkit.matrix._storage import Level, Storage, adjoints
 from hodlrkit.matrix._tree import Tree, build_tree
 
 # The quickest leaf sizes, which follow the ranks: on a line, in more dimensions, and without points.
-_LINE_LEAF, _SURFACE_LEAF, _PLAIN_LEAF = 48, 128, 64
+_LINE_LEAF, _SURFACE_LEAF, _PLAIN_LEAF = 56, 128, 64
 # A matrix this near its adjoint differs by rounding, and one this far was wrongly called symmetric.
 _ROUNDING_ASYMMETRY, _LARGEST_ASYMMETRY = 1e-13, 1e-6
 

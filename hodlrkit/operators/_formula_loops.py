@@ -29,7 +29,8 @@ _CHUNK = 1024
 # Loops over a multiple of this many entries have no scalar remainder.
 _VECTOR = 16
 WORK_SIZE = 3 * _CHUNK
-TILE = 256
+# Narrow, so that OpenBLAS multiplies a strip's tile without first copying it.
+TILE = 64
 
 
 @ordered_helper
