@@ -1,10 +1,13 @@
 """Time a call, and run one in a child process with limits on time and memory."""
 
+import contextlib
 import multiprocessing
 import resource
 import statistics
 import sys
 import time
+
+import psutil
 
 SECONDS, BYTES = 150, 12 * 2**30
 # Idle BLAS threads spin for about this long, and would slow whatever is timed next.
@@ -36,9 +39,9 @@ def in_child(function, *arguments):
     child.start()
     sender.close()
     try:
-        outcome = receiver.recv() if receiver.poll(SECONDS) else f"took over {SECONDS} s"
+        outcome = _wait(receiver, psutil.Process(child.pid))
     except EOFError:
-        outcome = f"died under a limit of {BYTES / 2**30:.0f} GiB"
+        outcome = "died"
     child.kill()
     child.join()
     if isinstance(outcome, str):
@@ -46,12 +49,22 @@ def in_child(function, *arguments):
     return outcome
 
 
+def _wait(receiver, process):
+    # The limit is on resident memory, because george reserves far more than it touches.
+    deadline = time.monotonic() + SECONDS
+    while not receiver.poll(0.25):
+        if time.monotonic() > deadline:
+            return f"took over {SECONDS} s"
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if process.memory_info().rss > BYTES:
+                return f"needed over {BYTES / 2**30:.0f} GiB"
+    return receiver.recv()
+
+
 def _serve(sender, function, arguments):
-    if sys.platform == "linux":
-        resource.setrlimit(resource.RLIMIT_AS, (BYTES, BYTES))
     try:
         result = function(*arguments)
     except MemoryError:
-        return sender.send(f"needed over {BYTES / 2**30:.0f} GiB")
+        return sender.send("ran out of memory")
     unit = 1 if sys.platform == "darwin" else 1024
     sender.send((result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit))

@@ -31,7 +31,7 @@ from hodlrkit.operators._kernel_matrix import KernelMatrix
 _LEAF_ENTRIES_PER_TASK = 2**20
 _SLOTS_WORTH_THREADS = 1000
 # Up to these sizes one dense leaf is the quickest: on a line, and in more dimensions.
-_QUICKER_DENSE = (160, 600)
+_QUICKER_DENSE = (190, 850)
 # Kernels that expand |x − y|² lose a few digits of their symmetry.
 _KERNEL_ASYMMETRY = 1e-10
 
@@ -65,7 +65,7 @@ class FromEntries(Builder):
         if options.points is not None:
             raise ValueError("A is a KernelMatrix, which has its own points. Leave points out.")
         size, dimension = matrix._points.shape
-        least_leaf = _QUICKER_DENSE[dimension > 1] ** 2 // size if for_speed else 0
+        least_leaf = _QUICKER_DENSE[dimension > 1] ** 3 // size**2 if for_speed else 0
         source = KernelSource(options.tree(size, kernel_geometry(matrix), least_leaf), matrix)
         return cls(source, options, matrix._covariance.symmetric, matrix._nugget)
 
