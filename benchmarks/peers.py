@@ -6,8 +6,9 @@ from _job import celerite2, george, hodlrkit, line, repeat, residual, rough_line
 from _measure import in_child
 
 ROUNDS = 3
+# The problem, the peer, and the tol that we need to be as accurate, where the problem's does not do.
 PAIRS = [
-    (line(10**5), george),
+    (line(10**5), george, 5e-11),
     (square(12_000), george),
     (square(32_768), george),
     (rough_line(10**5), celerite2),
@@ -15,13 +16,14 @@ PAIRS = [
 ]
 
 
-def compare(problem, peer):
+def compare(problem, peer, tol=None):
+    problems = {hodlrkit: problem._replace(tol=tol or problem.tol), peer: problem}
     print(f"{problem}. The log-determinant's error is against hodlrkit at tol=1e-13.")
     times, outcomes = {hodlrkit: [], peer: []}, {}
     for _ in range(ROUNDS):
         for solver in [solver for solver in times if not isinstance(outcomes.get(solver), Exception)]:
             try:
-                (seconds, answer), peak = in_child(repeat, solver, problem)
+                (seconds, answer), peak = in_child(repeat, solver, problems[solver])
                 times[solver], outcomes[solver] = times[solver] + seconds, (*answer, peak)
             except ChildProcessError as error:
                 outcomes[solver] = error
@@ -33,7 +35,7 @@ def compare(problem, peer):
         (logdet, x, peak), median = outcome, statistics.median(times[solver])
         ratio = median / statistics.median(times[hodlrkit])
         print(
-            f"  {solver.__name__:10}{median:8.3f} s, {ratio:5.2f} times ours, "
+            f"  {solver.__name__:10}tol={problems[solver].tol:<6g}{median:8.3f} s, {ratio:5.2f} times ours, "
             f"residual {residual(problem, x):.1e}, log-determinant {abs(logdet - reference):.1e}, "
             f"peak {peak / 1e9:.2f} GB"
         )

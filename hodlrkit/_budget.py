@@ -111,7 +111,7 @@ class _Reference:
 def _frobenius_error(built: Built, norm: float) -> float:
     """A generous estimate of ‖A − R‖_F: what the blocks miss, and the rounding of the entries."""
     counts = _ERROR_RANK * 2.0 ** np.arange(1, len(built.errors) + 1)
-    trace = np.abs(built.storage.leaves.diagonal(axis1=1, axis2=2)).sum()
+    trace = np.abs(built.storage.leaf_diagonals).sum()
     return math.hypot(*(built.errors * np.sqrt(counts)), 4 * EPS * math.sqrt(norm) * math.sqrt(trace))
 
 

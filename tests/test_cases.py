@@ -22,7 +22,7 @@ def likelihood_error(H, dense, y):
 
 
 @pytest.mark.parametrize("leaf_size", [None, 32])
-@pytest.mark.parametrize("size", [1, 2, 31, 32, 33, 63, 64, 65, 159, 160, 161, 767, 768, 769])
+@pytest.mark.parametrize("size", [1, 2, 31, 32, 33, 63, 64, 65, 189, 190, 191, 767, 768, 769])
 @pytest.mark.parametrize("build", [hk.compress, hk.peel])
 def test_sizes_around_the_leaves(build, size, leaf_size):
     rng = np.random.default_rng(size)
@@ -122,7 +122,7 @@ def test_points_far_from_the_origin(shift, kernel, build):
 @pytest.mark.parametrize("build", [hk.compress, hk.peel])
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_copies_of_one_point(dimension, build):
-    H = build(hk.KernelMatrix(RBF(1.0), np.full((801, dimension), 0.3), 0.1), rng=0)
+    H = build(hk.KernelMatrix(RBF(1.0), np.full((801, dimension), 0.3), 0.1), leaf_size=64, rng=0)
     assert H.logdet() == pytest.approx(800 * np.log(0.1) + np.log(801.1), abs=1e-8)
     assert all((ranks == 1).all() for ranks in H.ranks)
 

@@ -104,7 +104,7 @@ def test_probes_give_the_local_answer(client, method):
 
 def test_a_preconditioned_logdet_gives_the_local_answer(client):
     A = hk.KernelMatrix(Matern(0.2, nu=1.5), POINTS[:300], 0.1, client=client)
-    options = {"preconditioner": hk.compress(A, tol=1e-4, rng=0), "block_size": 4, "blocks": 2, "rng": 0}
+    options = {"preconditioner": hk.compress(A, max_kl=1, rng=0), "block_size": 4, "blocks": 2, "rng": 0}
     assert_same(hk.logdet(A, client=client, **options), hk.logdet(A, **options))
 
 

@@ -94,7 +94,7 @@ def test_ctrl_c_during_a_factorization_leaves_it_to_be_done_again(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    H, y = hk.compress(surface(700), rng=0), np.ones(700)
+    H, y = hk.compress(surface(700), leaf_size=100, rng=0), np.ones(700)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("hodlrkit.matrix._cholesky.sweep", interrupt)
         H.solve(y)

@@ -47,24 +47,36 @@ class Cholesky:
 
     @functools.cached_property
     def logdet(self) -> float:
-        pivots = np.concatenate(
-            [self.roots.diagonal(axis1=1, axis2=2).ravel(), self.cores[self.layout.core_diagonals()]]
-        )
-        return 2 * float(np.log(pivots.real).sum())
+        return 2 * float(sum(np.log(pivots).sum() for pivots in self._pivots))
 
     @functools.cached_property
     def logdet_rounding(self) -> float:
         """Roughly how far the entries' rounding moves the log-determinant: ε‖H⁻¹‖_F, suitably scaled."""
-        entries = self.storage.leaves.diagonal(axis1=1, axis2=2).real
-        leaves = entries / self.roots.diagonal(axis1=1, axis2=2).real ** 2
-        cores = self.cores[self.layout.core_diagonals()].real ** -2.0
-        norm, tree = float(np.sqrt(np.square(leaves).sum() + np.square(cores).sum())), self.storage.tree
-        if norm > _SMALL_PIVOTS * np.sqrt(tree.size):
-            # A smooth kernel's eigenvalues can be as small as the cube of its pivots.
-            scales = np.sqrt(entries.reshape(1, -1))
+        norm = self._pivot_ratio * self.storage.tree.size**0.5
+        if self._pivot_ratio > _SMALL_PIVOTS:
+            scales = np.sqrt(self.storage.leaf_diagonals.real.reshape(1, -1))
             probe = np.random.default_rng(0).standard_normal(scales.shape) * scales
             norm = max(norm, float(row_norms(self.solve(probe.astype(self.storage.dtype)) * scales)[0]))
         return EPS * norm
+
+    def rounding_exceeds(self, limit: float) -> bool:
+        """Whether ``logdet_rounding`` does. Its solve is spared where the pivots rule that out."""
+        # A smooth kernel's eigenvalues can be about as small as the cube of its pivots.
+        is_possible = self._pivot_ratio > (limit / 30 / EPS / self.storage.tree.size**0.5) ** (1 / 3)
+        return is_possible and self.logdet_rounding > limit
+
+    @functools.cached_property
+    def _pivots(self) -> tuple[Array, Array]:
+        """The diagonals of the leaves' factors and of the cores."""
+        leaves = self.roots.diagonal(axis1=1, axis2=2).real.copy()
+        return leaves, self.cores[self.layout.core_diagonals()].real
+
+    @functools.cached_property
+    def _pivot_ratio(self) -> float:
+        """The root mean square of the diagonal entries over their squared pivots."""
+        leaves, cores = self._pivots
+        squares = np.square(self.storage.leaf_diagonals.real / leaves**2).sum() + np.square(cores**-2).sum()
+        return float(np.sqrt(squares / self.storage.tree.size))
 
     def solve(self, rows: Array, first_level: int = 0) -> Array:
         """Solve with the matrix, or with its diagonal blocks at ``first_level``."""

@@ -7,7 +7,7 @@ from hodlrkit.matrix._storage import Level, Storage, adjoints
 
 
 def diagonal(storage: Storage) -> Array:
-    return storage.leaves.diagonal(axis1=1, axis2=2).ravel()[storage.tree.slots]
+    return storage.leaf_diagonals.ravel()[storage.tree.slots]
 
 
 def subblock(storage: Storage, rows: Array, columns: Array) -> Array:

@@ -245,7 +245,7 @@ class HODLR(LinearOperator):
         )
 
     def _checked_logdet(self, factors: Cholesky) -> float:
-        if factors.logdet_rounding > _LOGDET_ROUNDING_LIMIT:
+        if factors.rounding_exceeds(_LOGDET_ROUNDING_LIMIT):
             warn(
                 "H is so near singular that rounding may have moved its log-determinant by "
                 f"{30 * factors.logdet_rounding:.0e}. Raise the noise variance."

@@ -53,7 +53,7 @@ class Precision:
         tree, storage = self._tree, self._factors.storage
         excess = np.empty((tree.leaf_count, tree.width))
         self.visit(excess_precisions, self._factors.roots, excess)
-        variances = storage.leaves.diagonal(axis1=1, axis2=2).ravel()[tree.slots]
+        variances = storage.leaf_diagonals.ravel()[tree.slots]
         ratios = variances * excess.ravel()[tree.slots]
         return variances * ratios / (1 + ratios)
 

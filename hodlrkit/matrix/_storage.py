@@ -133,6 +133,11 @@ class Storage:
         return [int(self.node_ranks[2**level : 2 ** (level + 1)].max()) for level in range(self.tree.depth)]
 
     @functools.cached_property
+    def leaf_diagonals(self) -> Array:
+        """A copy, since each entry read in place costs a cache miss."""
+        return self.leaves.diagonal(axis1=1, axis2=2).copy()
+
+    @functools.cached_property
     def norm_estimate(self) -> float:
         """A lower bound on the spectral norm, within a modest factor of it."""
         leading = [
@@ -140,7 +145,7 @@ class Storage:
         ]
         # Reading every leaf would cost as much as a product.
         rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
-        diagonal = np.abs(self.leaves.diagonal(axis1=1, axis2=2))
+        diagonal = np.abs(self.leaf_diagonals)
         return float(max(norms.max(initial=0.0) for norms in [*leading, row_norms(rows), diagonal]))
 
     def map_levels(self, change: Callable[[Level], Level], leaves: Array | None = None) -> "Storage":
