@@ -5,7 +5,7 @@ import statistics
 from _job import celerite2, george, hodlrkit, line, repeat, residual, rough_line, square
 from _measure import in_child
 
-ROUNDS = 3
+ROUNDS = {1: 9, 2: 3}  # by dimension
 # The problem, the peer, and the tol that we need to be as accurate, where the problem's does not do.
 PAIRS = [
     (line(10**5), george, 5e-11),
@@ -20,7 +20,7 @@ def compare(problem, peer, tol=None):
     problems = {hodlrkit: problem._replace(tol=tol or problem.tol), peer: problem}
     print(f"{problem}. The log-determinant's error is against hodlrkit at tol=1e-13.")
     times, outcomes = {hodlrkit: [], peer: []}, {}
-    for _ in range(ROUNDS):
+    for _ in range(ROUNDS[problem.dimension]):
         for solver in [solver for solver in times if not isinstance(outcomes.get(solver), Exception)]:
             try:
                 (seconds, answer), peak = in_child(repeat, solver, problems[solver])

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import psutil
 import scipy.linalg  # noqa: F401  (loads both BLAS libraries, so that they are listed)
 from threadpoolctl import threadpool_info
 
@@ -14,4 +15,7 @@ for library in threadpool_info():
 
 for name in sys.argv[1:] or sorted({path.stem for path in FOLDER.glob("[a-z]*.py")} - {"run"}):
     print(f"\n== {name}", flush=True)
+    psutil.cpu_times_percent()
     subprocess.run([sys.executable, "-u", FOLDER / f"{name}.py"], check=True)
+    if stolen := getattr(psutil.cpu_times_percent(), "steal", 0):
+        print(f"Other virtual machines took {stolen:.0f}% of the processor meanwhile.")
