@@ -25,7 +25,7 @@ def gradients(size, dimension, base):
 
     with warnings.catch_warnings(action="ignore", category=hk.PerformanceWarning):
         ours, theirs = medians(
-            *map(evaluation, (hk.GaussianProcessRegressor, GaussianProcessRegressor)), rounds=3
+            *map(evaluation, (hk.GaussianProcessRegressor, GaussianProcessRegressor)), rounds=5
         )
     errors = np.abs(np.subtract(*answers.values()))
     print(

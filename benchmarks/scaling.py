@@ -32,7 +32,7 @@ def beside_dense(problem):
 
 
 def alone(problem):
-    (times, _), peak = in_child(repeat, hodlrkit, problem, 5.0)
+    (times, _), peak = in_child(repeat, hodlrkit, problem, 20.0 if problem.size >= 10**6 else 5.0)
     print(f"{problem}: {statistics.median(times):.3f} s, peak {peak / 2**30:.2f} GiB")
     return statistics.median(times)
 
