@@ -38,6 +38,7 @@ def print_beside_dense(report, A, H):
 def papers_example(options):
     print("exp(−r/0.04)·cos(2π·24r) + 1e-8·I at 256 grid points. Its blocks have rank exactly 2, so at the")
     print("paper's rank 4 both columns show only rounding. Rank 1 has real divergences.")
+    print("Beside each proxy stands the dense value of the divergence that it bounds.")
     A = hk.KernelMatrix(hk.kernels.OscillatoryExponential(0.04, 24), np.linspace(0, 1, 256), noise=1e-8)
     cases = [(2, 1)] if options.quick else [(1, 4), (2, 4), (1, 1), (2, 1)]
     for levels, rank in cases:

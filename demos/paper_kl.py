@@ -59,8 +59,8 @@ for size in sizes:
 for name, times in seconds.items():
     right.loglog(sizes, times, "o-", label=name)
 right.set(xlabel="n", ylabel="seconds", title="Log-determinant, 32 probes")
-left.set_xticks(budgets, budgets)
-left.set_xticks([], minor=True)
-left.legend()
-right.legend()
+for axis, ticks in ((left, budgets), (right, sizes)):
+    axis.set_xticks(ticks, ticks)
+    axis.set_xticks([], minor=True)
+    axis.legend()
 save_figure(figure, options, "paper_kl")
