@@ -25,7 +25,8 @@ def requirements(kind, folder):
         project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
         extras = project["optional-dependencies"]
         bounds = project["dependencies"] + extras["plot"] + extras["dask"]
-        return [f"{ROOT}[test]", *(bound.replace(">=", "==") for bound in bounds)]
+        # A newer pyparsing makes that Matplotlib warn, and the tests take warnings for errors.
+        return [f"{ROOT}[test]", "pyparsing<3.3", *(bound.replace(">=", "==") for bound in bounds)]
     # With no option, build makes the sdist and then the wheel from that.
     run(sys.executable, "-m", "build", "-q", "--outdir", folder, ROOT, folder=folder)
     return list(folder.glob("*.whl" if kind == "wheel" else "*.tar.gz"))
