@@ -21,7 +21,7 @@ from sklearn.gaussian_process.kernels import (
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import estimator_checks_generator
 from vega_datasets import local_data
 
 import hodlrkit as hk
@@ -240,6 +240,20 @@ def test_a_failed_fit_names_alpha_and_keeps_the_earlier_one():
 
 
 @pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning", "ignore:The optimal value found")
-@parametrize_with_checks([Regressor()])
+@pytest.mark.parametrize(("estimator", "check"), list(estimator_checks_generator(Regressor())))
 def test_scikit_learns_estimator_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("accuracy", [{"max_kl": 0.01}, {"tol": 1e-9}], ids=str)
+@pytest.mark.parametrize(("dimension", "length", "count"), [(1, 0.1, 30), (1, 0.1, 1500), (2, 0.3, 100)])
+def test_a_cheaper_covariance_predicts_within_a_fraction_of_a_deviation(accuracy, dimension, length, count):
+    rng, options = np.random.default_rng(0), {"kernel": RBF(length), "alpha": 1e-4, "optimizer": None}
+    X, new = rng.random((1500, dimension)), rng.random((count, dimension))
+    y = np.linalg.cholesky(RBF(length)(X) + 1e-4 * np.eye(1500)) @ rng.standard_normal(1500)
+    means, deviations = Regressor(**options, **accuracy).fit(X, y).predict(new, return_std=True)
+    exact, exact_deviations = (
+        gaussian_process.GaussianProcessRegressor(**options).fit(X, y).predict(new, return_std=True)
+    )
+    assert (np.abs(means - exact) / exact_deviations).max() < 0.05
+    np.testing.assert_allclose(deviations, exact_deviations, rtol=0.01)

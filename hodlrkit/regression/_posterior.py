@@ -24,12 +24,16 @@ _SILENCE = 1e12
 
 
 class Posterior:
-    """Few points take the cross matrix block by block. Many share one compressed matrix with the data."""
+    """Few points take the cross matrix block by block. Many share one compressed matrix with the data.
+
+    A KL budget allows errors far above the noise wherever the signal is strong. An exact cross matrix does
+    not share them, so such an H is never combined with one: a tight matrix is built in its place.
+    """
 
     def __init__(
         self, kernel: Any, known: Array, noise: Array, H: HODLR, new: Array, compressor: Compressor
     ) -> None:
-        self._kernel, self._known, self._noise, self._H, self._new = kernel, known, noise, H, new
+        self._kernel, self._known, self._noise, self._fitted, self._new = kernel, known, noise, H, new
         self._compressor, self._covariance = compressor, as_covariance(kernel, known)
         storage = H._storage
         # How many columns of the cross matrix cost as much as compressing. One leaf means that nothing does.
@@ -71,6 +75,12 @@ class Posterior:
                 self._covariance, self._new, self._known, self._H.solve(cross.T)
             )
         return (covariance + covariance.T) / 2
+
+    @functools.cached_property
+    def _H(self) -> HODLR:
+        if self._fitted.kl is None:
+            return self._fitted
+        return self._compressor.fitted(KernelMatrix(self._kernel, self._known, self._noise), None)
 
     @functools.cached_property
     def _joint(self) -> tuple[Storage, Scale]:

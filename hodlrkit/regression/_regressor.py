@@ -1,6 +1,7 @@
 """scikit-learn's Gaussian process regressor, on HODLR matrices."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit._checks import EPS, Array, as_count, as_numbers
 from hodlrkit._constructors import checked_goal
 from hodlrkit._errors import NotPositiveDefiniteError, warn
+from hodlrkit.construction._accuracy import Accuracy
+from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.matrix._precision import Precision
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._covariances import Compressor
@@ -33,7 +36,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     tol, rank, leaf_size
         As for ``compress``. By default the results are those of a dense Cholesky factorization.
     max_kl : float, optional
-        A budget in nats for the fitted covariance. The search, which needs a smooth likelihood, ignores it.
+        A budget in nats for ``covariance_``. The search and the predictions keep the default accuracy.
 
     Attributes
     ----------
@@ -90,9 +93,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if not hasattr(self, "X_train_") or (return_std and return_cov):
             return super().predict(X, return_std, return_cov)
         X = validate_data(self, X, dtype="numeric", reset=False).astype(float, copy=False)
-        posterior = Posterior(
-            self.kernel_, self._points(), self._noise, self.covariance_, X, self._compressor()
-        )
+        compressor = self._predicting_compressor(self.covariance_)
+        posterior = Posterior(self.kernel_, self._points(), self._noise, self.covariance_, X, compressor)
         means = (
             self._per_target(posterior.means(self.alpha_.reshape(len(self.alpha_), -1)), 1)
             + self._y_train_mean
@@ -128,7 +130,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         check_is_fitted(self, "X_train_")
         blocks = Precision(self.covariance_._cholesky()).leaves()
         variances = 1 / blocks.diagonal(axis1=1, axis2=2).ravel()[self.covariance_._storage.tree.slots, None]
-        means = self._targets() - variances * self.alpha_.reshape(len(variances), -1)
+        means = self._targets() - variances * self.covariance_.solve(self._targets())
         return self._per_target(means, 1) + self._y_train_mean, self._per_target(variances, 2)
 
     def validate(self, **options: Any) -> Report:
@@ -160,7 +162,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             raise NotPositiveDefiniteError(
                 f"For the kernel {self.kernel_}: {error} The noise variance is alpha."
             ) from None
-        self.covariance_, self.alpha_ = H, H.solve(self.y_train_)
+        tight = (
+            H if budget is None else self._predicting_compressor(H).fitted(self._exact(self.kernel_), None)
+        )
+        self.covariance_, self.alpha_ = H, tight.solve(self.y_train_)
         self.log_marginal_likelihood_value_ = log_likelihood(H, self._targets())
 
     def _take_data(self, X: Any, y: Any) -> None:
@@ -217,6 +222,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _compressor(self) -> Compressor:
         leaf_size = None if self.leaf_size is None else as_count(self.leaf_size, "leaf_size")
         return Compressor(checked_goal(self.tol, self.rank, self.max_kl)[0], leaf_size)
+
+    def _predicting_compressor(self, H: HODLR) -> Compressor:
+        return self._compressor() if H.kl is None else replace(self._compressor(), accuracy=Accuracy())
 
     def _exact(self, kernel: Any) -> KernelMatrix:
         return KernelMatrix(kernel, self.X_train_, self._noise)
