@@ -111,7 +111,7 @@ def test_the_effective_dimension_need_not_come_first(form, width, wrap):
 def test_neighbourhoods_are_balls_of_the_graph():
     links = scipy.sparse.random_array((200, 200), density=0.006, random_state=np.random.default_rng(0))
     graph, centres = scipy.sparse.csr_array(links + links.T), np.array([150, 3, 77])
-    distance = scipy.sparse.csgraph.shortest_path(graph, unweighted=True, indices=centres).min(axis=0)
+    distance = scipy.sparse.csgraph.shortest_path(graph.toarray(), unweighted=True)[centres].min(axis=0)
     for radius in (0, 1, 3, 500):
         np.testing.assert_array_equal(
             neighbourhood(graph, centres, radius), np.flatnonzero(distance <= radius)
@@ -185,3 +185,10 @@ def test_bad_input_is_named(options, error, message):
     usual = {"A": np.eye(20), "f": np.log, "subblock_size": 8, "subblocks": 2, "form": FORMS[1], "rng": 0}
     with pytest.raises(error, match=message):
         hk.subblock_trace(**usual | options)
+
+
+def test_equal_diagonal_entries_do_not_drive_the_steps_to_their_limit():
+    matrix = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(50_000, 50_000))
+    estimate = hk.subblock_trace(matrix, np.sqrt, subblock_size=8, subblocks=2, rng=0)
+    assert estimate.value == pytest.approx(50_000 * 4 / np.pi, rel=2e-4)
+    assert estimate.matvecs < 16 * 200

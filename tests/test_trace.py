@@ -255,3 +255,17 @@ def test_an_absurd_request_is_refused_before_any_product(method, options):
 def test_bad_input_is_named(options, error, message):
     with pytest.raises(error, match=message):
         hk.trace(**{"A": np.diag(SPECTRA["flat"]), "rng": 0, **options})
+
+
+@pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning")
+@pytest.mark.parametrize("method", ["bolt", "slq", "xtrace"])
+@pytest.mark.parametrize(
+    "f",
+    [lambda x: np.exp(-1e4 * x), lambda x: 1.0 * (x < 0.1), lambda x: x + 100 * np.maximum(x - 3.9, 0)],
+    ids=["heat", "step", "hinge"],
+)
+def test_a_function_that_is_flat_at_the_first_nodes_is_not_taken_for_exact(f, method):
+    eigenvalues = 2 - 2 * np.cos(np.linspace(0.001, np.pi, 3000))
+    options = {"method": method, "block_size": 4, "blocks": 2, "confidence": 0.999, "rng": 0}
+    estimate = hk.trace(scipy.sparse.diags_array(eigenvalues), f, **options)
+    assert estimate.low <= f(eigenvalues).sum() <= estimate.high

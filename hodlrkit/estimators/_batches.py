@@ -23,6 +23,8 @@ _SHARE_OF_STDERR = 0.3
 _SHARE_OF_RTOL = 0.25
 # Without rtol, no more is asked of the quadrature than this, relative to the sum of |f|.
 _ENOUGH = 1e-7
+# From this many steps on, each further digit is dear, and less is asked.
+_MANY_STEPS, _ENOUGH_LATE = 32, 1e-4
 _TRUSTED_STEPS = 7
 # A variance from fewer samples is too uncertain to stop on.
 FIRST_SAMPLES = 32
@@ -57,7 +59,7 @@ class Goal:
         """For a batch with this value and standard error, whose terms add up to ``magnitude`` unsigned."""
         noise = _SHARE_OF_STDERR * stderr / math.sqrt(self.batches) if math.isfinite(stderr) else 0.0
         if self.rtol is None:
-            enough = _ENOUGH * magnitude
+            enough = (_ENOUGH if steps < _MANY_STEPS else _ENOUGH_LATE) * magnitude
         else:
             total = self.offset + value if self.reference is None else self.reference
             enough = _SHARE_OF_RTOL * self.rtol * abs(total)

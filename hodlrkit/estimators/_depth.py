@@ -17,6 +17,7 @@ from hodlrkit.estimators._quadrature import Quadrature
 # The quadrature solves a dense eigenproblem with one row for each column multiplied.
 _MOST_COLUMNS = 2048
 _STEP_LIMITS = (16, 300)
+_SCAN_POINTS = 2**14
 
 
 @dataclass(frozen=True)
@@ -76,4 +77,28 @@ def quadratic_forms(quadrature: Quadrature, f: Integrand) -> Forms:
     f.checked(quadrature.gauss.nodes)
     nodes, weights = quadrature.best(f)
     rounding = float(weights.mean(axis=0) @ f.rounding(nodes))
-    return Forms(nodes, f(nodes), weights, quadrature.error(f), rounding)
+    unseen = 0.0 if quadrature.is_exact else _unseen_error(f, nodes, quadrature.steps)
+    return Forms(nodes, f(nodes), weights, max(quadrature.error(f), unseen), rounding)
+
+
+def _unseen_error(f: Integrand, nodes: Array, steps: int) -> float:
+    """What a step, a hinge or a peak may add while f is a straight line at every node so far.
+
+    The rules then all agree, which says nothing of their error.
+    """
+    values, span = f(nodes), nodes[-1] - nodes[0]
+    if len(nodes) < 3 or span == 0:
+        return 0.0
+
+    def deviation(points: Array) -> float:
+        with np.errstate(all="ignore"):
+            gaps = np.abs(f(points) - values[0] - (points - nodes[0]) / span * (values[-1] - values[0]))
+        return float(gaps.max(where=np.isfinite(gaps), initial=0.0))
+
+    noise = 4 * f.rounding(nodes).max()
+    if deviation(nodes) > noise:
+        return 0.0
+    # Ritz values approach the ends of the spectrum as 1/steps², and a gap holds about 1/steps of it.
+    reach = span * min(1.0, 4 / steps**2)
+    bend = deviation(np.linspace(nodes[0] - reach, nodes[-1] + reach, _SCAN_POINTS))
+    return 0.0 if bend <= 100 * noise else bend / steps if bend < 1e150 else np.inf

@@ -43,7 +43,7 @@ class Quadrature:
     """
 
     def __init__(self, run: BlockLanczos, lower: float | None = None) -> None:
-        self._run, self._steps, self._exact = run, run.steps, run.exhausted
+        self._run, self.steps, self.is_exact = run, run.steps, run.exhausted
         self._matrix = run.tridiagonal()
         self._earlier: dict[int, Rule] = {}
         nodes, self.ritz_vectors = np.linalg.eigh(self._matrix)
@@ -56,7 +56,7 @@ class Quadrature:
         if lower is None:
             lower = 0.0 if nodes[0] > 0 else -math.inf
         self._corner: Array | None = None
-        if not self._exact and nodes[0] - lower > 8 * EPS * run.norm:
+        if not self.is_exact and nodes[0] - lower > 8 * EPS * run.norm:
             # The next diagonal block is unknown. Guess that the pivots of X − lower·I go on as they were.
             inverse_gaps = 1 / (nodes - lower)
             shares = (np.abs(last_rows) ** 2).sum(axis=0) * (inverse_gaps if lower > -math.inf else 1)
@@ -70,9 +70,9 @@ class Quadrature:
 
     def error(self, f: Function) -> float:
         """An estimate, not a bound, of the error of ``best(f).mean(f)``."""
-        if self._exact:
+        if self.is_exact:
             return 0.0
-        steps, value, gauss = self._steps, self.best(f).mean(f), self.gauss.mean(f)
+        steps, value, gauss = self.steps, self.best(f).mean(f), self.gauss.mean(f)
         if steps == 1:
             error = self._first_step_error(f, value)
         elif steps == 2:
