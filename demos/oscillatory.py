@@ -83,7 +83,7 @@ def sweep(options):
         for ax, name in zip(axes, ("kl", "w2_squared"), strict=True):
             estimates = [getattr(report, name) for report in reports.values()]
             values, lows, highs = np.array([(e.value, e.low, e.high) for e in estimates]).T
-            errors = (values - lows, highs - values)
+            errors = np.array([values - lows, highs - values])
             ax.errorbar(
                 list(reports), values, errors, marker=".", color=f"C{index}", label=f"ν = {frequency}"
             )

@@ -18,12 +18,15 @@ from hodlrkit.matrix._hodlr import HODLR
 from hodlrkit.matrix._norms import power_norm
 from hodlrkit.matrix._origin import Origin
 from hodlrkit.matrix._precision import Precision
+from hodlrkit.operators._checked import CheckedOperator
 
 # Shares of the budget: what a trial aims at, and what the reference's own error may take.
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
 # The squared Frobenius norm of a block's error, per squared spectral norm.
 _ERROR_RANK = 4
 _LOGDET_MARGIN = 30
+# So many probes fall short by this factor in fewer than one run in 50,000.
+_PROBES, _PROBE_MARGIN = 16, 10
 
 
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
@@ -40,7 +43,7 @@ def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
         H, kl, bound = reference.truncated(ranks - np.bincount(nodes[order[:count]], minlength=len(ranks)))
         if bound <= budget:
             builder.limits.review(H._storage)
-            H._origin = Origin(reference.built.matvecs, kl)
+            H._origin = Origin(reference.matvecs, kl)
             return H
         if count == forced:
             reach = f"the least reachable is {_rounded_up(bound)}"
@@ -64,7 +67,7 @@ class _Reference:
         self._budget, scale = budget, builder.scale
         goal = _REFERENCE_SHARE * min(budget, 0.1)
         accuracy = Accuracy(error_per_noise=math.sqrt(goal / (_ERROR_RANK * builder.tree.leaf_count)))
-        self.built = built = builder.build(accuracy)
+        built = builder.build(accuracy)
         if built.storage.dtype.kind == "c":
             raise TypeError("max_kl needs a real covariance, but A is complex. Use tol.")
         self._matrix = HODLR(built.storage)
@@ -80,10 +83,18 @@ class _Reference:
             solve = self.factors.solve
             smallest = max(smallest, 0.5 / power_norm(builder.tree, built.storage.dtype, solve, solve))
         self._own_kl = (error / smallest) ** 2 / 4
+        self.matvecs = built.matvecs
+        if self._own_kl > goal and builder.operator is not None:
+            # That bound is far too high where the variances differ widely.
+            self._own_kl = min(
+                self._own_kl, _measured_kl(builder.operator, self._matrix, builder.options.rng)
+            )
+            self.matvecs += _PROBES if built.matvecs else 0
         if self._own_kl > budget:
             raise ValueError(
                 f"max_kl={budget:g} is below what rounding allows for this A: the least reachable is "
-                f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance."
+                f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance. If the variances "
+                "differ widely, scale them all to 1, which leaves the KL unchanged."
             )
         self.blocks = WhitenedBlocks(self.factors)
 
@@ -113,6 +124,13 @@ def _frobenius_error(built: Built, norm: float) -> float:
     counts = _ERROR_RANK * 2.0 ** np.arange(1, len(built.errors) + 1)
     trace = np.abs(built.storage.leaf_diagonals).sum()
     return math.hypot(*(built.errors * np.sqrt(counts)), 4 * EPS * math.sqrt(norm) * math.sqrt(trace))
+
+
+def _measured_kl(A: CheckedOperator, R: HODLR, rng: np.random.Generator) -> float:
+    """A generous estimate of ¼‖W⁻¹(A − R)W⁻ᵀ‖²_F, or infinity if that is too large to stand for the KL."""
+    W, probes = R.factor(), rng.standard_normal((A.size, _PROBES))
+    kl = _PROBE_MARGIN * float(np.square(W.solve(A(W.T.solve(probes))) - probes).sum()) / (4 * _PROBES)
+    return kl if kl < 0.01 else math.inf
 
 
 def _logdet_error(factors: Cholesky) -> float:

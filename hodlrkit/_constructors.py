@@ -68,7 +68,7 @@ def compress(
     if isinstance(A, KernelMatrix):
         builder = FromEntries.of_kernel(A, options, for_speed=rank is None and max_kl is None)
     elif isinstance(A, HODLR):
-        raise TypeError("A is compressed already. Use A.recompress, or peel(A) for another tree.")
+        raise TypeError("A is compressed already. Use A.recompress, or peel(A, points=…) for another tree.")
     elif isinstance(A, LinearOperator) or hasattr(A, "matvec"):
         raise TypeError("A is an operator without entries. Use peel(A), which needs only products.")
     elif callable(A):

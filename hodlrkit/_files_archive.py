@@ -36,7 +36,7 @@ def write_archive(path: str, arrays: Mapping[str, Any]) -> None:
         with open(temporary, "xb") as file:
             with contextlib.suppress(OSError):
                 shutil.copymode(target, temporary)
-            np.savez(file, **arrays)
+            _write_arrays(file, arrays)
             file.flush()
             os.fsync(file.fileno())
         os.replace(temporary, target)
@@ -50,6 +50,14 @@ def write_archive(path: str, arrays: Mapping[str, Any]) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def _write_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    # After a failed write, numpy.savez of NumPy 2.0 leaves its archive open.
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                np.lib.format.write_array(stream, np.asarray(array), (1, 0), allow_pickle=False)
 
 
 class Archive:

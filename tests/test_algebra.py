@@ -194,3 +194,10 @@ def test_algebra_on_a_large_matrix_needs_no_square_array():
         assert tracemalloc.get_traced_memory()[1] < size**2 * 8 / 20
     finally:
         tracemalloc.stop()
+
+
+def test_a_sum_with_an_array_says_what_to_do():
+    H = hk.compress(np.eye(4))
+    for attempt in (lambda: H + np.eye(4), lambda: np.eye(4) + H, lambda: np.eye(4) - H):
+        with pytest.raises(TypeError, match="like=H"):
+            attempt()

@@ -84,3 +84,14 @@ def test_a_matrix_with_nothing_to_drop(size):
     H = hk.compress(3 * np.eye(size), max_kl=0.1)
     assert H.logdet() == pytest.approx(size * np.log(3))
     assert H.kl < 1e-20
+
+
+@pytest.mark.parametrize("build", [hk.compress, hk.peel])
+def test_variables_in_mixed_units_keep_the_budget(build):
+    rng = np.random.default_rng(0)
+    points, units = rng.random(1300), 10 ** rng.uniform(-2.5, 2.5, 1300)
+    plain, scales = hk.KernelMatrix(Matern(0.1, nu=1.5), points, 0.01).toarray(), np.outer(units, units)
+    H = build(plain * scales, points=points, max_kl=1e-3, rng=0)
+    kl = dense_kl(plain, H.toarray() / scales)
+    assert kl <= 1e-3
+    assert H.kl == pytest.approx(kl, abs=1e-4)

@@ -154,3 +154,9 @@ def test_the_repr_and_progress_tell_what_was_built():
 def test_a_bad_option_is_named(build, options):
     with pytest.raises((ValueError, TypeError), match=next(iter(options))):
         build(np.eye(5), **options)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_peeling_ends_on_an_operator_whose_rounding_adds_no_direction(seed):
+    H = hk.compress(hk.KernelMatrix(Matern(0.1, nu=1.5), np.random.default_rng(0).random(500), 0.01), rng=0)
+    np.testing.assert_allclose(hk.peel(H, rng=seed).toarray(), H.toarray(), rtol=0, atol=1e-10)

@@ -96,3 +96,12 @@ def test_the_oscillatory_kernel_and_its_gradient():
     for index, step in enumerate(1e-6 * np.eye(2)):
         above, below = (kernel.clone_with_theta(kernel.theta + sign * step)(points) for sign in (1, -1))
         np.testing.assert_allclose(gradient[..., index], (above - below) / 2e-6, atol=1e-7)
+
+
+def test_a_kernel_whose_diag_disagrees_with_its_call_is_refused():
+    class Doubled(RBF):
+        def __call__(self, X, Y=None):
+            return 2 * super().__call__(X, Y)
+
+    with pytest.raises(ValueError, match="diag"):
+        hk.KernelMatrix(Doubled(), np.arange(5.0))

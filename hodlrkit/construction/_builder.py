@@ -14,6 +14,7 @@ from hodlrkit.construction._limits import Limits
 from hodlrkit.matrix._hodlr import HODLR, Origin
 from hodlrkit.matrix._storage import Level, Storage, adjoints
 from hodlrkit.matrix._tree import Tree, build_tree
+from hodlrkit.operators._checked import CheckedOperator
 
 # The quickest leaf sizes, which follow the ranks: on a line, in more dimensions, and without points.
 _LINE_LEAF, _SURFACE_LEAF, _PLAIN_LEAF = 56, 128, 64
@@ -84,6 +85,9 @@ class Builder(abc.ABC):
     scale: Scale
     hermitian: bool
     limits: Limits
+    options: Options
+    #: Multiplies by the true matrix, where that costs no more than building does.
+    operator: CheckedOperator | None = None
 
     @abc.abstractmethod
     def build(self, accuracy: Accuracy) -> Built: ...

@@ -27,8 +27,8 @@ _STRIP = 256
 
 class FromArray(Builder):
     def __init__(self, A: Any, options: Options) -> None:
-        operator = CheckedOperator(A)
-        self._matrix, self._options = operator.source, options
+        self.operator = operator = CheckedOperator(A)
+        self._matrix, self.options = operator.source, options
         self._is_sparse = scipy.sparse.issparse(self._matrix)
         self.tree = options.tree(operator.size, options.checked_points(operator.size))
         self.limits = Limits(self.tree, self._matrix.dtype.itemsize, options.max_bytes)
@@ -40,7 +40,7 @@ class FromArray(Builder):
             self._entries = self.tree.slots[entries.row], self.tree.slots[entries.col], entries.data
 
     def build(self, accuracy: Accuracy) -> Built:
-        tree, options = self.tree, self._options
+        tree, options = self.tree, self.options
         thresholds = accuracy.thresholds(tree.depth, self.scale)
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
         sides: list[list[Level]] = [[]] if self.hermitian else [[], []]

@@ -41,7 +41,7 @@ class FromEntries(Builder):
         self, source: EntrySource, options: Options, symmetric: bool | None, nugget: Any = None
     ) -> None:
         """``symmetric`` is what is known beforehand, and ``nugget`` is added to the diagonal."""
-        self._source, self._options = source, options
+        self._source, self.options = source, options
         self.tree, self.scale = source.tree, source.scale()
         self.limits = Limits(self.tree, source.dtype.itemsize, options.max_bytes)
         self._leaves = leaves = np.empty(
@@ -82,7 +82,7 @@ class FromEntries(Builder):
     def build(self, accuracy: Accuracy) -> Built:
         tree, source, count = self.tree, self._source, 1 if self.hermitian else 2
         thresholds = accuracy.thresholds(tree.depth, self.scale)
-        seed, done = int(self._options.rng.integers(2**62)), itertools.count(1)
+        seed, done = int(self.options.rng.integers(2**62)), itertools.count(1)
 
         def approximate(task: tuple[int, int]) -> tuple[Level, Array]:
             level, side = task
@@ -91,7 +91,7 @@ class FromEntries(Builder):
                 float(thresholds[level]), accuracy.cap(length), accuracy.search_rank(length), side, seed
             )
             result = cross_level(source, level, goal, self.limits)
-            self._options.report("compress: levels", next(done), count * tree.depth)
+            self.options.report("compress: levels", next(done), count * tree.depth)
             return result
 
         tasks = list(itertools.product(range(tree.depth), range(count)))
@@ -106,7 +106,7 @@ class FromEntries(Builder):
         if accuracy.tol is not None and not source.is_compiled and tree.depth:
             # A few rows understate the norm, so the blocks have more terms than tol asks for.
             H = HODLR(assemble())
-            image = H @ random_rows(self._options.rng, 1, tree.size).T
+            image = H @ random_rows(self.options.rng, 1, tree.size).T
             norm = norm_lower_bound(H.matmat, H.rmatmat, image) - (missed + dropped).sum()
             self.scale = dataclasses.replace(self.scale, norm=max(self.scale.norm, norm))
             thresholds = accuracy.thresholds(tree.depth, self.scale)

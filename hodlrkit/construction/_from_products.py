@@ -36,9 +36,11 @@ _LEAF_PROBE_ITEMS = 2**21
 
 
 class FromProducts(Builder):
+    operator: CheckedOperator
+
     def __init__(self, A: Any, options: Options) -> None:
-        self._operator = operator = CheckedOperator(A)
-        self._options, self.hermitian = options, options.symmetric is not False
+        self.operator = operator = CheckedOperator(A)
+        self.options, self.hermitian = options, options.symmetric is not False
         self._dtype = np.dtype(np.complex128 if operator.is_complex else np.float64)
         self._adjoint = operator if self.hermitian else operator.adjoint
         points, kernel = options.checked_points(operator.size), operator.source
@@ -66,7 +68,7 @@ class FromProducts(Builder):
         self._noise = float(3 * max(defect, EPS * typical, EPS * norm))
 
     def build(self, accuracy: Accuracy) -> Built:
-        tree, options = self.tree, self._options
+        tree, options = self.tree, self.options
         thresholds = accuracy.thresholds(tree.depth, self.scale)
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
         lengths = [tree.node_length(level + 1) for level in range(tree.depth)]
@@ -89,21 +91,21 @@ class FromProducts(Builder):
         dropped, capped = truncate_levels(sides, thresholds, accuracy.cap(tree.size))
         storage = Storage.from_sides(tree, leaves, sides)
         total = self._measured_error(storage) if accuracy.tol is not None else None
-        return Built(storage, np.hypot(missed, dropped), capped, self._operator.matvecs, total)
+        return Built(storage, np.hypot(missed, dropped), capped, self.operator.matvecs, total)
 
     def _measured_error(self, storage: Storage) -> float:
         """A lower bound on ‖A − H‖₂ from products that the construction has not seen."""
-        H, probe = HODLR(storage), random_rows(self._options.rng, 1, self.tree.size).T
+        H, probe = HODLR(storage), random_rows(self.options.rng, 1, self.tree.size).T
 
         def error(block: Array) -> Array:
-            return self._operator(block) - H.matmat(block)
+            return self.operator(block) - H.matmat(block)
 
         return norm_lower_bound(error, lambda block: self._adjoint(block) - H.rmatmat(block), error(probe), 1)
 
     def _block_products(self, known: Storage, level: int, side: int) -> BlockProducts:
         """Side 1 holds the blocks of the adjoint."""
         tree, count = self.tree, 2**level
-        directions: list[tuple[Any, Storage]] = [(self._operator, known), (self._adjoint, known.adjoint())]
+        directions: list[tuple[Any, Storage]] = [(self.operator, known), (self._adjoint, known.adjoint())]
 
         def from_child(
             child: int, multiply: Callable[[Array], Array], found: Storage
@@ -127,10 +129,10 @@ class FromProducts(Builder):
         for start in range(0, tree.width, batch):
             places = np.arange(start, min(start + batch, tree.width))
             # Random signs keep the errors of the other blocks from adding up.
-            signs = self._options.rng.integers(2, size=(len(places), tree.leaf_count)) * 2.0 - 1.0
+            signs = self.options.rng.integers(2, size=(len(places), tree.leaf_count)) * 2.0 - 1.0
             probes = np.zeros((len(places), tree.leaf_count, tree.width), self._dtype)
             probes[places - start, :, places] = signs
-            images = self._unexplained(self._operator, known, tree.depth, probes.reshape(len(places), -1))
+            images = self._unexplained(self.operator, known, tree.depth, probes.reshape(len(places), -1))
             columns = leaves[:, :, start : start + batch]
             np.multiply(images.reshape(probes.shape).transpose(1, 2, 0), signs.T[:, None, :], out=columns)
         clear_leaf_pads(tree, leaves)

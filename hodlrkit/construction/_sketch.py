@@ -75,13 +75,15 @@ class Sketcher:
                 larger[:rank], bases = bases[:rank], larger
             probes = random_rows(self._rng, count, blocks * length).astype(dtype, copy=False)
             work = np.empty(count * (rank + count), dtype)
+            before = ranks.sum()
             extend_bases(bases, ranks, products.multiply(probes), floor, limit, residuals, work)
             residual = float(residuals[ranks < limit].max(initial=0.0))
             history.append((rank, residual))
             rank = int(ranks.max())
             if residual <= threshold:
                 return bases[:rank], ranks, residual, _NEGLIGIBLE * floor
-            if _stagnates(history):
+            # A round that adds nothing has met only rounding error.
+            if ranks.sum() == before or _stagnates(history):
                 return bases[:rank], ranks, residual, 3 * residual / length**0.5
             count = max(_FRESH_PROBES, rank // 6)
 

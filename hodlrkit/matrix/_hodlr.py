@@ -187,7 +187,17 @@ class HODLR(LinearOperator):
     def __add__(self, x: Any) -> Any:
         if np.isscalar(x):
             raise TypeError("A number cannot be added to H. For H + cI, use H.add_diagonal(c).")
+        if not isinstance(x, LinearOperator):
+            raise TypeError(
+                f"A {type(x).__name__} cannot be added to H. Use compress(A, like=H) for a HODLR sum, or "
+                "scipy.sparse.linalg.aslinearoperator(A) for a lazy one."
+            )
         return HODLR(_algebra.add(self._storage, x._storage)) if isinstance(x, HODLR) else super().__add__(x)
+
+    __radd__ = __add__
+
+    def __rsub__(self, x: Any) -> Any:
+        return -self + x
 
     def __getstate__(self) -> dict[str, Array]:
         return _serial.to_arrays(self._storage, self._origin)

@@ -87,6 +87,9 @@ class Function:
     def white_noise(self, points: Array) -> Array:
         if not self._is_sklearn or not has_white_part(self._kernel):
             return np.zeros(len(points))
+        some = points[: self._DIAGONAL_TILE].copy()
+        if not np.allclose(self._kernel.diag(some), self._kernel(some).diagonal(), rtol=1e-6, atol=0):
+            raise ValueError("kernel.diag(X) is not the diagonal of kernel(X). Correct the kernel's diag.")
         return self._kernel.diag(points.copy()) - self.diagonal(points)
 
     def axis_scales(self) -> Array:
