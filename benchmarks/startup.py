@@ -21,11 +21,12 @@ print("import {:.2f} s, first job {:.2f} s".format(*np.diff(marks)))
 
 def main():
     with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": cache}
+        # pip writes bytecode by default; the Makefile's install skips it.
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         for case in ["New environment"] + 3 * ["New process"]:
             print(f"{case}: ", end="", flush=True)
-            subprocess.run(
-                [sys.executable, "-c", SCRIPT], env={**os.environ, "NUMBA_CACHE_DIR": cache}, check=True
-            )
+            subprocess.run([sys.executable, "-c", SCRIPT], env=environment, check=True)
 
 
 if __name__ == "__main__":
