@@ -82,5 +82,6 @@ def airports(options):
 
 if __name__ == "__main__":
     options = parse_options(__doc__)
+    print("The first run after installing compiles for about half a minute, inside the first timing.")
     seattle(options)
     airports(options)
