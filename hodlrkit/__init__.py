@@ -6,16 +6,18 @@ The names in ``__all__`` are the whole public interface.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hodlrkit._constructors import compress, peel
-from hodlrkit._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
-from hodlrkit._files import load, save
-from hodlrkit._logdet import logdet
 from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._logdet import logdet
 from hodlrkit.estimators._subblock import subblock_trace
 from hodlrkit.estimators._trace import trace
-from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr.construction._constructors import compress, peel
+from hodlrkit.io._files import load, save
+from hodlrkit.io._moved import register_moved_classes as _register_moved_classes
+from hodlrkit.operators._factored import FactoredCovariance
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
 from hodlrkit.validation._divergences import kl_divergence, proxy_kl, proxy_w2_squared, w2_squared
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
 from hodlrkit.validation._report import Report
@@ -29,6 +31,7 @@ __all__ = [
     "HODLR",
     "AccuracyWarning",
     "Estimate",
+    "FactoredCovariance",
     "GaussianProcessRegressor",
     "KernelMatrix",
     "NotPositiveDefiniteError",
@@ -55,6 +58,7 @@ __all__ = [
 # A pickle names its class, so name each by the path that will not change.
 for _class in (HODLR, Estimate, KernelMatrix, PrecisionFactor, Report, SampleCovariance):
     _class.__module__ = __name__
+_register_moved_classes()
 
 
 def __getattr__(name: str) -> Any:

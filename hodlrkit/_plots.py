@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit.matrix._hodlr import HODLR
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.support._checks import Array
 from hodlrkit.validation._drawing import axes_or_new
 
 if TYPE_CHECKING:

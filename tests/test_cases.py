@@ -105,9 +105,9 @@ def test_the_callers_order_is_kept(dimension):
     points, noise, y = rng.random((500, dimension)), rng.uniform(0.1, 1, 500), rng.standard_normal(500)
     A, dense = hk.KernelMatrix(RBF(0.2), points, noise), dense_matrix(RBF(0.2), points, noise)
     for H in (hk.compress(A, leaf_size=50), hk.peel(A), hk.peel(aslinearoperator(dense), points=points)):
-        np.testing.assert_allclose(H.diagonal(), dense.diagonal(), atol=1e-7)
-        np.testing.assert_allclose(H.toarray(), dense, atol=1e-7)
-        np.testing.assert_allclose(H.solve(y), np.linalg.solve(dense, y), atol=1e-5)
+        np.testing.assert_allclose(H.diagonal(), dense.diagonal(), rtol=0, atol=1e-7)
+        np.testing.assert_allclose(H.toarray(), dense, rtol=0, atol=1e-7)
+        np.testing.assert_allclose(H.solve(y), np.linalg.solve(dense, y), rtol=0, atol=1e-5)
 
 
 @pytest.mark.parametrize("build", [hk.compress, hk.peel])
@@ -116,7 +116,7 @@ def test_the_callers_order_is_kept(dimension):
 def test_points_far_from_the_origin(shift, kernel, build):
     points = np.linspace(0, 1, 513) + shift
     H = build(hk.KernelMatrix(kernel, points, 0.01), rng=0)
-    np.testing.assert_allclose(H.toarray(), dense_matrix(kernel, points - shift, 0.01), atol=1e-8)
+    np.testing.assert_allclose(H.toarray(), dense_matrix(kernel, points - shift, 0.01), rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("build", [hk.compress, hk.peel])
@@ -150,7 +150,7 @@ def test_faulty_operators():
         assert vector.shape == (150,)
         return dense @ vector
 
-    np.testing.assert_allclose(peel(single).toarray(), dense, atol=1e-11)
+    np.testing.assert_allclose(peel(single).toarray(), dense, rtol=0, atol=1e-11)
     for multiply, cause in [
         (lambda vector: vector * np.nan, "NaN"),
         (lambda vector: vector[1:], "shape"),
@@ -221,7 +221,7 @@ def wavy(X, Y):
 def test_an_indefinite_compression_solves_and_names_its_remedy():
     A = hk.KernelMatrix(wavy, np.linspace(0, 1, 1024), 0.01)
     H, y = hk.compress(A, rank=6, leaf_size=64, rng=0), np.ones(1024)
-    np.testing.assert_allclose(H @ H.solve(y), y, atol=1e-9)
+    np.testing.assert_allclose(H @ H.solve(y), y, rtol=0, atol=1e-9)
     for use in (H.logdet, H.factor, H.sample):
         with pytest.raises(hk.NotPositiveDefiniteError, match=r"rank=6.*noise variance \(0.01\).*max_kl"):
             use()
@@ -232,4 +232,4 @@ def test_a_coarse_inverse_preconditions_conjugate_gradients():
     x, info = cg(A, y, rtol=1e-10, M=hk.compress(A, max_kl=1.0, rng=0).inv(), callback=steps.append)
     assert info == 0
     assert len(steps) < 20
-    np.testing.assert_allclose(A @ x, y, atol=1e-8)
+    np.testing.assert_allclose(A @ x, y, rtol=0, atol=1e-8)

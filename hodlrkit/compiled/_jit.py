@@ -18,7 +18,7 @@ import numpy as np
 from numba import types
 from numba.extending import overload, register_jitable
 
-from hodlrkit._progress import logger
+from hodlrkit.support._progress import logger
 
 NO_ALLOCATION: Any = {"_nrt": False}
 _OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}

@@ -5,7 +5,6 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from hodlrkit._checks import EPS, Array
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
 from hodlrkit.compiled._jit import NO_ALLOCATION, helper
 from hodlrkit.compiled._rows import (
@@ -24,6 +23,7 @@ from hodlrkit.compiled._rows import (
     squared_norm,
     trmm,
 )
+from hodlrkit.support._checks import EPS, Array
 
 geqrf = fortran("lapack", "dgeqrf", "zgeqrf")
 orgqr = fortran("lapack", "dorgqr", "zungqr")

@@ -5,7 +5,6 @@ Square matrices (Gram matrices and their factors) are stored as Fortran reads th
 
 from typing import Any
 
-from hodlrkit._checks import Array
 from hodlrkit.compiled._intrinsics import fortran, part, row
 from hodlrkit.compiled._jit import helper, if_real, inlined_helper
 from hodlrkit.compiled._lanes import LANES, load, store
@@ -20,6 +19,7 @@ from hodlrkit.compiled._small import (
     solve_forward,
     solve_several,
 )
+from hodlrkit.support._checks import Array
 
 PLAIN, TRANSPOSE, ADJOINT = map(ord, "NTC")
 LEFT, RIGHT, LOWER, UPPER, NON_UNIT, UNIT = map(ord, "LRLUNU")

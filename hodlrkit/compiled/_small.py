@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from hodlrkit._checks import Array
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row, stack_buffer
 from hodlrkit.compiled._jit import inlined_helper, ordered_helper
 from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, prefetch, splat, store, times
+from hodlrkit.support._checks import Array
 
 #: The largest triangular factor that these functions take.
 LARGEST = 64

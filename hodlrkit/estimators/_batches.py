@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hodlrkit._checks import Array, as_positive
-from hodlrkit._cluster import Cluster, require_client
-from hodlrkit._errors import warn
-from hodlrkit._progress import Progress, Reporter, as_reporter
-from hodlrkit._threads import run_tasks
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import Spread
 from hodlrkit.estimators._probes import child_generators
+from hodlrkit.support._checks import Array, as_positive
+from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._errors import warn
+from hodlrkit.support._progress import Progress, Reporter, as_reporter
+from hodlrkit.support._threads import run_tasks
 
 # The quadrature's error is a bias, so it gets only these shares of the standard error and of rtol.
 _SHARE_OF_STDERR = 0.3

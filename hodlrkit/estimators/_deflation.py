@@ -11,8 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._errors import NotPositiveDefiniteError
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 
 Multiply: TypeAlias = Callable[[Array], Array]
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit._memory import require_memory
-from hodlrkit._progress import Reporter
-from hodlrkit._threads import cancelled
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._lanczos import MEMORY_REMEDY, BlockLanczos, advance_together, lanczos_bytes
 from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Reporter
+from hodlrkit.support._threads import cancelled
 
 # The quadrature solves a dense eigenproblem with one row for each column multiplied.
 _MOST_COLUMNS = 2048

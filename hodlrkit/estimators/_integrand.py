@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array, as_numbers
-from hodlrkit._errors import NotPositiveDefiniteError
+from hodlrkit.support._checks import EPS, Array, as_numbers
+from hodlrkit.support._errors import NotPositiveDefiniteError
 
 # Relative to the largest eigenvalue: the typical error of a computed one, and the largest that passes for 0.
 _ROUNDING = 4 * EPS

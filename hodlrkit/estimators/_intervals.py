@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from hodlrkit._checks import Array
+from hodlrkit.support._checks import Array
 
 
 class Spread(NamedTuple):

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.linalg
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._memory import require_memory
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._memory import require_memory
 
 # A residual this far below the operator's norm is rounding error.
 _DEFLATION = 64 * EPS

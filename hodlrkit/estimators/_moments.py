@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from hodlrkit._checks import Array
+from hodlrkit.support._checks import Array
 
 
 class Moments(NamedTuple):

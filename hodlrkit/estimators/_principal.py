@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit._checks import Array, as_count, as_numbers
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.support._checks import Array, as_count, as_numbers
 
 # Products and diagonals are put together from subblocks of at least this size.
 _TILE = 256

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from hodlrkit._checks import Array
+from hodlrkit.support._checks import Array
 
 DISTRIBUTIONS = ("gaussian", "rademacher")
 

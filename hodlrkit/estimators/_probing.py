@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._progress import Reporter
 from hodlrkit.estimators._batches import Batch, Goal
 from hodlrkit.estimators._depth import Depth, Forms, quadratic_forms
 from hodlrkit.estimators._integrand import Integrand
@@ -17,6 +15,8 @@ from hodlrkit.estimators._probes import orthonormal_probes, random_probes
 from hodlrkit.estimators._products import Products
 from hodlrkit.estimators._quadrature import Quadrature
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._progress import Reporter
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from hodlrkit._checks import Array
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
+from hodlrkit.support._checks import Array
 
 SYMMETRY_REMEDY = "A matrix function needs a symmetric or Hermitian matrix."
 

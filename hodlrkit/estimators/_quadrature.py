@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from hodlrkit._checks import EPS, Array
 from hodlrkit.estimators._lanczos import BlockLanczos
+from hodlrkit.support._checks import EPS, Array
 
 Function: TypeAlias = Callable[[Array], Array]
 

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._progress import Reporter
 from hodlrkit.estimators._batches import Batch, Goal
 from hodlrkit.estimators._deflation import Multiply, hutch_plus_plus, xnystrace, xtrace
 from hodlrkit.estimators._depth import quadratic_forms
@@ -15,6 +13,8 @@ from hodlrkit.estimators._probes import random_probes
 from hodlrkit.estimators._probing import BlockSampler
 from hodlrkit.estimators._products import Products
 from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._progress import Reporter
 
 SKETCHES = {"hutch++": hutch_plus_plus, "xtrace": xtrace, "xnystrace": xnystrace}
 

@@ -7,10 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array, Seed, as_count, as_numbers, as_rng
-from hodlrkit._errors import PerformanceWarning, warn
-from hodlrkit._memory import require_memory
-from hodlrkit._progress import Progress, logger
 from hodlrkit.estimators._batches import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._depth import Depth
 from hodlrkit.estimators._estimate import Estimate
@@ -20,6 +16,10 @@ from hodlrkit.estimators._principal import Principal
 from hodlrkit.estimators._products import check_symmetry
 from hodlrkit.estimators._subblock_samplers import LOCAL_WIDTH, FunctionOfSubblocks, SubblocksOfFunction
 from hodlrkit.estimators._trace import as_choice
+from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Progress, logger
 
 FORMS = ("subblocks_of_f", "f_of_subblocks")
 

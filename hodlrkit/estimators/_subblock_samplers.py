@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit._progress import Reporter
 from hodlrkit.estimators._batches import Batch, Goal
 from hodlrkit.estimators._depth import Depth, quadratic_forms
 from hodlrkit.estimators._integrand import Integrand, is_zero
@@ -17,6 +15,8 @@ from hodlrkit.estimators._principal import Principal, neighbourhood, unit_vector
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, Products
 from hodlrkit.estimators._quadrature import Quadrature
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import Reporter
 
 # A sparse matrix is localized around this many indices at a time, since far ones share no neighbours.
 LOCAL_WIDTH = 8

@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from hodlrkit._checks import Array, Seed, as_count, as_rng
-from hodlrkit._memory import require_memory
-from hodlrkit._progress import Progress
-from hodlrkit._threads import worker_count
 from hodlrkit.estimators._batches import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._depth import Depth
 from hodlrkit.estimators._estimate import Estimate
@@ -21,6 +17,10 @@ from hodlrkit.estimators._probes import DISTRIBUTIONS
 from hodlrkit.estimators._probing import Exact, Probing
 from hodlrkit.estimators._sketching import SKETCHES, Sketching
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.support._checks import Array, Seed, as_count, as_rng
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Progress
+from hodlrkit.support._threads import worker_count
 
 METHODS = ("bolt", "slq", "hutchinson", *SKETCHES)
 

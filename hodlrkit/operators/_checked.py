@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from hodlrkit._checks import Array, all_finite, as_count, as_numbers
+from hodlrkit.support._checks import Array, all_finite, as_count, as_numbers
 
 
 def as_explicit(A: Any, name: str = "A") -> Any:

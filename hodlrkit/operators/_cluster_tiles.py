@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit._cluster import Cluster, require_client
-from hodlrkit._threads import split_range
-from hodlrkit.operators._covariance import Covariance
+from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.operators._tiles import STRIP, tiled_product
+from hodlrkit.support._checks import Array
+from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._threads import split_range
 
 # More tasks even out slow workers and lose less with a dead one. Each costs some milliseconds.
 _TASKS_PER_THREAD = 8
@@ -19,10 +19,10 @@ _TASKS_PER_THREAD = 8
 class ClusterTiles:
     """Multiplies as ``tiled_product`` does. The points go to the cluster with the first product."""
 
-    def __init__(self, client: Any, covariance: Covariance, points: Array) -> None:
+    def __init__(self, client: Any, evaluator: Evaluator, points: Array) -> None:
         require_client(client)
         self._client, self._size = client, len(points)
-        self._multiply_rows = functools.partial(_multiply_rows, covariance, points)
+        self._multiply_rows = functools.partial(_multiply_rows, evaluator, points)
 
     @functools.cached_property
     def _cluster(self) -> Cluster:
@@ -36,7 +36,5 @@ class ClusterTiles:
         return np.concatenate(list(cluster.map(rows, cluster.send(np.ascontiguousarray(vectors)), adjoint)))
 
 
-def _multiply_rows(
-    covariance: Covariance, points: Array, rows: slice, vectors: Array, adjoint: bool
-) -> Array:
-    return tiled_product(covariance, points[rows], points, vectors, adjoint)
+def _multiply_rows(evaluator: Evaluator, points: Array, rows: slice, vectors: Array, adjoint: bool) -> Array:
+    return tiled_product(evaluator, points[rows], points, vectors, adjoint)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array
+from hodlrkit.support._checks import Array
 
 # What a factor computes from the scaled distance r and its parameters (a, b, c).
 GAUSSIAN = 0  # exp(−r²)
@@ -28,7 +28,7 @@ _MATERN_POLYNOMIALS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.
 
 
 @dataclass(frozen=True)
-class Factor:
+class RadialFactor:
     kind: int
     weights: Any  # r is the norm of weights × (x − y): one weight, or one per axis
     parameters: tuple[float, float, float] = (0.0, 0.0, 0.0)
@@ -37,7 +37,7 @@ class Factor:
 @dataclass(frozen=True)
 class Term:
     coefficient: float
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[RadialFactor, ...] = ()
     white: bool = False  # present on the diagonal only
 
 
@@ -80,7 +80,7 @@ def tabulate(terms: list[Term], dimension: int) -> Array:
     """The table that compiled code reads. White terms are left out."""
     rows = []
     for term in [term for term in terms if not term.white] or [Term(0.0)]:
-        factors = term.factors or (Factor(POLYNOMIAL, 0.0, (1.0, 0.0, 0.0)),)
+        factors = term.factors or (RadialFactor(POLYNOMIAL, 0.0, (1.0, 0.0, 0.0)),)
         for place, factor in enumerate(factors):
             weights = np.ravel(factor.weights)
             if len(weights) not in (1, dimension):
@@ -99,22 +99,22 @@ def tabulate(terms: list[Term], dimension: int) -> Array:
     return table
 
 
-def _factors(kernel: Any, known: Any) -> tuple[Factor, ...] | None:
+def _factors(kernel: Any, known: Any) -> tuple[RadialFactor, ...] | None:
     kind, ours = type(kernel), sys.modules.get("hodlrkit.kernels")
     if kind is known.RBF or (kind is known.Matern and kernel.nu == math.inf):
-        return (Factor(GAUSSIAN, math.sqrt(0.5) * _inverse(kernel.length_scale)),)
+        return (RadialFactor(GAUSSIAN, math.sqrt(0.5) * _inverse(kernel.length_scale)),)
     if kind is known.Matern and kernel.nu in _MATERN_POLYNOMIALS:
         weights = math.sqrt(2 * kernel.nu) * _inverse(kernel.length_scale)
-        return (Factor(DAMPED_POLYNOMIAL, weights, _MATERN_POLYNOMIALS[kernel.nu]),)
+        return (RadialFactor(DAMPED_POLYNOMIAL, weights, _MATERN_POLYNOMIALS[kernel.nu]),)
     if kind is known.RationalQuadratic:
         weights = np.sqrt(0.5 * _inverse(kernel.alpha)) * _inverse(kernel.length_scale)
-        return (Factor(RATIONAL, weights, (float(kernel.alpha), 0.0, 0.0)),)
+        return (RadialFactor(RATIONAL, weights, (float(kernel.alpha), 0.0, 0.0)),)
     if kind is known.ExpSineSquared:
         depth = 2 * _inverse(kernel.length_scale).item() ** 2
-        return (Factor(PERIODIC, _inverse(kernel.periodicity), (depth, 0.0, 0.0)),)
+        return (RadialFactor(PERIODIC, _inverse(kernel.periodicity), (depth, 0.0, 0.0)),)
     if ours is not None and kind is ours.OscillatoryExponential:
-        decay = Factor(DAMPED_POLYNOMIAL, _inverse(kernel.length_scale), _MATERN_POLYNOMIALS[0.5])
-        return (decay, Factor(COSINE, kernel.frequency))
+        decay = RadialFactor(DAMPED_POLYNOMIAL, _inverse(kernel.length_scale), _MATERN_POLYNOMIALS[0.5])
+        return (decay, RadialFactor(COSINE, kernel.frequency))
     return None
 
 

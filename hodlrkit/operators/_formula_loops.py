@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from hodlrkit._checks import Array
 from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, ordered_helper
@@ -24,6 +23,7 @@ from hodlrkit.operators._formula import (
     STARTS_TERM,
     WEIGHTS,
 )
+from hodlrkit.support._checks import Array
 
 _CHUNK = 1024
 # Loops over a multiple of this many entries have no scalar remainder.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit._checks import Array, as_indices, as_numbers, as_points, as_vectors, by_real_parts
-from hodlrkit._memory import require_dense
 from hodlrkit.operators._cluster_tiles import ClusterTiles
-from hodlrkit.operators._covariance import as_covariance, is_sklearn_kernel
+from hodlrkit.operators._evaluators import as_evaluator, is_sklearn_kernel
 from hodlrkit.operators._lattice import LatticeProduct, find_lattice
 from hodlrkit.operators._tiles import tiled_product
+from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_vectors, by_real_parts
+from hodlrkit.support._memory import require_dense
 
 
 class KernelMatrix(LinearOperator):
@@ -49,19 +49,19 @@ class KernelMatrix(LinearOperator):
         self._points = as_points(points)
         size = len(self._points)
         self._noise = _as_noise(noise, size)
-        self._covariance = as_covariance(kernel, self._points)
+        self._evaluator = as_evaluator(kernel, self._points)
         self._kernel = copy.deepcopy(kernel) if is_sklearn_kernel(kernel) else kernel
-        self._stationary = self._covariance.stationary if stationary is None else bool(stationary)
+        self._stationary = self._evaluator.stationary if stationary is None else bool(stationary)
         #: The points as the kernel gets them, each axis contiguous.
         self._coordinates = np.array(self._points, order="F")
         if self._stationary:
             self._coordinates -= _exact_origin(self._points)
-        if self._stationary and not self._covariance.stationary:
+        if self._stationary and not self._evaluator.stationary:
             self._require_stationary()
         #: All that is on the diagonal only.
-        self._nugget = self._noise + self._covariance.white_noise(self._coordinates)
-        self._cluster = None if client is None else ClusterTiles(client, self._covariance, self._coordinates)
-        super().__init__(self._covariance.dtype, (size, size))
+        self._nugget = self._noise + self._evaluator.white_noise(self._coordinates)
+        self._cluster = None if client is None else ClusterTiles(client, self._evaluator, self._coordinates)
+        super().__init__(self._evaluator.dtype, (size, size))
 
     @property
     def kernel(self) -> Any:
@@ -84,12 +84,12 @@ class KernelMatrix(LinearOperator):
         return self._entries(rows, columns)
 
     def diagonal(self) -> Array:
-        return self._covariance.diagonal(self._coordinates) + self._nugget
+        return self._evaluator.diagonal(self._coordinates) + self._nugget
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
         """Return the dense matrix, unless it needs more than ``max_bytes`` (by default, the free memory)."""
         require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes)
-        dense = self._covariance.cross(self._coordinates, self._coordinates)
+        dense = self._evaluator.cross(self._coordinates, self._coordinates)
         dense[np.diag_indices_from(dense)] += self._nugget
         return dense
 
@@ -107,7 +107,7 @@ class KernelMatrix(LinearOperator):
         )
 
     def _entries(self, rows: Array, columns: Array) -> Array:
-        block = self._covariance.cross(self._coordinates[rows], self._coordinates[columns])
+        block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
         on_diagonal, column = np.nonzero(rows[:, None] == columns)
         block[on_diagonal, column] += self._nugget[rows[on_diagonal]]
         return block
@@ -115,7 +115,7 @@ class KernelMatrix(LinearOperator):
     @functools.cached_property
     def _lattice_product(self) -> LatticeProduct | None:
         lattice = find_lattice(self._coordinates) if self._stationary and self.dtype.kind == "f" else None
-        return None if lattice is None else LatticeProduct(self._covariance, *lattice)
+        return None if lattice is None else LatticeProduct(self._evaluator, *lattice)
 
     def _multiply(self, vectors: Array, adjoint: bool) -> Array:
         if self._lattice_product is not None and not adjoint:
@@ -123,12 +123,12 @@ class KernelMatrix(LinearOperator):
         elif self._cluster is not None:
             product = self._cluster(vectors, adjoint)
         else:
-            product = tiled_product(self._covariance, self._coordinates, self._coordinates, vectors, adjoint)
+            product = tiled_product(self._evaluator, self._coordinates, self._coordinates, vectors, adjoint)
         product += self._nugget[:, None] * vectors
         return product
 
     def _matmat(self, X: Any, adjoint: bool = False) -> Array:
-        multiply = functools.partial(self._multiply, adjoint=adjoint and not self._covariance.symmetric)
+        multiply = functools.partial(self._multiply, adjoint=adjoint and not self._evaluator.symmetric)
         return by_real_parts(multiply, as_vectors(X, self.shape[0], "x"), self.dtype)
 
     def _rmatmat(self, X: Any) -> Array:
@@ -141,8 +141,8 @@ class KernelMatrix(LinearOperator):
         sample = np.linspace(0, len(self._points) - 1, 16).astype(int)
         sample = np.union1d(sample, np.maximum(sample - 1, 0))
         here = self._points[sample]
-        before = self._covariance.cross(here, here)
-        after = self._covariance.cross(here - here[len(here) // 2], here - here[len(here) // 2])
+        before = self._evaluator.cross(here, here)
+        after = self._evaluator.cross(here - here[len(here) // 2], here - here[len(here) // 2])
         if np.abs(before - after).max() > 1e-6 * np.abs(before).max():
             raise ValueError(
                 "kernel changes when the points are shifted, so it is not stationary. Leave stationary out."

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._threads import run_tasks, split_range, worker_count
-from hodlrkit.operators._covariance import Covariance
+from hodlrkit.operators._evaluators import Evaluator
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 _MAX_CELLS_PER_POINT = 8
 _ITEMS_PER_TRANSFORM = 2**19
@@ -17,7 +17,7 @@ _ITEMS_PER_TRANSFORM = 2**19
 class LatticeProduct:
     """The kernel matrix as a part of a circulant one."""
 
-    def __init__(self, covariance: Covariance, cells: Array, spacing: Array) -> None:
+    def __init__(self, evaluator: Evaluator, cells: Array, spacing: Array) -> None:
         self._extent = tuple(int(side) for side in cells.max(axis=0) + 1)
         self._period = tuple(scipy.fft.next_fast_len(2 * side - 1, real=True) for side in self._extent)
         steps = [np.arange(period) for period in self._period]
@@ -28,7 +28,7 @@ class LatticeProduct:
         # The padding between the two ends is never used. Offsets that occur keep the kernel in its domain.
         steps = [np.maximum(step, 1 - side) for step, side in zip(steps, self._extent, strict=True)]
         offsets = np.stack(np.meshgrid(*steps, indexing="ij"), axis=-1).reshape(-1, len(spacing)) * spacing
-        column = covariance.cross(np.zeros((1, len(spacing))), -offsets)
+        column = evaluator.cross(np.zeros((1, len(spacing))), -offsets)
         self._spectrum = scipy.fft.rfftn(column.reshape(self._period))
 
         self._places = np.ravel_multi_index(tuple(cells.T), self._extent)

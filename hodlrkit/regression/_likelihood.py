@@ -5,15 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit.construction._accuracy import Scale
-from hodlrkit.matrix._apply import apply_rows
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.matrix._precision import Precision
-from hodlrkit.operators._covariance import Formula
+from hodlrkit.hodlr._apply import apply_rows
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr.construction._accuracy import Scale
+from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.operators._derivatives import derivative
+from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.operators._slopes import slope
-from hodlrkit.regression._covariances import Compressor
+from hodlrkit.regression._compressor import Compressor
+from hodlrkit.support._checks import Array
 
 
 def log_likelihood(H: HODLR, targets: Array) -> float:
@@ -31,20 +31,20 @@ def gradient(A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor
 def _doubled_gradient(
     A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor: Compressor
 ) -> Iterator[float]:
-    tree, count, points, own = H._storage.tree, targets.shape[1], A._coordinates, A._covariance
+    tree, count, points, own = H._storage.tree, targets.shape[1], A._coordinates, A._evaluator
     rows, inverse = tree.to_rows(targets), Precision(H._cholesky())
     alpha, blocks = H._cholesky().solve(rows.copy()), inverse.leaves()
     per_noise = (np.square(alpha).sum(axis=0) - count * blocks.diagonal(axis1=1, axis2=2).ravel())[tree.slots]
     for index in range(A.kernel.n_dims):
-        kernel, white = slope(A.kernel, index, points)
-        if isinstance(kernel, Formula) and kernel.is_zero:
+        kernel, white = derivative(A.kernel, index, points)
+        if isinstance(kernel, CompiledKernel) and kernel.is_zero:
             yield _inner(per_noise, white)
         elif (
-            isinstance(kernel, Formula)
-            and isinstance(own, Formula)
+            isinstance(kernel, CompiledKernel)
+            and isinstance(own, CompiledKernel)
             and np.array_equal(kernel.table, own.table)
         ):
-            # The slope in an overall variance is the covariance itself, less its noise.
+            # The derivative in an overall variance is the covariance itself, less its noise.
             yield _inner(alpha, rows) - targets.size + _inner(per_noise, white - A._nugget)
         else:
             storage = compressor.slope(KernelMatrix(kernel, points), tree, scale)

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit._errors import PerformanceWarning, warn
-from hodlrkit._memory import require_dense
-from hodlrkit.construction._accuracy import Scale
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.matrix._precision import Precision
-from hodlrkit.matrix._storage import Storage
-from hodlrkit.operators._covariance import Formula, as_covariance
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr._storage import Storage
+from hodlrkit.hodlr.construction._accuracy import Scale
+from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.operators._evaluators import CompiledKernel, as_evaluator
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.operators._tiles import tiled_product
-from hodlrkit.regression._covariances import Compressor
+from hodlrkit.regression._compressor import Compressor
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import require_dense
 
 _ENTRIES_PER_BLOCK = 2**22
 # New points observed with this much noise, per unit of the covariance's norm, tell nothing of one another.
@@ -34,16 +34,16 @@ class Posterior:
         self, kernel: Any, known: Array, noise: Array, H: HODLR, new: Array, compressor: Compressor
     ) -> None:
         self._kernel, self._known, self._noise, self._fitted, self._new = kernel, known, noise, H, new
-        self._compressor, self._covariance = compressor, as_covariance(kernel, known)
+        self._compressor, self._evaluator = compressor, as_evaluator(kernel, known)
         storage = H._storage
         # How many columns of the cross matrix cost as much as compressing. One leaf means that nothing does.
         self._height = sum(storage.level_ranks) + storage.tree.width if storage.tree.depth else np.inf
         self._pairs_per_point = len(known) * len(new) / (len(known) + len(new))
 
     def means(self, weights: Array) -> Array:
-        entry_cost = 8 if isinstance(self._covariance, Formula) else 200
+        entry_cost = 8 if isinstance(self._evaluator, CompiledKernel) else 200
         if entry_cost * self._pairs_per_point < self._height**2:
-            return tiled_product(self._covariance, self._new, self._known, weights)
+            return tiled_product(self._evaluator, self._new, self._known, weights)
         padded = np.concatenate([weights, np.zeros((len(self._new), weights.shape[1]))])
         return (HODLR(self._joint[0]) @ padded)[len(weights) :]
 
@@ -72,7 +72,7 @@ class Posterior:
                 white = self._whitened(cross)
                 return covariance - white @ white.T
             covariance[:, run] -= tiled_product(
-                self._covariance, self._new, self._known, self._H.solve(cross.T)
+                self._evaluator, self._new, self._known, self._H.solve(cross.T)
             )
         return (covariance + covariance.T) / 2
 
@@ -94,7 +94,7 @@ class Posterior:
         step = max(16, _ENTRIES_PER_BLOCK // len(self._known))
         for start in range(0, len(self._new), step):
             run = slice(start, start + step)
-            yield run, self._covariance.cross(self._new[run], self._known)
+            yield run, self._evaluator.cross(self._new[run], self._known)
 
     def _whitened(self, cross: Array) -> Array:
         return self._H._cholesky().solve_factor(self._H._storage.tree.to_rows(cross.T), adjoint=False)

@@ -11,17 +11,17 @@ from sklearn.base import clone
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hodlrkit._checks import EPS, Array, as_count, as_numbers
-from hodlrkit._constructors import checked_goal
-from hodlrkit._errors import NotPositiveDefiniteError, warn
-from hodlrkit.construction._accuracy import Accuracy
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.matrix._precision import Precision
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr.construction._accuracy import Accuracy
+from hodlrkit.hodlr.construction._constructors import checked_goal
+from hodlrkit.hodlr.factorization._selected_inverse import Precision
 from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.regression._covariances import Compressor
+from hodlrkit.regression._compressor import Compressor
 from hodlrkit.regression._likelihood import gradient, log_likelihood
 from hodlrkit.regression._posterior import Posterior
 from hodlrkit.regression._search import minimize
+from hodlrkit.support._checks import EPS, Array, as_count, as_numbers
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.optimize
 from sklearn.exceptions import ConvergenceWarning
 
-from hodlrkit._checks import Array
-from hodlrkit._errors import warn
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
 
 _ROUNDS = 8
 # In nats. A line search that fails this near the optimum has only met rounding.

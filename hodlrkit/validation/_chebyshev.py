@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 
-from hodlrkit._checks import Array
 from hodlrkit.estimators._lanczos import BlockLanczos
 from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import Function
+from hodlrkit.support._checks import Array
 
 Map: TypeAlias = Callable[[Array], Array]
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array, Seed, as_numbers, as_rng
-from hodlrkit._errors import NotPositiveDefiniteError
-from hodlrkit._progress import Progress
 from hodlrkit.estimators._estimate import Estimate, shifted
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.validation._covariance import Covariance
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
+from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError, require_enough_samples
 from hodlrkit.validation._kl import kl_task
+from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import STEPS, Pair
 from hodlrkit.validation._proxies import Subsets, marginal_kl_task, proxy_kl_task, proxy_w2_task
 from hodlrkit.validation._roots import dense_root, exact_w2, w2_by_root
@@ -183,7 +183,7 @@ def _pair(
     progress: Progress,
     check_symmetry: bool = True,
 ) -> Pair:
-    pair = Pair(Covariance(A, "A"), Covariance(B, "B"), probes, steps, confidence, progress)
+    pair = Pair(Operand(A, "A"), Operand(B, "B"), probes, steps, confidence, progress)
     pair.require_real()
     if check_symmetry:
         pair.require_symmetric()
@@ -228,5 +228,5 @@ def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
     return w2_by_root(pair, rng)
 
 
-def _factorization_cost(matrix: Covariance) -> int:
+def _factorization_cost(matrix: Operand) -> int:
     return 0 if isinstance(matrix.source, HODLR) else 1 if matrix.is_stored else 2

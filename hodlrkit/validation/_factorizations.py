@@ -9,16 +9,16 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._errors import NotPositiveDefiniteError, PerformanceWarning, warn
-from hodlrkit._memory import require_dense
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.matrix._operators import in_slot_order
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr._operators import in_slot_order
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
+from hodlrkit.support._memory import require_dense
 from hodlrkit.validation import _chebyshev
 from hodlrkit.validation._chebyshev import Map
-from hodlrkit.validation._covariance import Covariance
 from hodlrkit.validation._inputs import PrecisionFactor
+from hodlrkit.validation._operand import Operand
 
 #: Up to this size, n products with an operator are fewer than polynomials in it would take.
 LARGEST_FORMED = 4096
@@ -43,7 +43,7 @@ class Factorization:
     keep_solvers: bool = True
 
 
-def factorize(B: Covariance) -> Factorization:
+def factorize(B: Operand) -> Factorization:
     """Raise NotPositiveDefiniteError if there is no such W."""
     source = B.source
     if isinstance(source, HODLR):
@@ -58,7 +58,7 @@ def factorize(B: Covariance) -> Factorization:
     return _of_operator(B)
 
 
-def require_enough_samples(matrix: Covariance) -> None:
+def require_enough_samples(matrix: Operand) -> None:
     if matrix.lacks_samples:
         raise NotPositiveDefiniteError(
             f"{matrix.name} is singular: its samples give it rank {matrix.source._largest_rank} in "
@@ -164,7 +164,7 @@ class IllConditionedError(NotPositiveDefiniteError):
     """An operator may be positive definite, but no polynomial of a sensible degree inverts it."""
 
 
-def _of_operator(B: Covariance) -> Factorization:
+def _of_operator(B: Operand) -> Factorization:
     remedy = f"Pass hodlrkit.compress({B.name}) or hodlrkit.peel({B.name}) in its place."
     if isinstance(B.source, KernelMatrix):
         warn(f"Each solve with {B.name} can take hundreds of passes over it. {remedy}", PerformanceWarning)
@@ -187,7 +187,7 @@ def _of_operator(B: Covariance) -> Factorization:
     )
 
 
-def _of_polynomials(B: Covariance, whiten: Map, low: float, high: float) -> Factorization:
+def _of_polynomials(B: Operand, whiten: Map, low: float, high: float) -> Factorization:
     color = _chebyshev.accurate_polynomial(B, np.sqrt, low, high)
 
     def shifted_solver(shift: float) -> Map:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import scipy.linalg
 
-from hodlrkit._checks import EPS, Array
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
 from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.matrix._storage import Storage
+from hodlrkit.hodlr._storage import Storage
+from hodlrkit.support._checks import EPS, Array
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._passes import Task
 from hodlrkit.validation._sampling import exact_estimate, trace_estimate

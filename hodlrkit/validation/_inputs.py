@@ -10,9 +10,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from hodlrkit._checks import Array, as_indices, as_numbers
-from hodlrkit._errors import NotPositiveDefiniteError
 from hodlrkit.operators._checked import as_explicit
+from hodlrkit.support._checks import Array, as_indices, as_numbers
+from hodlrkit.support._errors import NotPositiveDefiniteError
 
 _SINGULAR_FACTOR = (
     "L is singular, so its covariance is infinite in some direction. Give L a diagonal without zeros, or "

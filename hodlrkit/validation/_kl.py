@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from hodlrkit._checks import EPS
-from hodlrkit._errors import warn
-from hodlrkit._memory import require_memory
-from hodlrkit._threads import split_range
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
+from hodlrkit.support._checks import EPS
+from hodlrkit.support._errors import warn
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._threads import split_range
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._passes import Task
 from hodlrkit.validation._sampling import (

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Array, as_count, as_positive
-from hodlrkit._errors import NotPositiveDefiniteError
-from hodlrkit._memory import require_dense
-from hodlrkit._progress import Progress, as_reporter
 from hodlrkit.estimators._principal import unit_vectors
-from hodlrkit.validation._covariance import Covariance
+from hodlrkit.support._checks import Array, as_count, as_positive
+from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._memory import require_dense
+from hodlrkit.support._progress import Progress, as_reporter
 from hodlrkit.validation._factorizations import Factorization, factorize
 from hodlrkit.validation._inputs import PrecisionFactor
+from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._passes import Task, joined, run_together, split_like
 
 PROBES = 96
@@ -27,8 +27,8 @@ class Pair:
 
     def __init__(
         self,
-        A: Covariance,
-        B: Covariance,
+        A: Operand,
+        B: Operand,
         probes: int | None = None,
         steps: int = STEPS,
         confidence: float = 0.95,

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from hodlrkit._checks import Array
-from hodlrkit._progress import Reporter
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import Reporter
 
 Result = TypeVar("Result")
 #: Yields a block and is sent A times it, or yields None to sit a pass out.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array, as_count
-from hodlrkit._memory import require_memory
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
 from hodlrkit.operators._checked import require_symmetric
-from hodlrkit.validation._covariance import SYMMETRY_REMEDY, in_batches
+from hodlrkit.support._checks import EPS, Array, as_count
+from hodlrkit.support._memory import require_memory
 from hodlrkit.validation._inputs import SampleCovariance
+from hodlrkit.validation._operand import SYMMETRY_REMEDY, in_batches
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._passes import Task
 from hodlrkit.validation._roots import dense_root, require_semidefinite, w2_of_roots

@@ -5,18 +5,18 @@ import math
 import numpy as np
 import scipy.linalg
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._errors import NotPositiveDefiniteError, warn
-from hodlrkit._memory import require_dense
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
 from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
 from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._memory import require_dense
 from hodlrkit.validation._chebyshev import extreme_ritz_values, polynomial
-from hodlrkit.validation._covariance import Covariance
 from hodlrkit.validation._factorizations import LARGEST_FORMED, cholesky_or_none
 from hodlrkit.validation._inputs import SampleCovariance
+from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._sampling import exact_estimate
 
@@ -81,13 +81,13 @@ def w2_by_root(pair: Pair, rng: np.random.Generator) -> Estimate:
     return Estimate(max(0.0, value), spread.stderr, low, high, 0, converged)
 
 
-def _root_cost(matrix: Covariance) -> float:
+def _root_cost(matrix: Operand) -> float:
     if isinstance(matrix.source, SampleCovariance):
         return matrix.source._largest_rank - 0.5
     return matrix.size if isinstance(matrix.source, np.ndarray) or matrix.size <= LARGEST_FORMED else math.inf
 
 
-def _explicit_root(matrix: Covariance) -> Array:
+def _explicit_root(matrix: Operand) -> Array:
     if isinstance(matrix.source, SampleCovariance):
         root = matrix.source._root
         return root if root.shape[1] <= len(root) else np.transpose(np.linalg.qr(root.T, mode="r"))
@@ -95,7 +95,7 @@ def _explicit_root(matrix: Covariance) -> Array:
 
 
 def _by_explicit_root(
-    A: Covariance, root: Array, pair: Pair, rng: np.random.Generator
+    A: Operand, root: Array, pair: Pair, rng: np.random.Generator
 ) -> tuple[float, Spread, float]:
     products = A(root)
     squares = np.linalg.eigvalsh(root.T @ products) if root.size else np.zeros(1)
@@ -116,7 +116,7 @@ def _by_explicit_root(
 
 
 def _by_polynomial_root(
-    A: Covariance, B: Covariance, pair: Pair, rng: np.random.Generator
+    A: Operand, B: Operand, pair: Pair, rng: np.random.Generator
 ) -> tuple[float, Spread, float]:
     """With the symmetric root R of B, the same probes see A, R² and √(R A R), and their errors cancel."""
     for matrix in (A, B):

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import psd_interval
 from hodlrkit.estimators._lanczos import BlockLanczos
 from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.support._checks import EPS, Array
 
 INFINITE = Estimate(math.inf, 0.0, math.inf, math.inf, 0)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hodlrkit._checks import Array
+from hodlrkit.support._checks import Array
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._passes import Task
 from hodlrkit.validation._sampling import Run, eigenvalue_blur, entry_noise, keeps_basis, steps_to_check

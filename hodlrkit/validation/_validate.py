@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit._checks import Seed, as_rng
-from hodlrkit._errors import NotPositiveDefiniteError, warn
-from hodlrkit._progress import Progress
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._probes import child_generators
-from hodlrkit.matrix._hodlr import HODLR
-from hodlrkit.validation._covariance import Covariance
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.support._checks import Seed, as_rng
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Progress
 from hodlrkit.validation._frobenius import frobenius_task
 from hodlrkit.validation._kl import kl_task
+from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import PROBES, STEPS, Pair
 from hodlrkit.validation._passes import Task
 from hodlrkit.validation._proxies import SingularSubblockError, Subsets, proxy_kl_task, proxy_w2_task
@@ -80,7 +80,7 @@ def validate(
             f"H must be a HODLR matrix, not {type(H).__name__}. Call validate(A, H) with the true matrix "
             "first; for any other pair, use kl_divergence and w2_squared."
         )
-    pair = Pair(Covariance(A, "A"), Covariance(H, "H"), probes, steps, confidence, progress)
+    pair = Pair(Operand(A, "A"), Operand(H, "H"), probes, steps, confidence, progress)
     wanted = _as_measures(measures)
     streams = dict(zip(_MEASURES, child_generators(as_rng(rng), len(_MEASURES)), strict=True))
     subsets = {

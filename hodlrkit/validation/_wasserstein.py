@@ -13,10 +13,10 @@ import math
 
 import numpy as np
 
-from hodlrkit._checks import EPS, Array
-from hodlrkit._errors import NotPositiveDefiniteError, warn
-from hodlrkit._memory import require_memory
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._memory import require_memory
 from hodlrkit.validation._chebyshev import Map, extreme_ritz_values
 from hodlrkit.validation._factorizations import Factorization
 from hodlrkit.validation._pair import Pair

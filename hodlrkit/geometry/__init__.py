@@ -1,0 +1,1 @@
+"""Internal: where points lie: the k-d tree, its boxes, and grids."""

@@ -1,0 +1,101 @@
+"""The inverse as a HODLR matrix.
+
+With M a node's block and D its children's blocks, M⁻¹ − D⁻¹ has low rank: its columns lie in the span of
+D⁻¹ times those of the coupling. Projecting on an orthonormal basis of that span keeps every term as small
+as the inverses themselves, which the Woodbury formula does not.
+"""
+
+import numpy as np
+
+from hodlrkit.hodlr import _algebra
+from hodlrkit.hodlr._apply import apply_rows
+from hodlrkit.hodlr._norms import level_thresholds, power_norm, require_in_range, spectral_norm
+from hodlrkit.hodlr._storage import Storage, clear_leaf_pads
+from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling
+from hodlrkit.hodlr.factorization._solver import Factors, Solver
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import warn
+
+_NEWTON_STEPS = 4
+# The relative error that rounding explains, per unit of the condition number.
+_ROUNDING = 100 * EPS
+_USELESS_ERROR = 0.1
+
+
+def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float | None) -> Storage:
+    """Return the inverse, checked against refined solves."""
+    tree, dtype = storage.tree, storage.dtype
+    norm = power_norm(tree, dtype, solver.solve, adjoint_solver.solve)
+    require_in_range(norm)
+    rounding = _ROUNDING * norm * spectral_norm(storage)
+
+    def error_of(inverse: Storage) -> float:
+        adjoint = inverse.adjoint()
+        difference = power_norm(
+            tree,
+            dtype,
+            lambda rows: apply_rows(inverse, rows) - solver.solve(rows),
+            lambda rows: apply_rows(adjoint, rows) - adjoint_solver.solve(rows),
+        )
+        return difference / norm
+
+    # Each level drops something twice: from its coupling, and from what it passes down.
+    thresholds, goal = level_thresholds(tree.depth, norm, (tol or 0.0) / 2), max(tol or 0.0, rounding)
+    inverse = _by_levels(storage, solver.factorization(), adjoint_solver.factorization(), thresholds)
+    if not (error := error_of(inverse)) <= goal:
+        stable = solver.stable_factorization(), adjoint_solver.stable_factorization()
+        inverse = _by_levels(storage, *stable, thresholds)
+        error = error_of(inverse)
+    for _ in range(_NEWTON_STEPS):
+        if not goal < error < 1:
+            break
+        trial = _newton_step(storage, inverse, max((tol or 0.0) / 2, EPS))
+        if not (trial_error := error_of(trial)) < error:
+            break
+        inverse, error = trial, trial_error
+    _review(error, tol, rounding)
+    return inverse
+
+
+def _by_levels(storage: Storage, factors: Factors, adjoint_factors: Factors, thresholds: Array) -> Storage:
+    tree, solve, solve_adjoint = storage.tree, factors.solve, adjoint_factors.solve
+
+    def terms(level: int) -> tuple[list[Terms], list[Terms]]:
+        below = level + 1
+        basis = solve(coupling(storage, level).left, below)
+        children = by_node(basis, below)
+        children[...] = np.linalg.qr(children.swapaxes(1, 2))[0].swapaxes(1, 2)
+        basis[:, tree.pads] = 0
+        on_first = np.arange(tree.slot_count) // tree.node_length(below) % 2 == 0
+        from_first, from_second = (solve_adjoint(basis * mask, level) for mask in (on_first, ~on_first))
+        own = np.where(on_first, from_first, from_second) - solve_adjoint(basis.copy(), below)
+        return [Terms(basis, np.where(on_first, from_second, from_first))], [Terms(basis, own)]
+
+    identities = np.tile(np.eye(tree.width, dtype=storage.dtype), tree.leaf_count)
+    leaves = np.ascontiguousarray(by_node(solve(identities, tree.depth), tree.depth).swapaxes(1, 2))
+    inverse = assemble(tree, leaves, terms, thresholds, storage.hermitian)
+    clear_leaf_pads(tree, inverse.leaves)
+    return inverse
+
+
+def _newton_step(storage: Storage, inverse: Storage, tol: float) -> Storage:
+    """X + X(I − HX) wins back the digits that a nearly singular block on the diagonal cost."""
+    residual = _algebra.scale(_algebra.multiply(storage, inverse), -1.0).shifted(np.array(2.0))
+    improved = _algebra.multiply(inverse, residual)
+    if storage.hermitian and not improved.hermitian:
+        improved = _algebra.scale(_algebra.add(improved, improved.adjoint()), 0.5)
+    return _algebra.recompress(improved, 2 * tol, None)[0]
+
+
+def _review(error: float, tol: float | None, rounding: float) -> None:
+    if error <= (tol or min(rounding, _USELESS_ERROR)):
+        return
+    cause = (
+        f"H has a condition number of about {rounding / _ROUNDING:.0e}, and rounding allows no better"
+        if error <= rounding
+        else "a block on the diagonal of H is nearly singular"
+    )
+    message = f"The explicit inverse has a relative error of about {error:.1e}: {cause}. Use solve or inv"
+    if not error <= _USELESS_ERROR:
+        raise np.linalg.LinAlgError(f"{message}.")
+    warn(f"{message}, or pass a tol above that.")

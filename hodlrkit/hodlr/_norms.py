@@ -1,0 +1,56 @@
+"""How large a matrix is, and what may be dropped from it."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from hodlrkit.geometry._tree import Tree
+from hodlrkit.hodlr._apply import apply_rows
+from hodlrkit.hodlr._storage import Storage
+from hodlrkit.support._checks import EPS, Array
+
+# Squares of entries and of their rounding errors must be ordinary numbers.
+_LARGEST_SIZE = 1e135
+
+#: A linear map on rows in slot order, which may overwrite them.
+RowMap = Callable[[Array], Array]
+
+
+def magnitude(storage: Storage) -> float:
+    """The largest entry of a leaf or norm of a block: a lower bound on the spectral norm in one pass."""
+    blocks = [level.singular_values.max(initial=0.0) for side in storage.sides for level in side]
+    return float(max([np.abs(storage.leaves).max(), *blocks]))
+
+
+def require_in_range(*factors: float) -> None:
+    """Refuse a result whose size, the product of these, is too large or too small to work with."""
+    if all(factors) and not abs(exponent := np.log10(factors).sum()) < np.log10(_LARGEST_SIZE):
+        raise ValueError(
+            f"The result would have a norm of about 1e{exponent:+.0f}, outside the range "
+            f"{1 / _LARGEST_SIZE:.0e} to {_LARGEST_SIZE:.0e} that is safe to work in. Rescale the operands."
+        )
+
+
+def power_norm(tree: Tree, dtype: np.dtype, multiply: RowMap, adjoint: RowMap) -> float:
+    """A lower bound on a map's spectral norm, from four steps of the power method."""
+    vector = tree.to_rows(np.random.default_rng(0).standard_normal((tree.size, 1)).astype(dtype))
+    norm = float(np.linalg.norm(vector))
+    for step in (multiply, adjoint) * 2:
+        vector = step(vector / norm)
+        peak = float(np.abs(vector).max())
+        if not 0 < peak < np.inf:
+            return peak
+        norm = peak * float(np.linalg.norm(vector / peak))
+    return norm
+
+
+def spectral_norm(storage: Storage) -> float:
+    maps = (functools.partial(apply_rows, matrix) for matrix in (storage, storage.adjoint()))
+    return max(power_norm(storage.tree, storage.dtype, *maps), storage.norm_estimate)
+
+
+def level_thresholds(depth: int, norm: float, tol: float = 0.0) -> Array:
+    """What each level may drop for a relative error of ``tol`` in all, and at least its rounding error."""
+    shares = 0.5 ** (np.arange(depth) / 2)
+    return norm * np.maximum(tol * shares / (shares.sum() or 1.0), EPS * shares**2)

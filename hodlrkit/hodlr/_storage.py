@@ -1,0 +1,210 @@
+"""What a HODLR matrix stores: dense leaves, and for each level the factors of all its blocks."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hodlrkit.geometry._tree import Tree
+from hodlrkit.support._checks import Array
+
+# The columns of ``Storage.table``.
+RANK, FIRST, SECOND = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The blocks that couple each node's first child (rows) to its second child (columns).
+
+    Block b owns ``ranks[b]`` consecutive rows of ``first`` and of ``second``, and equals
+    ``first[rows].T @ second[rows].conj()``. It is in SVD form: the rows of ``second`` are orthonormal, and
+    those of ``first`` orthogonal, with the singular values as their falling norms. Pads hold zeros.
+    """
+
+    ranks: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def zero(cls, blocks: int, length: int, dtype: np.dtype) -> "Level":
+        return cls(np.zeros(blocks, np.int64), np.empty((0, length), dtype), np.empty((0, length), dtype))
+
+    @classmethod
+    def from_stacks(cls, ranks: Array, first: Array, second: Array) -> "Level":
+        """Keep the leading ``ranks[b]`` rows of each block of two (blocks, rank, length) arrays."""
+        kept = np.arange(first.shape[1]) < ranks[:, None]
+        return cls(ranks, first[kept], second[kept])
+
+    @functools.cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.ranks) - self.ranks
+
+    @functools.cached_property
+    def owners(self) -> Array:
+        """The block of each row."""
+        return np.repeat(np.arange(len(self.ranks)), self.ranks)
+
+    @property
+    def places(self) -> Array:
+        """The place of each row within its block."""
+        return np.arange(len(self.first)) - self.starts[self.owners]
+
+    @functools.cached_property
+    def singular_values(self) -> Array:
+        return row_norms(self.first)
+
+    def stack(self, rows: Array) -> Array:
+        """Lay out one item per row as (blocks, largest rank, ...), filled up with zeros."""
+        kept = np.arange(self.ranks.max()) < self.ranks[:, None]
+        stacked = np.zeros(kept.shape + rows.shape[1:], rows.dtype)
+        stacked[kept] = rows
+        return stacked
+
+    def select(self, kept: Array) -> "Level":
+        if kept.all():
+            return self
+        return Level(
+            np.bincount(self.owners[kept], minlength=len(self.ranks)), self.first[kept], self.second[kept]
+        )
+
+    def astype(self, dtype: np.dtype) -> "Level":
+        return Level(self.ranks, self.first.astype(dtype, copy=False), self.second.astype(dtype, copy=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Storage:
+    """A matrix in slot order. Nothing here is written to after construction, so matrices share arrays.
+
+    ``upper`` holds the blocks above the diagonal, coarsest level first. ``lower`` holds the adjoints of
+    those below it, and is the same object for a Hermitian matrix. Every array is C-contiguous.
+    """
+
+    tree: Tree
+    leaves: Array
+    upper: tuple[Level, ...]
+    lower: tuple[Level, ...]
+    hermitian: bool
+
+    @classmethod
+    def from_sides(cls, tree: Tree, leaves: Array, sides: list[list[Level]]) -> "Storage":
+        """One side makes a Hermitian matrix, two a general one."""
+        halves = [tuple(side) for side in sides]
+        return cls(tree, leaves, halves[0], halves[-1], len(halves) == 1)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        # A copy must not keep the addresses in ``table``.
+        return Storage, (self.tree, self.leaves, self.upper, self.lower, self.hermitian)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.leaves.dtype
+
+    @property
+    def sides(self) -> list[tuple[Level, ...]]:
+        return [self.upper] if self.hermitian else [self.upper, self.lower]
+
+    @functools.cached_property
+    def nbytes(self) -> int:
+        levels = [level for side in self.sides for level in side]
+        factors = sum(level.first.nbytes + level.second.nbytes + level.ranks.nbytes for level in levels)
+        return self.leaves.nbytes + self.tree.order.nbytes + factors
+
+    @functools.cached_property
+    def table(self) -> Array:
+        """For compiled code: [side, node] gives a block's rank and the addresses of its two factors."""
+        table = np.zeros((len(self.sides), self.tree.leaf_count, 3), np.int64)
+        for entries, side in zip(table, self.sides, strict=True):
+            for level in side:
+                nodes = entries[len(level.ranks) : 2 * len(level.ranks)]
+                offsets = level.starts * (level.first.shape[1] * level.first.itemsize)
+                nodes[:, RANK] = level.ranks
+                nodes[:, FIRST] = offsets + level.first.ctypes.data
+                nodes[:, SECOND] = offsets + level.second.ctypes.data
+        return table
+
+    @functools.cached_property
+    def node_ranks(self) -> Array:
+        """The larger rank of each node's two blocks."""
+        return self.table[:, :, RANK].max(axis=0)
+
+    @functools.cached_property
+    def level_ranks(self) -> list[int]:
+        return [int(self.node_ranks[2**level : 2 ** (level + 1)].max()) for level in range(self.tree.depth)]
+
+    @functools.cached_property
+    def leaf_diagonals(self) -> Array:
+        """A copy, since each entry read in place costs a cache miss."""
+        return self.leaves.diagonal(axis1=1, axis2=2).copy()
+
+    @functools.cached_property
+    def norm_estimate(self) -> float:
+        """A lower bound on the spectral norm, within a modest factor of it."""
+        leading = [
+            row_norms(side[level].first[:1]) for side in self.sides for level in range(self.tree.depth)
+        ]
+        # Reading every leaf would cost as much as a product.
+        rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
+        diagonal = np.abs(self.leaf_diagonals)
+        return float(max(norms.max(initial=0.0) for norms in [*leading, row_norms(rows), diagonal]))
+
+    def map_levels(self, change: Callable[[Level], Level], leaves: Array | None = None) -> "Storage":
+        sides = [[change(level) for level in side] for side in self.sides]
+        return Storage.from_sides(self.tree, self.leaves if leaves is None else leaves, sides)
+
+    def astype(self, dtype: np.dtype) -> "Storage":
+        if dtype == self.dtype:
+            return self
+        return self.map_levels(lambda level: level.astype(dtype), self.leaves.astype(dtype))
+
+    def truncated(self, threshold: float) -> "Storage":
+        return self.map_levels(lambda level: level.select(level.singular_values > threshold))
+
+    def shifted(self, shift: Array) -> "Storage":
+        """Add a number, or a vector in the caller's order, to the diagonal."""
+        typed = self.astype(np.result_type(self.dtype, shift))
+        leaves = typed.leaves.copy()
+        add_to_diagonal(self.tree, leaves, shift)
+        return Storage(
+            self.tree, leaves, typed.upper, typed.lower, self.hermitian and not np.imag(shift).any()
+        )
+
+    def adjoint(self) -> "Storage":
+        if self.hermitian:
+            return self
+        return Storage(self.tree, np.ascontiguousarray(adjoints(self.leaves)), self.lower, self.upper, False)
+
+    def conjugate(self) -> "Storage":
+        if self.dtype.kind != "c":
+            return self
+        return self.map_levels(
+            lambda level: Level(level.ranks, level.first.conj(), level.second.conj()), self.leaves.conj()
+        )
+
+
+def add_to_diagonal(tree: Tree, leaves: Array, shift: Array) -> None:
+    values = np.broadcast_to(shift, tree.size)[tree.sources]
+    values[tree.pads] = 0
+    leaves.reshape(tree.leaf_count, -1)[:, :: tree.width + 1] += values.reshape(tree.leaf_count, -1)
+
+
+def clear_leaf_pads(tree: Tree, leaves: Array) -> None:
+    leaves[tree.padded_leaves, -1, :] = 0
+    leaves[tree.padded_leaves, :, -1] = 0
+
+
+def clear_level_pads(tree: Tree, level: Level) -> Level:
+    """Orthonormalizing can leave rounding errors there, which count for much beside a pad's diagonal of 1."""
+    if len(tree.pads) and len(level.second):
+        is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)[level.owners, 1]
+        level.second[:, tree.width - 1 :: tree.width][is_padded] = 0
+    return level
+
+
+def adjoints(stack: Array) -> Array:
+    return stack.conj().swapaxes(-1, -2)
+
+
+def row_norms(rows: Array) -> Array:
+    # Not by the BLAS, whose threads would go on spinning beside ours.
+    return np.sqrt(np.einsum("...i,...i->...", rows.conj(), rows).real)

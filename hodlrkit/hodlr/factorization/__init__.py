@@ -1,0 +1,1 @@
+"""Internal: the factorizations of a HODLR matrix."""

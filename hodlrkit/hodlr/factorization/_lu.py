@@ -1,0 +1,78 @@
+"""The factorization of a general or indefinite matrix. It pivots within blocks, never across them."""
+
+import functools
+
+import numpy as np
+
+from hodlrkit.hodlr._storage import RANK, Storage
+from hodlrkit.hodlr.factorization._panel import Breakdown, Pivoted, lay_out, sweep
+from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import require_memory
+
+
+class LU:
+    """Raises Breakdown at a diagonal block that is exactly singular."""
+
+    def __init__(self, storage: Storage) -> None:
+        from hodlrkit.compiled._low_rank import work_size
+        from hodlrkit.hodlr.factorization._lu_loops import factorize
+
+        self.storage = storage
+        tree, dtype = storage.tree, storage.dtype
+        sizes = storage.table[0, :, RANK] + storage.table[-1, :, RANK]
+        self._layout = layout = lay_out(storage, sizes)
+        height, self._max_rank = int(layout.tops.max()), int(layout.ranks.max())
+        needed = storage.leaves.nbytes + (2 * height * tree.slot_count + layout.cores[-1]) * dtype.itemsize
+        require_memory(needed, "Factorizing H", "Build H with a larger tol or a smaller rank.")
+        self._factors = Pivoted(
+            leaves=np.empty_like(storage.leaves),
+            leaf_pivots=np.empty(tree.slot_count, np.int32),
+            columns=np.empty((height, tree.slot_count), dtype),
+            rows=np.empty((height, tree.slot_count), dtype),
+            cores=np.empty(layout.cores[-1], dtype),
+            core_pivots=np.empty(sizes.sum(), np.int32),
+            pivot_starts=np.cumsum(sizes) - sizes,
+        )
+        self._flops_per_vector = tree.slot_count * (2 * tree.width + 4 * height) * (dtype.itemsize // 8) ** 2
+
+        def step(node: int, below: bool, _: slice) -> None:
+            work = np.empty(work_size(self._max_rank, 2 * height), dtype)
+            arrays = (storage.table, storage.leaves, tree.padded_leaves, layout, self._factors)
+            if failed := factorize(*arrays, node, below, work):
+                raise Breakdown(tree, failed)
+
+        sweep(step, tree.depth, self._flops_per_vector * (height + tree.width), upward=True)
+
+    @functools.cached_property
+    def slogdet(self) -> tuple[complex, float]:
+        factors, tree = self._factors, self.storage.tree
+        leaves = factors.leaves.diagonal(axis1=1, axis2=2).ravel()
+        pivots = np.concatenate([leaves, factors.cores[self._layout.core_diagonals()]])
+        # LAPACK counts rows from 1.
+        swaps = np.count_nonzero(factors.leaf_pivots != np.arange(tree.slot_count) % tree.width + 1)
+        swaps += np.count_nonzero(factors.core_pivots != self._layout.core_places()[1] + 1)
+        sign = np.prod(pivots / np.abs(pivots)) * (-1) ** int(swaps)
+        return (sign / abs(sign)).item(), float(np.log(np.abs(pivots)).sum())
+
+    def solve(self, rows: Array, first_level: int = 0) -> Array:
+        """Overwrite the rows with the solution for the diagonal blocks at ``first_level``."""
+        from hodlrkit.hodlr.factorization._lu_loops import solve
+
+        def step(node: int, below: bool, vectors: slice) -> None:
+            work = np.empty(2 * len(rows[vectors]) * self._max_rank, rows.dtype)
+            solve(
+                self.storage.table,
+                self._layout,
+                self._factors,
+                rows[vectors],
+                2**first_level,
+                node,
+                below,
+                work,
+            )
+
+        if len(rows):
+            flops = self._flops_per_vector * (len(rows) + 8)
+            sweep(step, self.storage.tree.depth, flops, upward=True, vectors=len(rows))
+            rows[:, self.storage.tree.pads] = 0
+        return rows

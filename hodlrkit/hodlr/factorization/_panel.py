@@ -1,0 +1,91 @@
+"""The layout and the schedule that both factorizations share.
+
+A factorization keeps its bases in a panel with one column per slot. Under a node, the first rows belong to
+its ancestors and the next to the node itself, so that one matrix product updates all the ancestors.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.geometry._tree import Tree
+from hodlrkit.hodlr._storage import Storage
+from hodlrkit.support._checks import Array
+from hodlrkit.support._threads import run_tasks, split_range, task_count
+
+
+class Layout(NamedTuple):
+    ranks: Array  # of each inner node
+    tops: Array  # each node's first row in the panel, for leaves too
+    cores: Array  # where each inner node's small square matrix starts, and where the last one ends
+
+    def core_places(self) -> tuple[Array, Array]:
+        """For each row of each core: its node, and its place within the core."""
+        sizes = self.core_sizes()
+        nodes = np.repeat(np.arange(len(sizes)), sizes)
+        return nodes, np.arange(len(nodes)) - (np.cumsum(sizes) - sizes)[nodes]
+
+    def core_diagonals(self) -> Array:
+        nodes, places = self.core_places()
+        return self.cores[nodes] + places * (self.core_sizes()[nodes] + 1)
+
+    def core_sizes(self) -> Array:
+        return np.rint(np.sqrt(np.diff(self.cores))).astype(np.int64)
+
+
+class InverseTerms(NamedTuple):
+    """Where the terms of an inverse lie, and their weights."""
+
+    layout: Layout
+    starts: Array  # of each node's run in ``squares``
+    squares: Array
+
+
+class Pivoted(NamedTuple):
+    """The arrays of a general factorization."""
+
+    leaves: Array
+    leaf_pivots: Array
+    columns: Array
+    rows: Array
+    cores: Array
+    core_pivots: Array
+    pivot_starts: Array
+
+
+class Breakdown(Exception):
+    """A factorization failed at a node's diagonal block, which has ``size`` rows and holds ``index``."""
+
+    def __init__(self, tree: Tree, node: int) -> None:
+        super().__init__(node)
+        level = node.bit_length() - 1
+        start, stop = tree.bounds(level)[node - 2**level :][:2]
+        self.node, self.size, self.index = node, int(stop - start), int(tree.order[start])
+
+
+#: Work on the node with this number, and on all below it if the flag is set, for this range of vectors.
+Step = Callable[[int, bool, slice], object]
+
+
+def lay_out(storage: Storage, core_sizes: Array) -> Layout:
+    tops = np.zeros(2 * storage.tree.leaf_count, np.int64)
+    for level in range(storage.tree.depth):
+        nodes = slice(2**level, 2 ** (level + 1))
+        tops[2 * nodes.start : 2 * nodes.stop] = np.repeat(tops[nodes] + storage.node_ranks[nodes], 2)
+    return Layout(storage.node_ranks, tops, np.concatenate([[0], np.cumsum(core_sizes**2)]))
+
+
+def sweep(step: Step, depth: int, flops: float, *, upward: bool, vectors: int = 0) -> None:
+    """Visit every node after its children, or before them, sharing subtrees or vectors among threads."""
+    tasks = task_count(flops)
+    if tasks == 1 or vectors >= 8 * tasks:
+        run_tasks(lambda run: step(1, True, slice(*run)), split_range(vectors, tasks))
+        return
+    split = min(depth, (tasks - 1).bit_length())
+    for level in range(split, -1, -1) if upward else range(split + 1):
+
+        def visit(node: int, below: bool = level == split) -> None:
+            step(node, below, slice(None))
+
+        run_tasks(visit, range(2**level, 2 ** (level + 1)))

@@ -1,0 +1,102 @@
+"""Compiled steps that both factorizations share."""
+
+from hodlrkit.compiled._intrinsics import highest_bit, part, row
+from hodlrkit.compiled._jit import helper, inlined_helper, view_helper
+from hodlrkit.compiled._lanes import prefetch
+from hodlrkit.compiled._rows import clear, conjugate, copy
+from hodlrkit.hodlr._apply_loops import factor_rows
+from hodlrkit.hodlr.factorization._panel import Layout
+from hodlrkit.support._checks import Array
+
+
+@helper
+def first_upward(root: int, below: bool, leaf_count: int) -> int:
+    """Where a walk starts that visits children before parents. Depth first, it stays in the cache."""
+    node = root
+    while below and node < leaf_count:
+        node *= 2
+    return node
+
+
+@helper
+def next_upward(node: int, root: int, leaf_count: int) -> int:
+    """The walk's next node, or 0 at its end."""
+    if node == root:
+        return 0
+    return node // 2 if node % 2 else first_upward(node + 1, True, leaf_count)
+
+
+@helper
+def next_downward(node: int, root: int, below: bool, leaf_count: int) -> int:
+    if below and node < leaf_count:
+        return 2 * node
+    while node != root and node % 2:
+        node //= 2
+    return 0 if node == root else node + 1
+
+
+@helper
+def next_node(node: int, root: int, below: bool, leaf_count: int, upward: bool, by_level: bool) -> int:
+    """The next node of either walk. Level by level, the factors are read in the order of their memory."""
+    if not (by_level and below):
+        return next_upward(node, root, leaf_count) if upward else next_downward(node, root, below, leaf_count)
+    depth = highest_bit(node) - highest_bit(root)
+    if (node + 1) >> depth == root:
+        return node + 1
+    if upward:
+        return root << (depth - 1) if depth else 0
+    return root << (depth + 1) if node < leaf_count else 0
+
+
+@inlined_helper
+def node_span(node: int, slot_count: int) -> tuple[int, int]:
+    """A node's first slot and its length."""
+    level = highest_bit(node)
+    return (node - (1 << level)) * (slot_count >> level), slot_count >> level
+
+
+@inlined_helper
+def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
+    """These rows of a matrix in slot order, on each of a node's children."""
+    left, length = node_span(node, matrix.shape[1])
+    return part(matrix, top, rows, left, length // 2), part(
+        matrix, top, rows, left + length // 2, length // 2
+    )
+
+
+@view_helper
+def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> Array:
+    """Copy into the panel, on a leaf's slots, the column bases of all blocks in its rows, and return them."""
+    left, width = node_span(leaf, panel.shape[1])
+    _copy_bases(table, layout, panel, leaf, left, width)
+    return part(panel, 0, layout.tops[leaf], left, width)
+
+
+@helper
+def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int, width: int) -> None:
+    child, length, offset = leaf, width, 0
+    while child > 1:
+        node, side = child // 2, child % 2
+        basis = factor_rows(table, side, node, side, length, panel)
+        rank, top = basis.shape[0], layout.tops[node]
+        copy(part(basis, 0, rank, offset, width), part(panel, top, rank, left, width))
+        for k in range(rank):
+            for j in range(width, 2 * width, 8):
+                prefetch(row(basis, k), offset + j), prefetch(row(panel, top + k), left + j)
+        clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
+        child, length, offset = node, 2 * length, offset + side * length
+
+
+@helper
+def load_leaf(leaf: Array, is_padded: bool, is_hermitian: bool, square: Array) -> None:
+    """Copy a leaf as Fortran reads it. A pad gets a 1 on the diagonal, which changes nothing else."""
+    width = leaf.shape[0]
+    if is_hermitian:
+        copy(leaf, square)
+        conjugate(square)
+    else:
+        for i in range(width):
+            for j in range(width):
+                row(square, i)[j] = row(leaf, j)[i]
+    if is_padded:
+        row(square, width - 1)[width - 1] = 1.0

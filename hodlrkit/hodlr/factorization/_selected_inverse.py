@@ -1,0 +1,71 @@
+"""The inverse of a real positive definite matrix as a sum over its nodes, for traces and diagonals.
+
+Whitened by its children's factors W₁ and W₂, a node's block is Σ σ p qᵀ with orthonormal p and q, and
+canonical correlations σ < 1. With c² = 1 − σ², a = σW₁⁻ᵀp / c and b = W₂⁻ᵀq / c, H⁻¹ is the sum of the
+leaves' inverses and of one term [[aaᵀ, −abᵀ], [−baᵀ, σ²bbᵀ]] for each σ.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.hodlr._storage import Storage
+from hodlrkit.hodlr.factorization._cholesky import Cholesky
+from hodlrkit.hodlr.factorization._panel import InverseTerms, sweep
+from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import require_memory
+
+
+class Precision:
+    def __init__(self, factors: Cholesky) -> None:
+        from hodlrkit.hodlr.factorization._selected_inverse_loops import find_terms
+
+        self._factors, self._tree, ranks = factors, factors.storage.tree, factors.layout.ranks
+        remedy = "Build H with a larger tol or max_kl, or a smaller rank."
+        require_memory(factors.panel.nbytes, "Inverting H", remedy)
+        self.terms = InverseTerms(factors.layout, np.cumsum(ranks) - ranks, np.empty(ranks.sum()))
+        self._rows = self._tree.empty_rows(len(factors.panel), factors.storage.dtype)
+        self.visit(find_terms, factors.roots, factors.panel, factors.cores)
+
+    def leaves(self) -> Array:
+        """The blocks of H⁻¹ at the leaves."""
+        from hodlrkit.hodlr.factorization._selected_inverse_loops import invert_leaves
+
+        roots = self._factors.roots
+        require_memory(roots.nbytes, "Inverting the leaves of H", "Lower leaf_size.")
+        blocks = np.empty_like(roots)
+        self.visit(invert_leaves, roots, blocks)
+        return blocks
+
+    def trace_off_leaves(self, other: Storage) -> float:
+        """tr(H⁻¹E), where E is what a symmetric matrix on the same tree has outside its leaves."""
+        from hodlrkit.hodlr.factorization._selected_inverse_loops import trace_blocks
+
+        traces = np.zeros(self._tree.leaf_count)
+        self.visit(trace_blocks, other.table, traces, rank=int(other.node_ranks.max()))
+        return float(traces.sum())
+
+    def explained(self) -> Array:
+        """Hᵢᵢ − 1/(H⁻¹)ᵢᵢ, the variance that all other entries explain, accurate however large Hᵢᵢ is."""
+        from hodlrkit.hodlr.factorization._selected_inverse_loops import excess_precisions
+
+        tree, storage = self._tree, self._factors.storage
+        excess = np.empty((tree.leaf_count, tree.width))
+        self.visit(excess_precisions, self._factors.roots, excess)
+        variances = storage.leaf_diagonals.ravel()[tree.slots]
+        ratios = variances * excess.ravel()[tree.slots]
+        return variances * ratios / (1 + ratios)
+
+    def visit(self, loop: Callable[..., None], *arguments: Any, rank: int = 0) -> None:
+        """Run a compiled loop from the root down. ``rank`` is the largest of any other matrix in it."""
+        from hodlrkit.compiled._low_rank import work_size
+
+        tree, height = self._tree, len(self._rows)
+        rank = max(rank, int(self.terms.layout.ranks.max()))
+        size = work_size(rank, 4 * height + tree.slot_count // 2) + (height + tree.width) * (tree.width + 1)
+
+        def step(node: int, below: bool, _: slice) -> None:
+            loop(self.terms, self._rows, *arguments, node, below, np.empty(size))
+
+        sweep(step, tree.depth, 4 * tree.slot_count * (height + tree.width) ** 2, upward=False)

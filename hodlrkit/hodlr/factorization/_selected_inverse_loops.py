@@ -1,0 +1,199 @@
+"""Compiled loops for ``Precision.visit``. ``rows`` has each a and b where the panel has p and q."""
+
+import math
+from typing import Any
+
+from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
+from hodlrkit.compiled._jit import entry_point, helper, view_helper
+from hodlrkit.compiled._low_rank import singular_rotation
+from hodlrkit.compiled._rows import (
+    ADJOINT,
+    LOWER,
+    PLAIN,
+    TRANSPOSE,
+    clear,
+    copy,
+    gemm,
+    mix,
+    multiply_lower,
+    project,
+    scale,
+    solve_lower,
+    squared_norm,
+)
+from hodlrkit.compiled._small import LARGEST
+from hodlrkit.hodlr._apply_loops import factor_rows
+from hodlrkit.hodlr.factorization._cholesky_loops import node_factor, solve_node_adjoint
+from hodlrkit.hodlr.factorization._panel import InverseTerms
+from hodlrkit.hodlr.factorization._panel_loops import halves, next_downward, node_span
+from hodlrkit.support._checks import Array
+
+potri = fortran("lapack", "dpotri", "zpotri")
+
+
+@entry_point
+def find_terms(
+    terms: InverseTerms,
+    rows: Array,
+    roots: Array,
+    panel: Array,
+    cores: Array,
+    root: int,
+    below: bool,
+    work: Array,
+) -> None:
+    """Each node's factor divides the rows of its ancestors, and then the node adds its own."""
+    leaf_count, node, layout = len(roots), root, terms.layout
+    while node:
+        top = layout.tops[node]
+        if node >= leaf_count and top:
+            left, width = node_span(node, rows.shape[1])
+            solve_lower(roots[node - leaf_count], part(rows, 0, top, left, width), ADJOINT)
+        elif node < leaf_count and layout.ranks[node]:
+            p, q, core = node_factor(layout, panel, cores, node)
+            if top:
+                x1, x2 = halves(rows, 0, top, node)
+                solve_node_adjoint(p, q, core, x1, x2, ahead(work, 0))
+            a, b = halves(rows, top, len(p), node)
+            _own_terms(p, q, core, a, b, ahead(terms.squares, terms.starts[node]), ahead(work, 0))
+        node = next_downward(node, root, below, leaf_count)
+
+
+@helper
+def _own_terms(p: Array, q: Array, core: Array, a: Array, b: Array, squares: Any, work: Any) -> None:
+    rank, length = p.shape
+    rotation = matrix_from(work, rank, rank)
+    singular_rotation(p, rotation, ahead(work, rank * rank))
+    mix(rotation, p, a), mix(rotation, q, b)
+    # The core has 1 − σ² as the factorization rounded it.
+    multiply_lower(core, rotation, ADJOINT)
+    for k in range(rank):
+        squares[k] = squared_norm(row(a, k), length)
+        factor = 1.0 / math.sqrt(squared_norm(row(rotation, k), rank))
+        scale(row(a, k), factor, length), scale(row(b, k), factor, length)
+
+
+@entry_point
+def trace_blocks(
+    terms: InverseTerms,
+    rows: Array,
+    table: Array,
+    traces: Array,
+    root: int,
+    below: bool,
+    work: Array,
+) -> None:
+    """For each node, what its two blocks in ``table`` add to the trace of the product with the inverse."""
+    leaf_count, node = len(terms.starts), root
+    while node:
+        if node < leaf_count:
+            u, v = block_factors(table, node, rows)
+            top, count, rank = terms.layout.tops[node], terms.layout.tops[2 * node], len(u)
+            if count and rank:
+                x1, x2 = halves(rows, 0, count, node)
+                on_u = matrix_from(ahead(work, count), count, rank)
+                on_v = matrix_from(ahead(work, count + on_u.size), count, rank)
+                project(u, x1, on_u), project(v, x2, on_v)
+                ancestor_weights(terms, node, ahead(work, 0))
+                for i in range(count):
+                    total = 0.0
+                    for k in range(rank):
+                        total += row(on_u, i)[k] * row(on_v, i)[k]
+                    traces[node] += 2 * total * (work[i] if i < top else -1.0)
+        node = next_downward(node, root, below, leaf_count)
+
+
+@entry_point
+def invert_leaves(
+    terms: InverseTerms,
+    rows: Array,
+    roots: Array,
+    blocks: Array,
+    root: int,
+    below: bool,
+    work: Array,
+) -> None:
+    leaf_count, width, node = len(roots), roots.shape[1], root
+    while node:
+        if node >= leaf_count:
+            factor, block = roots[node - leaf_count], blocks[node - leaf_count]
+            if width <= LARGEST:
+                columns = _inverse_columns(factor, ahead(work, 0))
+                project(columns, columns, block)
+            else:
+                copy(factor, block)
+                potri((LOWER, width, block))
+                for i in range(width):
+                    for j in range(i):
+                        row(block, i)[j] = row(block, j)[i]
+            x = _weighted_rows(terms, rows, node, ahead(work, 0))
+            if len(x):
+                gemm((PLAIN, TRANSPOSE, width, width, len(x), 1.0, x, x, 1.0, block))
+        node = next_downward(node, root, below, leaf_count)
+
+
+@entry_point
+def excess_precisions(
+    terms: InverseTerms,
+    rows: Array,
+    roots: Array,
+    excess: Array,
+    root: int,
+    below: bool,
+    work: Array,
+) -> None:
+    """(H⁻¹)ᵢᵢ − 1/Hᵢᵢ as a sum of squares, so that nothing cancels."""
+    leaf_count, width, node = len(roots), roots.shape[1], root
+    while node:
+        if node >= leaf_count:
+            factor, out = roots[node - leaf_count], row(excess, node - leaf_count)
+            columns = _inverse_columns(factor, ahead(work, 0))
+            for j in range(width):
+                pivot, earlier = row(factor, j)[j] ** 2, 0.0
+                for k in range(j):
+                    earlier += row(factor, k)[j] ** 2
+                later = squared_norm(ahead(row(columns, j), j + 1), width - j - 1)
+                out[j] = earlier / pivot / (pivot + earlier) + later
+            x = _weighted_rows(terms, rows, node, ahead(work, 0))
+            for i in range(len(x)):
+                for j in range(width):
+                    out[j] += row(x, i)[j] ** 2
+        node = next_downward(node, root, below, leaf_count)
+
+
+@helper
+def block_factors(table: Array, node: int, rows: Array) -> tuple[Array, Array]:
+    length = node_span(node, rows.shape[1])[1] // 2
+    return factor_rows(table, 0, node, 0, length, rows), factor_rows(table, 0, node, 1, length, rows)
+
+
+@view_helper
+def _inverse_columns(factor: Array, work: Any) -> Array:
+    columns = matrix_from(work, len(factor), len(factor))
+    clear(columns)
+    for j in range(len(factor)):
+        row(columns, j)[j] = 1.0
+    solve_lower(factor, columns, PLAIN)
+    return columns
+
+
+@helper
+def ancestor_weights(terms: InverseTerms, node: int, weights: Any) -> None:
+    """What each ancestor's row counts for on a node: 1 under a first child, and σ² under a second."""
+    while node > 1:
+        parent = node // 2
+        for k in range(terms.layout.ranks[parent]):
+            square = terms.squares[terms.starts[parent] + k]
+            weights[terms.layout.tops[parent] + k] = square if node % 2 else 1.0
+        node = parent
+
+
+@view_helper
+def _weighted_rows(terms: InverseTerms, rows: Array, leaf: int, work: Any) -> Array:
+    top, (left, width) = terms.layout.tops[leaf], node_span(leaf, rows.shape[1])
+    x = matrix_from(ahead(work, top), top, width)
+    copy(part(rows, 0, top, left, width), x)
+    ancestor_weights(terms, leaf, work)
+    for i in range(top):
+        scale(row(x, i), math.sqrt(work[i]), width)
+    return x

@@ -1,0 +1,121 @@
+"""A factorization by unitary transformations, for the matrices on which the LU loses too many digits.
+
+It is backward stable whatever the blocks on the diagonal are, at several times the LU's time and memory.
+From the leaves up, a rotation of each node's equations frees most of them from all other nodes, a rotation
+of its unknowns makes those triangular, and what is left of two siblings is merged.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.hodlr._storage import Storage, adjoints
+from hodlrkit.hodlr._terms import by_node, coupling
+from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import require_memory
+
+
+class _Elimination(NamedTuple):
+    """For each node of a level. After both rotations, the equations and unknowns to keep come first."""
+
+    equations: Array
+    unknowns: Array
+    triangle: Array
+    #: How the eliminated unknowns enter the kept equations, and the couplings of the node's ancestors.
+    within: Array
+    outward: Array
+
+
+class ULV:
+    """It can solve only if its log-determinant is finite."""
+
+    def __init__(self, storage: Storage) -> None:
+        self._tree = tree = storage.tree
+        what = "H is ill-conditioned, or a block on its diagonal is. Factorizing it stably"
+        require_memory(_peak_bytes(storage), what, "Add to its diagonal, or recompress it.")
+        # A pad becomes an equation of its own, at the scale of the others.
+        self._pad_entry = storage.norm_estimate
+        blocks = storage.leaves.copy()
+        blocks[tree.padded_leaves, -1, -1] = self._pad_entry
+        terms = [coupling(storage, level) for level in range(tree.depth)]
+        none = tree.empty_rows(0, storage.dtype)
+        left, right = (
+            by_node(np.concatenate([none, *(pair[side] for pair in terms)]), tree.depth).swapaxes(1, 2)
+            for side in range(2)
+        )
+        del terms
+        self._blocks = {tree.depth: blocks}
+        self._eliminations: dict[int, _Elimination] = {}
+        self._sibling_bases: dict[int, Array] = {}
+        for level in range(tree.depth, 0, -1):
+            if blocks.shape[1] > left.shape[2]:
+                self._eliminations[level], blocks, left, right = _eliminate(blocks, left, right)
+            outer = left.shape[2] - storage.level_ranks[level - 1]
+            self._sibling_bases[level] = bases = left[:, :, outer:].copy()
+            between = bases @ adjoints(_of_siblings(right[:, :, outer:]))
+            blocks = np.block([[blocks[0::2], between[0::2]], [between[1::2], blocks[1::2]]])
+            left, right = _merged(left[:, :, :outer]), _merged(right[:, :, :outer])
+            self._blocks[level - 1] = blocks
+
+    @functools.cached_property
+    def slogdet(self) -> tuple[complex, float]:
+        sign, total = np.linalg.slogdet(self._blocks[0][0])
+        for step in self._eliminations.values():
+            signs, logarithms = np.linalg.slogdet(step.triangle)
+            sign *= np.prod(signs * np.linalg.det(step.equations) * np.linalg.det(step.unknowns).conj())
+            total += logarithms.sum()
+        return (sign / (abs(sign) or 1)).item(), float(total - len(self._tree.pads) * np.log(self._pad_entry))
+
+    def solve(self, rows: Array, first_level: int = 0) -> Array:
+        """Overwrite the rows with the solution for the diagonal blocks at ``first_level``."""
+        tree = self._tree
+        x = view = by_node(rows, tree.depth).swapaxes(1, 2)
+        height = sum(bases.shape[2] for bases in self._sibling_bases.values())
+        sent, eliminated = np.zeros((tree.leaf_count, height, len(rows)), rows.dtype), {}
+        for level in range(tree.depth, first_level, -1):
+            if step := self._eliminations.get(level):
+                x, free = np.split(adjoints(step.equations) @ x, [height], axis=1)
+                eliminated[level] = known = np.linalg.solve(step.triangle, free)
+                x, sent = x - step.within @ known, sent + step.outward @ known
+            height -= self._sibling_bases[level].shape[2]
+            x = _merged(x - self._sibling_bases[level] @ _of_siblings(sent[:, height:]))
+            sent = sent[0::2, :height] + sent[1::2, :height]
+        x = np.linalg.solve(self._blocks[first_level], x)
+        for level in range(first_level + 1, tree.depth + 1):
+            x = x.reshape(2 * len(x), x.shape[1] // 2, len(rows))
+            if step := self._eliminations.get(level):
+                x = step.unknowns @ np.concatenate([x, eliminated[level]], axis=1)
+        view[...] = x
+        rows[:, tree.pads] = 0
+        return rows
+
+
+def _eliminate(blocks: Array, left: Array, right: Array) -> tuple[_Elimination, Array, Array, Array]:
+    kept = left.shape[2]
+    equations, left = np.linalg.qr(left, mode="complete")
+    coupled, free = np.split(adjoints(equations) @ blocks, [kept], axis=1)
+    unknowns, triangle = np.linalg.qr(adjoints(free), mode="complete")
+    unknowns = np.roll(unknowns, kept, axis=2)
+    blocks, within = np.split(coupled @ unknowns, [kept], axis=2)
+    right, outward = np.split(adjoints(unknowns) @ right, [kept], axis=1)
+    triangle = adjoints(triangle[:, : free.shape[1]]).copy()
+    step = _Elimination(equations, unknowns, triangle, within.copy(), adjoints(outward).copy())
+    return step, blocks, left[:, :kept], right
+
+
+def _of_siblings(stack: Array) -> Array:
+    return stack[np.arange(len(stack)) ^ 1]
+
+
+def _merged(stack: Array) -> Array:
+    return stack.reshape(len(stack) // 2, 2 * stack.shape[1], stack.shape[2])
+
+
+def _peak_bytes(storage: Storage) -> int:
+    size, height = storage.tree.width, sum(storage.level_ranks)
+    items = 4 * height * storage.tree.slot_count
+    for level in range(storage.tree.depth, 0, -1):
+        items += 2**level * size**2 * (5 if size > height else 1)
+        size, height = 2 * min(size, height), height - storage.level_ranks[level - 1]
+    return (items + 2 * size**2) * storage.dtype.itemsize

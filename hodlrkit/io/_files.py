@@ -1,0 +1,85 @@
+"""Keep a HODLR matrix in a file. docs/file-format.md describes the format."""
+
+import hashlib
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr._serial import from_arrays, require_known_version, to_arrays
+from hodlrkit.io._archive import Archive, write_archive
+from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import require_memory
+
+_FORMAT = b"hodlrkit.HODLR"
+
+
+def save(path: str | os.PathLike[str], H: HODLR) -> None:
+    """Write a matrix, bit for bit, to one ``.npz`` file that holds no pickle.
+
+    The save is atomic: after an interruption or on a full disk, an earlier file at ``path`` is still whole.
+
+    Parameters
+    ----------
+    path : str or path
+        It is used as given: no suffix is added.
+    H : HODLR
+        Its factorization is not saved, and is computed again on first need.
+    """
+    name = _as_path(path)
+    if not isinstance(H, HODLR):
+        raise TypeError(f"H must be a HODLR matrix, not {type(H).__name__}. Build one with compress or peel.")
+    arrays = {
+        key: np.asarray(array, array.dtype.newbyteorder("<"), order="C")
+        for key, array in to_arrays(H._storage, H._origin).items()
+    }
+    marks = {"format": np.frombuffer(_FORMAT, np.uint8), "checksum": np.frombuffer(_digest(arrays), np.uint8)}
+    write_archive(name, marks | arrays)
+
+
+def load(path: str | os.PathLike[str]) -> HODLR:
+    """Read a matrix that ``save`` wrote, in this release or an earlier one.
+
+    Raises
+    ------
+    ValueError
+        If the file is cut short, altered, of another kind, or from a newer format. The message says which.
+    """
+    name = _as_path(path)
+    with open(name, "rb") as file:
+        try:
+            return _read(Archive(file))
+        except ValueError as error:
+            raise ValueError(f"Cannot load {name!r}: {error}") from None
+
+
+def _read(archive: Archive) -> HODLR:
+    if "format" not in archive.names or archive.read("format").tobytes() != _FORMAT:
+        raise ValueError("it is an archive, but not one that hodlrkit.save wrote.")
+    arrays = {name: archive.read(name) for name in archive.names if name == "version"}
+    require_known_version(arrays)
+    require_memory(archive.size, "Loading this file", "Free some memory, or use a larger machine.")
+    arrays |= {name: archive.read(name) for name in archive.names if name not in ("format", "version")}
+    checksum = arrays.pop("checksum", None)
+    storage, origin = from_arrays(arrays)
+    if checksum is None or checksum.tobytes() != _digest(arrays):
+        raise ValueError("its checksum is missing or does not match, so it was altered after it was saved.")
+    return HODLR(storage, origin)
+
+
+def _digest(arrays: Mapping[str, Array]) -> bytes:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(name.encode())
+        digest.update(arrays[name].reshape(-1).view(np.uint8).data)
+    return digest.digest()
+
+
+def _as_path(path: Any) -> str:
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(
+            f"path must be a string or a path, not {type(path).__name__}. It is the first argument."
+        )
+    return os.fsdecode(path)

@@ -1,1 +1,0 @@
-"""Internal: the tree, the storage, products, factorizations and algebra."""

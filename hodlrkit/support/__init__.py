@@ -1,0 +1,1 @@
+"""Internal: checks, errors, memory, progress, threads and clusters. Knows no mathematics."""
