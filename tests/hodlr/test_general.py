@@ -9,7 +9,7 @@ from sample_matrices import assert_close, gaussian, sample_pair
 from scipy.sparse.linalg import LinearOperator, gmres
 
 import hodlrkit as hk
-from hodlrkit.hodlr import _solver
+from hodlrkit.hodlr.factorization import _solver
 
 USES = {
     "solve": lambda H: H.solve(np.arange(H.shape[0])),
