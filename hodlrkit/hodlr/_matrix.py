@@ -1,6 +1,7 @@
 """The public matrix type."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.hodlr import _algebra, _entries, _serial
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._inverse import invert
-from hodlrkit.hodlr._operators import Inverse, SymmetricFactor, in_slot_order
 from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._solver import Solver
+from hodlrkit.operators._factor_operators import Inverse, SymmetricFactor, on_vectors
 from hodlrkit.support._checks import (
     Array,
     Seed,
@@ -84,7 +85,7 @@ class HODLR(LinearOperator):
 
         Raises ``numpy.linalg.LinAlgError`` if H, or a block on its diagonal, is singular.
         """
-        return in_slot_order(self._storage, self._solver.solve, b, "b")
+        return on_vectors(functools.partial(self._in_slot_order, self._solver.solve), self, b, "b")
 
     def inv(self) -> LinearOperator:
         """Return H⁻¹ as an operator that solves, such as SciPy's iterative solvers take for ``M``."""
@@ -228,7 +229,19 @@ class HODLR(LinearOperator):
         )
 
     def _matmat(self, X: Any) -> Array:
-        return in_slot_order(self._storage, functools.partial(apply_rows, self._storage), X, "x")
+        multiply = functools.partial(apply_rows, self._storage)
+        return on_vectors(functools.partial(self._in_slot_order, multiply), self, X, "x")
+
+    def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
+        return self._in_slot_order(lambda rows: self._cholesky().multiply_factor(rows, adjoint), columns)
+
+    def _solve_factor(self, columns: Array, adjoint: bool) -> Array:
+        return self._in_slot_order(lambda rows: self._cholesky().solve_factor(rows, adjoint), columns)
+
+    def _in_slot_order(self, operation: Callable[[Array], Array], columns: Array) -> Array:
+        """Apply an operation on rows in slot order to columns in the caller's order."""
+        tree = self._storage.tree
+        return tree.to_columns(operation(tree.to_rows(columns)))
 
     def _adjoint(self) -> "HODLR":
         return self if self.symmetric else self._adjoint_matrix

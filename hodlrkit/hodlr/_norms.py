@@ -8,6 +8,7 @@ import numpy as np
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._storage import Storage
+from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # Squares of entries and of their rounding errors must be ordinary numbers.
@@ -33,16 +34,9 @@ def require_in_range(*factors: float) -> None:
 
 
 def power_norm(tree: Tree, dtype: np.dtype, multiply: RowMap, adjoint: RowMap) -> float:
-    """A lower bound on a map's spectral norm, from four steps of the power method."""
-    vector = tree.to_rows(np.random.default_rng(0).standard_normal((tree.size, 1)).astype(dtype))
-    norm = float(np.linalg.norm(vector))
-    for step in (multiply, adjoint) * 2:
-        vector = step(vector / norm)
-        peak = float(np.abs(vector).max())
-        if not 0 < peak < np.inf:
-            return peak
-        norm = peak * float(np.linalg.norm(vector / peak))
-    return norm
+    """A lower bound on a map's spectral norm. It starts from a fixed vector, so that results repeat."""
+    start = np.random.default_rng(0).standard_normal((tree.size, 1)).astype(dtype)
+    return norm_lower_bound(multiply, adjoint, tree.to_rows(start))
 
 
 def spectral_norm(storage: Storage) -> float:

@@ -3,7 +3,7 @@
 import sys
 import types
 
-from hodlrkit.hodlr._operators import Inverse, SymmetricFactor
+from hodlrkit.operators._factor_operators import Inverse, SymmetricFactor
 from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
 
 _MOVED: dict[str, dict[str, type]] = {

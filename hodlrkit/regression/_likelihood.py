@@ -8,7 +8,7 @@ import numpy as np
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.operators._derivatives import derivative
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -32,7 +32,7 @@ def _doubled_gradient(
     A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor: Compressor
 ) -> Iterator[float]:
     tree, count, points, own = H._storage.tree, targets.shape[1], A._coordinates, A._evaluator
-    rows, inverse = tree.to_rows(targets), Precision(H._cholesky())
+    rows, inverse = tree.to_rows(targets), SelectedInverse(H._cholesky())
     alpha, blocks = H._cholesky().solve(rows.copy()), inverse.leaves()
     per_noise = (np.square(alpha).sum(axis=0) - count * blocks.diagonal(axis1=1, axis2=2).ravel())[tree.slots]
     for index in range(A.kernel.n_dims):

@@ -9,7 +9,7 @@ import numpy as np
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.operators._evaluators import CompiledKernel, as_evaluator
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.operators._tiles import tiled_product
@@ -53,7 +53,7 @@ class Posterior:
             storage, scale = self._joint
             joint = HODLR(storage.shifted(np.repeat([0.0, _SILENCE * scale.norm], [count, len(self._new)])))
             if joint._is_definite():
-                return prior - Precision(joint._cholesky()).explained()[count:]
+                return prior - SelectedInverse(joint._cholesky()).explained()[count:]
             warn(
                 "The covariance is too near indefinite to be compressed together with the new points, so "
                 "each variance takes a solve. Raise alpha, or lower tol.",

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Accuracy
 from hodlrkit.hodlr.construction._constructors import checked_goal
-from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._compressor import Compressor
 from hodlrkit.regression._likelihood import gradient, log_likelihood
@@ -128,7 +128,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def leave_one_out(self) -> tuple[Array, Array]:
         """Return each observation's mean and variance given all the others, with the noise included."""
         check_is_fitted(self, "X_train_")
-        blocks = Precision(self.covariance_._cholesky()).leaves()
+        blocks = SelectedInverse(self.covariance_._cholesky()).leaves()
         variances = 1 / blocks.diagonal(axis1=1, axis2=2).ravel()[self.covariance_._storage.tree.slots, None]
         means = self._targets() - variances * self.covariance_.solve(self._targets())
         return self._per_target(means, 1) + self._y_train_mean, self._per_target(variances, 2)

@@ -10,7 +10,6 @@ import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._operators import in_slot_order
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -85,7 +84,7 @@ def _of_hodlr(H: HODLR) -> Factorization:
 
     def shifted_solver(shift: float) -> Map:
         factors = H._truncated(_NEGLIGIBLE_BESIDE_SHIFT * shift)._shifted(shift)._cholesky()
-        return lambda x: in_slot_order(storage, factors.solve, x, "x")
+        return lambda x: H._in_slot_order(factors.solve, x.reshape(len(x), -1)).reshape(x.shape)
 
     # Where the leaves are much of H, a factorization is quick to repeat, and a dozen are large to keep.
     keep_solvers = H.nbytes < _SMALL_BYTES or H.nbytes > 4 * storage.leaves.nbytes

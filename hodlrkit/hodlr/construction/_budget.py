@@ -15,7 +15,7 @@ from hodlrkit.hodlr.construction._accuracy import Accuracy
 from hodlrkit.hodlr.construction._builder import Builder, Built
 from hodlrkit.hodlr.construction._whitened import WhitenedBlocks
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
-from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.operators._checked import CheckedOperator
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
@@ -107,7 +107,7 @@ class _Reference:
         if not H._is_definite():
             return H, math.inf, math.inf
         factors = H._cholesky()
-        trace = Precision(factors).trace_off_leaves(dropped)
+        trace = SelectedInverse(factors).trace_off_leaves(dropped)
         rounding = _logdet_error(factors) + _logdet_error(self.factors)
         if rounding < 0.05 * self._budget:
             kl = max((trace + factors.logdet - self.factors.logdet) / 2, 0.0)

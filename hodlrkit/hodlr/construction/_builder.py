@@ -118,18 +118,3 @@ def truncate_levels(sides: list[list[Level]], thresholds: Array, cap: int) -> tu
 def symmetrize(leaves: Array) -> None:
     leaves += adjoints(leaves)
     leaves /= 2
-
-
-def norm_lower_bound(
-    multiply: Callable[[Array], Array], adjoint: Callable[[Array], Array], image: Array, rounds: int = 2
-) -> float:
-    """A few steps of the power method, from the ``image`` of a random vector."""
-    norm = 0.0
-    for step in (adjoint, multiply) * rounds:
-        if not (peak := np.abs(image).max()):
-            break
-        image = image / peak
-        image = step(image / np.linalg.norm(image))
-        peak = np.abs(image).max()
-        norm = max(norm, float(peak * np.linalg.norm(image / peak))) if peak else norm
-    return norm

@@ -11,13 +11,13 @@ from hodlrkit.hodlr.construction._builder import (
     Builder,
     Built,
     Options,
-    norm_lower_bound,
     symmetrize,
     truncate_levels,
 )
 from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # The rounding error of a product with a block, per unit of its Frobenius norm.

@@ -15,7 +15,6 @@ from hodlrkit.hodlr.construction._builder import (
     Builder,
     Built,
     Options,
-    norm_lower_bound,
     symmetrize,
     truncate_levels,
 )
@@ -25,6 +24,7 @@ from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._sketch import random_rows
 from hodlrkit.hodlr.construction._sources import EntrySource, KernelSource, checked_entries
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range
 

@@ -17,7 +17,6 @@ from hodlrkit.hodlr.construction._builder import (
     Builder,
     Built,
     Options,
-    norm_lower_bound,
     symmetrize,
     truncate_levels,
 )
@@ -26,6 +25,7 @@ from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import serial_blas
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hodlrkit.hodlr._storage import Level, Storage
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
-from hodlrkit.hodlr.factorization._selected_inverse import Precision
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.support._checks import Array
 
 
@@ -19,7 +19,7 @@ class WhitenedBlocks:
     def __init__(self, factors: Cholesky) -> None:
         from hodlrkit.hodlr.construction._whitened_loops import decompose
 
-        self._storage, self.precision = factors.storage, Precision(factors)
+        self._storage, self.precision = factors.storage, SelectedInverse(factors)
         ranks, starts = factors.layout.ranks, self.precision.terms.starts
         #: For each direction: its node, its place there, and its squared singular value.
         self.nodes = np.repeat(np.arange(len(ranks)), ranks)

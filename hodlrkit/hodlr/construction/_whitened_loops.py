@@ -1,4 +1,4 @@
-"""Compiled whitened truncation, as loops for ``Precision.visit``.
+"""Compiled whitened truncation, as loops for ``SelectedInverse.visit``.
 
 A block's directions are combinations of its stored rows. Two square mixers per node hold the coefficients.
 """

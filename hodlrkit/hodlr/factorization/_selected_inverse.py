@@ -17,7 +17,7 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_memory
 
 
-class Precision:
+class SelectedInverse:
     def __init__(self, factors: Cholesky) -> None:
         from hodlrkit.hodlr.factorization._selected_inverse_loops import find_terms
 

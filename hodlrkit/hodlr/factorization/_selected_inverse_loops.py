@@ -1,4 +1,4 @@
-"""Compiled loops for ``Precision.visit``. ``rows`` has each a and b where the panel has p and q."""
+"""Compiled loops for ``SelectedInverse.visit``. ``rows`` has each a and b where the panel has p and q."""
 
 import math
 from typing import Any
