@@ -9,6 +9,7 @@ from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # Rows whose stride is a large power of two would all fall into the same cache sets.
 _STRIDE_PADDING = 8
+_ITEMS_WORTH_THREADS = 2**18
 
 
 class Tree:
@@ -31,6 +32,7 @@ class Tree:
         return _bounds(self.size, level)
 
     def node_length(self, level: int) -> int:
+        """How many slots each node of a level has."""
         return self.slot_count >> level
 
     @functools.cached_property
@@ -40,12 +42,14 @@ class Tree:
 
     @functools.cached_property
     def pads(self) -> Array:
+        """The slots that hold no point."""
         return (np.flatnonzero(self.padded_leaves) + 1) * self.width - 1
 
     @functools.cached_property
     def sources(self) -> Array:
         """The caller's index at each slot. A pad repeats its neighbour."""
-        return self.order[_padded_positions(self.size, self.depth).ravel()]
+        bounds = self.bounds(self.depth)
+        return self.order[np.minimum(bounds[:-1, None] + np.arange(self.width), bounds[1:, None] - 1).ravel()]
 
     @functools.cached_property
     def slots(self) -> Array:
@@ -59,6 +63,7 @@ class Tree:
         return self is other or (self.depth == other.depth and np.array_equal(self.order, other.order))
 
     def empty_rows(self, count: int, dtype: np.dtype) -> Array:
+        """Room for ``count`` vectors in slot order."""
         return np.empty((count, self.slot_count + _STRIDE_PADDING), dtype)[:, : self.slot_count]
 
     def to_rows(self, columns: Array) -> Array:
@@ -69,6 +74,7 @@ class Tree:
         return rows
 
     def to_columns(self, rows: Array, layout: str = "C") -> Array:
+        """Undo ``to_rows``. The (n, k) result has this memory layout."""
         columns = np.empty((len(rows), self.size), rows.dtype, order="F" if layout == "C" else "C")
         _gather(rows, self.slots, columns)
         return columns.T
@@ -79,36 +85,54 @@ def build_tree(size: int, leaf_size: int, points: Array | None = None) -> Tree:
     depth = min((-(-size // leaf_size) - 1).bit_length(), size.bit_length() - 1)
     if points is None or depth == 0:
         return Tree(np.arange(size), depth)
-    if points.shape[1] == 1:
-        return Tree(np.argsort(points[:, 0], kind="stable"), depth)
-    order, axes = np.arange(size), np.ascontiguousarray(points.T)
+    axes = np.ascontiguousarray(points.T)
+    by_axis = _sort_along_each_axis(axes)
+    return Tree(by_axis[0] if len(axes) == 1 else _split_at_medians(axes, by_axis, depth), depth)
+
+
+def _sort_along_each_axis(axes: Array) -> Array:
+    """Row a lists the points by coordinate a. Ties go by the other axes, so that a grid splits cleanly."""
+    by_axis = np.argsort(axes, axis=1)
+    if np.diff(np.take_along_axis(axes, by_axis, axis=1), axis=1).all():
+        return by_axis
+    lexical = np.lexsort(axes[::-1])
+    return lexical[np.argsort(axes[:, lexical], axis=1, kind="stable")]
+
+
+def _split_at_medians(axes: Array, by_axis: Array, depth: int) -> Array:
+    """The k-d order in O(d n) a level: each node's points stay sorted along every axis, so none is resorted.
+
+    Within ``by_axis`` a level lists all left children, then all right ones. ``nodes`` says which is where.
+    """
+    dimension, size = axes.shape
+    nodes, places, goes_right = np.zeros(1, np.int64), np.arange(size), np.empty(size, bool)
     for level in range(depth):
-        positions = _padded_positions(size, level)
-        members = order[positions]
-        coordinates = axes.take(members, axis=1)
-        widest = np.ptp(coordinates, axis=2).argmax(axis=0)
-        keys = coordinates[widest, np.arange(len(members))]
-        is_real = np.diff(positions, prepend=-1) > 0
-        keys[~is_real] = np.inf
-        # Stable, so that ties on a grid stay next to one another.
-        order = np.take_along_axis(members, np.argsort(keys, kind="stable"), axis=1)[is_real]
-    return Tree(order, depth)
+        first, middle, last = (_bounds(size, level + 1)[2 * nodes + step] for step in range(3))
+        counts = last - first
+        starts = np.cumsum(counts) - counts
+        low, high = (np.take_along_axis(axes, by_axis[:, end], 1) for end in (starts, starts + counts - 1))
+        along_widest = by_axis.take(np.repeat((high - low).argmax(axis=0) * size, counts) + places)
+        if level == depth - 1:
+            break
+        halves = np.column_stack([middle - first, last - middle]).ravel()
+        goes_right[along_widest] = np.repeat(np.tile([False, True], len(nodes)), halves)
+        is_right = goes_right.take(by_axis).ravel()
+        by_axis = np.hstack([by_axis.compress(side).reshape(dimension, -1) for side in (~is_right, is_right)])
+        nodes = np.concatenate([2 * nodes, 2 * nodes + 1])
+    order = np.empty(size, np.int64)
+    order[np.repeat(first - starts, counts) + places] = along_widest
+    return order
 
 
 def _bounds(size: int, level: int) -> Array:
     return (np.arange(2**level + 1) * size) >> level
 
 
-def _padded_positions(size: int, level: int) -> Array:
-    bounds = _bounds(size, level)
-    return np.minimum(bounds[:-1, None] + np.arange(-(-size // 2**level)), bounds[1:, None] - 1)
-
-
 def _gather(source: Array, indices: Array, target: Array) -> None:
-    from hodlrkit.hodlr._apply_loops import gather
+    from hodlrkit.geometry._tree_loops import gather
 
     source = np.require(source, requirements=["A", "W"])
-    if target.size < 2**18:
+    if target.size < _ITEMS_WORTH_THREADS:
         gather(source, indices, target)
     else:
         runs = [slice(*run) for run in split_range(len(indices), worker_count())]

@@ -9,15 +9,6 @@ from hodlrkit.hodlr._storage import FIRST, RANK
 from hodlrkit.support._checks import Array
 
 
-@entry_point
-def gather(source: Array, indices: Array, target: Array) -> None:
-    """``target[:] = source[:, indices]`` for any strides, in tiles, as one of them is often transposed."""
-    for start in range(0, len(indices), 64):
-        for i in range(source.shape[0]):
-            for j in range(start, min(start + 64, len(indices))):
-                target[i, j] = source[i, indices[j]]
-
-
 @view_helper
 def factor_rows(table: Array, side: int, node: int, child: int, length: int, like: Array) -> Array:
     """The rows of a block's factor on child 0 or 1. A Hermitian matrix has one side for both."""
