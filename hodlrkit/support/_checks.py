@@ -2,11 +2,13 @@
 
 import math
 import numbers
+from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
 
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | None
@@ -42,8 +44,10 @@ def as_positive(value: Any, name: str, below: float = math.inf) -> float:
 
 def as_numbers(values: Any, name: str, *, allow_complex: bool = False, finite: bool = True) -> Array:
     """Return a float64 or complex128 array, which may be the caller's own: never write to it."""
-    if np.ma.is_masked(values):
+    if _has_masked_entries(values):
         raise ValueError(f"{name} has masked entries. Drop them or fill them in first.")
+    if isinstance(values, LinearOperator):
+        raise TypeError(f"{name} is an operator. Pass an array.")
     try:
         array = np.asarray(values)
     except ValueError:
@@ -89,6 +93,8 @@ def as_vectors(values: Any, size: int, name: str) -> Array:
 
 def as_indices(values: Any, size: int, name: str) -> Array:
     """Return a vector of indices in range(size). Negative ones count from the end."""
+    if _has_masked_entries(values):
+        raise ValueError(f"{name} has masked entries. Drop them first.")
     indices = np.atleast_1d(np.asarray(values))
     if indices.ndim != 1 or (indices.dtype.kind not in "iu" and indices.size):
         raise TypeError(
@@ -105,6 +111,18 @@ def by_real_parts(multiply: Callable[[Array], Array], block: Array, dtype: np.dt
         return multiply(block.astype(dtype, copy=False))
     parts = multiply(np.ascontiguousarray(block).view(np.float64))
     return np.ascontiguousarray(parts).view(np.complex128)
+
+
+def _has_masked_entries(values: Any) -> bool:
+    """Whether a mask hides anything, also inside nested lists, where ``np.asarray`` would drop it."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "O" and not np.ma.isMaskedArray(values):
+        values = list(values.flat)
+    if not isinstance(values, list | tuple | deque):
+        return bool(np.ma.isMaskedArray(values) and np.ma.is_masked(values))
+    # Looking at the types first keeps a long list of plain numbers quick.
+    if all(issubclass(kind, numbers.Number) for kind in set(map(type, values))):
+        return False
+    return any(map(_has_masked_entries, values))
 
 
 def _unbox(array: Array, name: str) -> Array:
