@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hodlrkit.operators._formula import (
     COEFFICIENT,
     COSINE,
     KIND,
+    PARAMETERS,
     PERIODIC,
     WEIGHTS,
     Term,
@@ -17,6 +18,13 @@ from hodlrkit.operators._formula import (
     tabulate,
 )
 from hodlrkit.support._checks import Array, all_finite, as_numbers
+
+
+class PeriodicFactor(NamedTuple):
+    """A factor that peaks wherever ‖frequencies × (x − y)‖ is within about ``width`` of an integer."""
+
+    frequencies: Array
+    width: float
 
 
 class CompiledKernel:
@@ -34,6 +42,17 @@ class CompiledKernel:
         self.is_definite = not waves and bool((self.table[:, COEFFICIENT] >= 0).all())
         #: Whether there is nothing but white noise.
         self.is_zero = not self.table[:, COEFFICIENT].any()
+        self.periodic_factors = [
+            PeriodicFactor(row[WEIGHTS:], 1 / (np.pi * np.sqrt(row[PARAMETERS])))
+            for row in self.table
+            if row[KIND] == PERIODIC
+        ]
+        self.decays_with_distance = not self.periodic_factors
+        self.origin = np.zeros(dimension)
+
+    def embed(self, points: Array) -> Array:
+        """The coordinates of the user's points, which all the other methods take."""
+        return np.asfortranarray(points - self.origin)
 
     def white_noise(self, points: Array) -> Array:
         """What the kernel adds to the diagonal beyond ``cross(points, points)``."""
@@ -74,6 +93,8 @@ class CalledKernel:
 
     _TILE = 2048
     _DIAGONAL_TILE = 64
+    is_zero = is_definite = decays_with_distance = False
+    periodic_factors = ()
 
     def __init__(self, kernel: Any, points: Array) -> None:
         self._kernel = kernel
@@ -83,6 +104,10 @@ class CalledKernel:
         self.symmetric = True if self._is_sklearn else None
         self.dtype = np.dtype(np.complex128)
         self.dtype = self.cross(points[:2], points[-3:]).dtype
+        self.origin = np.zeros(points.shape[1])
+
+    def embed(self, points: Array) -> Array:
+        return np.asfortranarray(points - self.origin)
 
     def white_noise(self, points: Array) -> Array:
         if not self._is_sklearn or not has_white_part(self._kernel):
@@ -93,7 +118,7 @@ class CalledKernel:
         return self._kernel.diag(points.copy()) - self.diagonal(points)
 
     def axis_scales(self) -> Array:
-        return np.ones(1)
+        return np.ones_like(self.origin)
 
     def cross(self, left: Array, right: Array) -> Array:
         shape = (len(left), len(right))
@@ -134,7 +159,7 @@ Evaluator = CompiledKernel | CalledKernel
 
 def as_evaluator(kernel: Any, points: Array) -> Evaluator:
     """Later changes to a scikit-learn kernel's hyperparameters do not reach the result."""
-    if isinstance(kernel, CompiledKernel):
+    if isinstance(kernel, Evaluator):
         return kernel
     if not callable(kernel) or isinstance(kernel, type):
         raise TypeError(f"kernel must be a scikit-learn kernel object or a function k(X, Y), not {kernel!r}.")

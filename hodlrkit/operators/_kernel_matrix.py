@@ -53,9 +53,12 @@ class KernelMatrix(LinearOperator):
         self._kernel = copy.deepcopy(kernel) if is_sklearn_kernel(kernel) else kernel
         self._stationary = self._evaluator.stationary if stationary is None else bool(stationary)
         #: The points as the kernel gets them, each axis contiguous.
-        self._coordinates = np.array(self._points, order="F")
-        if self._stationary:
-            self._coordinates -= _exact_origin(self._points)
+        if self._evaluator is kernel:
+            self._coordinates = np.asfortranarray(self._points)
+        else:
+            if self._stationary:
+                self._evaluator.origin = _exact_origin(self._points)
+            self._coordinates = self._evaluator.embed(self._points)
         if self._stationary and not self._evaluator.stationary:
             self._require_stationary()
         #: All that is on the diagonal only.
@@ -105,6 +108,21 @@ class KernelMatrix(LinearOperator):
         KernelMatrix.__init__(
             self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"]
         )
+
+    def _positions(self, points: Array | None = None) -> Array:
+        """Where trees should place these points, by default the matrix's own."""
+        coordinates = self._coordinates if points is None else self._evaluator.embed(points)
+        scales = self._evaluator.axis_scales()
+        return coordinates[:, scales > 0] * scales[scales > 0]
+
+    def _derivative(self, index: int) -> "KernelMatrix":
+        """The derivative in ``kernel.theta[index]``, on the same coordinates."""
+        from hodlrkit.operators._derivatives import derivative
+
+        evaluator, white = derivative(self._kernel, index, self._coordinates)
+        matrix = KernelMatrix(evaluator, self._coordinates)
+        matrix._nugget = white
+        return matrix
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
