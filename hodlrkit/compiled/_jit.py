@@ -18,11 +18,17 @@ import numpy as np
 from numba import types
 from numba.extending import overload, register_jitable
 
+from hodlrkit.compiled._pipeline import HelperCompiler
 from hodlrkit.support._progress import logger
 
 NO_ALLOCATION: Any = {"_nrt": False}
 _OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
+_HELPER_OPTIONS = {
+    **_OPTIONS,
+    "no_cpython_wrapper": True,
+    "forceinline": False,
+    "pipeline_class": HelperCompiler,
+}
 _compiling = threading.Lock()
 
 #: A function for compiled callers, whose sums may be reordered into vector instructions.
@@ -35,7 +41,7 @@ ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
 )
 #: The same for a function so short that the call would count.
 inlined_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
-    fastmath={"contract"}, forceinline=True, **_HELPER_OPTIONS
+    fastmath={"contract"}, **_HELPER_OPTIONS | {"forceinline": True}
 )
 #: The same for a function that returns a view, which Numba allows only if it is inlined.
 view_helper: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")

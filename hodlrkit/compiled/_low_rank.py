@@ -1,4 +1,10 @@
-"""Orthonormalize and truncate a block Σₖ uₖ vₖᴴ in place. The uₖ and vₖ are the rows of two matrices."""
+"""Orthonormalize and truncate a block Σₖ uₖ vₖᴴ in place. The uₖ and vₖ are the rows of two matrices.
+
+The vₖ are made orthonormal by Cholesky QR, repeated once, or by Householder QR where that fails. The SVD of
+the uₖ's small triangular factor then gives the block's own. Cost: O(length · rank²).
+
+Fukaya, Nakatsukasa, Yanagisawa and Yamamoto, "CholeskyQR2", 2014.
+"""
 
 from typing import Any
 
@@ -84,7 +90,7 @@ def truncate(first: Array, second: Array, threshold: float, max_rank: int, work:
     if rank > 1:
         singular_rotation(first, rotation, scratch)
         rotate(rotation, first, scratch)
-    # The rows are measured, so that an inexact rotation could cost rank but never accuracy.
+    # Cut by the rows' actual norms: an inexact rotation may then keep a row too many, but never one too few.
     kept = min(rank, max_rank)
     while kept > 0 and squared_norm(row(first, kept - 1), length) <= threshold * threshold:
         kept -= 1
@@ -141,7 +147,7 @@ def rotate(rotation: Array, vectors: Array, work: Any) -> None:
 
 @helper
 def _reliable_cholesky(gram: Array, diagonal: Any) -> bool:
-    """Factorize a Gram matrix, unless rounding has hidden how its vectors differ."""
+    """Factorize a Gram matrix, and say whether its vectors are independent enough to trust the factor."""
     rank = gram.shape[0]
     for k in range(rank):
         diagonal[k] = row(gram, k)[k]

@@ -1,6 +1,7 @@
-"""Linear algebra on vectors stored as rows, which Fortran sees as columns.
+"""Dense linear algebra for compiled loops, on vectors stored as rows, which Fortran sees as columns.
 
-Square matrices (Gram matrices and their factors) are stored as Fortran reads them.
+Square matrices (Gram matrices and their factors) are stored as Fortran reads them: row k of a Cholesky
+factor's array holds column k of L. Large or complex cases go to the BLAS, and small real ones to ``_small``.
 """
 
 from typing import Any
@@ -22,7 +23,7 @@ from hodlrkit.compiled._small import (
 from hodlrkit.support._checks import Array
 
 PLAIN, TRANSPOSE, ADJOINT = map(ord, "NTC")
-LEFT, RIGHT, LOWER, UPPER, NON_UNIT, UNIT = map(ord, "LRLUNU")
+LEFT, RIGHT, LOWER, UPPER, NON_UNIT = map(ord, "LRLUN")
 
 gemm = fortran("blas", "dgemm", "zgemm")
 herk = fortran("blas", "dsyrk", "zherk")
@@ -37,6 +38,7 @@ _TILE = 128
 
 @helper
 def squared(value: Any) -> float:
+    """|value|², real or complex."""
     return value.real * value.real + value.imag * value.imag
 
 
@@ -86,6 +88,7 @@ def conjugate(rows: Array) -> None:
 
 @helper
 def add(target: Array, factor: float, source: Array) -> None:
+    """``target += factor * source``."""
     for i in range(source.shape[0]):
         add_multiple(row(target, i), factor, row(source, i), source.shape[1])
 

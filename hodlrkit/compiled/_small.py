@@ -1,4 +1,7 @@
-"""Real linear algebra on a few or short rows, where a BLAS call would cost more than the arithmetic."""
+"""Real linear algebra on a few or short rows, where a BLAS call would cost more than the arithmetic.
+
+Call these through ``_rows``, which chooses between them and the BLAS, and says how matrices are stored.
+"""
 
 import math
 from typing import Any
@@ -12,7 +15,7 @@ from hodlrkit.support._checks import Array
 LARGEST = 64
 _STRIP = 4 * LANES
 _BUFFER = LARGEST * _STRIP
-# The next nodes of a level follow in memory, in more streams than the processor keeps track of.
+# How many items to prefetch ahead. Each row is a stream of reads, and the processor follows only a few.
 _AHEAD = 160
 
 
