@@ -5,21 +5,19 @@ array may have any row stride, but the entries of a row must be adjacent unless 
 """
 
 import functools
-import hashlib
-import inspect
-import re
-import sys
-import threading
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
+from hodlrkit.compiled._cache import cache_for
 from hodlrkit.compiled._pipeline import HelperCompiler
-from hodlrkit.support._progress import logger
+from hodlrkit.compiled._stamp import stamp
 
 NO_ALLOCATION: Any = {"_nrt": False}
 _OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -29,7 +27,6 @@ _HELPER_OPTIONS = {
     "forceinline": False,
     "pipeline_class": HelperCompiler,
 }
-_compiling = threading.Lock()
 
 #: A function for compiled callers, whose sums may be reordered into vector instructions.
 helper: Callable[[Callable[..., Any]], Any] = register_jitable(
@@ -62,46 +59,51 @@ def if_real(for_real: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
     return decorate
 
 
+_ENTRY_OPTIONS = {**_OPTIONS, "nogil": True, "fastmath": {"contract"}}
+
+
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     """A function for Python callers. It drops the GIL, and compiles once per dtype whatever the strides.
 
-    Arrays inside a named tuple must be contiguous.
+    Vectors, and arrays inside a named tuple, must be contiguous.
     """
-    # Numba would keep a cached function after a change to a helper in another file.
-    function.__qualname__ += "_" + _source_stamp(function.__module__)
-    versions: dict[str, Any] = {}
+    versions: dict[tuple[Any, ...], Any] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        key = "".join([argument.dtype.char for argument in arguments if type(argument) is np.ndarray])
-        if key not in versions:
-            with _compiling:
-                if key not in versions:
-                    versions[key] = _compile(function, tuple(map(_general_type, arguments)))
-        return versions[key](*arguments)
+        # Numba's own look-up would convert a float to an integer if that version were the only one.
+        key = tuple([value.dtype if type(value) is np.ndarray else type(value) for value in arguments])
+        version = versions.get(key)
+        if version is None:
+            # A fork waits for this lock, so a child never inherits half a compilation.
+            with global_compiler_lock:
+                version = versions[key] = _compile(function, tuple(map(_general_type, arguments)))
+        return version(*arguments)
 
     return call
 
 
-def _compile(function: Callable[..., Any], signature: tuple[Any, ...]) -> Any:
-    options = {"nogil": True, "fastmath": {"contract"}, **_OPTIONS}
-    try:
-        numba.njit(cache=True)(function)
-    except RuntimeError:
-        logger.warning("No folder to cache compiled code in, so every process compiles. Set NUMBA_CACHE_DIR.")
-        return numba.njit(signature, **options)(function)
-    return numba.njit(signature, cache=True, **options)(function)
+@functools.cache
+def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "hodlrkit cannot run with NUMBA_DISABLE_JIT set: its loops use pointers and vector instructions, "
+            "which exist only in compiled code. Unset NUMBA_DISABLE_JIT."
+        )
+    # The name decides the file in the cache. Each signature gets its own, because Numba can mix up two
+    # signatures that two processes save to one file at the same time.
+    named = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    named.__qualname__ = f"{function.__name__}_{stamp(function, _ENTRY_OPTIONS, signature)}"
+    dispatcher = numba.njit(**_ENTRY_OPTIONS)(named)
+    dispatcher._cache = cache_for(named)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 def _general_type(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return types.Array(numba.from_dtype(value.dtype), value.ndim, "C" if value.ndim == 1 else "A")
-    return numba.typeof(value)
-
-
-@functools.cache
-def _source_stamp(module: str) -> str:
-    """A hash of a module and of the compiled code that it imports."""
-    source = inspect.getsource(sys.modules[module])
-    imported = re.findall(r"^from (hodlrkit\.(?:compiled\.\w+|\S+_loops|\S+_state)) import", source, re.M)
-    return hashlib.sha256("".join([source, *map(_source_stamp, imported)]).encode()).hexdigest()[:8]
+    return types.int64 if isinstance(value, np.signedinteger) else numba.typeof(value)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+from hodlrkit.support._fork import fork_safe_lock
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -18,7 +20,7 @@ _FLOPS_PER_TASK = 1e10
 
 class _State:
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = fork_safe_lock()
         self.holders = 0
         self.user_limits: list[int] = []
         self.pool = ThreadPoolExecutor(max_workers=_core_count(), thread_name_prefix="hodlrkit")

@@ -1,0 +1,199 @@
+"""When compiled code is kept, when it is made again, and what the user is told."""
+
+import collections
+import compileall
+import importlib
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+
+from hodlrkit.compiled import _cache, _jit
+from hodlrkit.compiled._stamp import stamp
+
+Bounds = collections.namedtuple("Bounds", ["low", "high"])
+FILES = {
+    "constants": """
+import numpy as np
+from typing import NamedTuple
+SCALE, UNUSED, WEIGHTS = 2.0, 5.0, np.array([1.0, 3.0])
+class Pair(NamedTuple):
+    low: float
+    high: float
+""",
+    "helpers": '''
+from numba import types
+from numba.extending import intrinsic, overload
+from hodlrkit.compiled._jit import helper, if_real, ordered_helper, view_helper
+from loops import constants
+from loops.constants import WEIGHTS
+@intrinsic
+def twice(typing, x):
+    return x(x), lambda context, builder, _, values: builder.fadd(values[0], values[0])
+@helper
+def scaled(x):
+    """Some words."""
+    return twice(x) * constants.SCALE
+@view_helper
+def tail(x):
+    return x[1:]
+@if_real(lambda x: x[0] + 10)
+def first(x):
+    return x[0].real
+def weight():
+    raise TypeError
+@overload(weight)
+def _weight():
+    return lambda: WEIGHTS[1]
+@helper
+def spare():
+    return 100
+''',
+    "entry": """
+from hodlrkit.compiled._jit import entry_point
+from loops.helpers import first, scaled, tail, weight
+@entry_point
+def total(x, pair):
+    return scaled(first(tail(x))) + weight() + pair.low
+@entry_point
+def same(x):
+    return x
+""",
+}
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """A function that writes the package above, with one edit, and imports it afresh."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "", raising=False)
+    folder = tmp_path / "loops"
+    folder.mkdir()
+
+    def forget():
+        for name in [name for name in sys.modules if name.partition(".")[0] == "loops"]:
+            del sys.modules[name]
+        importlib.invalidate_caches()
+
+    def load(old="", new="", keep_sources=True):
+        assert old in "".join(FILES.values())
+        for name, text in {**FILES, "__init__": ""}.items():
+            (folder / f"{name}.py").write_text(text.replace(old, new))
+        if not keep_sources:
+            compileall.compile_dir(folder, legacy=True, quiet=1)
+            for path in folder.glob("*.py"):
+                path.unlink()
+        forget()
+        return importlib.import_module("loops.entry")
+
+    yield load
+    forget()
+
+
+def stamp_of(entry):
+    pair = sys.modules["loops.constants"].Pair(0.0, 1.0)
+    return stamp(entry.total.__wrapped__, numba.typeof(pair))
+
+
+def compilations(call):
+    with numba.core.event.install_recorder("numba:compile") as recorder:
+        return call(), len(recorder.buffer)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("2.0, 5.0", "2.5, 5.0"),
+        ("1.0, 3.0", "1.0, 4.0"),
+        ("low: float\n    high: float", "high: float\n    low: float"),
+        ("fadd", "fmul"),
+        ("@helper\ndef scaled", "@ordered_helper\ndef scaled"),
+        ("x[1:]", "x[2:]"),
+        ("+ 10", "+ 11"),
+        (".real\n", ".imag\n"),
+        ("WEIGHTS[1]", "WEIGHTS[0]"),
+    ],
+    ids=["constant", "array", "fields", "intrinsic", "options", "view", "real", "complex", "overload"],
+)
+def test_the_stamp_covers_all_that_is_compiled(load, edit):
+    assert stamp_of(load(*edit)) != stamp_of(load())
+
+
+@pytest.mark.parametrize(
+    "edit", [("Some words", "Others"), ("\n@", "\n\n# A remark.\n@"), ("5.0", "6.0"), ("100", "101")]
+)
+def test_the_stamp_covers_nothing_else(load, edit):
+    assert stamp_of(load(*edit)) == stamp_of(load())
+
+
+def test_the_stamp_is_the_same_in_another_process(load, tmp_path):
+    code = "import loops.entry as e, hodlrkit.compiled._stamp as s; print(s.stamp(e.total.__wrapped__))"
+    entry = load()
+    entry.total(np.ones(2), Bounds(0.0, 1.0))
+    there = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env={**os.environ, "PYTHONHASHSEED": "1"}, text=True
+    )
+    assert there.strip() == stamp(entry.total.__wrapped__)
+
+
+def test_code_is_loaded_after_a_comment_and_compiled_after_a_constant(load):
+    def total(entry):
+        return compilations(lambda: entry.total(np.ones(2), Bounds(0.5, 1.0)))
+
+    assert total(load())[0] == 47.5
+    assert total(load("\n@", "\n# A remark.\n@")) == (47.5, 0)
+    assert total(load("2.0, 5.0", "3.0, 5.0"))[0] == 69.5
+
+
+def test_a_float_is_not_cut_to_the_integer_of_an_earlier_call(load):
+    same = load().same
+    assert [same(True), same(2), same(2.5)] == [True, 2, 2.5]
+    assert compilations(lambda: same(np.int32(3))) == (3, 0)
+
+
+def test_an_install_without_sources_compiles_and_caches(load):
+    assert load(keep_sources=False).same(1.5) == 1.5
+    assert compilations(lambda: load(keep_sources=False).same(1.5)) == (1.5, 0)
+
+
+def test_a_read_only_cache_is_read_and_its_lack_of_room_is_reported(load, monkeypatch, caplog):
+    def refuse(*_):
+        raise PermissionError
+
+    load().same(1.5)
+    monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
+    _cache._say_that_nothing_is_kept.cache_clear()
+    assert compilations(lambda: load().same(1.5)) == (1.5, 0)
+    assert not caplog.text
+    assert load().same(2) == 2
+    assert "NUMBA_CACHE_DIR" in caplog.text
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_terminal_is_told_once_and_only_of_real_compiling(load, monkeypatch, is_terminal):
+    screen = type("Screen", (io.StringIO,), {"isatty": lambda self: is_terminal})()
+    monkeypatch.setattr(sys, "stderr", screen)
+    for _ in ("compiles", "loads"):
+        _cache._say_that_it_compiles.cache_clear()
+        same = load().same
+        same(1), same(1.5)
+        assert screen.getvalue().count("compiling") == is_terminal
+
+
+def test_without_the_jit_the_error_says_why():
+    code = "import hodlrkit as hk, numpy as np; hk.compress(np.eye(300)).solve(np.ones(300))"
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        env={**os.environ, "NUMBA_DISABLE_JIT": "1"},
+        cwd=Path(_jit.__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert "Unset NUMBA_DISABLE_JIT" in result.stderr.splitlines()[-1]
