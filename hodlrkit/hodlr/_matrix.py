@@ -24,15 +24,17 @@ from hodlrkit.support._checks import (
     as_positive,
     as_rng,
     as_vectors,
+    by_real_parts,
 )
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import format_bytes, require_dense, require_memory
+from hodlrkit.support._operator import Operator
 
 # Beyond this much rounding in the log-determinant, a likelihood is not good to 0.01 nat.
 _LOGDET_ROUNDING_LIMIT = 3e-4
 
 
-class HODLR(LinearOperator):
+class HODLR(Operator):
     """An immutable matrix whose off-diagonal blocks have low rank at every level of a tree.
 
     ``compress``, ``peel`` and ``load`` make one. It is a SciPy ``LinearOperator`` with indices in the
@@ -41,8 +43,6 @@ class HODLR(LinearOperator):
     ``H + G``, ``H - G`` and ``H @ G`` for two matrices on one tree, and ``c * H`` and ``H / c`` for a
     number, give a ``HODLR`` that is exact to rounding. With any other operator they stay lazy, as in SciPy.
     """
-
-    _is_pure = True
 
     def __init__(self, storage: Storage, origin: Origin | None = None) -> None:
         if not isinstance(storage, Storage):
@@ -230,7 +230,7 @@ class HODLR(LinearOperator):
 
     def _matmat(self, X: Any) -> Array:
         multiply = functools.partial(apply_rows, self._storage)
-        return on_vectors(functools.partial(self._in_slot_order, multiply), self, X, "x")
+        return by_real_parts(functools.partial(self._in_slot_order, multiply), X, self.dtype)
 
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._in_slot_order(lambda rows: self._cholesky().multiply_factor(rows, adjoint), columns)

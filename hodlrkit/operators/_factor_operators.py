@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.support._checks import Array, as_vectors, by_real_parts
+from hodlrkit.support._operator import Operator
 
 
 class Factorized(Protocol):
@@ -40,10 +40,8 @@ def on_vectors(operation: Callable[[Array], Array], matrix: Any, vectors: Any, n
     return by_real_parts(operation, columns, matrix.dtype).reshape(vectors.shape)
 
 
-class Inverse(LinearOperator):
+class Inverse(Operator):
     """H⁻¹, applied by solving."""
-
-    _is_pure = True
 
     def __init__(self, matrix: Factorized) -> None:
         super().__init__(matrix.dtype, matrix.shape)
@@ -56,10 +54,8 @@ class Inverse(LinearOperator):
         return Inverse(self._matrix.H)
 
 
-class SymmetricFactor(LinearOperator):
+class SymmetricFactor(Operator):
     """W with W Wᴴ = H. It is not triangular. ``W.T`` and ``W.H`` can solve too."""
-
-    _is_pure = True
 
     def __init__(self, matrix: Factorized, adjoint: bool = False, conjugate: bool = False) -> None:
         super().__init__(matrix.dtype, matrix.shape)
@@ -78,10 +74,10 @@ class SymmetricFactor(LinearOperator):
         ndarray
             x, in the shape of ``b``.
         """
-        return self._run(self._matrix._solve_factor, b, "b")
+        return on_vectors(self._oriented(self._matrix._solve_factor), self, b, "b")
 
     def _matmat(self, X: Any) -> Array:
-        return self._run(self._matrix._multiply_factor, X, "x")
+        return by_real_parts(self._oriented(self._matrix._multiply_factor), X, self.dtype)
 
     def _adjoint(self) -> "SymmetricFactor":
         return SymmetricFactor(self._matrix, not self._is_adjoint, self._is_conjugate)
@@ -91,10 +87,8 @@ class SymmetricFactor(LinearOperator):
             self._matrix, not self._is_adjoint, self.dtype.kind == "c" and not self._is_conjugate
         )
 
-    def _run(self, operation: Callable[[Array, bool], Array], vectors: Any, name: str) -> Array:
-        def on_columns(columns: Array) -> Array:
-            if self._is_conjugate:
-                return np.conj(operation(columns.conj(), self._is_adjoint))
-            return operation(columns, self._is_adjoint)
-
-        return on_vectors(on_columns, self, vectors, name)
+    def _oriented(self, operation: Callable[[Array, bool], Array]) -> Callable[[Array], Array]:
+        """An operation with W, as the same with this operator, which may be Wᴴ, Wᵀ or W's conjugate."""
+        if self._is_conjugate:
+            return lambda columns: operation(columns.conj(), self._is_adjoint).conj()
+        return lambda columns: operation(columns, self._is_adjoint)
