@@ -11,8 +11,8 @@ from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._products import check_symmetry
 from hodlrkit.estimators._trace import TracePlan
-from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.operators._factored import FactoredCovariance, as_operator, square_root
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Seed, as_rng
 from hodlrkit.support._progress import Progress
@@ -21,7 +21,7 @@ from hodlrkit.support._progress import Progress
 def logdet(
     A: Any,
     *,
-    preconditioner: HODLR | None = None,
+    preconditioner: FactoredCovariance | None = None,
     method: str = "bolt",
     block_size: int | None = None,
     blocks: int | None = None,
@@ -58,14 +58,14 @@ def logdet(
     """
     plan = TracePlan(method, block_size, blocks, steps, distribution, control_variates, max_bytes)
     driver = Driver("blocks", rtol, confidence, progress, client)
-    operator, generator = CheckedOperator(A, size=size), as_rng(rng)
+    operator, generator = CheckedOperator(as_operator(A, "A"), size=size), as_rng(rng)
     if preconditioner is None:
         return plan.estimate(operator, Integrand(np.log), driver, generator)
 
-    if not isinstance(preconditioner, HODLR):
+    if not isinstance(preconditioner, FactoredCovariance):
         raise TypeError(
-            f"preconditioner must be a HODLR matrix, not {type(preconditioner).__name__}. Pass compress(A) "
-            "or peel(A), which approximate A itself and not its inverse."
+            f"preconditioner must be a FactoredCovariance, not {type(preconditioner).__name__}. Pass "
+            "compress(A) or peel(A), which approximate A itself and not its inverse."
         )
     if preconditioner.shape[0] != operator.size:
         raise ValueError(f"preconditioner has {preconditioner.shape[0]} rows, but A has {operator.size}.")
@@ -75,7 +75,7 @@ def logdet(
     whitened = CheckedOperator(_Whitened(operator, preconditioner))
     remainder = Integrand(np.log, "A, seen through the preconditioner,")
     estimate = plan.estimate(whitened, remainder, driver, generator, offset=known, verify=False)
-    rounding = 30 * preconditioner._cholesky().logdet_rounding + 16 * np.spacing(abs(known))
+    rounding = getattr(preconditioner, "_logdet_error", lambda: 0.0)() + 16 * np.spacing(abs(known))
     return dataclasses.replace(
         estimate,
         low=estimate.low - rounding,
@@ -89,16 +89,19 @@ class _Whitened(LinearOperator):
 
     _is_pure = True
 
-    def __init__(self, operator: CheckedOperator, H: HODLR) -> None:
-        super().__init__(np.result_type(H.dtype, complex if operator.is_complex else float), H.shape)
+    def __init__(self, operator: CheckedOperator, H: FactoredCovariance) -> None:
+        super().__init__(
+            np.result_type(getattr(H, "dtype", float), complex if operator.is_complex else float), H.shape
+        )
         self._operator, self._H = operator, H
+        square_root(H, "H")
 
     def _matmat(self, X: Array) -> Array:
-        factor = self._H.factor()
-        return factor.solve(self._operator(factor.H.solve(X)))
+        root = square_root(self._H, "H")
+        return root.whiten(self._operator(root.whiten_adjoint(X)))
 
 
 def _known_symmetric(A: Any) -> bool:
     if isinstance(A, KernelMatrix):
         return bool(A._evaluator.symmetric)
-    return isinstance(A, HODLR) and A.symmetric
+    return isinstance(A, FactoredCovariance) and getattr(A, "symmetric", False)

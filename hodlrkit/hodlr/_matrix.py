@@ -1,10 +1,12 @@
 """The public matrix type."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.hodlr import _algebra, _entries, _serial
@@ -252,6 +254,26 @@ class HODLR(Operator):
     @functools.cached_property
     def _adjoint_matrix(self) -> "HODLR":
         return HODLR(self._storage.adjoint())
+
+    # The optional abilities of a FactoredCovariance, which operators/_factored.py describes.
+
+    def _frobenius_norm(self) -> float:
+        storage = self._storage
+        parts = [storage.leaves.ravel(), *(level.singular_values for level in storage.upper + storage.lower)]
+        return math.hypot(*(scipy.linalg.norm(part, check_finite=False) for part in parts if part.size))
+
+    def _logdet_error(self) -> float:
+        return 30 * self._cholesky().logdet_rounding
+
+    def _shifted_solver(self, shift: float) -> Callable[[Array], Array]:
+        # Singular values far below the shift hardly change (H + shift·I)⁻¹.
+        factors = self._truncated(0.03 * shift)._shifted(shift)._cholesky()
+        return functools.partial(self._in_slot_order, factors.solve)
+
+    @property
+    def _refactorizes_quickly(self) -> bool:
+        # Where the leaves are much of H, a factorization is quick to repeat, and a dozen are large to keep.
+        return 2**21 <= self.nbytes <= 4 * self._storage.leaves.nbytes
 
     def _shifted(self, shift: complex) -> "HODLR":
         return HODLR(self._storage.shifted(np.asarray(shift)))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate, shifted
-from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._progress import Progress
@@ -143,7 +142,7 @@ def proxy_kl(
     try:
         offset, task = _mahalanobis(pair, gap) / 2, proxy_kl_task(pair, subsets)
     except NotPositiveDefiniteError as error:
-        if isinstance(pair.B.source, HODLR) or isinstance(error, IllConditionedError):
+        if pair.B.factored is not None or isinstance(error, IllConditionedError):
             raise
         if isinstance(pair.B.source, np.ndarray):
             dense_root(pair.B.source, "B")  # Raises if B is indefinite, which subblocks may not show.
@@ -229,4 +228,4 @@ def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
 
 
 def _factorization_cost(matrix: Operand) -> int:
-    return 0 if isinstance(matrix.source, HODLR) else 1 if matrix.is_stored else 2
+    return 0 if matrix.factored is not None else 1 if matrix.is_stored else 2

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.operators._factored import square_root
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -45,8 +45,8 @@ class Factorization:
 def factorize(B: Operand) -> Factorization:
     """Raise NotPositiveDefiniteError if there is no such W."""
     source = B.source
-    if isinstance(source, HODLR):
-        return _of_hodlr(source)
+    if B.factored is not None:
+        return _of_factored(B)
     if isinstance(source, PrecisionFactor):
         return _of_precision(source)
     if scipy.sparse.issparse(source):
@@ -79,16 +79,13 @@ def _not_definite(name: str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(f"{name} is singular to working precision, or has a negative eigenvalue.")
 
 
-def _of_hodlr(H: HODLR) -> Factorization:
-    W, storage = H.factor(), H._storage
-
-    def shifted_solver(shift: float) -> Map:
-        factors = H._truncated(_NEGLIGIBLE_BESIDE_SHIFT * shift)._shifted(shift)._cholesky()
-        return lambda x: H._in_slot_order(factors.solve, x.reshape(len(x), -1)).reshape(x.shape)
-
-    # Where the leaves are much of H, a factorization is quick to repeat, and a dozen are large to keep.
-    keep_solvers = H.nbytes < _SMALL_BYTES or H.nbytes > 4 * storage.leaves.nbytes
-    return Factorization(W.solve, W.T.solve, W.matmat, W.T.matmat, shifted_solver, keep_solvers=keep_solvers)
+def _of_factored(B: Operand) -> Factorization:
+    H, root = B.factored, square_root(B.factored, B.name)
+    if hasattr(H, "_shifted_solver"):
+        keep_solvers = not getattr(H, "_refactorizes_quickly", False)
+        return Factorization(*root, H._shifted_solver, keep_solvers=keep_solvers)
+    dense = functools.cache(lambda: _of_dense(B.dense, B.name))
+    return Factorization(*root, lambda shift: dense().shifted_solver(shift))
 
 
 def _of_dense(matrix: Array, name: str) -> Factorization:

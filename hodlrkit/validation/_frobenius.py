@@ -3,12 +3,10 @@
 import math
 
 import numpy as np
-import scipy.linalg
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
 from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.hodlr._storage import Storage
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._passes import Task
@@ -30,7 +28,7 @@ def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
     if scale == 0:
         return exact_estimate(0.0, 0.0)
     error = _norm(differences / scale, pair.confidence)
-    stored = _stored_norm(pair.B.source._storage, scale)
+    stored = getattr(pair.B.factored, "_frobenius_norm", lambda: 0.0)() / scale
     if not pair.is_exact and error.high < _SMALL * stored:
         norm = Estimate(stored, 0.0, stored - error.high, stored + error.high, 0)
     else:
@@ -54,8 +52,3 @@ def _norm(products: Array, confidence: float) -> Estimate:
     stderr = sample_spread(samples, confidence, count / size).stderr
     square = trace_estimate(value**2, stderr, count, confidence, 0.0, 0.0, True)
     return Estimate(value, stderr / (2 * value), math.sqrt(square.low), math.sqrt(square.high), 0)
-
-
-def _stored_norm(storage: Storage, scale: float) -> float:
-    parts = [storage.leaves.ravel(), *(level.singular_values for level in storage.upper + storage.lower)]
-    return math.hypot(*(scipy.linalg.norm(part, check_finite=False) / scale for part in parts if part.size))

@@ -4,13 +4,11 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.estimators._principal import Principal, unit_vectors
-from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.operators._factored import FactoredCovariance, as_operator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_dense
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
@@ -27,7 +25,8 @@ class Operand(CheckedOperator):
             raise TypeError(
                 f"{name} is a function, not a matrix. Wrap it in a LinearOperator or a KernelMatrix."
             )
-        super().__init__(matrix, name)
+        super().__init__(as_operator(matrix, name), name)
+        self.factored: Any = matrix if isinstance(matrix, FactoredCovariance) else None
         self._principal = Principal(self.source, None, 1)
 
     @property
@@ -50,7 +49,7 @@ class Operand(CheckedOperator):
         if isinstance(self.source, np.ndarray):
             return self.source
         require_dense((self.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=3)
-        if isinstance(self.source, KernelMatrix | HODLR) or scipy.sparse.issparse(self.source):
+        if hasattr(self.source, "toarray"):
             return self.source.toarray()
         return self(np.eye(self.size))
 
@@ -75,7 +74,7 @@ class Operand(CheckedOperator):
         """Raise unless the matrix is symmetric."""
         if isinstance(self.source, SampleCovariance | PrecisionFactor):
             return
-        if isinstance(self.source, HODLR) and self.source.symmetric:
+        if getattr(self.factored, "symmetric", False):
             return
         probes = np.random.default_rng(0).standard_normal((self.size, 4))
         products = self.source @ probes if self.is_stored else (yield probes)

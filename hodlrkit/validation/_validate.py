@@ -9,7 +9,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._probes import child_generators
-from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.operators._factored import FactoredCovariance
 from hodlrkit.support._checks import Seed, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
@@ -31,7 +31,7 @@ _HISTOGRAM_BINS = 24
 
 def validate(
     A: Any,
-    H: HODLR,
+    H: FactoredCovariance,
     *,
     confidence: float = 0.95,
     measures: Iterable[str] | None = None,
@@ -75,10 +75,10 @@ def validate(
     NotPositiveDefiniteError
         If H is positive definite but A turns out to have a negative eigenvalue.
     """
-    if not isinstance(H, HODLR):
+    if not isinstance(H, FactoredCovariance):
         raise TypeError(
-            f"H must be a HODLR matrix, not {type(H).__name__}. Call validate(A, H) with the true matrix "
-            "first; for any other pair, use kl_divergence and w2_squared."
+            f"H must be a FactoredCovariance, not {type(H).__name__}. Call validate(A, H) with the "
+            "true matrix first; for any other pair, use kl_divergence and w2_squared."
         )
     pair = Pair(Operand(A, "A"), Operand(H, "H"), probes, steps, confidence, progress)
     wanted = _as_measures(measures)
@@ -87,7 +87,7 @@ def validate(
         name: Subsets(subblock_size, subblocks, streams[name]) for name in ("proxy_kl", "proxy_w2_squared")
     }
     try:
-        H.factor()
+        _ = pair.factors
         obstacle = ""
     except NotPositiveDefiniteError as error:
         obstacle = str(error)
@@ -119,7 +119,7 @@ def validate(
         matvecs=pair.A.matvecs,
         **{name: results.get(name) for name in LABELS},
         _obstacle=obstacle,
-        _against_hodlr=isinstance(A, HODLR),
+        _against_hodlr=isinstance(A, FactoredCovariance),
     )
     return _with_spectrum(report, spectrum, pair) if "spectrum" in wanted and not obstacle else report
 

@@ -20,6 +20,7 @@ from gaussian_pairs import (
 from scipy.sparse.linalg import LinearOperator
 
 import hodlrkit as hk
+from hodlrkit.validation._operand import Operand
 
 DIVERGENCES = [hk.kl_divergence, hk.w2_squared, hk.proxy_kl, hk.proxy_w2_squared]
 
@@ -102,7 +103,7 @@ def test_every_form_gives_the_dense_answer(general_pair, first, second):
 
 @pytest.mark.parametrize("wrap", [lambda matrix: matrix, opaque], ids=["sparse", "operator"])
 def test_large_matrices_are_never_formed(wrap, monkeypatch):
-    monkeypatch.setattr(hk.validation._evaluator.Covariance, "dense", None)
+    monkeypatch.setattr(Operand, "dense", None)
     a, b = (tridiagonal_eigenvalues(4200, diagonal) for diagonal in (3.0, 3.01))
     A, B = wrap(tridiagonal(4200, 3.0)), wrap(tridiagonal(4200, 3.01))
     kl, w2 = (a / b - 1 - np.log(a / b)).sum() / 2, np.square(np.sqrt(a) - np.sqrt(b)).sum()
