@@ -9,10 +9,24 @@ from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.operators._cluster_tiles import ClusterTiles
 from hodlrkit.operators._evaluators import as_evaluator, is_sklearn_kernel
+from hodlrkit.operators._interpolated import CannotInterpolate, Interpolation
 from hodlrkit.operators._lattice import LatticeProduct, find_lattice
+from hodlrkit.operators._product import Product
 from hodlrkit.operators._tiles import tiled_product
-from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_vectors, by_real_parts
+from hodlrkit.support._checks import (
+    Array,
+    as_indices,
+    as_numbers,
+    as_points,
+    as_positive,
+    as_vectors,
+    by_real_parts,
+)
+from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense
+
+# How many products the set-up of ``interpolated`` may count on.
+_EXPECTED_PRODUCTS = 10
 
 
 class KernelMatrix(LinearOperator):
@@ -96,6 +110,51 @@ class KernelMatrix(LinearOperator):
         dense[np.diag_indices_from(dense)] += self._nugget
         return dense
 
+    def interpolated(self, tol: float) -> LinearOperator:
+        """Return an operator within ``tol``·‖A‖₂ of this matrix, whose products take near-linear time.
+
+        It is a fast multipole method, for points in up to three dimensions and any kernel that is smooth
+        between distant points. It is checked against exact rows, and refined if need be.
+
+        Parameters
+        ----------
+        tol : float
+            The error allowed in the spectral norm, relative to A's. Rounding limits it to about 1e-14.
+
+        Returns
+        -------
+        LinearOperator
+            Its ``error`` is the bound on the absolute error that the check found. Its ``name`` is
+            "interpolation", or "FFT" or "tiles" if its products are exact, as on a grid or for few points.
+
+        Warns
+        -----
+        PerformanceWarning
+            If interpolation cannot reach ``tol``, so that products are exact and take O(n²) time.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn.gaussian_process.kernels import Matern
+        >>> from hodlrkit import KernelMatrix
+        >>> points = np.random.default_rng(0).random(3000)
+        >>> A = KernelMatrix(Matern(0.2), points, noise=0.01)
+        >>> fast = A.interpolated(1e-10)
+        >>> fast.name, np.allclose(fast @ points, A @ points)
+        ('interpolation', True)
+        """
+        tol, exact = as_positive(tol, "tol", below=1), self._exact_product()
+        if exact.name == "FFT":
+            return exact
+        try:
+            plan = Interpolation(self._evaluator, self._coordinates, self._positions())
+            return plan.product(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
+        except CannotInterpolate as reason:
+            if str(reason):
+                message = f"Products will be exact and take O(n²) time, because at tol={tol:g} {reason}"
+                warn(message, PerformanceWarning)
+            return exact
+
     def __repr__(self) -> str:
         size, dimension = self._points.shape
         return f"<KernelMatrix of {self._kernel!r} on {size:,} points in {dimension}-D>"
@@ -107,6 +166,11 @@ class KernelMatrix(LinearOperator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         KernelMatrix.__init__(
             self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"]
+        )
+
+    def _exact_product(self) -> Product:
+        return Product(
+            self._matmat, self.shape, self.dtype, "tiles" if self._lattice_product is None else "FFT"
         )
 
     def _positions(self, points: Array | None = None) -> Array:
