@@ -1,57 +1,76 @@
-"""The log marginal likelihood and its gradient, ½(αᵀK′α − tr K⁻¹K′) with α = K⁻¹y."""
+"""The log-likelihood and its gradient, with the trend profiled out or, under REML, integrated out.
+
+For a design F with q columns and the residual r = y − F β of generalized least squares,
+
+    −2 log L = log det H + rᵀH⁻¹r + n log 2π,
+
+and REML adds log det FᵀH⁻¹F − q log 2π. Both are functions of log det H and of the Gram matrix of [F y] in
+H⁻¹, so any format that gives those sums and their derivatives will do. Cost: that of the sums.
+
+Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximation", arXiv 1905.08374.
+"""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from hodlrkit.hodlr._apply import apply_rows
-from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.operators._derivatives import derivative
-from hodlrkit.operators._evaluators import CompiledKernel
-from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.regression._compressor import Compressor
+from hodlrkit.regression._adapter import Sums, inner_products
 from hodlrkit.support._checks import Array
 
 
-def log_likelihood(H: HODLR, targets: Array) -> float:
-    """The sum over the columns of ``targets``."""
-    white = H._cholesky().solve_factor(H._storage.tree.to_rows(targets), adjoint=False)
-    constant = H._cholesky().logdet + len(targets) * math.log(2 * math.pi)
-    return -(_inner(white, white) + len(white) * constant) / 2
+@dataclass(frozen=True)
+class Likelihood:
+    """The sum over independent targets, each with trend coefficients of its own."""
 
+    #: An orthonormal basis of the trend, and then the targets.
+    columns: Array
+    trend_size: int
+    target_count: int
+    reml: bool
+    #: log det FᵀF, which the basis has lost.
+    log_volume: float
 
-def gradient(A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor: Compressor) -> Array:
-    """In the kernel's ``theta``, for the H that was compressed from A."""
-    return np.fromiter(_doubled_gradient(A, H, scale, targets, compressor), float) / 2
+    @classmethod
+    def of(cls, targets: Array, basis: Array, reml: bool, log_volume: float = 0.0) -> "Likelihood":
+        count = targets.shape[1]
+        # A large mean would otherwise cancel in the Gram matrix.
+        residuals = targets - basis @ inner_products(basis, targets) if basis.size else targets
+        if count > len(targets):
+            # Only residuals @ residuals.T matters, and n columns can carry that.
+            residuals = np.linalg.qr(residuals.T, mode="r").T
+        return cls(np.hstack([basis, residuals]), basis.shape[1], count, reml and basis.size > 0, log_volume)
 
+    def on_subset(self, rows: Array) -> "Likelihood":
+        """The likelihood of some observations, without the parts of the trend that vanish there."""
+        basis, values = np.linalg.svd(self.columns[rows, : self.trend_size], full_matrices=False)[:2]
+        return self.of(self.residuals[rows], basis[:, values > 1e-8], self.reml)
 
-def _doubled_gradient(
-    A: KernelMatrix, H: HODLR, scale: Scale, targets: Array, compressor: Compressor
-) -> Iterator[float]:
-    tree, count, points, own = H._storage.tree, targets.shape[1], A._coordinates, A._evaluator
-    rows, inverse = tree.to_rows(targets), SelectedInverse(H._cholesky())
-    alpha, blocks = H._cholesky().solve(rows.copy()), inverse.leaves()
-    per_noise = (np.square(alpha).sum(axis=0) - count * blocks.diagonal(axis1=1, axis2=2).ravel())[tree.slots]
-    for index in range(A.kernel.n_dims):
-        kernel, white = derivative(A.kernel, index, points)
-        if isinstance(kernel, CompiledKernel) and kernel.is_zero:
-            yield _inner(per_noise, white)
-        elif (
-            isinstance(kernel, CompiledKernel)
-            and isinstance(own, CompiledKernel)
-            and np.array_equal(kernel.table, own.table)
-        ):
-            # The derivative in an overall variance is the covariance itself, less its noise.
-            yield _inner(alpha, rows) - targets.size + _inner(per_noise, white - A._nugget)
-        else:
-            storage = compressor.slope(KernelMatrix(kernel, points), tree, scale)
-            trace = _inner(blocks, storage.leaves) + inverse.trace_off_leaves(storage)
-            yield _inner(alpha, apply_rows(storage, alpha)) - count * trace + _inner(per_noise, white)
+    @property
+    def residuals(self) -> Array:
+        """The targets after ordinary least squares."""
+        return self.columns[:, self.trend_size :]
 
+    def value(self, sums: Sums) -> float:
+        size, trend = len(self.columns), slice(self.trend_size)
+        each = sums.logdet + size * math.log(2 * math.pi)
+        if self.reml:
+            each += np.linalg.slogdet(sums.gram[trend, trend])[1] + self.log_volume
+            each -= self.trend_size * math.log(2 * math.pi)
+        return -float(self.target_count * each + (self._weights(sums) * sums.gram).sum()) / 2
 
-def _inner(left: Array, right: Array) -> float:
-    # Not by the BLAS, whose threads would go on spinning beside ours.
-    return float(np.einsum("i,i->", left.ravel(), right.ravel()))
+    def gradient(self, sums: Sums) -> Array:
+        # The coefficients minimize the quadratic form, so their own derivatives drop out.
+        weights, trend = self._weights(sums), slice(self.trend_size)
+        if self.reml:
+            weights[trend, trend] += self.target_count * np.linalg.inv(sums.gram[trend, trend])
+        return -(self.target_count * sums.logdet_gradient + (sums.gram_gradient * weights).sum((1, 2))) / 2
+
+    def _weights(self, sums: Sums) -> Array:
+        """V Vᵀ, where ``columns @ V`` are the residuals of generalized least squares."""
+        q = self.trend_size
+        if q == 0:
+            return np.eye(len(sums.gram))
+        coefficients = np.linalg.solve(sums.gram[:q, :q], sums.gram[:q, q:])
+        combination = np.vstack([-coefficients, np.eye(len(sums.gram) - q)])
+        return combination @ combination.T

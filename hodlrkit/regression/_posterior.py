@@ -1,100 +1,114 @@
-"""Posterior means, variances and covariances at new points, without the cross matrix."""
+"""Universal kriging: simple kriging of the residuals, plus the trend and the uncertainty of its coefficients.
 
-import functools
-from collections.abc import Iterator
-from typing import Any
+With a basis B of the trend, the coefficients have covariance C = (BᵀA⁻¹B)⁻¹. At new points, where the basis
+is B* and the cross matrix K, they add R C Rᵀ to the covariance, with R = B* − K A⁻¹B. Cost: one more solve,
+and one more column in the cross product, for each coefficient.
+
+Rasmussen and Williams, "Gaussian Processes for Machine Learning", Section 2.7.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
-from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Storage
-from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.operators._evaluators import CompiledKernel, as_evaluator
-from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.operators._tiles import tiled_product
-from hodlrkit.regression._compressor import Compressor
+from hodlrkit.regression._adapter import SimpleKriging
 from hodlrkit.support._checks import Array
-from hodlrkit.support._errors import PerformanceWarning, warn
-from hodlrkit.support._memory import require_dense
-
-_ENTRIES_PER_BLOCK = 2**22
-# New points observed with this much noise, per unit of the covariance's norm, tell nothing of one another.
-_SILENCE = 1e12
 
 
+@dataclass(frozen=True)
+class LeastSquares:
+    """Generalized least squares, with one column of coefficients and of weights for each target."""
+
+    coefficients: Array
+    #: A⁻¹ times the residuals.
+    weights: Array
+    #: S with S Sᵀ = C.
+    root: Array
+    #: A⁻¹B S.
+    trend_weights: Array
+
+
+def generalized_least_squares(solve: Callable[[Array], Array], basis: Array, targets: Array) -> LeastSquares:
+    """``basis`` is orthonormal, and ``solve`` is called once."""
+    size = basis.shape[1]
+    if size == 0:
+        return LeastSquares(np.empty((0, targets.shape[1])), solve(targets), np.empty((0, 0)), basis)
+    # Ordinary least squares goes first, so that an iterative solve's tolerance is not spent on a large mean.
+    ordinary = basis.T @ targets
+    residuals = targets - basis @ ordinary
+    solved = solve(np.hstack([basis, residuals]))
+    gram = basis.T @ solved[:, :size]
+    root = np.linalg.inv(scipy.linalg.cholesky((gram + gram.T) / 2))
+    trend_weights = solved[:, :size] @ root
+    change = (basis @ root).T @ solved[:, size:]
+    return LeastSquares(
+        ordinary + root @ change, solved[:, size:] - trend_weights @ change, root, trend_weights
+    )
+
+
+@dataclass(frozen=True)
 class Posterior:
-    """Few points take the cross matrix block by block. Many share one compressed matrix with the data.
+    """The residuals' means at new points, and the spread of trend and residual together."""
 
-    A KL budget allows errors far above the noise wherever the signal is strong. An exact cross matrix does
-    not share them, so such an H is never combined with one: a tight matrix is built in its place.
+    kriging: SimpleKriging
+    new: Array
+    #: A⁻¹ times the residuals.
+    weights: Array
+    #: B* S and A⁻¹B S.
+    trend_spread: Array
+    trend_weights: Array
+
+    def means(self) -> Array:
+        return self.kriging.means(self.new, self.weights)
+
+    def means_and_variances(self) -> tuple[Array, Array]:
+        products, variances = self.kriging.means_and_variances(self.new, self._all_weights())
+        means, factor = self._split(products)
+        return means, variances + np.square(factor).sum(axis=1)
+
+    def means_and_covariance(self) -> tuple[Array, Array]:
+        products, covariance = self.kriging.means_and_covariance(self.new, self._all_weights())
+        means, factor = self._split(products)
+        if factor.size:
+            covariance += factor @ factor.T
+        return means, covariance
+
+    def trend_errors(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of what the coefficients add to the error of simple kriging. The two are independent."""
+        if not self.trend_spread.size:
+            return np.zeros((len(self.new), count))
+        factor = self.trend_spread - self.kriging.means(self.new, self.trend_weights)
+        return factor @ rng.standard_normal((factor.shape[1], count))
+
+    def _all_weights(self) -> Array:
+        return np.hstack([self.weights, self.trend_weights]) if self.trend_spread.size else self.weights
+
+    def _split(self, products: Array) -> tuple[Array, Array]:
+        """The means, and R S."""
+        count = self.weights.shape[1]
+        return products[:, :count], self.trend_spread - products[:, count:]
+
+
+def leave_one_out(
+    inverse_parts: Callable[[Array], tuple[Array, Array]], basis: Array, targets: Array
+) -> tuple[Array, Array]:
+    """Each observation's means and variance given the others, with the trend estimated afresh without it.
+
+    Both follow from the diagonal of A⁻¹ − A⁻¹B C BᵀA⁻¹ (Dubrule, Mathematical Geology 15, 1983).
     """
+    diagonal = np.empty(len(targets))
 
-    def __init__(
-        self, kernel: Any, known: Array, noise: Array, H: HODLR, new: Array, compressor: Compressor
-    ) -> None:
-        self._kernel, self._known, self._noise, self._fitted, self._new = kernel, known, noise, H, new
-        self._compressor, self._evaluator = compressor, as_evaluator(kernel, known)
-        storage = H._storage
-        # How many columns of the cross matrix cost as much as compressing. One leaf means that nothing does.
-        self._height = sum(storage.level_ranks) + storage.tree.width if storage.tree.depth else np.inf
-        self._pairs_per_point = len(known) * len(new) / (len(known) + len(new))
+    def solve(columns: Array) -> Array:
+        solved, diagonal[:] = inverse_parts(columns)
+        return solved
 
-    def means(self, weights: Array) -> Array:
-        entry_cost = 8 if isinstance(self._evaluator, CompiledKernel) else 200
-        if entry_cost * self._pairs_per_point < self._height**2:
-            return tiled_product(self._evaluator, self._new, self._known, weights)
-        padded = np.concatenate([weights, np.zeros((len(self._new), weights.shape[1]))])
-        return (HODLR(self._joint[0]) @ padded)[len(weights) :]
-
-    def variances(self) -> Array:
-        prior, count = self._kernel.diag(self._new), len(self._known)
-        if self._pairs_per_point > 4 * self._height:
-            storage, scale = self._joint
-            joint = HODLR(storage.shifted(np.repeat([0.0, _SILENCE * scale.norm], [count, len(self._new)])))
-            if joint._is_definite():
-                return prior - SelectedInverse(joint._cholesky()).explained()[count:]
-            warn(
-                "The covariance is too near indefinite to be compressed together with the new points, so "
-                "each variance takes a solve. Raise alpha, or lower tol.",
-                PerformanceWarning,
-            )
-        return prior - np.concatenate(
-            [np.square(self._whitened(cross)).sum(axis=1) for _, cross in self._blocks()]
+    fit = generalized_least_squares(solve, basis, targets)
+    precisions = diagonal - np.square(fit.trend_weights).sum(axis=1)
+    if (alone := np.flatnonzero(np.square(basis).sum(axis=1) > 1 - 1e-9)).size:
+        raise ValueError(
+            f"Without observation {alone[0]} the trend's design matrix is rank deficient, so it cannot be "
+            "left out. Use a simpler trend."
         )
-
-    def covariance(self) -> Array:
-        size = len(self._new)
-        require_dense((size, size), np.dtype(float), "Use return_std, or fewer points at a time.", copies=3)
-        covariance = KernelMatrix(self._kernel, self._new).toarray()
-        for run, cross in self._blocks():
-            if len(cross) == size:
-                white = self._whitened(cross)
-                return covariance - white @ white.T
-            covariance[:, run] -= tiled_product(
-                self._evaluator, self._new, self._known, self._H.solve(cross.T)
-            )
-        return (covariance + covariance.T) / 2
-
-    @functools.cached_property
-    def _H(self) -> HODLR:
-        if self._fitted.kl is None:
-            return self._fitted
-        return self._compressor.fitted(KernelMatrix(self._kernel, self._known, self._noise), None)
-
-    @functools.cached_property
-    def _joint(self) -> tuple[Storage, Scale]:
-        # The new points' noise only sets the accuracy.
-        noise = np.concatenate([self._noise, np.full(len(self._new), self._noise.min())])
-        return self._compressor.storage(
-            KernelMatrix(self._kernel, np.vstack([self._known, self._new]), noise)
-        )
-
-    def _blocks(self) -> Iterator[tuple[slice, Array]]:
-        step = max(16, _ENTRIES_PER_BLOCK // len(self._known))
-        for start in range(0, len(self._new), step):
-            run = slice(start, start + step)
-            yield run, self._evaluator.cross(self._new[run], self._known)
-
-    def _whitened(self, cross: Array) -> Array:
-        return self._H._cholesky().solve_factor(self._H._storage.tree.to_rows(cross.T), adjoint=False)
+    return targets - fit.weights / precisions[:, None], 1 / precisions

@@ -1,50 +1,105 @@
-"""scikit-learn's Gaussian process regressor, on HODLR matrices."""
+"""scikit-learn's Gaussian process regressor, on hierarchical matrices."""
 
+import copy
+import functools
+import itertools
 import math
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
 from sklearn import gaussian_process
-from sklearn.base import clone
+from sklearn.base import _fit_context, clone
 from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._constructors import checked_goal
-from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.regression._compressor import Compressor
-from hodlrkit.regression._likelihood import gradient, log_likelihood
-from hodlrkit.regression._posterior import Posterior
-from hodlrkit.regression._search import minimize
-from hodlrkit.support._checks import EPS, Array, as_count, as_numbers
+from hodlrkit.regression import _lbfgs
+from hodlrkit.regression._adapter import Adapter, Model
+from hodlrkit.regression._dense_adapter import DenseAdapter
+from hodlrkit.regression._edits import added_noise, edited_kriging, equivalent_model
+from hodlrkit.regression._hodlr_adapter import HodlrAdapter
+from hodlrkit.regression._hodlr_compressor import Compressor
+from hodlrkit.regression._likelihood import Likelihood
+from hodlrkit.regression._multiscale_adapter import MultiscaleAdapter
+from hodlrkit.regression._posterior import Posterior, generalized_least_squares, leave_one_out
+from hodlrkit.regression._staged_search import StagedSearch
+from hodlrkit.regression._summary import Summary, hyperparameter_rows, trend_rows
+from hodlrkit.regression._trend import Trend
+from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
+from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Progress, as_reporter
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
+# Up to this many observations, a dense fit ends sooner than the fast formats' loops take to compile.
+_DENSE_SIZE = 1500
+# Up to this many new points, samples come from the dense covariance, and are those of scikit-learn.
+_DENSE_SAMPLE_SIZE = 2000
+# SciPy's limit on the evaluations of one search.
+_MOST_EVALUATIONS = 15_000
+
 
 class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
-    """Gaussian process regression in near-linear time, for points in one or two dimensions.
+    """Gaussian process regression, or kriging, in near-linear time for points in one to three dimensions.
 
     Parameters
     ----------
     kernel, alpha, optimizer, n_restarts_optimizer, normalize_y, copy_X_train, n_targets, random_state
-        As in scikit-learn.
+        As in scikit-learn. With ``method="multiscale"``, the default optimizer is Fisher scoring.
     tol, rank, leaf_size
-        As for ``compress``. By default the results are those of a dense Cholesky factorization.
+        As for ``compress``, with ``method="hodlr"``. By default the results are those of a dense Cholesky
+        factorization.
     max_kl : float, optional
-        A budget in nats for ``covariance_``. The search and the predictions keep the default accuracy.
+        A budget in nats for ``covariance_``, by default 1 with ``method="multiscale"``. Predictions are
+        those of the exact model, whatever the budget.
+    method : {"hodlr", "multiscale"}
+        The format of the covariance: HODLR for 1-D and small 2-D problems, and the multiscale factor for
+        large 2-D and 3-D ones. Up to 1,500 observations both compute densely, unless HODLR is given an
+        accuracy or a leaf size.
+    trend : {"constant", "linear"} or callable, optional
+        The mean, as a linear model. A function gets X and returns the design matrix. The coefficients come
+        from generalized least squares, and predicted variances include their uncertainty.
+    reml : bool
+        Whether to maximize the restricted likelihood, which allows for the trend having been estimated.
+    progress : bool or callable, optional
+        True shows the progress of ``fit``. A function gets (stage, done, total).
+    client : distributed.Client, optional
+        Run the multiscale fit and its predictions on this Dask cluster. A clone shares the client, and a
+        pickle or a copy drops it.
 
     Attributes
     ----------
     X_train_, y_train_, kernel_, alpha_, log_marginal_likelihood_value_, n_features_in_, feature_names_in_
-        As in scikit-learn.
-    covariance_ : HODLR
-        The compressed covariance of ``y_train_``.
+        As in scikit-learn. With a trend, ``alpha_`` belongs to the residuals.
+    L_ : array of shape (n, n)
+        The lower Cholesky factor. A large model does not need it, and makes it each time it is read.
+    covariance_ : HODLR or Multiscale
+        The compressed covariance of ``y_train_``. A small model makes it when it is first read.
+    trend_coef_ : array of shape (q,) or (q, n_targets)
+        In the units of y. For a linear trend: the intercept, and then one for each column of X.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from hodlrkit import GaussianProcessRegressor
+    >>> X = np.linspace(0, 10, 200)[:, None]
+    >>> y = 5 + 2 * X[:, 0] + np.sin(6 * X[:, 0])
+    >>> model = GaussianProcessRegressor(RBF(0.3), alpha=0.01, trend="linear").fit(X, y)
+    >>> means, deviations = model.predict([[np.pi]], return_std=True)
+    >>> print(means.round(1), model.trend_coef_.round())
+    [11.3] [5. 2.]
     """
+
+    _parameter_constraints: ClassVar[dict[str, Any]] = {
+        **gaussian_process.GaussianProcessRegressor._parameter_constraints,
+        "method": [StrOptions({"hodlr", "multiscale"})],
+        "trend": [StrOptions({"constant", "linear"}), callable, None],
+        "reml": ["boolean"],
+    }
 
     def __init__(
         self,
@@ -61,6 +116,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         rank: int | None = None,
         max_kl: float | None = None,
         leaf_size: int | None = None,
+        method: str = "hodlr",
+        trend: str | Callable[[Array], Any] | None = None,
+        reml: bool = False,
+        progress: Progress = None,
+        client: Any = None,
     ) -> None:
         super().__init__(
             kernel,
@@ -76,175 +136,446 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self.rank = rank
         self.max_kl = max_kl
         self.leaf_size = leaf_size
+        self.method = method
+        self.trend = trend
+        self.reml = reml
+        self.progress = progress
+        self.client = client
 
+    @_fit_context(prefer_skip_nested_validation=True)
     def fit(self, X: Any, y: Any) -> "GaussianProcessRegressor":
-        """Optimize the kernel's hyperparameters, and condition on the data. A failure changes nothing."""
-        before = self.__dict__.copy()
+        """Optimize the kernel's hyperparameters, and condition on the data. A failure changes nothing.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+        y : array of shape (n,) or (n, n_targets)
+
+        Returns
+        -------
+        self
+        """
+        before = vars(self).copy()
         try:
-            self._fit(X, y)
+            for name in ("L_", "covariance_"):
+                vars(self).pop(name, None)
+            self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
+            self._take_data(X, y)
+            self._condition(self._optimize())
         except BaseException:
-            self.__dict__.clear()
-            self.__dict__.update(before)
+            vars(self).clear()
+            vars(self).update(before)
             raise
         return self
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
-        """Return the posterior mean at X, and on request its standard deviations or its dense covariance."""
+        """Predict at new points.
+
+        Parameters
+        ----------
+        X : array of shape (m, d)
+        return_std, return_cov : bool
+            Whether to return the standard deviations too, or else the dense covariance.
+
+        Returns
+        -------
+        means : array of shape (m,) or (m, n_targets)
+        deviations : array of the same shape, if ``return_std``
+        covariance : array of shape (m, m) or (m, m, n_targets), if ``return_cov``
+        """
         if not hasattr(self, "X_train_") or (return_std and return_cov):
             return super().predict(X, return_std, return_cov)
-        X = validate_data(self, X, dtype="numeric", reset=False).astype(float, copy=False)
-        compressor = self._predicting_compressor(self.covariance_)
-        posterior = Posterior(self.kernel_, self._points(), self._noise, self.covariance_, X, compressor)
-        means = (
-            self._per_target(posterior.means(self.alpha_.reshape(len(self.alpha_), -1)), 1)
-            + self._y_train_mean
-        )
+        X, is_missing = self._checked_queries(X)
+        posterior = self._posterior(X)
         if return_cov:
-            return means, self._per_target(posterior.covariance()[..., None], 2)
-        if not return_std:
-            return means
-        variances = posterior.variances()
-        if (variances < 0).any():
-            warn(
-                f"Predicted variances down to {variances.min():.1e} were set to 0: they are below the "
-                "accuracy of the covariance. Raise alpha, or lower tol or max_kl."
-            )
-        return means, np.sqrt(self._per_target(np.maximum(variances, 0)[:, None], 2))
+            means, spread = posterior.means_and_covariance()
+            spread[is_missing], spread[:, is_missing] = np.nan, np.nan
+        elif return_std:
+            means, spread = posterior.means_and_variances()
+            spread[is_missing] = np.nan
+        else:
+            means = posterior.means()
+        means = means * self._y_train_std + self._y_train_mean
+        if self._trend.size:
+            means += self._trend.design(X) @ _as_columns(self.trend_coef_)
+        means[is_missing] = np.nan
+        if return_cov:
+            return _squeezed(means), self._for_each_target(spread)
+        if return_std:
+            return _squeezed(means), np.sqrt(self._for_each_target(_without_negatives(spread)))
+        return _squeezed(means)
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
+        """Draw from the posterior. For many points, no dense covariance is made.
+
+        Parameters
+        ----------
+        X : array of shape (m, d)
+        n_samples : int
+        random_state : int or numpy.random.RandomState, optional
+
+        Returns
+        -------
+        array of shape (m, n_samples) or (m, n_targets, n_samples)
+        """
+        if not hasattr(self, "X_train_") or (len(X) <= _DENSE_SAMPLE_SIZE and self._format != "multiscale"):
+            return super().sample_y(X, n_samples, random_state)
+        new, current = self._checked_queries(X)[0], self._current_model()
+        if (model := equivalent_model(self._fitted, current)) is None:
+            return super().sample_y(X, n_samples, random_state)
+        rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
+        means = _as_columns(self.predict(X))
+        count = means.shape[1] * as_count(n_samples, "n_samples", 0)
+        errors = self._compressing_adapter().sample(model, self.covariance_, new, count, rng)
+        errors += self._posterior(new).trend_errors(count, rng)
+        errors += np.sqrt(added_noise(model, current, new))[:, None] * rng.standard_normal(errors.shape)
+        samples = means[..., None] + errors.reshape(*means.shape, n_samples) * np.reshape(
+            self._y_train_std, (-1, 1)
+        )
+        return samples[:, 0] if means.shape[1] == 1 else samples
 
     def log_marginal_likelihood(
         self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
     ) -> Any:
-        """Return the log marginal likelihood at ``theta``, by default the fitted one, and its gradient.
+        """Return the log-likelihood, with the trend profiled out, or the restricted one if ``reml`` is set.
 
-        It is −∞ where the covariance is not positive definite. ``clone_kernel=False`` changes ``kernel_``.
+        Parameters
+        ----------
+        theta : array of shape (p,), optional
+            The logarithms of the hyperparameters, by default the fitted ones.
+        eval_gradient : bool
+            Whether to return the gradient too.
+        clone_kernel : bool
+            False writes ``theta`` into ``kernel_``.
+
+        Returns
+        -------
+        value : float
+            −∞ where the covariance is not positive definite.
+        gradient : array of shape (p,), if ``eval_gradient``
         """
-        check_is_fitted(self, "X_train_")
+        if not hasattr(self, "X_train_"):
+            check_is_fitted(self, "X_train_")
         if theta is None:
             return super().log_marginal_likelihood(None, eval_gradient)
-        if not clone_kernel:
-            self.kernel_.theta = theta
-        return self._likelihood(self.kernel_.clone_with_theta(theta), eval_gradient, self._compressor())
+        kernel = clone(self.kernel_) if clone_kernel else self.kernel_
+        kernel.theta = theta
+        likelihood = self._likelihood()
+        model = Model(kernel, self._points(), _as_noise(self.alpha, len(likelihood.columns)))
+        adapter = vars(self).get("_search_adapter") or self._adapter()
+        try:
+            sums = adapter.sums(model, likelihood.columns, eval_gradient)
+        except NotPositiveDefiniteError:
+            return (-math.inf, np.zeros(len(theta))) if eval_gradient else -math.inf
+        return (
+            (likelihood.value(sums), likelihood.gradient(sums)) if eval_gradient else likelihood.value(sums)
+        )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """Return each observation's mean and variance given all the others, with the noise included."""
+        """Predict each observation from all the others, with the hyperparameters held as they are.
+
+        Returns
+        -------
+        means, variances : arrays of shape (n,) or (n, n_targets)
+            The variances include the noise.
+        """
         check_is_fitted(self, "X_train_")
-        blocks = SelectedInverse(self.covariance_._cholesky()).leaves()
-        variances = 1 / blocks.diagonal(axis1=1, axis2=2).ravel()[self.covariance_._storage.tree.slots, None]
-        means = self._targets() - variances * self.covariance_.solve(self._targets())
-        return self._per_target(means, 1) + self._y_train_mean, self._per_target(variances, 2)
+        adapter, H = self._adapter_and_matrix()
+        inverse_parts = functools.partial(adapter.inverse_parts, self._fitted, H)
+        means, variances = leave_one_out(inverse_parts, self._basis(), _as_columns(self.y_train_))
+        return _squeezed(means * self._y_train_std + self._y_train_mean), self._for_each_target(variances)
 
     def validate(self, **options: Any) -> Report:
-        """Compare ``covariance_`` with the exact one. The options are those of ``hodlrkit.validate``."""
+        """Compare ``covariance_`` with the exact covariance.
+
+        Parameters
+        ----------
+        **options
+            Those of ``hodlrkit.validate``.
+
+        Returns
+        -------
+        Report
+        """
         check_is_fitted(self, "X_train_")
-        return validate(self._exact(self.kernel_), self.covariance_, **options)
+        return validate(self._fitted.matrix(), self.covariance_, **options)
 
-    @property
-    def L_(self) -> Array:
-        """The dense lower Cholesky factor of ``covariance_``, made on each access. Nothing here needs it."""
-        return scipy.linalg.cholesky(self.covariance_.toarray(), lower=True, overwrite_a=True)
+    def summary(self) -> Summary:
+        """Give each hyperparameter and trend coefficient with its standard error.
 
-    def __dir__(self) -> list[str]:
-        # Tools that read every attribute, such as a notebook's display, must not make a dense matrix.
-        return [name for name in super().__dir__() if name != "L_"]
+        The hyperparameters' errors come from the Fisher information, which costs about one more gradient.
 
-    def _fit(self, X: Any, y: Any) -> None:
-        self._validate_params()
-        compressor, budget = self._compressor(), checked_goal(self.tol, self.rank, self.max_kl)[1]
-        self.kernel_ = _default_kernel() if self.kernel is None else clone(self.kernel)
-        self._take_data(X, y)
-        if self.optimizer is not None and self.kernel_.n_dims:
-            self.kernel_.theta = self._best_theta(compressor)
-            self.kernel_._check_bounds_params()
-        H = compressor.fitted(self._exact(self.kernel_), budget)
-        try:
-            H.logdet()
-        except NotPositiveDefiniteError as error:
-            raise NotPositiveDefiniteError(
-                f"For the kernel {self.kernel_}: {error} The noise variance is alpha."
-            ) from None
-        tight = (
-            H if budget is None else self._predicting_compressor(H).fitted(self._exact(self.kernel_), None)
+        Returns
+        -------
+        Summary
+            It prints as a table, with the log-likelihood and the KL spent, and has ``to_dict()``.
+        """
+        check_is_fitted(self, "X_train_")
+        (adapter, H), kernel, basis = self._adapter_and_matrix(), self._fitted.kernel, self._basis()
+        coefficients, information = _as_columns(self.trend_coef_), np.empty((0, 0))
+        if kernel.n_dims:
+            information = adapter.information(self._fitted, H, basis if self.reml else basis[:, :0])
+        errors = np.linalg.norm(self._trend.to_coefficients @ self._trend_root, axis=1)
+        numbered = [f"x{index}" for index in range(self._trend.size)]
+        names = self._trend.names(getattr(self, "feature_names_in_", numbered))
+        return Summary(
+            hyperparameter_rows(kernel, coefficients.shape[1] * information),
+            trend_rows(names, coefficients, np.outer(errors, self._y_train_std)),
+            float(self.log_marginal_likelihood_value_),
+            getattr(H, "kl", 0.0),
+            len(basis),
+            self.method,
+            bool(self.reml),
         )
-        self.covariance_, self.alpha_ = H, tight.solve(self.y_train_)
-        self.log_marginal_likelihood_value_ = log_likelihood(H, self._targets())
+
+    def __getattr__(self, name: str) -> Any:
+        # These are not properties, so that they can be assigned, and so that tools which read every attribute
+        # in dir(), such as a notebook's display, do not make a dense matrix.
+        if name == "L_" and "covariance_" in vars(self):
+            return scipy.linalg.cholesky(self.covariance_.toarray(), lower=True, overwrite_a=True)
+        if name == "covariance_" and "L_" in vars(self):
+            no_columns = np.zeros((len(self._fitted.points), 1))
+            self.covariance_ = self._compressing_adapter().factorize(self._fitted, no_columns)[0]
+            return self.covariance_
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "client": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        added = {"method": "hodlr", "trend": None, "reml": False, "progress": None, "client": None}
+        super().__setstate__({**added, **state})
+        if "_noise" in state:  # A model that version 0.1 fitted.
+            self._format, self._trend = "hodlr", Trend(None, self.X_train_)
+            self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), vars(self).pop("_noise"))
+            self._trend_root, self._trend_weights = np.empty((0, 0)), self._basis()
+            self.trend_coef_ = np.empty((0, *self.y_train_.shape[1:]))
+
+    def __sklearn_clone__(self) -> "GaussianProcessRegressor":
+        if self.client is None:
+            return super().__sklearn_clone__()
+        twin = clone(copy.copy(self))
+        twin.client = self.client
+        return twin
+
+    def _constrained_optimization(self, obj_func: Any, initial_theta: Array, bounds: Array) -> Any:
+        """scikit-learn's hook: minimize from one start, and return the best ``theta`` with its value."""
+        if self.optimizer != "fmin_l_bfgs_b":
+            return super()._constrained_optimization(obj_func, initial_theta, bounds)
+        return _lbfgs.minimize(obj_func, initial_theta, bounds)
 
     def _take_data(self, X: Any, y: Any) -> None:
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype="numeric")
+        _refuse_masks(X=X, y=y)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._input_rules())
         y = as_numbers(y, "y")
-        count = y.shape[1] if y.ndim > 1 else 1
+        count = _as_columns(y).shape[1]
         if self.n_targets not in (None, count):
             raise ValueError(
                 "The number of targets seen in `y` is different from the parameter `n_targets`. "
                 f"Got {count} != {self.n_targets}."
             )
-        alpha = as_numbers(self.alpha, "alpha")
-        if alpha.size != 1 and alpha.shape != (len(y),):
-            raise ValueError(
-                "alpha must be a scalar or an array with same number of elements as y. "
-                f"({len(alpha)} != {len(y)})"
-            )
-        if (alpha < 0).any():
-            raise ValueError(f"alpha is a variance and cannot be negative, but has {alpha.min():g}.")
-        self._noise = np.full(len(y), alpha.ravel())
+        self.X_train_ = X.copy() if self.copy_X_train else X
+        self._trend = Trend(self.trend, self._points())
         self._y_train_mean, self._y_train_std = np.zeros(count), np.ones(count)
         if self.normalize_y:
-            mean, spread = np.atleast_1d(y.mean(axis=0), y.std(axis=0))
-            self._y_train_mean, self._y_train_std = (
-                mean,
-                np.where(spread > 10 * EPS * np.abs(mean), spread, 1.0),
-            )
+            mean, spread = y.mean(axis=0), y.std(axis=0)
+            self._y_train_std = np.where(spread > 10 * EPS * np.abs(mean), spread, 1.0)[()]
+            # A trend with an intercept keeps the mean, so that its coefficients are those of y itself.
+            self._y_train_mean = 0 * mean if self._trend.spans_constants(self._points()) else mean
             y = (y - self._y_train_mean) / self._y_train_std
-        self.X_train_, self.y_train_ = (X.copy(), y.copy()) if self.copy_X_train else (X, y)
+        self.y_train_ = y.copy() if self.copy_X_train else y
+        self._format = self._choose_format()
 
-    def _best_theta(self, compressor: Compressor) -> Array:
-        bounds, rng = self.kernel_.bounds, check_random_state(self.random_state)
+    def _choose_format(self) -> str:
+        given = [name for name in ("tol", "rank", "leaf_size") if getattr(self, name) is not None]
+        if self.method == "multiscale" and given:
+            raise ValueError(f'{given[0]} applies to method="hodlr" only. Set the accuracy with max_kl.')
+        if self.method != "multiscale" and self.client is not None:
+            raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
+        if self.client is not None:
+            require_client(self.client)
+        if self.max_kl is not None:
+            as_positive(self.max_kl, "max_kl")
+        wants_compression = self.method == "hodlr" and (given or self.max_kl is not None)
+        is_small = len(self.X_train_) <= _DENSE_SIZE and not wants_compression
+        return "dense" if is_small or not _is_numeric(self.X_train_) else self.method
+
+    def _optimize(self) -> tuple[Adapter, float | None]:
+        """Set ``kernel_.theta``. Return the adapter to go on with, and the best value of any search."""
+        adapter, report = self._adapter(), as_reporter(self.progress)
+        model = Model(self.kernel_, self._points(), _as_noise(self.alpha, len(self.X_train_)))
+        self._rng = check_random_state(self.random_state)
+        will_search = self.optimizer is not None and self.kernel_.n_dims > 0
+        if isinstance(adapter, HodlrAdapter):
+            adapter.warn_if_slow(model, will_search)
+        if not will_search:
+            return adapter, None
+        theta, bounds, counter = self.kernel_.theta, self.kernel_.bounds, itertools.count(1)
         if self.n_restarts_optimizer and not np.isfinite(bounds).all():
             raise ValueError("n_restarts_optimizer > 0 requires that all bounds are finite.")
-        starts = [self.kernel_.theta, *(rng.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer))]
 
         def objective(theta: Array, eval_gradient: bool = True) -> Any:
-            result = self._likelihood(self.kernel_.clone_with_theta(theta), eval_gradient, compressor)
-            return (-result[0], -result[1]) if eval_gradient else -result
+            report("fit: likelihoods", next(counter), _MOST_EVALUATIONS * (1 + self.n_restarts_optimizer))
+            if not eval_gradient:
+                return -self.log_marginal_likelihood(theta, clone_kernel=False)
+            value, gradient = self.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
+            return -value, -gradient
 
-        optimizer = self.optimizer if callable(self.optimizer) else minimize
-        return min((optimizer(objective, start, bounds=bounds) for start in starts), key=lambda end: end[1])[
-            0
-        ]
+        self._search_adapter = adapter
+        minimize: Callable[..., Any] = functools.partial(self._constrained_optimization, objective)
+        if self.method == "multiscale" and _is_numeric(model.points):
+            multiscale = adapter if isinstance(adapter, MultiscaleAdapter) else None
+            search = StagedSearch(model, self._likelihood(), multiscale, report)
+            if self.optimizer == "fmin_l_bfgs_b" and not any(map(self._overrides, _HOOKS)):
+                minimize = search.minimize
+            elif multiscale is not None:
+                # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+                self._search_adapter = multiscale.held_at(
+                    search.rough_model(theta, bounds), multiscale.max_kl
+                )
+        ends = [minimize(theta, bounds)]
+        ends += [minimize(self._rng.uniform(*bounds.T), bounds) for _ in range(self.n_restarts_optimizer)]
+        del self._search_adapter
+        self.kernel_.theta, least = min(ends, key=lambda end: end[1])
+        self.kernel_._check_bounds_params()
+        return adapter, -least
 
-    def _likelihood(self, kernel: Any, with_gradient: bool, compressor: Compressor) -> Any:
-        A, slopes = self._exact(kernel), kernel.n_dims if with_gradient else 0
-        H, scale = compressor.trial(A, slopes)
-        if not H._is_definite():
-            return (-math.inf, np.zeros(slopes)) if with_gradient else -math.inf
-        value = log_likelihood(H, self._targets())
-        return (value, gradient(A, H, scale, self._targets(), compressor)) if with_gradient else value
+    def _condition(self, search_result: tuple[Adapter, float | None]) -> None:
+        (adapter, best), likelihood = search_result, self._likelihood()
+        points = self._points().copy()
+        self._fitted = Model(copy.deepcopy(self.kernel_), points, _as_noise(self.alpha, len(points)))
+        report = as_reporter(self.progress)
+        report("fit: factorize and solve", 0, 2)
+        try:
+            H, sums = adapter.factorize(self._fitted, likelihood.columns)
+        except NotPositiveDefiniteError as error:
+            raise NotPositiveDefiniteError(
+                f"For the kernel {self.kernel_}: {error} The noise variance is alpha."
+            ) from None
+        setattr(self, "L_" if self._format == "dense" else "covariance_", H)
+        report("fit: factorize and solve", 1, 2)
+        solve = adapter.kriging(self._fitted, H).solve
+        fit = generalized_least_squares(solve, self._basis(), _as_columns(self.y_train_))
+        self.alpha_ = fit.weights.reshape(self.y_train_.shape)
+        coefficients = self._trend.to_coefficients @ fit.coefficients * self._y_train_std
+        self.trend_coef_ = coefficients.reshape(len(coefficients), *self.y_train_.shape[1:])
+        self._trend_root, self._trend_weights = fit.root, fit.trend_weights
+        if not self._overrides("log_marginal_likelihood"):
+            best = likelihood.value(sums)
+        elif best is None:
+            best = self.log_marginal_likelihood(self.kernel_.theta, clone_kernel=False)
+        self.log_marginal_likelihood_value_ = best
+        report("fit: factorize and solve", 2, 2)
 
-    def _compressor(self) -> Compressor:
-        leaf_size = None if self.leaf_size is None else as_count(self.leaf_size, "leaf_size")
-        return Compressor(checked_goal(self.tol, self.rank, self.max_kl)[0], leaf_size)
+    def _overrides(self, name: str) -> bool:
+        return getattr(getattr(self, name), "__func__", None) is not _HOOKS[name]
 
-    def _predicting_compressor(self, H: HODLR) -> Compressor:
-        return self._compressor() if H.kl is None else replace(self._compressor(), accuracy=Accuracy())
+    def _adapter(self) -> Adapter:
+        return DenseAdapter() if self._format == "dense" else self._compressing_adapter()
 
-    def _exact(self, kernel: Any) -> KernelMatrix:
-        return KernelMatrix(kernel, self.X_train_, self._noise)
+    def _compressing_adapter(self) -> HodlrAdapter | MultiscaleAdapter:
+        if (self.method if self._format == "dense" else self._format) == "hodlr":
+            return HodlrAdapter(Compressor.checked(self.tol, self.rank, self.max_kl, self.leaf_size))
+        adapter = MultiscaleAdapter(1.0 if self.max_kl is None else float(self.max_kl), self.client)
+        return adapter.near(self._fitted, self.covariance_) if "covariance_" in vars(self) else adapter
+
+    def _adapter_and_matrix(self) -> tuple[Adapter, Any]:
+        """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""
+        return (DenseAdapter(), self.L_) if "L_" in vars(self) else (self._adapter(), self.covariance_)
+
+    def _posterior(self, new: Array) -> Posterior:
+        (adapter, H), current = self._adapter_and_matrix(), self._current_model()
+        if isinstance(adapter, DenseAdapter):
+            kriging: Any = adapter.kriging(current, H)
+        else:
+            kriging = edited_kriging(adapter, H, self._fitted, current)
+        spread = self._trend.basis(new) @ self._trend_root
+        return Posterior(kriging, new, _as_columns(self.alpha_), spread, self._trend_weights)
+
+    def _checked_queries(self, X: Any) -> tuple[Array, Array]:
+        """The points, and the rows that were not finite, which ``assume_finite`` lets through."""
+        _refuse_masks(X=X)
+        X = _as_floats(validate_data(self, X, reset=False, **self._input_rules()))
+        if not _is_numeric(X) or all_finite(X):
+            return X, np.empty(0, int)
+        is_finite = np.isfinite(X).all(axis=1)
+        return np.where(is_finite[:, None], X, self._points()[0]), np.flatnonzero(~is_finite)
+
+    def _input_rules(self) -> dict[str, Any]:
+        needs_vectors = self.kernel_.requires_vector_input
+        return {"dtype": "numeric" if needs_vectors else None, "ensure_2d": needs_vectors}
+
+    def _likelihood(self) -> Likelihood:
+        return Likelihood.of(_as_columns(self.y_train_), self._basis(), self.reml, self._trend.log_volume)
+
+    def _current_model(self) -> Model:
+        return Model(self.kernel_, self._points(), np.resize(self._fitted.noise, len(self.X_train_)))
 
     def _points(self) -> Array:
-        return self.X_train_.astype(float, copy=False)
+        return _as_floats(np.asarray(self.X_train_))
 
-    def _targets(self) -> Array:
-        return self.y_train_.reshape(len(self.y_train_), -1)
+    def _basis(self) -> Array:
+        return self._trend.basis(self._points())
 
-    def _per_target(self, values: Array, power: int) -> Array:
-        """Undo the targets' scaling along the last axis, and drop that axis if there is one target."""
-        values = values * self._y_train_std**power
-        return values[..., 0] if values.shape[-1] == 1 else values
+    def _for_each_target(self, variances: Array) -> Array:
+        """Add an axis for the targets if there are several, and undo their scaling."""
+        return _squeezed(variances[..., None] * np.atleast_1d(self._y_train_std) ** 2)
 
 
+# The methods that a subclass overrides to steer scikit-learn's fit.
+_HOOKS = {
+    name: vars(GaussianProcessRegressor)[name]
+    for name in ("log_marginal_likelihood", "_constrained_optimization")
+}
+# A pickle names its class, so name it by the path that will not change.
+GaussianProcessRegressor.__module__ = "hodlrkit"
+
+
+@functools.cache
 def _default_kernel() -> Any:
     # Whether its hyperparameters are fixed depends on the release of scikit-learn.
     return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
 
 
-# A pickle names its class, so name it by the path that will not change.
-GaussianProcessRegressor.__module__ = "hodlrkit"
+def _as_noise(alpha: Any, size: int) -> Array:
+    noise = as_numbers(alpha, "alpha")
+    if noise.size != 1 and noise.shape not in ((size,), (size, 1)):
+        raise ValueError(
+            "alpha must be a scalar or an array with same number of entries as y: it has shape "
+            f"{noise.shape}, and y has {size} rows."
+        )
+    if noise.min() < 0:
+        raise ValueError(f"alpha is a variance and cannot be negative, but has {noise.min():g}.")
+    return np.full(size, noise.ravel())
+
+
+def _refuse_masks(**arrays: Any) -> None:
+    for name, array in arrays.items():
+        if np.ma.is_masked(array):
+            raise ValueError(f"{name} has masked entries. Drop them or fill them in first.")
+
+
+def _without_negatives(variances: Array) -> Array:
+    if (variances < 0).any():
+        warn(
+            f"Predicted variances smaller than 0, down to {np.nanmin(variances):.1e}, were set to 0: they "
+            "are below the accuracy of the covariance. Raise alpha, or lower tol or max_kl."
+        )
+    return np.maximum(variances, 0)
+
+
+def _is_numeric(X: Array) -> bool:
+    """Kernels on strings or other objects have no geometry, so they are always dense."""
+    return X.ndim == 2 and X.dtype.kind in "biuf"
+
+
+def _as_floats(X: Array) -> Array:
+    return X.astype(float, copy=False) if _is_numeric(X) else X
+
+
+def _as_columns(values: Any) -> Array:
+    return np.asarray(values)[:, None] if np.ndim(values) == 1 else np.asarray(values)
+
+
+def _squeezed(values: Array) -> Array:
+    return values[..., 0] if values.shape[-1] == 1 else values

@@ -2,54 +2,66 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
 from hodlrkit.hodlr.construction._builder import Options
-from hodlrkit.hodlr.construction._constructors import finish
+from hodlrkit.hodlr.construction._constructors import checked_goal, finish
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._sources import KernelSource
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import as_count
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes
 from hodlrkit.support._progress import as_reporter
 
-# In 2-D every digit is dear, and a search needs fewer than the fitted model: factors on the default error.
-_LIKELIHOOD_SLACK, _SLOPE_SLACK = 30.0, 1e3
+# In 2-D each extra digit raises the ranks, so the search multiplies the default error by these factors.
+_LIKELIHOOD_SLACK, _DERIVATIVE_SLACK = 30.0, 1e3
 # Below this size even full ranks cost little.
 _SMALL_SIZE = 1000
-# Each tile of a kernel without a formula is a call into Python.
-_FUNCTION_LEAF = 256
+# A kernel without a formula costs a call into Python for each tile, so it gets larger leaves.
+_CALLED_KERNEL_LEAF = 256
 
 
 @dataclass
 class Compressor:
     accuracy: Accuracy
+    #: The KL budget of the fitted covariance. Trial values ignore it, to keep the likelihood smooth.
+    budget: float | None
     leaf_size: int | None
     _has_warned: bool = False
 
-    def fitted(self, A: KernelMatrix, budget: float | None) -> HODLR:
-        return self._compress(A, self.accuracy, 0, budget)[0]
+    @classmethod
+    def checked(cls, tol: Any, rank: Any, max_kl: Any, leaf_size: Any) -> "Compressor":
+        leaf_size = None if leaf_size is None else as_count(leaf_size, "leaf_size")
+        return cls(*checked_goal(tol, rank, max_kl), leaf_size)
 
-    def trial(self, A: KernelMatrix, slopes: int) -> tuple[HODLR, Scale]:
-        """The covariance for one value of the likelihood, which this many slopes are to follow."""
-        return self._compress(A, self._loosened(A, _LIKELIHOOD_SLACK), slopes, None)
+    def tightened(self) -> "Compressor":
+        return replace(self, accuracy=Accuracy(), budget=None)
 
-    def storage(self, A: KernelMatrix) -> tuple[Storage, Scale]:
+    def fitted(self, A: KernelMatrix) -> HODLR:
+        return self._compress(A, self.accuracy, 0, self.budget)[0]
+
+    def trial(self, A: KernelMatrix, derivatives: int) -> tuple[HODLR, Scale]:
+        """The covariance for one value of the likelihood, which this many derivatives are to follow."""
+        return self._compress(A, self._loosened(A, _LIKELIHOOD_SLACK), derivatives, None)
+
+    def plain(self, A: KernelMatrix) -> tuple[HODLR, Scale]:
+        """A on a tree, however high its ranks."""
         builder = self._builder(A, self.leaf_size, None)
-        return builder.build(self.accuracy).storage, builder.scale
+        return HODLR(builder.build(self.accuracy).storage), builder.scale
 
-    def slope(self, matrix: KernelMatrix, tree: Tree, scale: Scale) -> Storage:
-        """Compress a derivative of the covariance that has this tree and scale."""
-        builder = FromEntries(KernelSource(tree, matrix), _options(None), symmetric=True)
+    def derivative(self, matrix: KernelMatrix, H: HODLR, scale: Scale) -> HODLR:
+        """A derivative of the covariance without its white noise, on the tree and at the scale of H."""
+        builder = FromEntries(KernelSource(H._storage.tree, matrix), _options(None), symmetric=True)
         builder.scale = scale
-        return builder.build(self._loosened(matrix, _SLOPE_SLACK)).storage
+        return HODLR(builder.build(self._loosened(matrix, _DERIVATIVE_SLACK)).storage)
 
     def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:
         size, dimension = A.points.shape
@@ -58,14 +70,14 @@ class Compressor:
         )
 
     def _compress(
-        self, A: KernelMatrix, accuracy: Accuracy, slopes: int, budget: float | None
+        self, A: KernelMatrix, accuracy: Accuracy, derivatives: int, budget: float | None
     ) -> tuple[HODLR, Scale]:
         """Compress A, or keep it as one leaf if that is quicker."""
         size, dimension = A.points.shape
         builder = self._builder(A, self.leaf_size, budget)
         if size >= _SMALL_SIZE and self.leaf_size is None and accuracy.rank is None and budget is None:
-            # Where the arithmetic of a likelihood and its gradient passes that of the dense ones.
-            builder.limits = _Impatient(builder.tree, size / math.sqrt(28 + 16 * slopes))
+            # At this rank a likelihood and its gradient take as much arithmetic as the dense ones.
+            builder.limits = _RankCeiling(builder.tree, size / math.sqrt(28 + 16 * derivatives))
         try:
             return finish(builder, accuracy, budget), builder.scale
         except _RanksTooHigh as error:
@@ -81,7 +93,7 @@ class Compressor:
 
     def _builder(self, A: KernelMatrix, leaf_size: int | None, budget: float | None) -> FromEntries:
         if leaf_size is None and not isinstance(A._evaluator, CompiledKernel):
-            leaf_size = _FUNCTION_LEAF
+            leaf_size = _CALLED_KERNEL_LEAF
         return FromEntries.of_kernel(A, _options(leaf_size), self.accuracy.rank is None and budget is None)
 
 
@@ -89,8 +101,8 @@ class _RanksTooHigh(Exception):
     pass
 
 
-class _Impatient(Limits):
-    """Gives up at a rank, if the dense matrix, its factor, its inverse and a slope would fit."""
+class _RankCeiling(Limits):
+    """Gives up at a rank, if the dense matrix, its factor, its inverse and a derivative would fit."""
 
     def __init__(self, tree: Tree, most: float) -> None:
         super().__init__(tree, 8, None)

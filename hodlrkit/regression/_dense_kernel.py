@@ -1,0 +1,73 @@
+"""A scikit-learn kernel's dense matrices in plain NumPy, so that a small problem compiles nothing.
+
+Sums, products and powers are taken apart here, which spares scikit-learn's copies of its (n, n, p) gradient.
+Every other kernel is called, once, on the user's own points.
+"""
+
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as known
+
+from hodlrkit.support._checks import Array
+
+_STEP = 1e-4
+_STATIONARY = (known.RBF, known.Matern, known.RationalQuadratic, known.ExpSineSquared)
+# Points this many times farther from the origin than from one another lose digits when they are scaled.
+_FAR = 1e3
+
+
+def kernel_values(kernel: Any, left: Array, right: Array | None = None) -> Array:
+    """``kernel(left, right)``, as an array that the caller may write to."""
+    shape = (len(left), len(left if right is None else right))
+    return _writable(kernel, _evaluate(kernel, left, right, False)[0], shape)
+
+
+def kernel_and_derivatives(kernel: Any, points: Array) -> tuple[Array, list[Array]]:
+    """``kernel(points)``, which the caller may write to, and its derivative in each entry of ``theta``."""
+    shape = (len(points), len(points))
+    values, derivatives = _evaluate(kernel, points, None, True)
+    return _writable(kernel, values, shape), [
+        each if np.ndim(each) else np.full(shape, each) for each in derivatives
+    ]
+
+
+def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool) -> tuple[Any, list[Any]]:
+    """The matrix and its derivatives. One that is constant is a number."""
+    kind = type(kernel)
+    if kind in (known.Sum, known.Product):
+        first, of_first = _evaluate(kernel.k1, left, right, with_gradient)
+        second, of_second = _evaluate(kernel.k2, left, right, with_gradient)
+        if kind is known.Sum:
+            return first + second, of_first + of_second
+        return first * second, [each * second for each in of_first] + [first * each for each in of_second]
+    if kind is known.Exponentiation:
+        base, derivatives = _evaluate(kernel.kernel, left, right, with_gradient)
+        if derivatives:
+            # Where the base has underflowed to zero, so has the power's derivative.
+            outer = kernel.exponent * np.where(base == 0, 1.0, base) ** (kernel.exponent - 1)
+            derivatives = [each * outer * ((base != 0) | (kernel.exponent <= 1)) for each in derivatives]
+        return base**kernel.exponent, derivatives
+    if kind is known.ConstantKernel:
+        value = float(kernel.constant_value)
+        return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
+    if kind is known.WhiteKernel and right is not None:
+        return 0.0, []
+    if kind in _STATIONARY and np.abs(left[0]).max() > _FAR * np.abs(left[-8:] - left[0]).max():
+        left, right = left - left[0], None if right is None else right - left[0]
+    if not with_gradient:
+        return (kernel(left) if right is None else kernel(left, right)), []
+    if kind is known.PairwiseKernel and not kernel.hyperparameter_gamma.fixed:
+        # Its own one-sided differences can be wrong in the first digit.
+        above, below = (kernel.clone_with_theta(kernel.theta + step)(left) for step in (_STEP, -_STEP))
+        return kernel(left), [(above - below) / (2 * _STEP)]
+    values, gradient = kernel(left, eval_gradient=True)
+    return values, list(np.moveaxis(gradient, 2, 0))
+
+
+def _writable(kernel: Any, values: Any, shape: tuple[int, int]) -> Array:
+    if np.ndim(values) == 0:
+        return np.full(shape, float(values))
+    # A kernel of the user's may return an array that it keeps.
+    is_fresh = type(kernel) in (known.Sum, known.Product, *_STATIONARY)
+    return np.array(values, dtype=float, copy=None if is_fresh else True)

@@ -1,0 +1,202 @@
+"""The search of ``method="multiscale"``: Fisher scoring on ever better approximations of the likelihood.
+
+1. A pilot on a few hundred points, dense. It starts both from the user's values and from values that are
+   read off the data, because a length scale in the wrong units has no gradient to follow.
+2. The multiscale likelihood under a loose budget: on a subsample if the data are many, and then on all.
+3. The multiscale likelihood within the budget, which by then takes one or two steps.
+
+Each stage holds its pattern fixed, so that its objective is smooth.
+"""
+
+import copy
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from hodlrkit.geometry._tree import build_tree
+from hodlrkit.regression._adapter import Adapter, Model
+from hodlrkit.regression._dense_adapter import DenseAdapter
+from hodlrkit.regression._fisher_scoring import Optimum, Score, fisher_scoring
+from hodlrkit.regression._likelihood import Likelihood
+from hodlrkit.regression._multiscale_adapter import MultiscaleAdapter
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Reporter
+
+_PILOT_SIZE, _PILOT_PATCH = 320, 16
+_SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 4000, 128
+_LOOSE_NATS_PER_POINT = 1e-3
+# A stage ends when a step promises fewer nats than this.
+_ROUGH_GAIN, _FINAL_GAIN = 0.1, 0.01
+# Likelihoods that are this close do not tell two starts apart.
+_TIE = 1.0
+# The ratio between the length scales that the pilot tries, and how far it goes where there are no bounds.
+_SCAN_STEP, _SCAN_REACH = math.log(4), 25.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One approximation of the likelihood. Its kernel is a scratch copy, which each evaluation overwrites."""
+
+    name: str
+    model: Model
+    likelihood: Likelihood
+    adapter: Adapter
+
+    def at(self, theta: Array) -> Model:
+        self.model.kernel.theta = theta
+        return self.model
+
+    def value(self, theta: Array) -> float:
+        try:
+            return self.likelihood.value(self.adapter.sums(self.at(theta), self.likelihood.columns, False))
+        except NotPositiveDefiniteError:
+            return -math.inf
+
+    def score(self, theta: Array) -> Score | None:
+        try:
+            sums = self.adapter.sums(self.at(theta), self.likelihood.columns, True)
+        except NotPositiveDefiniteError:
+            return None
+        information = self.likelihood.target_count * sums.fisher
+        return Score(self.likelihood.value(sums), self.likelihood.gradient(sums), information)
+
+    def on_patches(self, name: str, size: int, patch: int) -> "Stage":
+        """On about ``size`` points in scattered patches, so that both short and long distances occur."""
+        points = self.model.points
+        if len(points) <= size:
+            return replace(self, name=name)
+        spans = np.ptp(points, axis=0)
+        order = build_tree(len(points), patch, points / np.where(spans > 0, spans, 1.0)).order
+        count = size // patch
+        stride = len(points) // count
+        offsets = np.random.default_rng(0).integers(stride - patch + 1, size=count)
+        rows = np.sort(order[((stride * np.arange(count) + offsets)[:, None] + np.arange(patch)).ravel()])
+        model = Model(self.model.kernel, points[rows], self.model.noise[rows])
+        return Stage(name, model, self.likelihood.on_subset(rows), self.adapter)
+
+
+class StagedSearch:
+    """Without a multiscale adapter, the problem is small and its one stage after the pilot is dense."""
+
+    def __init__(
+        self, model: Model, likelihood: Likelihood, adapter: MultiscaleAdapter | None, report: Reporter
+    ) -> None:
+        model = replace(model, kernel=copy.deepcopy(model.kernel))
+        self._whole = Stage("all points", model, likelihood, DenseAdapter(with_fisher=True))
+        self._adapter, self._report = adapter, report
+        names = [
+            each.name
+            for each in model.kernel.hyperparameters
+            if not each.fixed
+            for _ in range(each.n_elements)
+        ]
+        self._is_length, self._is_variance, self._is_noise = (
+            np.char.endswith(names, end) for end in ("length_scale", "constant_value", "noise_level")
+        )
+        #: The pilot's value and the final result of each search so far. Restarts often share a pilot.
+        self._finished: list[tuple[float, tuple[Array, float]]] = []
+
+    def minimize(self, start: Array, bounds: Array) -> tuple[Array, float]:
+        """Return the best hyperparameters and their negative log-likelihood."""
+        pilot = self._pilot(start, bounds)
+        for value, result in self._finished:
+            if abs(value - pilot.value) < _ROUGH_GAIN:
+                return result
+        stages, best = self._stages(), pilot
+        for stage, budget in stages:
+            # The user may know better than the pilot, whose values can even be singular on all the points.
+            starts = [best.theta, start] if stage is stages[0][0] else [best.theta]
+            best = self._run(
+                stage, budget, starts, bounds, _FINAL_GAIN if stage is stages[-1][0] else _ROUGH_GAIN
+            )
+        if not best.converged and math.isfinite(best.value):
+            warn(
+                "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add a "
+                "WhiteKernel, lower max_kl, or start from other values.",
+                ConvergenceWarning,
+            )
+        self._finished.append((pilot.value, (best.theta, -best.value)))
+        return best.theta, -best.value
+
+    def rough_model(self, start: Array, bounds: Array) -> Model:
+        """The model at the pilot's estimates."""
+        return self._whole.at(self._pilot(start, bounds).theta)
+
+    def _pilot(self, start: Array, bounds: Array) -> Optimum:
+        stage = self._whole.on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
+        if not _accepts_subsets(stage.at(start)):
+            return Optimum(start, -math.inf, False)
+        given = self._scoring(stage, start, bounds, _ROUGH_GAIN)
+        guess, value = self._start_from_data(stage, start, bounds)
+        found = self._scoring(stage, guess, bounds, _ROUGH_GAIN) if math.isfinite(value) else given
+        return found if found.value > given.value + _TIE else given
+
+    def _stages(self) -> list[tuple[Stage, float | None]]:
+        """Each with its KL budget."""
+        if self._adapter is None:
+            return [(self._whole, None)]
+        size, stages = len(self._whole.model.points), []
+        if (count := int(size * _SUBSAMPLE_SHARE)) >= _LEAST_SUBSAMPLE:
+            subsample = self._whole.on_patches("subsample", count, _SUBSAMPLE_PATCH)
+            if _accepts_subsets(subsample.model):
+                stages.append((subsample, _LOOSE_NATS_PER_POINT * count))
+        loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
+        stages.append((replace(self._whole, name="loose pattern"), loose))
+        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl)]
+
+    def _run(
+        self, stage: Stage, budget: float | None, starts: list[Array], bounds: Array, gain: float
+    ) -> Optimum:
+        if self._adapter is not None and budget is not None:
+            for start in starts:
+                try:
+                    stage = replace(stage, adapter=self._adapter.held_at(stage.at(start), budget))
+                    break
+                except NotPositiveDefiniteError:
+                    if start is starts[-1]:
+                        raise
+        start = max(starts, key=stage.value) if len(starts) > 1 else starts[0]
+        return self._scoring(stage, start, bounds, gain)
+
+    def _scoring(self, stage: Stage, start: Array, bounds: Array, gain: float) -> Optimum:
+        # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
+        linear_below = np.select([self._is_noise, self._is_variance], [np.inf, 1.0], 0.0)
+
+        def report(done: int, total: int) -> None:
+            self._report(f"fit: {stage.name}", done, total)
+
+        return fisher_scoring(stage.score, start, bounds, linear_below, gain, report)
+
+    def _start_from_data(self, stage: Stage, start: Array, bounds: Array) -> tuple[Array, float]:
+        """Share the data's variance between signal and noise, and scan the length scales."""
+        residuals, theta = stage.likelihood.residuals, np.array(start)
+        for group, variance in (
+            (self._is_variance, np.square(residuals).mean()),
+            (self._is_noise, residuals.var()),
+        ):
+            if group.any() and variance > 0:
+                theta[group] = math.log(variance / 2 / group.sum())
+        theta = np.clip(theta, *bounds.T)
+        lengths = np.flatnonzero(self._is_length)
+        # First all together, and then each alone, as the axes may have different units.
+        groups = [lengths, *lengths[:, None]] if len(lengths) > 1 else [lengths]
+        for group in groups:
+            room = np.clip(bounds[group] - theta[group, None], -_SCAN_REACH, _SCAN_REACH)
+            shifts = np.arange(room.min(initial=0), room.max(initial=0) + _SCAN_STEP, _SCAN_STEP)
+            trials = np.clip(theta + shifts[:, None] * np.isin(np.arange(len(theta)), group), *bounds.T)
+            values = np.array([stage.value(trial) for trial in trials])
+            # An axis that the pilot finds no use for keeps a length that is short enough to have a gradient.
+            best = np.argmax(values >= values.max() - (0 if group is lengths else _TIE))
+            theta, value = trials[best], float(values[best])
+        return theta, value
+
+
+def _accepts_subsets(model: Model) -> bool:
+    """A kernel that holds a value for each training point fails on any other set."""
+    try:
+        return model.kernel(model.points[:2]).shape == (len(model.points[:2]),) * 2
+    except (IndexError, ValueError):
+        return False
