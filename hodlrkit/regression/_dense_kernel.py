@@ -4,6 +4,7 @@ Sums, products and powers are taken apart here, which spares scikit-learn's copi
 Every other kernel is called, once, on the user's own points.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,20 @@ from hodlrkit.support._checks import Array
 
 _STEP = 1e-4
 _STATIONARY = (known.RBF, known.Matern, known.RationalQuadratic, known.ExpSineSquared)
+_ONLY_HYPERPARAMETER = {
+    known.ConstantKernel: "constant_value",
+    known.WhiteKernel: "noise_level",
+    known.RBF: "length_scale",
+    known.Matern: "length_scale",
+}
 # Points this many times farther from the origin than from one another lose digits when they are scaled.
 _FAR = 1e3
+
+
+def set_theta(kernel: Any, theta: Any) -> None:
+    """``kernel.theta = theta``, whose introspection takes longer than a small likelihood."""
+    if (rest := _take_theta(kernel, np.asarray(theta))) is None or len(rest):
+        raise ValueError(f"theta has not the correct number of entries: {len(theta)}, for {kernel.n_dims}.")
 
 
 def kernel_values(kernel: Any, left: Array, right: Array | None = None) -> Array:
@@ -53,7 +66,7 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
         return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
     if kind is known.WhiteKernel and right is not None:
         return 0.0, []
-    if kind in _STATIONARY and np.abs(left[0]).max() > _FAR * np.abs(left[-8:] - left[0]).max():
+    if kind in _STATIONARY and math.hypot(*left[0]) > _FAR * math.dist(left[0], left[-1]):
         left, right = left - left[0], None if right is None else right - left[0]
     if not with_gradient:
         return (kernel(left) if right is None else kernel(left, right)), []
@@ -63,6 +76,24 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
         return kernel(left), [(above - below) / (2 * _STEP)]
     values, gradient = kernel(left, eval_gradient=True)
     return values, list(np.moveaxis(gradient, 2, 0))
+
+
+def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
+    """Give the kernel the first entries. Return the others, or None if there were too few."""
+    if theta is None:
+        return None
+    if type(kernel) in (known.Sum, known.Product):
+        return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
+    name = _ONLY_HYPERPARAMETER.get(type(kernel))
+    hyperparameter = name and getattr(kernel, f"hyperparameter_{name}")
+    count = hyperparameter.n_elements * (not hyperparameter.fixed) if hyperparameter else kernel.n_dims
+    if count > len(theta):
+        return None
+    if name is None:
+        kernel.theta = theta[:count]
+    elif count:
+        setattr(kernel, name, np.exp(theta[:count] if count > 1 else theta[0]))
+    return theta[count:]
 
 
 def _writable(kernel: Any, values: Any, shape: tuple[int, int]) -> Array:

@@ -18,6 +18,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit.regression import _lbfgs
 from hodlrkit.regression._adapter import Adapter, Model
 from hodlrkit.regression._dense_adapter import DenseAdapter
+from hodlrkit.regression._dense_kernel import set_theta
 from hodlrkit.regression._edits import added_noise, edited_kriging, equivalent_model
 from hodlrkit.regression._hodlr_adapter import HodlrAdapter
 from hodlrkit.regression._hodlr_compressor import Compressor
@@ -259,7 +260,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if theta is None:
             return super().log_marginal_likelihood(None, eval_gradient)
         kernel = clone(self.kernel_) if clone_kernel else self.kernel_
-        kernel.theta = theta
+        set_theta(kernel, theta)
         likelihood = self._likelihood()
         model = Model(kernel, self._points(), _as_noise(self.alpha, len(likelihood.columns)))
         adapter = vars(self).get("_search_adapter") or self._adapter()
@@ -509,7 +510,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return Likelihood.of(_as_columns(self.y_train_), self._basis(), self.reml, self._trend.log_volume)
 
     def _current_model(self) -> Model:
-        return Model(self.kernel_, self._points(), np.resize(self._fitted.noise, len(self.X_train_)))
+        points, noise = self._points(), self._fitted.noise
+        return Model(
+            self.kernel_, points, noise if len(noise) == len(points) else np.resize(noise, len(points))
+        )
 
     def _points(self) -> Array:
         return _as_floats(np.asarray(self.X_train_))

@@ -18,6 +18,7 @@ from sklearn.exceptions import ConvergenceWarning
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.regression._adapter import Adapter, Model
 from hodlrkit.regression._dense_adapter import DenseAdapter
+from hodlrkit.regression._dense_kernel import set_theta
 from hodlrkit.regression._fisher_scoring import Optimum, Score, fisher_scoring
 from hodlrkit.regression._likelihood import Likelihood
 from hodlrkit.regression._multiscale_adapter import MultiscaleAdapter
@@ -46,7 +47,7 @@ class Stage:
     adapter: Adapter
 
     def at(self, theta: Array) -> Model:
-        self.model.kernel.theta = theta
+        set_theta(self.model.kernel, theta)
         return self.model
 
     def value(self, theta: Array) -> float:
@@ -114,8 +115,8 @@ class StagedSearch:
             )
         if not best.converged and math.isfinite(best.value):
             warn(
-                "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add a "
-                "WhiteKernel, lower max_kl, or start from other values.",
+                "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add "
+                "a WhiteKernel, lower max_kl, or start from other values.",
                 ConvergenceWarning,
             )
         self._finished.append((pilot.value, (best.theta, -best.value)))
