@@ -5,7 +5,7 @@ import numpy as np
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._norms import level_thresholds, magnitude, require_in_range, spectral_norm
 from hodlrkit.hodlr._storage import Level, Storage, adjoints, row_norms
-from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling
+from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling, in_svd_form
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 
@@ -16,7 +16,7 @@ def scale(storage: Storage, factor: complex) -> Storage:
 
     def times(side: tuple[Level, ...], value: complex) -> list[Level]:
         scaled = (Level(level.ranks, level.first * value, level.second) for level in side)
-        return [level.select(level.singular_values > 0) for level in scaled]
+        return [level.select(level.term_norms > 0) for level in scaled]
 
     sides = [times(storage.upper, factor)]
     if factor.imag or not storage.hermitian:
@@ -90,7 +90,7 @@ def recompress(storage: Storage, tol: float | None, rank: int | None) -> tuple[S
     """Return the truncated matrix and a bound on the spectral norm of what it lost."""
     depth, norm = storage.tree.depth, spectral_norm(storage)
     thresholds, dropped = level_thresholds(depth, norm, tol or 0.0), np.zeros(depth)
-    sides = [list(side) for side in storage.sides]
+    sides = in_svd_form(storage)
     for side in sides:
         for index, level in enumerate(side):
             kept = level.singular_values > thresholds[index]

@@ -1,17 +1,16 @@
 """The public matrix type."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.hodlr import _algebra, _entries, _serial
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._inverse import invert
+from hodlrkit.hodlr._norms import frobenius_norm
 from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
@@ -258,9 +257,7 @@ class HODLR(Operator):
     # The optional abilities of a FactoredCovariance, which operators/_factored.py describes.
 
     def _frobenius_norm(self) -> float:
-        storage = self._storage
-        parts = [storage.leaves.ravel(), *(level.singular_values for level in storage.upper + storage.lower)]
-        return math.hypot(*(scipy.linalg.norm(part, check_finite=False) for part in parts if part.size))
+        return frobenius_norm(self._storage)
 
     def _logdet_error(self) -> float:
         return 30 * self._cholesky().logdet_rounding

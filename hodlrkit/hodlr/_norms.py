@@ -7,7 +7,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import apply_rows
-from hodlrkit.hodlr._storage import Storage
+from hodlrkit.hodlr._storage import Level, Storage, adjoints, row_norms
 from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
@@ -19,8 +19,8 @@ RowMap = Callable[[Array], Array]
 
 
 def magnitude(storage: Storage) -> float:
-    """The largest entry of a leaf or norm of a block: a lower bound on the spectral norm in one pass."""
-    blocks = [level.singular_values.max(initial=0.0) for side in storage.sides for level in side]
+    """The largest entry of a leaf or norm of a block's term: a rough measure of size in one pass."""
+    blocks = [level.term_norms.max(initial=0.0) for side in storage.sides for level in side]
     return float(max([np.abs(storage.leaves).max(), *blocks]))
 
 
@@ -42,6 +42,21 @@ def power_norm(tree: Tree, dtype: np.dtype, multiply: RowMap, adjoint: RowMap) -
 def spectral_norm(storage: Storage) -> float:
     maps = (functools.partial(apply_rows, matrix) for matrix in (storage, storage.adjoint()))
     return max(power_norm(storage.tree, storage.dtype, *maps), storage.norm_estimate)
+
+
+def frobenius_norm(storage: Storage) -> float:
+    unit = magnitude(storage) or 1.0
+
+    def gram(level: Level, rows: Array) -> Array:
+        stack = level.stack(rows)
+        return stack @ adjoints(stack)
+
+    total = np.square(row_norms(storage.leaves.reshape(len(storage.leaves), -1)) / unit).sum()
+    for level in (level for side in storage.sides for level in side):
+        # ‖Σ uₖ vₖᴴ‖² is the inner product of the Gram matrices of the u and of the v.
+        square = np.vdot(gram(level, level.second), gram(level, level.first) / unit).real / unit
+        total += 2 * square if storage.hermitian else square
+    return unit * float(np.sqrt(total))
 
 
 def level_thresholds(depth: int, norm: float, tol: float = 0.0) -> Array:

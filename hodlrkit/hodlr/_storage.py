@@ -18,8 +18,10 @@ class Level:
     """The blocks that couple each node's first child (rows) to its second child (columns).
 
     Block b owns ``ranks[b]`` consecutive rows of ``first`` and of ``second``, and equals
-    ``first[rows].T @ second[rows].conj()``. It is in SVD form: the rows of ``second`` are orthonormal, and
-    those of ``first`` orthogonal, with the singular values as their falling norms. Pads hold zeros.
+    ``first[rows].T @ second[rows].conj()``, a sum of one *term* for each row. The strongest terms come
+    roughly first, no rank exceeds the rows' length, and pads hold zeros.
+
+    In *SVD form* the rows of ``second`` are orthonormal too, and those of ``first`` orthogonal.
     """
 
     ranks: Array
@@ -52,7 +54,12 @@ class Level:
 
     @functools.cached_property
     def singular_values(self) -> Array:
+        """Only for a level in SVD form."""
         return row_norms(self.first)
+
+    @functools.cached_property
+    def term_norms(self) -> Array:
+        return row_norms(self.first) * row_norms(self.second)
 
     def stack(self, rows: Array) -> Array:
         """Lay out one item per row as (blocks, largest rank, ...), filled up with zeros."""
@@ -139,10 +146,9 @@ class Storage:
 
     @functools.cached_property
     def norm_estimate(self) -> float:
-        """A lower bound on the spectral norm, within a modest factor of it."""
-        leading = [
-            row_norms(side[level].first[:1]) for side in self.sides for level in range(self.tree.depth)
-        ]
+        """The spectral norm within a modest factor, from a sample of the blocks."""
+        levels = [level for side in self.sides for level in side]
+        leading = [row_norms(level.first[:1]) * row_norms(level.second[:1]) for level in levels]
         # Reading every leaf would cost as much as a product.
         rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
         diagonal = np.abs(self.leaf_diagonals)
@@ -158,7 +164,13 @@ class Storage:
         return self.map_levels(lambda level: level.astype(dtype), self.leaves.astype(dtype))
 
     def truncated(self, threshold: float) -> "Storage":
-        return self.map_levels(lambda level: level.select(level.singular_values > threshold))
+        """Drop each block's last terms, as far as the root of their summed squared norms is below this."""
+
+        def shorten(level: Level) -> Level:
+            tails = np.hypot.accumulate(level.stack(level.term_norms)[:, ::-1], axis=1)[:, ::-1]
+            return level.select(tails[level.owners, level.places] > threshold)
+
+        return self.map_levels(shorten)
 
     def shifted(self, shift: Array) -> "Storage":
         """Add a number, or a vector in the caller's order, to the diagonal."""

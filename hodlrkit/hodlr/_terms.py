@@ -64,9 +64,7 @@ def assemble(
     inherited = [] if whole is None else [whole]
     for level in range(tree.depth):
         couplings, diagonals = terms(level)
-        left, right = _joined(tree, couplings + inherited)
-        for side, rows in zip(sides, [(left, right), (right, left)], strict=False):
-            side.append(_blocks_above(tree, Terms(*rows), level, thresholds[level]))
+        _append_level(sides, tree, _joined(tree, couplings + inherited), thresholds[level])
         inherited += diagonals
         if diagonals and level + 1 < tree.depth:
             inherited = [_shortened(tree, _joined(tree, inherited), level + 1, thresholds[level])]
@@ -76,6 +74,20 @@ def assemble(
         leaves += adjoints(leaves)
         leaves /= 2
     return Storage.from_sides(tree, leaves, sides)
+
+
+def in_svd_form(storage: Storage) -> list[list[Level]]:
+    """The levels of each side, in SVD form."""
+    sides: list[list[Level]] = [[] for _ in storage.sides]
+    for level in range(storage.tree.depth):
+        _append_level(sides, storage.tree, coupling(storage, level), 0.0)
+    return sides
+
+
+def _append_level(sides: list[list[Level]], tree: Tree, terms: Terms, threshold: float) -> None:
+    """Truncate a coupling into the next level of each side. It is overwritten."""
+    for side, rows in zip(sides, [terms, Terms(terms.right, terms.left)], strict=False):
+        side.append(_blocks_above(tree, rows, len(side), threshold))
 
 
 def _joined(tree: Tree, parts: Sequence[Terms]) -> Terms:
