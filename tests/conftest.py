@@ -4,6 +4,8 @@ import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
 
+from hodlrkit.support import _threads
+
 matplotlib.use("Agg")
 
 
@@ -14,3 +16,14 @@ def one_thread_for_each_worker():
 
     with threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
         yield
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    """Share even the smallest work among four threads, on any machine. Fail if no work was shared."""
+    offers, offer = [], _threads._pool.offer
+    monkeypatch.setattr(_threads, "_allowed_threads", lambda: 4)
+    monkeypatch.setattr(_threads, "_FLOPS_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(_threads._pool, "offer", lambda calls: (offers.append(len(calls)), offer(calls)))
+    yield
+    assert offers, "The test asked for threads, but all its work ran on one."

@@ -17,7 +17,7 @@ from hodlrkit.support._checks import Array
 
 _CHUNK = 2**20
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
-# NumPy's own parser evaluates the header, and takes any type.
+# NumPy's own parser is not used, because it evaluates the header and accepts any type.
 _NPY_HEADER = re.compile(
     rb"\{'descr': '(<f8|<c16|<i8|\|u1)', 'fortran_order': False, 'shape': \(((?:\d{1,18},? ?){0,3})\), \} *\n"
 )
@@ -27,7 +27,10 @@ def write_archive(path: str, arrays: Mapping[str, Any]) -> None:
     """Write beside the target and rename, so that the path always holds a whole file."""
     target = os.path.realpath(path)
     folder = os.path.dirname(target)
-    if os.path.exists(target) and not os.path.isfile(target):
+    # Resolving the path drops the final slash or dot that marks a folder.
+    if os.path.basename(path) in ("", os.curdir, os.pardir) or (
+        os.path.exists(target) and not os.path.isfile(target)
+    ):
         raise ValueError(f"path {path!r} is a folder or a device. Pass the name of a file.")
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"Cannot save to {path!r}: its folder does not exist.")
@@ -53,7 +56,7 @@ def write_archive(path: str, arrays: Mapping[str, Any]) -> None:
 
 
 def _write_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
-    # After a failed write, numpy.savez of NumPy 2.0 leaves its archive open.
+    # This is numpy.savez, which in NumPy 2.0 leaves its archive open after a failed write.
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
@@ -61,7 +64,7 @@ def _write_arrays(file: IO[bytes], arrays: Mapping[str, Any]) -> None:
 
 
 class Archive:
-    """Reads arrays that together are no larger than the file. Every fault is a ValueError."""
+    """Reads an archive's arrays, never allocating more than the file's size. Any damage is a ValueError."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self.size = self._unclaimed = os.fstat(file.fileno()).st_size

@@ -24,9 +24,17 @@ def save(path: str | os.PathLike[str], H: HODLR) -> None:
     Parameters
     ----------
     path : str or path
-        It is used as given: no suffix is added.
+        The name of a file in an existing folder. It is used as given: no suffix is added.
     H : HODLR
-        Its factorization is not saved, and is computed again on first need.
+        The matrix. Its factorization is not saved, and is computed again on first need.
+
+    Examples
+    --------
+    >>> import os, tempfile, numpy as np, hodlrkit as hk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hk.save(os.path.join(folder, "H.npz"), hk.compress(np.eye(4)))
+    ...     os.listdir(folder)
+    ['H.npz']
     """
     name = _as_path(path)
     if not isinstance(H, HODLR):
@@ -42,10 +50,28 @@ def save(path: str | os.PathLike[str], H: HODLR) -> None:
 def load(path: str | os.PathLike[str]) -> HODLR:
     """Read a matrix that ``save`` wrote, in this release or an earlier one.
 
+    Parameters
+    ----------
+    path : str or path
+        The name of the file.
+
+    Returns
+    -------
+    HODLR
+        The matrix, equal bit for bit to the one that was saved.
+
     Raises
     ------
     ValueError
         If the file is cut short, altered, of another kind, or from a newer format. The message says which.
+
+    Examples
+    --------
+    >>> import os, tempfile, numpy as np, hodlrkit as hk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     hk.save(os.path.join(folder, "H.npz"), hk.compress(2 * np.eye(4)))
+    ...     hk.load(os.path.join(folder, "H.npz")).diagonal()
+    array([2., 2., 2., 2.])
     """
     name = _as_path(path)
     with open(name, "rb") as file:

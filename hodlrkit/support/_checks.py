@@ -53,7 +53,7 @@ def as_numbers(values: Any, name: str, *, allow_complex: bool = False, finite: b
     except ValueError:
         raise ValueError(f"{name} has rows of different lengths. Pass a rectangular array.") from None
     if array.dtype.kind == "O":
-        array = _unbox(array, name)
+        array = _from_objects(array, name)
     if array.dtype.kind in "mM":
         raise TypeError(_dates_message(name))
     if array.dtype.kind not in "biufc":
@@ -68,7 +68,7 @@ def as_numbers(values: Any, name: str, *, allow_complex: bool = False, finite: b
 
 
 def all_finite(array: Array) -> bool:
-    # A finite sum settles it without a mask as large as the array.
+    # If the sum is finite then so is every entry, and no temporary array is needed to find that out.
     with np.errstate(over="ignore", invalid="ignore"):
         return bool(np.isfinite(array.sum()) or np.isfinite(array).all())
 
@@ -125,7 +125,8 @@ def _has_masked_entries(values: Any) -> bool:
     return any(map(_has_masked_entries, values))
 
 
-def _unbox(array: Array, name: str) -> Array:
+def _from_objects(array: Array, name: str) -> Array:
+    """Convert an array of Python objects, as pandas makes of mixed columns, if all of them are numbers."""
     for item in array.flat:
         if hasattr(item, "isoformat") or hasattr(item, "total_seconds"):
             raise TypeError(_dates_message(name))

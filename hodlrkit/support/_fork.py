@@ -17,8 +17,8 @@ _locks: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def fork_safe_lock() -> Any:
-    """Return a ``threading.Lock`` that a forked child finds released. Guard only work that can be redone."""
-    lock = threading.Lock()
+    """Return a ``threading.RLock`` that a forked child finds released. Guard only work that can be redone."""
+    lock = threading.RLock()
     _locks.add(lock)
     return lock
 
@@ -53,8 +53,8 @@ def _after_fork() -> None:
 
 def _after_fork_in_child() -> None:
     _after_fork()
-    for lock in _locks:
-        if lock.locked():
+    for lock in list(_locks):
+        if not lock._is_owned():
             lock._at_fork_reinit()
     if sys.version_info < (3, 12):
         _unlock_cached_properties()

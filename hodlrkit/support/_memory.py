@@ -2,15 +2,16 @@
 
 import contextlib
 import math
-import os
 import sys
 from pathlib import Path
 from typing import Any
 
 from hodlrkit.support._checks import as_positive
 
-# Asking the system costs more than a request this small.
+# A request this small is not worth the time of asking the system what is free.
 _ALWAYS_FITS = 64 * 2**20
+# Where versions 2 and 1 of Linux's control groups state a container's limit, which psutil does not read.
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def format_bytes(count: float) -> str:
@@ -23,21 +24,19 @@ def format_bytes(count: float) -> str:
 
 def available_bytes() -> float:
     """The least of free memory and what the process's and the container's limits leave."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    if sys.platform == "linux":
-        import resource
+    import psutil
 
-        with contextlib.suppress(OSError, KeyError):
-            limits.append(_kilobyte_fields("/proc/meminfo")["MemAvailable"])
-        with contextlib.suppress(OSError, KeyError):
-            used = _kilobyte_fields("/proc/self/status")
-            for limit, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-                if (cap := resource.getrlimit(limit)[0]) != resource.RLIM_INFINITY:
-                    limits.append(cap - used[field])
-            with contextlib.suppress(ValueError):
-                limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used["VmRSS"])
+    limits = [psutil.virtual_memory().available]
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used = process.memory_info()
+        for resource, counted in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (cap := process.rlimit(resource)[0]) != psutil.RLIM_INFINITY:
+                limits.append(cap - counted)
+        for path in _CONTAINER_LIMITS:
+            # The file is missing outside a container, and says "max" if there is no limit.
+            with contextlib.suppress(OSError, ValueError):
+                limits.append(int(Path(path).read_text()) - used.rss)
     return max(min(limits), 0)
 
 
@@ -65,8 +64,3 @@ def require_dense(
 
 def as_limit(max_bytes: float) -> float:
     return math.inf if max_bytes == math.inf else as_positive(max_bytes, "max_bytes")
-
-
-def _kilobyte_fields(path: str) -> dict[str, int]:
-    rows = (line.split() for line in Path(path).read_text().splitlines() if line.endswith(" kB"))
-    return {row[0].rstrip(":"): 1024 * int(row[1]) for row in rows}

@@ -1,15 +1,22 @@
-"""Run tasks on as many threads as the BLAS may use, while the BLAS itself runs on one."""
+"""Run tasks on as many threads as the BLAS may use, while the BLAS itself runs on one.
+
+The calling thread works through the tasks itself, and threads from a pool join in when they are free. So a
+call never waits for a thread to be had, and it works at exit, when Python starts no more of them.
+"""
 
 import contextlib
+import contextvars
 import functools
 import math
 import os
+import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from hodlrkit.support._fork import fork_safe_lock
+from hodlrkit.support._blas_limit import make_own_thread_serial, serial_blas, user_limits
+
+__all__ = ["cancelled", "run_tasks", "serial_blas", "split_range", "task_count", "worker_count"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -18,110 +25,30 @@ _FLOPS_WORTH_A_THREAD = 1e7
 _FLOPS_PER_TASK = 1e10
 
 
-class _State:
-    def __init__(self) -> None:
-        self.lock = fork_safe_lock()
-        self.holders = 0
-        self.user_limits: list[int] = []
-        self.pool = ThreadPoolExecutor(max_workers=_core_count(), thread_name_prefix="hodlrkit")
-        self.local = threading.local()
-
-
-def _core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _reset_after_fork() -> None:
-    # A child inherits the pool but none of its threads.
-    global _state
-    _state = _State()
-
-
-_state = _State()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset_after_fork)
-
-
-@functools.cache
-def _blas_libraries() -> list[Any]:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-def worker_count() -> int:
-    """The user's limit on BLAS threads, which threadpoolctl and OMP_NUM_THREADS both set."""
-    if getattr(_state.local, "in_task", False):
-        return 1
-    with _state.lock:
-        limits = _state.user_limits if _state.holders else [blas.num_threads for blas in _blas_libraries()]
-    return max(1, min([_core_count(), *limits]))
-
-
-@contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold the BLAS to one thread. The setting is global, so the last holder restores it."""
-    state = _state
-    try:
-        with state.lock:
-            state.holders += 1
-            if state.holders == 1:
-                state.user_limits = [blas.num_threads for blas in _blas_libraries()]
-                for blas in _blas_libraries():
-                    blas.set_num_threads(1)
-        yield
-    finally:
-        with state.lock:
-            state.holders -= 1
-            if state.holders == 0:
-                for blas, limit in zip(_blas_libraries(), state.user_limits, strict=False):
-                    blas.set_num_threads(limit)
-
-
-def cancelled() -> bool:
-    """Whether the call that the current task serves has failed or been interrupted."""
-    stop = getattr(_state.local, "stop", None)
-    return stop is not None and stop.is_set()
-
-
 def run_tasks(
     task: Callable[[Item], Result], items: Sequence[Item], *, parallel: bool = True
 ) -> list[Result]:
     """Return ``[task(item) for item in items]``. Keep tasks short: Ctrl-C waits for those under way."""
     helpers = min(worker_count(), len(items)) - 1 if parallel else 0
-    with serial_blas():
-        if helpers <= 0:
-            return [task(item) for item in items]
+    serial = serial_blas()
+    try:
+        with serial:
+            return _Job(task, items).run(helpers) if helpers > 0 else [task(item) for item in items]
+    except BaseException:
+        # Ctrl-C can fall between a ``with`` block and its clean-up.
+        serial.gen.close()
+        raise
 
-        results: list[Any] = [None] * len(items)
-        pending = iter(range(len(items)))
-        stop = threading.Event()
 
-        def drain() -> None:
-            _state.local.in_task, _state.local.stop = True, stop
-            try:
-                for index in pending:
-                    if stop.is_set():
-                        return
-                    results[index] = task(items[index])
-            except BaseException:
-                stop.set()
-                raise
-            finally:
-                _state.local.in_task, _state.local.stop = False, None
+def cancelled() -> bool:
+    """Whether the call that the current task serves has failed or been interrupted."""
+    job = _current_job.get()
+    return job is not None and bool(job.errors)
 
-        futures = [_state.pool.submit(drain) for _ in range(helpers)]
-        try:
-            drain()
-            wait([future for future in futures if not future.cancel()])
-        finally:
-            stop.set()
-            started = [future for future in futures if not future.cancel()]
-            wait(started)
-        for future in started:
-            future.result()
-        return results
+
+def worker_count() -> int:
+    """How many threads a call may use: the user's limit on the BLAS, or one inside a task."""
+    return _allowed_threads() if _current_job.get() is None else 1
 
 
 def task_count(flops: float) -> int:
@@ -136,3 +63,86 @@ def split_range(count: int, parts: int) -> list[tuple[int, int]]:
     """Cut range(count) into at most ``parts`` non-empty runs of nearly equal length."""
     parts = max(1, min(parts, count))
     return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _allowed_threads() -> int:
+    return min([core_count(), *user_limits()])
+
+
+class _Job:
+    """The tasks of one call, shared among threads."""
+
+    def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
+        self._task, self._items = task, items
+        self._pending = iter(range(len(items)))
+        self._results: list[Any] = [None] * len(items)
+        self.errors: list[BaseException] = []
+
+    def run(self, helpers: int) -> list[Any]:
+        # Each helper holds one of these while it works. One that comes late finds no task left.
+        busy = [threading.RLock() for _ in range(helpers)]
+        try:
+            _pool.offer([functools.partial(contextvars.copy_context().run, self._help, at) for at in busy])
+            # The mark of being in a task is set in a copy of the context, so Ctrl-C cannot leave it behind.
+            contextvars.copy_context().run(self._work)
+            _wait_for(busy)
+        except BaseException as error:
+            self.errors.append(error)
+            _wait_for(busy)
+            raise
+        if self.errors:
+            raise self.errors[0]
+        return self._results
+
+    def _work(self) -> None:
+        _current_job.set(self)
+        for index in self._pending:
+            if self.errors:
+                return
+            self._results[index] = self._task(self._items[index])
+
+    def _help(self, busy: Any) -> None:
+        with busy:
+            try:
+                self._work()
+            except BaseException as error:
+                self.errors.append(error)
+
+
+def _wait_for(locks: list[Any]) -> None:
+    for lock in locks:
+        with lock:
+            pass
+
+
+class _Pool:
+    """Idle threads. ``ThreadPoolExecutor`` refuses work at exit, and Ctrl-C can leave it locked."""
+
+    def __init__(self) -> None:
+        self._offers: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
+        self._size = 0
+
+    def offer(self, calls: list[Callable[[], None]]) -> None:
+        """Hand calls to threads, which may make them late or never."""
+        with contextlib.suppress(RuntimeError):  # no more threads can be started
+            while self._size < len(calls):
+                threading.Thread(target=self._serve, name="hodlrkit", daemon=True).start()
+                self._size += 1
+        for call in calls[: self._size]:
+            self._offers.put(call)
+
+    def _serve(self) -> None:
+        make_own_thread_serial()
+        while True:
+            self._offers.get()()
+
+
+_current_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):
+    # A child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=functools.partial(_Pool.__init__, _pool))

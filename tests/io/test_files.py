@@ -148,3 +148,11 @@ def test_an_interruption_leaves_the_earlier_file(saved, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         hk.save(saved, sample_pair("definite")[0])
     assert (saved.read_bytes(), os.listdir(saved.parent)) == (before, [saved.name])
+
+
+@pytest.mark.parametrize("ending", ["new/", "new/.", "new/..", "H.npz/", ""])
+def test_the_name_of_a_folder_is_refused(saved, ending):
+    H, before = hk.load(saved), saved.read_bytes()
+    with pytest.raises(ValueError, match="is a folder"):
+        hk.save(os.path.join(saved.parent, ending), H)
+    assert (saved.read_bytes(), os.listdir(saved.parent)) == (before, [saved.name])

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from sklearn.gaussian_process.kernels import Matern
 from test_logdet import grid_laplacian
 
 import hodlrkit as hk
+from hodlrkit.support._cluster import Cluster
 
 POINTS = np.random.default_rng(0).random((1000, 2))
 VECTORS = np.random.default_rng(1).standard_normal((1000, 3))
@@ -141,6 +143,39 @@ def test_a_lost_worker_does_not_change_an_estimate(client, tmp_path):
     options = {"size": 100, "block_size": 4, "blocks": 12, "rng": 0}
     assert_same(hk.logdet(multiply, client=client, **options), hk.logdet(multiply, **options))
     assert (tmp_path / "lost").exists()
+
+
+def test_a_restart_loses_nothing_between_products_or_during_one(client):
+    def kernel(left, right):
+        return np.exp(-left @ right.T)
+
+    A = hk.KernelMatrix(kernel, POINTS, client=client)
+    before = A @ VECTORS
+    # The last task is still to be done when the cluster restarts, as it waits for a signal.
+    cluster = Cluster(client, lambda item, step: item + step if item < 2 or signal.wait() else None)
+    signal = sys.modules["distributed"].Event()
+    results = cluster.map([1, 2], cluster.send(10))
+    assert next(results) == 11
+    client.restart()
+    signal.set()
+    assert list(results) == [12]
+    np.testing.assert_array_equal(A @ VECTORS, before)
+
+
+def test_a_closed_client_is_named(client):
+    with type(client)(client.scheduler.address, set_as_default=False) as second:
+        used, unused = (hk.KernelMatrix(lambda X, Y: X @ Y.T, POINTS, client=second) for _ in range(2))
+        used @ VECTORS
+        results = Cluster(second, time.sleep).map([0, 0.2])
+        next(results)
+    for call in (
+        lambda: used @ VECTORS,
+        lambda: unused @ VECTORS,
+        lambda: next(results),
+        lambda: hk.trace(np.eye(100), client=second),
+    ):
+        with pytest.raises(RuntimeError, match="client is closed"):
+            call()
 
 
 def test_all_else_works_without_dask():

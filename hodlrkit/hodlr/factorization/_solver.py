@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import threading
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from hodlrkit.hodlr.factorization._panel import Breakdown
 from hodlrkit.hodlr.factorization._ulv import ULV
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
+from hodlrkit.support._fork import fork_safe_lock
 
 Factors = Cholesky | LU | ULV
 
@@ -41,7 +41,7 @@ class Solver:
 
     def __init__(self, storage: Storage) -> None:
         self._storage = storage
-        self._lock = threading.RLock()
+        self._lock = fork_safe_lock()
         self._cholesky: Cholesky | Breakdown | None = None
         self._lu: LU | None = None
         self._ulv: ULV | None = None
