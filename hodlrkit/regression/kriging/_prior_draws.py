@@ -1,0 +1,53 @@
+"""Draws from N(0, A) for a kernel matrix that may be singular, without adding anything to it.
+
+For any invertible W, W (W⁻¹ A W⁻ᵀ)^½ z has covariance A. Take for W the multiscale factor of A plus some
+noise. Then the matrix under the root has its spectrum between 0 and about 1, and Lanczos finds the root in
+few steps. The noise and the factor's own error only set the number of steps.
+
+Cost: one loose factorization, and 3 to 30 products for each draw.
+
+Chow and Saad, "Preconditioned Krylov subspace methods for sampling multivariate Gaussian distributions",
+SIAM J. Sci. Comput. 36 (2014).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
+
+_CHECKED_STEPS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90)
+# The change from one check to the next, in the root mean square and in units of the scales.
+_SETTLED = 0.02
+
+
+def prior_draws(multiply: Callable[[Array], Array], W: Any, normals: Array, scales: Array) -> Array:
+    """Turn standard normal columns into draws, whose last rows are right to a small share of ``scales``."""
+    lengths = np.linalg.norm(normals, axis=0)
+    runs = [BlockLanczos(column[:, None], keep_basis=False) for column in (normals / lengths).T]
+    bases: list[list[Array]] = [[] for _ in runs]
+    draws = np.full(normals.shape, np.inf)
+    for step in range(1, _CHECKED_STEPS[-1] + 1):
+        for run, basis in zip(runs, bases, strict=True):
+            basis.append(run.block)
+        advance_together(runs, lambda block: W.solve(multiply(W.T.solve(block))))
+        if step in _CHECKED_STEPS:
+            roots = [np.hstack(basis) @ _root_column(run) for run, basis in zip(runs, bases, strict=True)]
+            before, draws = draws, W @ (np.column_stack(roots) * lengths)
+            change = np.sqrt(np.mean(((draws - before)[-len(scales) :] / scales[:, None]) ** 2))
+            if change <= _SETTLED:
+                return draws
+    warn(
+        f"The draws have not settled: their last change was {change:.0%} of a deviation. The covariance is "
+        "close to singular. Raise the noise (alpha), or draw at fewer points."
+    )
+    return draws
+
+
+def _root_column(run: BlockLanczos) -> Array:
+    """The first column of the square root of the run's tridiagonal matrix."""
+    values, vectors = np.linalg.eigh(run.tridiagonal())
+    return np.asarray(vectors @ (np.sqrt(np.maximum(values, 0)) * vectors[0]))

@@ -1,0 +1,188 @@
+"""Kriging variances by local conditioning, widened until they settle.
+
+The points of a cell share one dense Cholesky factorization. It conditions on all the data: the nearest
+observations one by one, and the others through the summaries of ever larger boxes. Each round takes more
+boxes or richer summaries. A point keeps the first variance that agrees with the round before, so the result
+does not depend on the other points.
+
+Cost: about 10⁸ operations for each cell, which holds a hundred or more observations.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from hodlrkit.geometry._boxes import Boxes
+from hodlrkit.geometry._tree import build_tree
+from hodlrkit.operators._evaluators import Evaluator
+from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.regression.kriging._cells import find_cells, partitions
+from hodlrkit.regression.kriging._summaries import EMPTY, Summaries
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._cluster import Cluster
+from hodlrkit.support._threads import run_tasks, split_range
+
+#: Each round's number of boxes, of pseudo-observations in a box, and of observations that it takes whole.
+ROUNDS = ((60, 8, 1500), (80, 12, 1500), (96, 18, 4000), (112, 28, 6000), (128, 44, 8000))
+#: A variance has settled when a round changes it by less than this share.
+SETTLED = 0.006
+#: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
+ROUNDING = 256 * EPS
+_STRIP = 128
+_TARGETS_PER_SOLVE = 2048
+_NUMBERS_PER_BATCH = 2**24
+
+
+class LocalProblem(NamedTuple):
+    """All that the variances in one cell need, so that it can travel to a worker."""
+
+    #: (boxes, rank) mask of the slots that hold a pseudo-observation.
+    present: Array
+    #: The coordinates of the pseudo-observations.
+    sources: Array
+    #: (boxes, rank, rank) covariances of their noise.
+    noise: Array
+    #: The coordinates of the points to predict.
+    targets: Array
+    #: For each target, the source that observes it and is left out, or EMPTY.
+    left_out: Array
+
+
+class LocalKriging:
+    """The tree and the summaries of A's points, built when first needed and kept for later calls."""
+
+    def __init__(self, A: KernelMatrix) -> None:
+        self._A, positions = A, A._positions()
+        self._positions = positions if positions.shape[1] else np.zeros((len(positions), 1))
+        self._tree = build_tree(len(positions), ROUNDS[0][1], self._positions)
+        self._boxes = Boxes(self._tree, self._positions)
+        self._summaries: dict[int, Summaries] = {}
+
+    def variances(self, new: Array, prior: Array, client: Any) -> tuple[Array, Array]:
+        """Return the variances at the user's points, and which of them have not settled."""
+        positions = self._A._positions(new) if self._A._evaluator.axis_scales().any() else 0 * new[:, :1]
+        return self._widen(self._A._evaluator.embed(new), positions, prior, False, client)
+
+    def leave_one_out_variances(self, client: Any) -> tuple[Array, Array]:
+        """The same for each observation, noise included, given all the others."""
+        return self._widen(self._A._coordinates, self._positions, self._A.diagonal(), True, client)
+
+    def _widen(
+        self, targets: Array, positions: Array, prior: Array, leave_out: bool, client: Any
+    ) -> tuple[Array, Array]:
+        variances, waiting = np.full(len(targets), np.nan), np.arange(len(targets))
+        solve = functools.partial(_explained_variances, self._A._evaluator)
+        cluster = None if client is None else Cluster(client, solve)
+        self.log = []
+        for box_count, rank, whole in ROUNDS:
+            is_exact, before = self._tree.size <= whole, variances[waiting]
+            summaries = self._summaries_of(ROUNDS[0][1] if is_exact else rank)
+            if is_exact:
+                cell_of, nodes = 0 * waiting, self._tree.leaf_count + np.arange(self._tree.leaf_count)[None]
+            else:
+                cells, cell_of = find_cells(self._boxes, summaries, positions[waiting], box_count * 4 // 5)
+                nodes = partitions(self._boxes, summaries, cells, box_count - 1)
+            groups = np.split(
+                waiting[np.argsort(cell_of, kind="stable")], np.cumsum(np.bincount(cell_of))[:-1]
+            )
+            step = _NUMBERS_PER_BATCH // (box_count * rank**2)
+            for start in range(0, len(groups), step):
+                batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
+                problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
+                results = _solve_all(solve, problems, cluster)
+                for (_, group), problem, explained in zip(batch, problems, results, strict=True):
+                    variances[group] = prior[group] - explained
+                    if leave_out:
+                        variances[group] = self._left_out(group, problem, variances[group], explained)
+            self.log.append((len(groups), len(waiting), variances.copy()))
+            if is_exact:
+                return variances, waiting[np.isnan(variances[waiting])]
+            after = variances[waiting]
+            waiting = waiting[~(np.abs(after - before) <= SETTLED * after + ROUNDING * prior[waiting])]
+            if not len(waiting):
+                break
+        return variances, waiting
+
+    def _summaries_of(self, rank: int) -> Summaries:
+        if rank not in self._summaries:
+            A = self._A
+            self._summaries[rank] = Summaries(A._evaluator, A._coordinates, A._nugget, self._tree, rank)
+        return self._summaries[rank]
+
+    def _problem(
+        self, summaries: Summaries, nodes: Array, group: Array, targets: Array, leave_out: bool
+    ) -> LocalProblem:
+        members, noise = summaries.observations(nodes)
+        present, left_out = members != EMPTY, np.full(len(group), EMPTY)
+        if leave_out:
+            # Only in a leaf does an observation stand by itself.
+            alone = np.where(nodes[:, None] >= summaries.tree.leaf_count, members, EMPTY)[present]
+            _, in_group, sources = np.intersect1d(group, alone, return_indices=True)
+            left_out[in_group] = sources
+        return LocalProblem(present, self._A._coordinates[members[present]], noise, targets[group], left_out)
+
+    def _left_out(self, group: Array, problem: LocalProblem, variances: Array, explained: Array) -> Array:
+        """Take each observation's own information back out, where it was averaged with others."""
+        nugget = self._A._nugget[group]
+        field = self._A._evaluator.diagonal(problem.targets) - explained
+        with np.errstate(divide="ignore", invalid="ignore"):
+            averaged = np.where(field < nugget, nugget / (1 - field / nugget), np.nan)
+            return np.where(
+                problem.left_out == EMPTY, averaged, np.where(explained > 0, 1 / explained, np.nan)
+            )
+
+
+def _solve_all(solve: Any, problems: list[LocalProblem], cluster: Cluster | None) -> Iterator[Array]:
+    if cluster is None:
+        return iter(solve(problems))
+    runs = split_range(len(problems), 4 * cluster.thread_count())
+    return (result for results in cluster.map([problems[slice(*run)] for run in runs]) for result in results)
+
+
+def _explained_variances(evaluator: Evaluator, problems: list[LocalProblem]) -> list[Array]:
+    return run_tasks(functools.partial(_quadratic_forms, evaluator), problems)
+
+
+def _quadratic_forms(evaluator: Evaluator, problem: LocalProblem) -> Array:
+    """kᵀ C⁻¹ k for each target, with C the sources' covariance. For one left out, k is a unit vector."""
+    out = np.zeros(len(problem.targets))
+    if not len(problem.sources):
+        return out
+    factor, kept = _factorize(evaluator, problem)
+    for start in range(0, len(out), _TARGETS_PER_SOLVE):
+        run = slice(start, start + _TARGETS_PER_SOLVE)
+        rows, left_out = evaluator.cross(problem.targets[run], problem.sources[kept]), problem.left_out[run]
+        rows[left_out != EMPTY] = left_out[left_out != EMPTY, None] == kept
+        whitened = blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True)
+        out[run] = np.einsum("ij,ij->j", whitened, whitened)
+    return out
+
+
+def _factorize(evaluator: Evaluator, problem: LocalProblem) -> tuple[Array, Array]:
+    """Return a Cholesky factor of the sources' covariance, and the sources that it covers."""
+    factor, failed = lapack.dpotrf(
+        _lower_triangle(evaluator, problem), lower=True, clean=False, overwrite_a=True
+    )
+    if not failed:
+        return factor, np.arange(len(factor))
+    # Leave out the sources that the others determine to rounding.
+    covariance = _lower_triangle(evaluator, problem)
+    scales = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    factor, pivots, rank, _ = lapack.dpstrf(covariance / scales / scales[:, None], tol=8 * EPS, lower=True)
+    kept = pivots[:rank] - 1
+    return np.asfortranarray(scales[kept, None] * factor[:rank, :rank]), kept
+
+
+def _lower_triangle(evaluator: Evaluator, problem: LocalProblem) -> Array:
+    sources, present = problem.sources, problem.present
+    covariance = np.zeros((len(sources), len(sources)), order="F")
+    for start in range(0, len(sources), _STRIP):
+        run = slice(start, start + _STRIP)
+        covariance[start:, run] = evaluator.cross(sources[run], sources[start:]).T
+    places = np.cumsum(present).reshape(present.shape) - 1
+    box, row, column = np.nonzero(present[:, :, None] & present[:, None, :])
+    covariance[places[box, row], places[box, column]] += problem.noise[box, row, column]
+    return covariance
