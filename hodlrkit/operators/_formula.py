@@ -1,123 +1,111 @@
-"""Rewrite a scikit-learn kernel as a sum of products of radial factors, which compiled code can evaluate."""
+"""Stationary kernels as sums of products of radial factors, and the table that compiled code reads."""
 
+import enum
 import itertools
-import math
-import sys
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hodlrkit.operators._piecewise import Piecewise
 from hodlrkit.support._checks import Array
 
-# What a factor computes from the scaled distance r and its parameters (a, b, c).
-GAUSSIAN = 0  # exp(−r²)
-DAMPED_POLYNOMIAL = 1  # (a + b r + c r²) exp(−r)
-RATIONAL = 2  # (1 + r²)^(−a)
-PERIODIC = 3  # exp(−a sin²(π r))
-COSINE = 4  # cos(2π (r − a))
-POLYNOMIAL = 5  # a + b r + c r²
-DAMPED_RECIPROCAL = 6  # exp(−r) / r, and 0 at r = 0
-LOGARITHM = 7  # log(1 + r²)
-
-# The columns of a formula's table, which has one row per factor. The axis weights follow.
-KIND, COEFFICIENT, STARTS_TERM, ENDS_TERM, PARAMETERS, WEIGHTS = 0, 1, 2, 3, 4, 7
-
-_MAX_TERMS = 64
-_MATERN_POLYNOMIALS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
+# The columns of a table, which has one row per factor. The weights take one column per axis, and the
+# coefficients of a piecewise polynomial follow them.
+SHAPE, COEFFICIENT, STARTS_TERM, ENDS_TERM, PARAMETERS, WEIGHTS = 0, 1, 2, 3, 4, 7
 
 
-@dataclass(frozen=True)
-class RadialFactor:
-    kind: int
-    weights: Any  # r is the norm of weights × (x − y): one weight, or one per axis
-    parameters: tuple[float, float, float] = (0.0, 0.0, 0.0)
+class Shape(enum.IntEnum):
+    """What a factor computes from the scaled distance r and its parameters a, b and c."""
+
+    GAUSSIAN = enum.auto()  # exp(−r²)
+    DAMPED_POLYNOMIAL = enum.auto()  # (a + b r + c r²) exp(−r)
+    DAMPED_RECIPROCAL = enum.auto()  # exp(−r) / r, and 0 at r = 0
+    RATIONAL = enum.auto()  # (1 + r²)^(−a)
+    PERIODIC = enum.auto()  # exp(−a sin²(π r))
+    COSINE = enum.auto()  # cos(2π (r − a))
+    POLYNOMIAL = enum.auto()  # a + b r + c r²
+    LOGARITHM = enum.auto()  # log(1 + r²)
+    PIECEWISE = enum.auto()  # pieces(r²); in a table, a and b are the numbers of the first and last piece
+    PIECEWISE_DECAY = enum.auto()  # exp(−pieces(r²))
 
 
-@dataclass(frozen=True)
-class Term:
+class RadialFactor(NamedTuple):
+    """A function of r = ‖weights × (x − y)‖. There is one weight, or one per column."""
+
+    shape: Shape
+    weights: Any
+    a: float = 0.0
+    b: float = 0.0
+    c: float = 0.0
+    pieces: Piecewise | None = None
+
+
+class Term(NamedTuple):
     coefficient: float
     factors: tuple[RadialFactor, ...] = ()
-    white: bool = False  # present on the diagonal only
 
 
-def expand_kernel(kernel: Any) -> list[Term] | None:
-    """Return the kernel's terms, or None if it has a part without a formula. A subclass has none."""
-    known = sys.modules.get("sklearn.gaussian_process.kernels")
-    if known is None:
-        return None
-    kind = type(kernel)
-    if kind in (known.Sum, known.Product):
-        left, right = expand_kernel(kernel.k1), expand_kernel(kernel.k2)
-        if left is None or right is None:
-            return None
-        return left + right if kind is known.Sum else multiply_terms(left, right)
-    if kind is known.Exponentiation:
-        base = terms = expand_kernel(kernel.kernel)
-        if base is None or kernel.exponent not in range(1, 7):
-            return None
-        for _ in range(int(kernel.exponent) - 1):
-            terms = multiply_terms(terms, base) if terms is not None else None
-        return terms
-    if kind is known.ConstantKernel:
-        return [Term(float(kernel.constant_value))]
-    if kind is known.WhiteKernel:
-        return [Term(float(kernel.noise_level), white=True)]
-    factors = _factors(kernel, known)
-    return None if factors is None else [Term(1.0, factors)]
+@dataclass(frozen=True)
+class Formula:
+    """A sum of terms, plus white noise, which only the diagonal of a matrix has."""
 
+    terms: tuple[Term, ...] = ()
+    #: The sum of the terms at zero distance.
+    at_zero: float = 0.0
+    white: float = 0.0
+    #: Whether every matrix of the formula is known to be positive semidefinite.
+    is_definite: bool = False
 
-def multiply_terms(left: list[Term], right: list[Term]) -> list[Term] | None:
-    if len(left) * len(right) > _MAX_TERMS:
-        return None
-    return [
-        Term(a.coefficient * b.coefficient, a.factors + b.factors, a.white or b.white)
-        for a, b in itertools.product(left, right)
-    ]
+    @classmethod
+    def constant(cls, value: float) -> "Formula":
+        return cls((Term(value),), at_zero=value, is_definite=value >= 0)
 
-
-def tabulate(terms: list[Term], dimension: int) -> Array:
-    """The table that compiled code reads. White terms are left out."""
-    rows = []
-    for term in [term for term in terms if not term.white] or [Term(0.0)]:
-        factors = term.factors or (RadialFactor(POLYNOMIAL, 0.0, (1.0, 0.0, 0.0)),)
-        for place, factor in enumerate(factors):
-            weights = np.ravel(factor.weights)
-            if len(weights) not in (1, dimension):
-                raise ValueError(
-                    f"kernel has {len(weights)} length scales, but points has {dimension} columns. "
-                    "Give one length scale, or one per column."
-                )
-            ends = (place == 0, place == len(factors) - 1)
-            head = [factor.kind, term.coefficient, *ends, *factor.parameters]
-            rows.append(head + weights.tolist() * (dimension // len(weights)))
-    table = np.array(rows, dtype=np.float64)
-    if not np.isfinite(table).all():
-        raise ValueError(
-            "kernel has a hyperparameter that is zero, NaN or infinite. Give it positive values."
+    def __add__(self, other: "Formula") -> "Formula":
+        return Formula(
+            self.terms + other.terms,
+            self.at_zero + other.at_zero,
+            self.white + other.white,
+            self.is_definite and other.is_definite,
         )
-    return table
 
+    def __mul__(self, other: "Formula") -> "Formula":
+        pairs = itertools.product(self.terms, other.terms)
+        return Formula(
+            tuple(Term(a.coefficient * b.coefficient, a.factors + b.factors) for a, b in pairs),
+            self.at_zero * other.at_zero,
+            self.white * (other.at_zero + other.white) + self.at_zero * other.white,
+            self.is_definite and other.is_definite,
+        )
 
-def _factors(kernel: Any, known: Any) -> tuple[RadialFactor, ...] | None:
-    kind, ours = type(kernel), sys.modules.get("hodlrkit.kernels")
-    if kind is known.RBF or (kind is known.Matern and kernel.nu == math.inf):
-        return (RadialFactor(GAUSSIAN, math.sqrt(0.5) * _inverse(kernel.length_scale)),)
-    if kind is known.Matern and kernel.nu in _MATERN_POLYNOMIALS:
-        weights = math.sqrt(2 * kernel.nu) * _inverse(kernel.length_scale)
-        return (RadialFactor(DAMPED_POLYNOMIAL, weights, _MATERN_POLYNOMIALS[kernel.nu]),)
-    if kind is known.RationalQuadratic:
-        weights = np.sqrt(0.5 * _inverse(kernel.alpha)) * _inverse(kernel.length_scale)
-        return (RadialFactor(RATIONAL, weights, (float(kernel.alpha), 0.0, 0.0)),)
-    if kind is known.ExpSineSquared:
-        depth = 2 * _inverse(kernel.length_scale).item() ** 2
-        return (RadialFactor(PERIODIC, _inverse(kernel.periodicity), (depth, 0.0, 0.0)),)
-    if ours is not None and kind is ours.OscillatoryExponential:
-        decay = RadialFactor(DAMPED_POLYNOMIAL, _inverse(kernel.length_scale), _MATERN_POLYNOMIALS[0.5])
-        return (decay, RadialFactor(COSINE, kernel.frequency))
-    return None
+    def on_axes(self, axes: list[int], dimension: int) -> "Formula":
+        """The formula with a weight for each of ``dimension`` axes, of which its own columns are ``axes``."""
 
+        def spread(factor: RadialFactor) -> RadialFactor:
+            own, weights = np.ravel(factor.weights), np.zeros(dimension)
+            if len(own) not in (1, len(axes)):
+                raise ValueError(
+                    f"kernel has {len(own)} length scales, but points has {len(axes)} columns for it. "
+                    "Give one length scale, or one per column. Inside OnSphere there are three columns."
+                )
+            # An axis that is listed twice counts twice in the squared distance.
+            np.hypot.at(weights, axes, np.full(len(axes), own))
+            return factor._replace(weights=weights)
 
-def _inverse(value: Any) -> Array:
-    with np.errstate(divide="ignore"):
-        return 1 / np.asarray(value, dtype=np.float64)
+        terms = (Term(term.coefficient, tuple(map(spread, term.factors))) for term in self.terms)
+        return replace(self, terms=tuple(terms))
+
+    def table(self, dimension: int) -> Array:
+        """The terms as compiled code reads them, once they are ``on_axes``."""
+        one, rows = RadialFactor(Shape.POLYNOMIAL, np.zeros(dimension), a=1.0), []
+        for term in self.terms or (Term(0.0),):
+            factors = term.factors or (one,)
+            for place, (shape, weights, a, b, c, pieces) in enumerate(factors):
+                if pieces is not None:
+                    a, b = pieces.first, pieces.first + len(pieces.coefficients) - 1
+                head = [shape, term.coefficient, place == 0, place == len(factors) - 1, a, b, c]
+                rows.append(np.hstack([head, weights, [] if pieces is None else pieces.coefficients.ravel()]))
+        table = np.zeros((len(rows), max(map(len, rows))))
+        for target, row in zip(table, rows, strict=True):
+            target[: len(row)] = row
+        return table

@@ -4,25 +4,12 @@ import math
 from typing import Any
 
 from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
-from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import ahead, bits_of, float_from_bits, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, ordered_helper
 from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, splat, store, times
 from hodlrkit.compiled._rows import PLAIN, assign, gemm
-from hodlrkit.operators._formula import (
-    COEFFICIENT,
-    COSINE,
-    DAMPED_POLYNOMIAL,
-    DAMPED_RECIPROCAL,
-    ENDS_TERM,
-    GAUSSIAN,
-    KIND,
-    LOGARITHM,
-    PARAMETERS,
-    PERIODIC,
-    RATIONAL,
-    STARTS_TERM,
-    WEIGHTS,
-)
+from hodlrkit.operators._formula import COEFFICIENT, ENDS_TERM, PARAMETERS, SHAPE, STARTS_TERM, WEIGHTS, Shape
+from hodlrkit.operators._piecewise import BITS_OF_ONE, COEFFICIENTS, PIECE_BITS, PLACE_BITS, PLACE_MASK
 from hodlrkit.support._checks import Array
 
 _CHUNK = 1024
@@ -50,6 +37,7 @@ def evaluate(table: Array, left: Array, right: Array, out: Array, work: Any) -> 
 
 @ordered_helper
 def _chunk(table: Array, left: Array, right: Array, work: Any) -> Any:
+    """Return a pointer to the kernel's values, row after row, for at most _CHUNK pairs of points."""
     size = left.shape[1] * right.shape[1]
     padded = -(-size // _VECTOR) * _VECTOR
     total, term, spare = work, ahead(work, _CHUNK), ahead(work, 2 * _CHUNK)
@@ -61,7 +49,7 @@ def _chunk(table: Array, left: Array, right: Array, work: Any) -> Any:
         _squared_distances(ahead(factor, WEIGHTS), left, right, values)
         for j in range(size, padded):
             values[j] = 0.0
-        _transform(factor, factor[COEFFICIENT] if starts else 1.0, values, padded)
+        _transform(factor, left.shape[0], factor[COEFFICIENT] if starts else 1.0, values, padded)
         if not starts:
             for j in range(padded):
                 product[j] *= values[j]
@@ -89,40 +77,60 @@ def _squared_distances(weights: Any, left: Array, right: Array, out: Any) -> Non
 
 
 @ordered_helper
-def _transform(factor: Any, coefficient: float, values: Any, size: int) -> None:
+def _transform(factor: Any, dimension: int, coefficient: float, values: Any, size: int) -> None:
     """Turn squared distances into the factor's values."""
-    kind = factor[KIND]
+    shape = int(factor[SHAPE])
     a, b, c = factor[PARAMETERS], factor[PARAMETERS + 1], factor[PARAMETERS + 2]
-    if kind == GAUSSIAN:
+    if shape == Shape.PIECEWISE or shape == Shape.PIECEWISE_DECAY:
+        _piecewise(ahead(factor, WEIGHTS + dimension), int(a), int(b), values, size)
+    if shape == Shape.GAUSSIAN or shape == Shape.PIECEWISE_DECAY:
         for j in range(size):
             values[j] = coefficient * decay(values[j])
-    elif kind == DAMPED_POLYNOMIAL:
+    elif shape == Shape.DAMPED_POLYNOMIAL:
         for j in range(size):
             r = math.sqrt(values[j])
             values[j] = coefficient * (a + r * (b + r * c)) * decay(r)
-    elif kind == RATIONAL:
-        for j in range(size):
-            values[j] = coefficient * decay(a * log1p(values[j]))
-    elif kind == PERIODIC:
-        for j in range(size):
-            sine = sine_up_to_sign(math.sqrt(values[j]))
-            values[j] = coefficient * decay(a * sine * sine)
-    elif kind == COSINE:
-        for j in range(size):
-            values[j] = coefficient * cosine_of_turns(math.sqrt(values[j]) - a)
-    elif kind == DAMPED_RECIPROCAL:
+    elif shape == Shape.DAMPED_RECIPROCAL:
         for j in range(size):
             r = math.sqrt(values[j])
             values[j] = coefficient * decay(r) / r if r > 0 else 0.0
-    elif kind == LOGARITHM:
+    elif shape == Shape.RATIONAL:
+        for j in range(size):
+            values[j] = coefficient * decay(a * log1p(values[j]))
+    elif shape == Shape.PERIODIC:
+        for j in range(size):
+            sine = sine_up_to_sign(math.sqrt(values[j]))
+            values[j] = coefficient * decay(a * sine * sine)
+    elif shape == Shape.COSINE:
+        for j in range(size):
+            values[j] = coefficient * cosine_of_turns(math.sqrt(values[j]) - a)
+    elif shape == Shape.LOGARITHM:
         for j in range(size):
             values[j] = coefficient * log1p(values[j])
-    elif b == 0:
+    elif shape == Shape.POLYNOMIAL and b == 0:
         for j in range(size):
             values[j] = coefficient * (a + c * values[j])
-    else:
+    elif shape == Shape.POLYNOMIAL:
         for j in range(size):
             values[j] = coefficient * (a + b * math.sqrt(values[j]) + c * values[j])
+    elif shape == Shape.PIECEWISE:
+        for j in range(size):
+            values[j] *= coefficient
+    else:
+        raise NotImplementedError("A shape of radial factor has no loop.")
+
+
+@ordered_helper
+def _piecewise(coefficients: Any, first: int, last: int, values: Any, size: int) -> None:
+    """Apply a ``Piecewise`` polynomial in place."""
+    for j in range(size):
+        bits = bits_of(values[j])
+        piece = min(max(bits >> PLACE_BITS, first), last) - first
+        x = float_from_bits((bits & PLACE_MASK) << PIECE_BITS | BITS_OF_ONE) - 1.5
+        c, total = ahead(coefficients, piece * COEFFICIENTS), 0.0
+        for power in range(COEFFICIENTS - 1, -1, -1):
+            total = total * x + c[power]
+        values[j] = total
 
 
 @entry_point

@@ -8,28 +8,22 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.operators._cluster_tiles import ClusterTiles
-from hodlrkit.operators._evaluators import as_evaluator, is_sklearn_kernel
+from hodlrkit.operators._custom_kernels import is_sklearn_kernel
+from hodlrkit.operators._evaluators import as_evaluator, derivative_evaluator
+from hodlrkit.operators._fft_product import FFTProduct, plan_fft
 from hodlrkit.operators._interpolated import CannotInterpolate, Interpolation
-from hodlrkit.operators._lattice import LatticeProduct, find_lattice
 from hodlrkit.operators._product import Product
 from hodlrkit.operators._tiles import tiled_product
-from hodlrkit.support._checks import (
-    Array,
-    as_indices,
-    as_numbers,
-    as_points,
-    as_positive,
-    as_vectors,
-    by_real_parts,
-)
+from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense
+from hodlrkit.support._operator import Operator
 
 # How many products the set-up of ``interpolated`` may count on.
 _EXPECTED_PRODUCTS = 10
 
 
-class KernelMatrix(LinearOperator):
+class KernelMatrix(Operator):
     """The matrix ``kernel(points, points) + diag(noise)``, which is never stored.
 
     Products are exact: by FFT for a stationary kernel on a regular grid, and otherwise tile by tile on
@@ -40,16 +34,25 @@ class KernelMatrix(LinearOperator):
     kernel : scikit-learn kernel or callable
         A function gets arrays of shapes (p, d) and (q, d), possibly from several threads at once, and
         returns the (p, q) cross matrix.
-    points : array of shape (n,) or (n, d)
-    noise : float or array of shape (n,)
+    points : array_like of shape (n,) or (n, d)
+        Where the kernel is evaluated. They are copied.
+    noise : float or array_like of shape (n,)
         The variance added to the diagonal.
     stationary : bool, optional
-        Pass True for a function of ``x - y`` alone, to allow the FFT. A scikit-learn kernel knows.
+        Pass True for a function of ``x - y`` alone, to allow the FFT, or False to forbid the FFT. By default
+        a scikit-learn kernel is asked, and a custom one's answer is checked against its entries.
     client : distributed.Client, optional
         Run the tiles of every product on this Dask cluster. A pickle or a copy drops the client.
-    """
 
-    _is_pure = True
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from hodlrkit import KernelMatrix
+    >>> A = KernelMatrix(RBF(1.0), [0.0, 1.0, 2.0], noise=0.1)
+    >>> (A @ np.array([1.0, 0.0, 0.0])).round(3)
+    array([1.1  , 0.607, 0.135])
+    """
 
     def __init__(
         self,
@@ -63,18 +66,13 @@ class KernelMatrix(LinearOperator):
         self._points = as_points(points)
         size = len(self._points)
         self._noise = _as_noise(noise, size)
-        self._evaluator = as_evaluator(kernel, self._points)
+        self._evaluator = as_evaluator(kernel, self._points, stationary)
         self._kernel = copy.deepcopy(kernel) if is_sklearn_kernel(kernel) else kernel
-        self._stationary = self._evaluator.stationary if stationary is None else bool(stationary)
-        #: The points as the kernel gets them, each axis contiguous.
-        if self._evaluator is kernel:
-            self._coordinates = np.asfortranarray(self._points)
-        else:
-            if self._stationary:
-                self._evaluator.origin = _exact_origin(self._points)
-            self._coordinates = self._evaluator.embed(self._points)
-        if self._stationary and not self._evaluator.stationary:
-            self._require_stationary()
+        self._stationary = None if stationary is None else bool(stationary)
+        #: The points as the evaluator takes them. Whoever passes an evaluator has embedded them already.
+        self._coordinates = np.asfortranarray(
+            self._points if self._evaluator is kernel else self._evaluator.embed(self._points)
+        )
         #: All that is on the diagonal only.
         self._nugget = self._noise + self._evaluator.white_noise(self._coordinates)
         self._cluster = None if client is None else ClusterTiles(client, self._evaluator, self._coordinates)
@@ -82,6 +80,7 @@ class KernelMatrix(LinearOperator):
 
     @property
     def kernel(self) -> Any:
+        """The kernel. Changing its hyperparameters does not change the matrix."""
         return self._kernel
 
     @property
@@ -95,16 +94,45 @@ class KernelMatrix(LinearOperator):
         return _read_only(self._noise)
 
     def entries(self, rows: Any, columns: Any) -> Array:
-        """Return the dense block with these rows and columns."""
+        """Return a dense block.
+
+        Parameters
+        ----------
+        rows, columns : array_like of int
+            Indices in any order. Negative ones count from the end.
+
+        Returns
+        -------
+        ndarray of shape (len(rows), len(columns))
+            The entries, noise included.
+        """
         rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
         require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.")
         return self._entries(rows, columns)
 
     def diagonal(self) -> Array:
+        """Return the diagonal.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The variance at each point, noise included.
+        """
         return self._evaluator.diagonal(self._coordinates) + self._nugget
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
-        """Return the dense matrix, unless it needs more than ``max_bytes`` (by default, the free memory)."""
+        """Return the dense matrix.
+
+        Parameters
+        ----------
+        max_bytes : float, optional
+            Raise ``MemoryError`` if the matrix needs more than this. By default, the free memory.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+            All the entries.
+        """
         require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes)
         dense = self._evaluator.cross(self._coordinates, self._coordinates)
         dense[np.diag_indices_from(dense)] += self._nugget
@@ -161,12 +189,14 @@ class KernelMatrix(LinearOperator):
 
     def __getstate__(self) -> dict[str, Any]:
         arguments = {"kernel": self._kernel, "points": self._points, "noise": self._noise}
-        return {"version": 1, **arguments, "stationary": self._stationary}
+        return {"version": 2, **arguments, "stationary": self._stationary}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        KernelMatrix.__init__(
-            self, state["kernel"], state["points"], state["noise"], stationary=state["stationary"]
-        )
+        kernel, stationary = state["kernel"], state["stationary"]
+        # Version 1 stored what the kernel said of itself, unchecked, as if the user had said it.
+        if state["version"] == 1 and is_sklearn_kernel(kernel) and stationary == kernel.is_stationary():
+            stationary = None
+        KernelMatrix.__init__(self, kernel, state["points"], state["noise"], stationary=stationary)
 
     def _exact_product(self) -> Product:
         return Product(
@@ -181,12 +211,8 @@ class KernelMatrix(LinearOperator):
 
     def _derivative(self, index: int) -> "KernelMatrix":
         """The derivative in ``kernel.theta[index]``, on the same coordinates."""
-        from hodlrkit.operators._derivatives import derivative
-
-        evaluator, white = derivative(self._kernel, index, self._coordinates)
-        matrix = KernelMatrix(evaluator, self._coordinates)
-        matrix._nugget = white
-        return matrix
+        evaluator = derivative_evaluator(self._kernel, index, self._evaluator.embedding, self._coordinates)
+        return KernelMatrix(evaluator, self._coordinates)
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
@@ -195,9 +221,10 @@ class KernelMatrix(LinearOperator):
         return block
 
     @functools.cached_property
-    def _lattice_product(self) -> LatticeProduct | None:
-        lattice = find_lattice(self._coordinates) if self._stationary and self.dtype.kind == "f" else None
-        return None if lattice is None else LatticeProduct(self._evaluator, *lattice)
+    def _lattice_product(self) -> FFTProduct | None:
+        if self._stationary is False or self.dtype.kind == "c":
+            return None
+        return plan_fft(self._evaluator, self._coordinates)
 
     def _multiply(self, vectors: Array, adjoint: bool) -> Array:
         if self._lattice_product is not None and not adjoint:
@@ -211,24 +238,10 @@ class KernelMatrix(LinearOperator):
 
     def _matmat(self, X: Any, adjoint: bool = False) -> Array:
         multiply = functools.partial(self._multiply, adjoint=adjoint and not self._evaluator.symmetric)
-        return by_real_parts(multiply, as_vectors(X, self.shape[0], "x"), self.dtype)
+        return by_real_parts(multiply, X, self.dtype)
 
     def _rmatmat(self, X: Any) -> Array:
         return self._matmat(X, adjoint=True)
-
-    def _rmatvec(self, x: Any) -> Array:
-        return self._rmatmat(x.reshape(-1, 1))
-
-    def _require_stationary(self) -> None:
-        sample = np.linspace(0, len(self._points) - 1, 16).astype(int)
-        sample = np.union1d(sample, np.maximum(sample - 1, 0))
-        here = self._points[sample]
-        before = self._evaluator.cross(here, here)
-        after = self._evaluator.cross(here - here[len(here) // 2], here - here[len(here) // 2])
-        if np.abs(before - after).max() > 1e-6 * np.abs(before).max():
-            raise ValueError(
-                "kernel changes when the points are shifted, so it is not stationary. Leave stationary out."
-            )
 
 
 def _as_noise(noise: Any, size: int) -> Array:
@@ -242,12 +255,6 @@ def _as_noise(noise: Any, size: int) -> Array:
             f"noise is a variance and cannot be negative, but has {values.min():g}. Pass 0 or more."
         )
     return np.full(size, values.ravel())
-
-
-def _exact_origin(points: Array) -> Array:
-    """A corner of the points on the axes where they are far from zero, so that subtracting it is exact."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    return np.where(high <= 2 * low, low, np.where(low >= 2 * high, high, 0.0))
 
 
 def _read_only(array: Array) -> Array:

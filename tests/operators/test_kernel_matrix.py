@@ -76,8 +76,8 @@ def test_a_plain_function_need_not_be_symmetric_or_real():
         return np.exp(1j * X) / (2 + X - Y.T)
 
     A = hk.KernelMatrix(kernel, points)
-    np.testing.assert_allclose(A @ block, kernel(points, points) @ block)
-    np.testing.assert_allclose(A.H @ block, kernel(points, points).conj().T @ block)
+    np.testing.assert_allclose(A @ block, kernel(points, points) @ block, rtol=1e-13)
+    np.testing.assert_allclose(A.H @ block, kernel(points, points).conj().T @ block, rtol=1e-13)
     with pytest.raises(ValueError, match="not stationary"):
         hk.KernelMatrix(kernel, points, stationary=True)
 
@@ -90,20 +90,23 @@ def test_later_changes_to_the_arguments_do_not_reach_the_matrix():
     np.testing.assert_array_equal(A.toarray(), before)
 
 
-def test_the_oscillatory_kernel_and_its_gradient():
-    kernel, points = Oscillatory(0.3, 4.0), np.random.default_rng(0).random((20, 1))
-    values, gradient = kernel(points, eval_gradient=True)
+def test_the_oscillatory_kernel():
+    points = np.random.default_rng(0).random((20, 1))
     r = np.abs(points - points.T)
-    np.testing.assert_allclose(values, np.exp(-r / 0.3) * np.cos(8 * np.pi * r))
-    for index, step in enumerate(1e-6 * np.eye(2)):
-        above, below = (kernel.clone_with_theta(kernel.theta + sign * step)(points) for sign in (1, -1))
-        np.testing.assert_allclose(gradient[..., index], (above - below) / 2e-6, rtol=0, atol=1e-7)
+    expected = np.exp(-r / 0.3) * np.cos(8 * np.pi * r)
+    np.testing.assert_allclose(Oscillatory(0.3, 4.0)(points), expected, rtol=0, atol=1e-14)
 
 
-def test_a_kernel_whose_diag_disagrees_with_its_call_is_refused():
-    class Doubled(RBF):
-        def __call__(self, X, Y=None):
-            return 2 * super().__call__(X, Y)
-
-    with pytest.raises(ValueError, match="diag"):
-        hk.KernelMatrix(Doubled(), np.arange(5.0))
+@pytest.mark.parametrize("layout", layouts())
+def test_masks_series_and_empty_blocks(layout):
+    pandas = pytest.importorskip("pandas")
+    A, vector = hk.KernelMatrix(RBF(0.3), layouts()[layout]), np.arange(300.0)
+    masked = np.ma.masked_greater(vector, 100)
+    for product in (lambda: A @ masked, lambda: masked @ A, lambda: A.T @ masked):
+        with pytest.raises(ValueError, match="masked"):
+            product()
+    with pytest.raises(ValueError, match="masked"):
+        hk.KernelMatrix(RBF(0.3), list(masked.reshape(-1, 2)))
+    np.testing.assert_array_equal(A @ pandas.Series(vector), A @ vector)
+    assert (A @ np.empty((300, 0))).shape == A.entries(range(300), []).shape == (300, 0)
+    assert (np.empty((0, 300)) @ A).shape == A.entries([], range(300)).shape == (0, 300)

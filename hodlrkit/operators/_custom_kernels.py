@@ -1,0 +1,209 @@
+"""Kernels that are known only by what they return.
+
+The truth is the kernel called once on all the user's points. That takes O(n²), so it is called on pieces
+of them instead, after the checks here have shown that pieces give the same.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Sized
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.support._checks import EPS, Array, all_finite, as_numbers
+
+# Up to this many points, one call on all of them is cheap. For more, a sample stands in.
+_WHOLE, _SAMPLE = 512, 128
+# A kernel that holds a value for each point may use them only when it gets all the points.
+_WHOLE_WITH_STATE = 4096
+_RUN = 64
+# What a kernel that needs all the points raises when it gets some.
+_REFUSALS = (ValueError, IndexError, AssertionError)
+_DIFFERENCE_STEP = 1e-3
+
+
+class FunctionPart:
+    """A function of two sets of points, which gets the given columns of the coordinates."""
+
+    def __init__(self, function: Callable[[Array, Array], Any], columns: list[int]) -> None:
+        self._function, self._columns = function, columns
+
+    def cross(self, left: Array, right: Array) -> Array:
+        left, right = self._own(left), self._own(right)
+        return _as_block(self._function(left, right), left, right)
+
+    def diagonal(self, points: Array) -> Array:
+        return np.concatenate([self.cross(run, run).diagonal() for run in runs(points)])
+
+    def white_noise(self, points: Array) -> Array:
+        return np.zeros(len(points))
+
+    def require_pairwise(self, points: Array) -> None:
+        """Raise unless the value for two points is the same whatever other points come with them."""
+        sample = points if len(points) <= _WHOLE else spread(points, _SAMPLE)
+        _require_same(self.cross(sample, sample), self._in_pieces(sample))
+
+    def _in_pieces(self, points: Array) -> Array:
+        """``cross(points, points)`` from blocks of several sizes, with the points in another order."""
+        order = np.random.default_rng(0).permutation(len(points))
+        pieces = [piece for piece in np.split(points[order], [1, len(points) // 3 + 1]) if len(piece)]
+        back = np.argsort(order)
+        return np.block([[self.cross(these, those) for those in pieces] for these in pieces])[back][:, back]
+
+    def _own(self, points: Array) -> Array:
+        # Always a copy, because a kernel may write into its arguments.
+        return points.take(self._columns, axis=1)
+
+
+class CustomPart(FunctionPart):
+    """A scikit-learn kernel of unknown class. Its ``kernel(X)`` may have more on the diagonal."""
+
+    def __init__(self, kernel: Any, columns: list[int]) -> None:
+        super().__init__(kernel, columns)
+        self._kernel = kernel
+
+    def cross(self, left: Array, right: Array) -> Array:
+        if len(left) != len(right):
+            return super().cross(left, right)
+        # Some kernels add their noise whenever the two sets look alike. One more point tells them apart.
+        return super().cross(left, np.vstack([right, right[:1]]))[:, :-1]
+
+    def white_noise(self, points: Array) -> Array:
+        stated = as_numbers(
+            self._kernel.diag(self._own(points)), "kernel.diag(X)", allow_complex=True
+        ).ravel()
+        called = self._called_diagonal(points, stated)
+        if stated.shape != called.shape or not np.allclose(stated, called, rtol=1e-6, atol=0):
+            raise ValueError("kernel.diag(X) is not the diagonal of kernel(X). Correct the kernel's diag.")
+        white = (called - self.diagonal(points)).real
+        return np.where(np.abs(white) > 8 * EPS * np.abs(called), white, 0.0)
+
+    def require_pairwise(self, points: Array) -> None:
+        sample = points if len(points) <= _WHOLE else spread(points, _SAMPLE)
+        try:
+            whole = self._on_one_set(sample)
+        except _REFUSALS:
+            if sample is points:
+                raise
+            whole = self.cross(sample, sample)
+        try:
+            pieces = self._in_pieces(sample)
+            # A value that follows a point's position in the list shows when the list is reversed.
+            row, reversed_row = self.cross(sample[:2], points), self.cross(sample[:2], points[::-1])
+        except _REFUSALS as error:
+            raise ValueError(f"kernel(X, Y) must take any two sets of points, but failed: {error}") from error
+        np.fill_diagonal(pieces, whole.diagonal())
+        _require_same(whole, pieces)
+        _require_same(row, reversed_row[:, ::-1])
+
+    def _on_one_set(self, points: Array) -> Array:
+        return require_finite(_as_block(self._kernel(self._own(points)), points, points))
+
+    def _called_diagonal(self, points: Array, stated: Array) -> Array:
+        """The diagonal of ``kernel(X)``. Where only a call on too many points would give it, ``stated``."""
+        if len(points) <= _WHOLE:
+            return self._on_one_set(points).diagonal()
+        with contextlib.suppress(*_REFUSALS):
+            by_runs = np.concatenate([np.ravel(self._kernel.diag(self._own(run))) for run in runs(points)])
+            if np.allclose(by_runs, stated, rtol=1e-12, atol=0):
+                if len(points) <= _WHOLE_WITH_STATE and _holds_one_each(self._kernel, len(points)):
+                    return self._on_one_set(points).diagonal()
+                return np.concatenate([self._on_one_set(run).diagonal() for run in runs(points)])
+        return stated
+
+
+class CustomDerivative(FunctionPart):
+    """The derivative of a custom kernel in ``theta[index]``."""
+
+    def __init__(self, kernel: Any, index: int, columns: list[int]) -> None:
+        super().__init__(self._between, columns)
+        self._kernel, self._index = kernel, index
+
+    def white_noise(self, points: Array) -> Array:
+        def white(kernel: Any) -> Array:
+            return CustomPart(kernel, self._columns).white_noise(points)
+
+        # By differences, because the kernel's own gradient on a piece may belong to other points.
+        noise = white(self._kernel)
+        return by_differences(white, self._kernel, self._index) if noise.any() else noise
+
+    def _between(self, left: Array, right: Array) -> Array:
+        try:
+            return np.block([[self._tile(these, those) for those in runs(right)] for these in runs(left)])
+        except _REFUSALS:
+            every = list(range(left.shape[1]))
+            return by_differences(
+                lambda moved: CustomPart(moved, every).cross(left, right), self._kernel, self._index
+            )
+
+    def _tile(self, left: Array, right: Array) -> Array:
+        # scikit-learn's kernels give a gradient only between one set of points and itself.
+        both = np.vstack([left, right])
+        gradient = self._kernel(both, eval_gradient=True)[1][..., self._index]
+        return _as_block(gradient, both, both)[: len(left), len(left) :]
+
+
+def by_differences(function: Callable[[Any], Array], kernel: Any, index: int) -> Array:
+    """The derivative of ``function(kernel)`` in ``theta[index]``, by central differences of fourth order."""
+    theta = kernel.theta
+    step = _DIFFERENCE_STEP * (np.arange(len(theta)) == index)
+    near, far = (
+        function(kernel.clone_with_theta(theta + move)) - function(kernel.clone_with_theta(theta - move))
+        for move in (step, 2 * step)
+    )
+    return (8 * near - far) / (12 * _DIFFERENCE_STEP)
+
+
+def is_sklearn_kernel(kernel: Any) -> bool:
+    # Whoever holds such a kernel has imported its module, and others need not wait for that.
+    module = sys.modules.get("sklearn.gaussian_process.kernels")
+    return module is not None and isinstance(kernel, module.Kernel)
+
+
+def runs(points: Array) -> list[Array]:
+    return np.split(points, range(_RUN, len(points), _RUN))
+
+
+def spread(points: Array, count: int) -> Array:
+    """Up to ``count`` of the points, in pairs of neighbours from all over the list."""
+    ends = np.linspace(0, len(points) - 1, count // 2).astype(int)
+    return points[np.union1d(ends, np.maximum(ends - 1, 0))]
+
+
+def require_finite(values: Array) -> Array:
+    if not all_finite(values):
+        raise ValueError("kernel returned a NaN or an infinity. Check it at zero distance and at large ones.")
+    return values
+
+
+def _as_block(values: Any, left: Array, right: Array) -> Array:
+    """A copy of a kernel's result, which may be a buffer that the kernel uses again."""
+    block = as_numbers(values, "The kernel's result", allow_complex=True, finite=False)
+    shape = (len(left), len(right))
+    if [side for side in block.shape if side != 1] != [side for side in shape if side != 1]:
+        raise ValueError(
+            f"kernel returned shape {block.shape} for points of shapes {left.shape} and {right.shape}. "
+            f"It must return the cross matrix, of shape {shape}."
+        )
+    return block.reshape(shape).copy()
+
+
+def _require_same(whole: Array, pieces: Array) -> None:
+    # Loose enough for a kernel that computes in single precision.
+    if not np.abs(require_finite(whole) - pieces).max() <= 1e-5 * np.abs(whole).max():
+        raise ValueError(
+            "kernel's value for two points depends on the other points in the call, or on their order, so "
+            "it cannot be evaluated piece by piece. Make it a function of the two points alone: fix any "
+            "scaling beforehand, pass per-point values as a column of the points, and noise as noise."
+        )
+
+
+def _holds_one_each(kernel: Any, count: int) -> bool:
+    """Whether the kernel, or one inside it, keeps a sequence of this length."""
+    return any(
+        _holds_one_each(value, count)
+        if is_sklearn_kernel(value)
+        else isinstance(value, Sized) and getattr(value, "ndim", 1) > 0 and len(value) == count
+        for value in vars(kernel).values()
+    )

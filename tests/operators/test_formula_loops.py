@@ -1,0 +1,83 @@
+"""The compiled loops against their twins in NumPy."""
+
+import numpy as np
+import pytest
+
+from hodlrkit.operators._formula import SHAPE, Formula, RadialFactor, Shape, Term
+from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, evaluate_batch, multiply_strip
+from hodlrkit.operators._piecewise import fit_pieces, sample_points
+
+OCTAVES = range(-8, 3)
+ROOT = fit_pieces(OCTAVES, sample_points(OCTAVES) ** 0.3, below=0.25, above=7.0)
+A, B, C = 0.7, 1.3, 0.4
+
+
+def root(squares):
+    return np.select([squares < 2**-8, squares >= 8], [0.25, 7.0], squares**0.3)
+
+
+TWINS = {
+    Shape.GAUSSIAN: lambda r: np.exp(-(r**2)),
+    Shape.DAMPED_POLYNOMIAL: lambda r: (A + B * r + C * r**2) * np.exp(-r),
+    Shape.DAMPED_RECIPROCAL: lambda r: np.exp(-r) / np.where(r > 0, r, np.inf),
+    Shape.RATIONAL: lambda r: (1 + r**2) ** -A,
+    Shape.PERIODIC: lambda r: np.exp(-A * np.sin(np.pi * r) ** 2),
+    Shape.COSINE: lambda r: np.cos(2 * np.pi * (r - A)),
+    Shape.POLYNOMIAL: lambda r: A + B * r + C * r**2,
+    Shape.LOGARITHM: lambda r: np.log1p(r**2),
+    Shape.PIECEWISE: lambda r: root(r**2),
+    Shape.PIECEWISE_DECAY: lambda r: np.exp(-root(r**2)),
+}
+
+
+def factor(shape, *weights):
+    pieces = ROOT if shape in (Shape.PIECEWISE, Shape.PIECEWISE_DECAY) else None
+    return RadialFactor(shape, np.array(weights), A, B, C, pieces)
+
+
+def twin(terms, left, right):
+    differences = left[:, :, None] - right[:, None]
+
+    def values(factor):
+        return TWINS[factor.shape](np.linalg.norm(factor.weights[:, None, None] * differences, axis=0))
+
+    return sum(term.coefficient * np.prod([values(each) for each in term.factors], axis=0) for term in terms)
+
+
+@pytest.mark.parametrize("shape", Shape)
+@pytest.mark.parametrize(("height", "width"), [(1, 1), (70, 37), (2, 1100)])
+def test_evaluate(shape, height, width):
+    rng = np.random.default_rng(0)
+    left, right = rng.random((2, height)), rng.random((2, width))
+    right[:, 0] = left[:, 0]
+    terms = (
+        Term(2.0, (factor(shape, 4, 1),)),
+        Term(-0.5, (factor(Shape.GAUSSIAN, 0, 1), factor(shape, 1, 0))),
+    )
+    out = np.empty((1, height, width))
+    evaluate_batch(Formula(terms).table(2), left, right, out, np.empty(WORK_SIZE))
+    np.testing.assert_allclose(out[0], twin(terms, left, right), rtol=1e-14, atol=2e-14)
+
+
+def test_multiply_strip():
+    rng, terms = np.random.default_rng(0), (Term(2.0, (factor(Shape.GAUSSIAN, 4, 1),)),)
+    left, right, vectors, out = (
+        rng.random((2, 5)),
+        rng.random((2, 150)),
+        rng.random((150, 3)),
+        np.ones((5, 3)),
+    )
+    multiply_strip(Formula(terms).table(2), left, right, vectors, out, np.empty(WORK_SIZE + 5 * TILE))
+    np.testing.assert_allclose(out, 1 + twin(terms, left, right) @ vectors, rtol=1e-14)
+
+
+def test_a_shape_without_a_loop_is_an_error():
+    table, points = Formula.constant(1.0).table(1), np.zeros((1, 1))
+    table[:, SHAPE] = len(Shape) + 1
+    with pytest.raises(NotImplementedError, match="no loop"):
+        evaluate_batch(table, points, points, np.empty((1, 1, 1)), np.empty(WORK_SIZE))
+
+
+def test_piecewise_in_numpy():
+    x = np.concatenate([[0, np.inf], np.geomspace(1e-4, 100, 3000)])
+    np.testing.assert_allclose(ROOT(x), root(x), rtol=2e-15)
