@@ -15,6 +15,8 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress, peel
 from hodlrkit.io._files import load, save
 from hodlrkit.io._moved import register_moved_classes as _register_moved_classes
+from hodlrkit.multiscale._matrix import Multiscale
+from hodlrkit.multiscale._sparsify import sparsify
 from hodlrkit.operators._factored import FactoredCovariance
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
@@ -34,6 +36,7 @@ __all__ = [
     "FactoredCovariance",
     "GaussianProcessRegressor",
     "KernelMatrix",
+    "Multiscale",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
     "PrecisionFactor",
@@ -49,6 +52,7 @@ __all__ = [
     "proxy_kl",
     "proxy_w2_squared",
     "save",
+    "sparsify",
     "subblock_trace",
     "trace",
     "validate",
@@ -56,7 +60,7 @@ __all__ = [
 ]
 
 # A pickle names its class, so name each by the path that will not change.
-for _class in (HODLR, Estimate, KernelMatrix, PrecisionFactor, Report, SampleCovariance):
+for _class in (HODLR, Estimate, KernelMatrix, Multiscale, PrecisionFactor, Report, SampleCovariance):
     _class.__module__ = __name__
 _register_moved_classes()
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from hodlrkit.support._checks import Array
+from hodlrkit.support._fields import Fields
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # Rows whose stride is a large power of two would all fall into the same cache sets.
@@ -88,6 +89,19 @@ def build_tree(size: int, leaf_size: int, points: Array | None = None) -> Tree:
     axes = np.ascontiguousarray(points.T)
     by_axis = _sort_along_each_axis(axes)
     return Tree(by_axis[0] if len(axes) == 1 else _split_at_medians(axes, by_axis, depth), depth)
+
+
+def read_tree(fields: Fields, leaf_count: int) -> Tree:
+    """The tree whose order a file or a pickle holds."""
+    size = fields.length("order")
+    order = fields.counts("order", (size,), size - 1)
+    if not np.bincount(order, minlength=size).all():
+        raise ValueError("its array 'order' repeats an index.")
+    if leaf_count.bit_count() != 1 or leaf_count > size:
+        raise ValueError(
+            f"it has {leaf_count} leaves for {size} rows, in place of a power of two up to that."
+        )
+    return Tree(order, leaf_count.bit_length() - 1)
 
 
 def _sort_along_each_axis(axes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Keep a HODLR matrix in a file. docs/file-format.md describes the format."""
+"""Keep a matrix in a file. docs/file-format.md describes the format."""
 
 import hashlib
 import os
@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from hodlrkit.hodlr import _serial as hodlr_serial
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._serial import from_arrays, require_known_version, to_arrays
 from hodlrkit.io._archive import Archive, write_archive
+from hodlrkit.multiscale import _serial as multiscale_serial
+from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.support._checks import Array
+from hodlrkit.support._fields import Fields
 from hodlrkit.support._memory import require_memory
 
+# The mark of all our files, whatever they hold. An older release can then tell that one is newer.
 _FORMAT = b"hodlrkit.HODLR"
 
 
-def save(path: str | os.PathLike[str], H: HODLR) -> None:
+def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
     """Write a matrix, bit for bit, to one ``.npz`` file that holds no pickle.
 
     The save is atomic: after an interruption or on a full disk, an earlier file at ``path`` is still whole.
@@ -25,8 +29,8 @@ def save(path: str | os.PathLike[str], H: HODLR) -> None:
     ----------
     path : str or path
         The name of a file in an existing folder. It is used as given: no suffix is added.
-    H : HODLR
-        The matrix. Its factorization is not saved, and is computed again on first need.
+    H : HODLR or Multiscale
+        The matrix. A HODLR matrix's factorization is not saved, and is computed again on first need.
 
     Examples
     --------
@@ -37,17 +41,20 @@ def save(path: str | os.PathLike[str], H: HODLR) -> None:
     ['H.npz']
     """
     name = _as_path(path)
-    if not isinstance(H, HODLR):
-        raise TypeError(f"H must be a HODLR matrix, not {type(H).__name__}. Build one with compress or peel.")
+    if not isinstance(H, HODLR | Multiscale):
+        raise TypeError(
+            f"H must be a HODLR matrix or a Multiscale, not {type(H).__name__}. Build one with compress, "
+            "peel or sparsify."
+        )
     arrays = {
         key: np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-        for key, array in to_arrays(H._storage, H._origin).items()
+        for key, array in H.__getstate__().items()
     }
     marks = {"format": np.frombuffer(_FORMAT, np.uint8), "checksum": np.frombuffer(_digest(arrays), np.uint8)}
     write_archive(name, marks | arrays)
 
 
-def load(path: str | os.PathLike[str]) -> HODLR:
+def load(path: str | os.PathLike[str]) -> HODLR | Multiscale:
     """Read a matrix that ``save`` wrote, in this release or an earlier one.
 
     Parameters
@@ -57,7 +64,7 @@ def load(path: str | os.PathLike[str]) -> HODLR:
 
     Returns
     -------
-    HODLR
+    HODLR or Multiscale
         The matrix, equal bit for bit to the one that was saved.
 
     Raises
@@ -81,18 +88,22 @@ def load(path: str | os.PathLike[str]) -> HODLR:
             raise ValueError(f"Cannot load {name!r}: {error}") from None
 
 
-def _read(archive: Archive) -> HODLR:
+def _read(archive: Archive) -> HODLR | Multiscale:
     if "format" not in archive.names or archive.read("format").tobytes() != _FORMAT:
         raise ValueError("it is an archive, but not one that hodlrkit.save wrote.")
     arrays = {name: archive.read(name) for name in archive.names if name == "version"}
-    require_known_version(arrays)
+    Fields(arrays).version()
     require_memory(archive.size, "Loading this file", "Free some memory, or use a larger machine.")
     arrays |= {name: archive.read(name) for name in archive.names if name not in ("format", "version")}
-    checksum = arrays.pop("checksum", None)
-    storage, origin = from_arrays(arrays)
+    checksum, kind = arrays.pop("checksum", None), Fields(arrays).kind()
+    H = (
+        HODLR(*hodlr_serial.from_arrays(arrays))
+        if kind == "HODLR"
+        else Multiscale(*multiscale_serial.from_arrays(arrays))
+    )
     if checksum is None or checksum.tobytes() != _digest(arrays):
         raise ValueError("its checksum is missing or does not match, so it was altered after it was saved.")
-    return HODLR(storage, origin)
+    return H
 
 
 def _digest(arrays: Mapping[str, Array]) -> bytes:

@@ -1,0 +1,1 @@
+"""Internal: the multiscale factor, a sparse inverse Cholesky factor in a basis of local averages."""

@@ -1,0 +1,83 @@
+"""Regress each group's fine variables on its pattern, by one Cholesky factorization a group.
+
+For the covariance C = G Gᵀ of a group's variables, the last rows of G⁻¹ turn them into the white residuals of
+that regression. Together those rows are the sparse factor of the precision that has the least KL divergence
+for its pattern. The groups are independent. Cost: N³/3 for a group of N variables.
+
+Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leibler minimization" (2021).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from hodlrkit.multiscale._covariances import PairBlocks
+from hodlrkit.multiscale._factor import Rows
+from hodlrkit.multiscale._hierarchy import Hierarchy
+from hodlrkit.multiscale._pattern import Pattern, Segments, consecutive
+from hodlrkit.operators._evaluators import Evaluator
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
+
+# The share of a group's nearest neighbours that lie within its outer ring.
+INNER_SHARE = 2 / 3
+
+
+class Layout(NamedTuple):
+    """A tile's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
+
+    segments: Segments
+    rows: Array
+    partners: Array
+
+
+class Tile:
+    """Some groups of one level with their halo, the neighbours outside them. Its boxes are numbered anew."""
+
+    def __init__(self, hierarchy: Hierarchy, coordinates: Array, pattern: Pattern, groups: Array) -> None:
+        segments, level = pattern.segments(hierarchy, groups), hierarchy.levels[pattern.level]
+        self.boxes, renumbered = np.unique(segments.boxes, return_inverse=True)
+        self.members, self.width = pattern.members, level.sources.weights.shape[2]
+        # Two boxes need their block if some group has both.
+        incidence = scipy.sparse.csr_array((np.ones(len(renumbered), bool), renumbered, segments.starts))
+        together = (incidence.T.tocsr() @ incidence).tocsc()
+        rows, partners = np.repeat(np.arange(len(self.boxes)), np.diff(together.indptr)), together.indices
+        rows, partners = rows[rows <= partners], partners[rows <= partners].astype(np.int64)
+        starts = np.searchsorted(rows, np.arange(len(self.boxes) + 1))
+        self.layout = Layout(segments._replace(boxes=renumbered), starts, partners)
+        self.pairs = PairBlocks(level, coordinates, self.boxes[np.column_stack([rows, partners])], self.width)
+
+    def indices(self) -> Array:
+        """Each group's variables in turn, as indices into those of the whole level."""
+        segments = self.layout.segments
+        return consecutive(self.boxes[segments.boxes] * self.width + segments.firsts, segments.lengths)
+
+
+def condition(tile: Tile, evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
+    """The groups' rows, and the nats that the two outer rings of each one's neighbours gain."""
+    from hodlrkit.multiscale._conditionals_loops import condition_groups
+
+    segments = tile.layout.segments
+    values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
+    blocks, work = tile.pairs.evaluate(evaluator, known), np.empty(square_size(segments))
+    require_definite(condition_groups(tile.layout, blocks, noise, values, gains, work))
+    neighbours = np.diff(segments.starts) - 2 * tile.members
+    rings = (neighbours[:, None] * INNER_SHARE ** np.arange(2, -1, -1)).astype(np.int64)
+    edges = np.append(0, np.cumsum(segments.lengths))[segments.starts[:-1, None] + tile.members + rings]
+    ring_gains = np.diff(np.append(0, np.cumsum(gains))[edges], axis=1)
+    return Rows(segments.heights, segments.widths, tile.indices(), values), ring_gains
+
+
+def square_size(segments: Segments) -> int:
+    """The room for the covariance of the largest group."""
+    return int(segments.widths.max() + 16) ** 2
+
+
+def require_definite(succeeded: bool) -> None:
+    if not succeeded:
+        raise NotPositiveDefiniteError(
+            "A is singular to rounding, or indefinite: given its neighbours, some variable has no variance "
+            "left. Repeated points do that, as does a smooth kernel with too little noise. Raise the noise "
+            "variance, or check the kernel."
+        )

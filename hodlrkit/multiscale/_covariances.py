@@ -1,0 +1,122 @@
+"""The covariances between the variables of two boxes of a level.
+
+Two far boxes get theirs from the kernel between their sources. Two near boxes with many points get theirs
+from the four pairs of their children, so those are computed once, from the leaves up, and kept. Noise touches
+only a box's own block. Cost: a few thousand kernel values a point in 2-D.
+
+Alm, Harbrecht and Krämer, "The H²-wavelet method" (2014).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
+from hodlrkit.multiscale._basis import Basis
+from hodlrkit.multiscale._skeletons import Sources
+from hodlrkit.multiscale._tasks import Runner, runs_of
+from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
+from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import Array
+
+# The kernel is evaluated between one box and about this many points of others, a tile that stays in the
+# cache.
+_STRIP = 384
+_NEAR_PAIRS_PER_TASK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A level's variables as sums over points, and the sorted pairs that are too near for those sums."""
+
+    sources: Sources
+    near: Array
+
+
+class LevelCovariance(NamedTuple):
+    """What is kept of one matrix at one level: a block for each near pair, and each box's block of noise."""
+
+    near: Array
+    noise: Array
+
+
+class PairBlocks:
+    """All that is needed to compute the blocks of some pairs of boxes, here or on another machine.
+
+    The far pairs' boxes are numbered anew, so that only their sources are held.
+    """
+
+    def __init__(self, level: Level, coordinates: Array, pairs: Array, width: int) -> None:
+        self.count, self.width = len(pairs), width
+        codes, near_codes = pair_codes(pairs), np.append(pair_codes(level.near), np.iinfo(np.int64).max)
+        places = np.searchsorted(near_codes, codes)
+        is_near = near_codes[places] == codes
+        self.near, self.places = np.flatnonzero(is_near), places[is_near]
+        self.is_reversed = pairs[self.near, 0] > pairs[self.near, 1]
+        far = np.flatnonzero(~is_near)
+        self.far = far[np.argsort(pairs[far, 0], kind="stable")]
+        boxes, renumbered = np.unique(pairs[self.far], return_inverse=True)
+        self.these, self.those = np.ascontiguousarray(renumbered.reshape(-1, 2).T)
+        self.coordinates = coordinates[level.sources.points[boxes]]
+        self.weights = np.ascontiguousarray(level.sources.weights[boxes, :, :width])
+
+    def known(self, covariance: LevelCovariance) -> Array:
+        """The blocks of the near pairs."""
+        blocks = covariance.near[self.places, : self.width, : self.width]
+        blocks[self.is_reversed] = blocks[self.is_reversed].mT
+        return blocks
+
+    def evaluate(self, evaluator: Evaluator, known: Array, out: Array | None = None) -> Array:
+        """The (pairs, width, width) blocks, without noise."""
+        blocks = np.empty((self.count, self.width, self.width)) if out is None else out
+        blocks[self.near] = known
+        _, count, dimension = self.coordinates.shape
+        per_strip = max(1, _STRIP // count)
+        if isinstance(evaluator, CompiledKernel):
+            from hodlrkit.multiscale._covariances_loops import WORK_SIZE, contract_pairs
+
+            columns = np.ascontiguousarray(self.coordinates.reshape(-1, dimension).T)
+            work = np.empty(WORK_SIZE + per_strip * count * (dimension + count + self.width))
+            pairs = self.these, self.those, self.far
+            contract_pairs(evaluator.table, columns, self.weights, *pairs, per_strip, blocks, work)
+            return blocks
+        # A call into Python costs more than a tile outside the cache, so each box gets one call.
+        for run in runs_of(np.diff(self.these, prepend=-1) > 0):
+            box, others = self.these[run.start], self.those[run]
+            tile = evaluator.cross(self.coordinates[box], self.coordinates[others].reshape(-1, dimension))
+            halves = (self.weights[box].T @ tile).reshape(self.width, -1, count).swapaxes(0, 1)
+            blocks[self.far[run]] = halves @ self.weights[others]
+        return blocks
+
+
+def leaf_covariance(A: KernelMatrix, basis: Basis, sources: Sources) -> LevelCovariance:
+    noise = sources.weights.mT @ (A._nugget[sources.points][..., None] * sources.weights)
+    return LevelCovariance(np.empty((0, basis.tree.width, basis.tree.width)), noise)
+
+
+def parent_covariance(
+    A: KernelMatrix, children: Level, covariance: LevelCovariance, near: Array, rotations: Array, run: Runner
+) -> LevelCovariance:
+    """The covariance of the level above ``children``, which has these near pairs and rotations."""
+    coarse = rotations.shape[1] // 2
+    halves = rotations.reshape(-1, coarse, 2 * coarse)
+    noise = halves.mT @ covariance.noise[:, :coarse, :coarse] @ halves
+    blocks = np.empty((len(near), 2 * coarse, 2 * coarse))
+    if isinstance(A._evaluator, CompiledKernel) and A._evaluator.is_zero:
+        return LevelCovariance(blocks[:0], noise[::2] + noise[1::2])
+
+    def prepare(part: slice) -> tuple[PairBlocks, Evaluator, Array, Array]:
+        pairs = PairBlocks(children, A._coordinates, children_of_pairs(near[part]).reshape(-1, 2), coarse)
+        return pairs, A._evaluator, pairs.known(covariance), rotations[near[part]]
+
+    step = max(1, min(_NEAR_PAIRS_PER_TASK, 2**24 // children.sources.points.shape[1] ** 2 // 4))
+    parts = [slice(start, start + step) for start in range(0, len(near), step)]
+    run(prepare, _merge_children, parts, blocks.__setitem__)
+    return LevelCovariance(blocks, noise[::2] + noise[1::2])
+
+
+def _merge_children(pairs: PairBlocks, evaluator: Evaluator, known: Array, rotations: Array) -> Array:
+    coarse = pairs.width
+    quarters = pairs.evaluate(evaluator, known).reshape(-1, 2, 2, coarse, coarse)
+    return rotations[:, 0].mT @ quarters.swapaxes(2, 3).reshape(-1, 2 * coarse, 2 * coarse) @ rotations[:, 1]

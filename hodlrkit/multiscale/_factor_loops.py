@@ -1,0 +1,107 @@
+"""Compiled products and triangular solves with the rows of one level. Each variable is a row of vectors."""
+
+from typing import Any
+
+from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
+from hodlrkit.compiled._jit import entry_point, helper
+from hodlrkit.compiled._lanes import LANES, load, plus_product, splat, store
+from hodlrkit.compiled._rows import NON_UNIT, PLAIN, RIGHT, TRANSPOSE, UPPER, gemm, trsm
+from hodlrkit.multiscale._factor import Rows
+from hodlrkit.support._checks import Array
+
+gemv = fortran("blas", "dgemv", "zgemv")
+
+
+@helper
+def _multiply(
+    matrix: Array, transposed: bool, factor: float, vectors: Array, kept: float, out: Array
+) -> None:
+    """``out = kept * out + factor * matrix @ vectors``, or the same with the transpose."""
+    (height, width), count = matrix.shape, vectors.shape[1]
+    if count == 1:
+        mode = PLAIN if transposed else TRANSPOSE
+        gemv((mode, width, height, factor, matrix, row(vectors, 0), 1, kept, row(out, 0), 1))
+    else:
+        mode = TRANSPOSE if transposed else PLAIN
+        gemm((PLAIN, mode, count, len(out), len(vectors), factor, vectors, matrix, kept, out))
+
+
+@helper
+def _gather(variables: Array, indices: Any, out: Array) -> None:
+    count = out.shape[1]
+    for k in range(len(out)):
+        source, target = row(variables, indices[k]), row(out, k)
+        if count == 1:
+            target[0] = source[0]
+        for j in range(0, count if count > 1 else 0, LANES):
+            store(target, j, count, load(source, j, count))
+
+
+@helper
+def _scatter_add(values: Array, indices: Any, variables: Array) -> None:
+    count, one = values.shape[1], splat(1.0)
+    for k in range(len(values)):
+        source, target = row(values, k), row(variables, indices[k])
+        if count == 1:
+            target[0] += source[0]
+        for j in range(0, count if count > 1 else 0, LANES):
+            store(target, j, count, plus_product(load(target, j, count), one, load(source, j, count)))
+
+
+@entry_point
+def apply_rows(
+    rows: Rows, variables: Array, white: Array, transposed: bool, invert: bool, work: Array
+) -> None:
+    """With R for the rows, set ``white`` to R ``variables``, or add Rᵀ ``white`` to the variables.
+
+    With ``invert``, solve instead. R ``variables`` = ``white`` gives the fine variables, which must start as
+    zero, and overwrites ``white``. The transpose finds the ``white`` whose subtraction clears them.
+    """
+    groups, count, backward = len(rows.widths), white.shape[1], transposed and invert
+    top, first, start = (len(white), len(rows.indices), len(rows.values)) if backward else (0, 0, 0)
+    for step in range(groups):
+        group = groups - 1 - step if backward else step
+        height, width = rows.heights[group], rows.widths[group]
+        if backward:
+            top, first, start = top - height, first - width, start - height * width
+        matrix, indices = matrix_from(ahead(rows.values, start), height, width), ahead(rows.indices, first)
+        own, gathered = part(white, top, height, 0, count), matrix_from(ahead(work, 0), width, count)
+        triangle, predicted = part(matrix, 0, height, width - height, height), ahead(indices, width - height)
+        if not backward:
+            top, first, start = top + height, first + width, start + height * width
+        if height == 0:
+            continue
+
+        sign = -1.0 if invert else 1.0
+        if transposed:
+            if invert:
+                _gather(variables, predicted, own)
+                trsm((RIGHT, UPPER, TRANSPOSE, NON_UNIT, count, height, 1.0, triangle, own))
+            _multiply(matrix, transposed, sign, own, 0.0, gathered)
+            _scatter_add(gathered, indices, variables)
+        else:
+            _gather(variables, indices, gathered)
+            _multiply(matrix, transposed, sign, gathered, 1.0 if invert else 0.0, own)
+            if invert:
+                trsm((RIGHT, UPPER, PLAIN, NON_UNIT, count, height, 1.0, triangle, own))
+                _scatter_add(own, predicted, variables)
+
+
+@entry_point
+def add_box_grams(rows: Rows, grams: Array, places: Array) -> None:
+    """Add to ``grams[box]`` the block of RᵀR in that box's variables."""
+    size, indices, values = grams.shape[1], ahead(rows.indices, 0), ahead(rows.values, 0)
+    for group in range(len(rows.widths)):
+        height, width = rows.heights[group], rows.widths[group]
+        matrix = matrix_from(values, height, width)
+        for k in range(width):
+            places[k] = indices[k] // size
+        for k in range(width):
+            box = places[k]
+            for other in range(width):
+                if places[other] == box:
+                    total = 0.0
+                    for i in range(height):
+                        total += row(matrix, i)[k] * row(matrix, i)[other]
+                    grams[box, indices[k] - box * size, indices[other] - box * size] += total
+        indices, values = ahead(indices, width), ahead(values, height * width)
