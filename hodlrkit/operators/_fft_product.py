@@ -62,6 +62,7 @@ class FFTProduct:
     def __init__(self, grid: Grid, values: Array, gradients: dict[int, Array]) -> None:
         self._extent, self._period = tuple((grid.cells.max(axis=0) + 1).tolist()), values.shape
         self._spectrum = scipy.fft.rfftn(values)
+        #: For each axis that needs it, how far each point has moved and the spectrum of the gradient.
         self._corrections = [
             (grid.deviations[:, axis].copy(), scipy.fft.rfftn(gradient))
             for axis, gradient in gradients.items()
@@ -81,11 +82,13 @@ class FFTProduct:
         def convolve(run: tuple[int, int]) -> None:
             block = vectors[:, slice(*run)]
             waves = self._forward(block)
-            product, correction = waves * self._spectrum, 0.0
-            for deviations, spectrum in self._corrections:
-                correction = correction + deviations * self._backward(waves * spectrum)
-                product -= self._forward(deviations[:, None] * block) * spectrum
-            np.add(self._backward(product), correction, out=out[slice(*run)])
+            corrections = [moved * self._backward(waves * spectrum) for moved, spectrum in self._corrections]
+            waves *= self._spectrum
+            for moved, spectrum in self._corrections:
+                waves -= self._forward(moved[:, None] * block) * spectrum
+            out[slice(*run)] = self._backward(waves)
+            for correction in corrections:
+                out[slice(*run)] += correction
 
         items = count * math.prod(self._period)
         parts = max(-(-items // _ITEMS_PER_TRANSFORM), worker_count() if items > _ITEMS_WORTH_THREADS else 1)
