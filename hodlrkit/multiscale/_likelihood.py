@@ -17,6 +17,7 @@ from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._pattern import Pattern, consecutive
 from hodlrkit.multiscale._tasks import runner
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
+from hodlrkit.operators._formula import Formula
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 
@@ -95,7 +96,7 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
         is_compiled = isinstance(own, CompiledKernel) and isinstance(evaluator, CompiledKernel)
         if is_compiled and np.array_equal(evaluator.table, own.table):
             mixing[index, 0], diagonal = 1.0, matrix._nugget - A._nugget
-            matrix = KernelMatrix(CompiledKernel([], A._coordinates.shape[1]), A._coordinates)
+            matrix = KernelMatrix(CompiledKernel(Formula(), evaluator.embedding), A._coordinates)
             matrix._nugget = diagonal
         place, multiple = len(directions), 1.0
         for earlier, other in enumerate(directions if _is_zero(matrix._evaluator) else []):
