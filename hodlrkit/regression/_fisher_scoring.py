@@ -115,8 +115,12 @@ def _best_step(
 def _with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Array:
     """BFGS updates towards the Hessian, which differs from the information where the model fits badly."""
     for step, change in secants:
-        image = information @ step
-        if 0.1 * (step @ image) < step @ change < 10 * (step @ image):
+        expected = step @ information @ step
+        if step @ change > 10 * expected > 0:
+            # Data that vary far more than the bounds let the model are this much more informative throughout.
+            information = information * (step @ change) / expected
+        if step @ change > expected / 10 > 0:
+            image = information @ step
             information = information + np.outer(change, change) / (step @ change)
             information = information - np.outer(image, image) / (step @ image)
     return information

@@ -8,6 +8,7 @@
 Each stage holds its pattern fixed, so that its objective is smooth.
 """
 
+import contextlib
 import copy
 import math
 from dataclasses import dataclass, replace
@@ -33,6 +34,8 @@ _LOOSE_NATS_PER_POINT = 1e-3
 _ROUGH_GAIN, _FINAL_GAIN = 0.1, 0.01
 # Likelihoods that are this close do not tell two starts apart.
 _TIE = 1.0
+# A gain of this many nats over uncorrelated noise shows a signal.
+_EVIDENCE = 4.0
 # The ratio between the length scales that the pilot tries, and how far it goes where there are no bounds.
 _SCAN_STEP, _SCAN_REACH = math.log(4), 25.0
 
@@ -102,63 +105,63 @@ class StagedSearch:
 
     def minimize(self, start: Array, bounds: Array) -> tuple[Array, float]:
         """Return the best hyperparameters and their negative log-likelihood."""
-        pilot = self._pilot(start, bounds)
-        for value, result in self._finished:
-            if abs(value - pilot.value) < _ROUGH_GAIN:
+        rough, value = self._pilot(start, bounds)
+        for earlier, result in self._finished:
+            if value is not None and abs(earlier - value) < _ROUGH_GAIN:
                 return result
-        stages, best = self._stages(), pilot
-        for stage, budget in stages:
-            # The user may know better than the pilot, whose values can even be singular on all the points.
-            starts = [best.theta, start] if stage is stages[0][0] else [best.theta]
-            best = self._run(
-                stage, budget, starts, bounds, _FINAL_GAIN if stage is stages[-1][0] else _ROUGH_GAIN
-            )
+        (first, budget, gain), *others = self._stages()
+        # The user may know better than the pilot, whose values can even be singular on more points.
+        attempts = [[rough], [start]] if value is None and rough is not start else [[rough, start]]
+        best = max((self._run(first, budget, starts, bounds, gain) for starts in attempts), key=lambda end: end.value)
+        for stage, budget, gain in others:
+            best = self._run(stage, budget, [best.theta], bounds, gain)
         if not best.converged and math.isfinite(best.value):
             warn(
                 "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add "
                 "a WhiteKernel, lower max_kl, or start from other values.",
                 ConvergenceWarning,
             )
-        self._finished.append((pilot.value, (best.theta, -best.value)))
+        self._finished.append((math.inf if value is None else value, (best.theta, -best.value)))
         return best.theta, -best.value
 
     def rough_model(self, start: Array, bounds: Array) -> Model:
         """The model at the pilot's estimates."""
-        return self._whole.at(self._pilot(start, bounds).theta)
+        return self._whole.at(self._pilot(start, bounds)[0])
 
-    def _pilot(self, start: Array, bounds: Array) -> Optimum:
+    def _pilot(self, start: Array, bounds: Array) -> tuple[Array, float | None]:
+        """Rough estimates and their likelihood, or a mere guess and None if the pilot sees only noise."""
         stage = self._whole.on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
         if not _accepts_subsets(stage.at(start)):
-            return Optimum(start, -math.inf, False)
-        given = self._scoring(stage, start, bounds, _ROUGH_GAIN)
-        guess, value = self._start_from_data(stage, start, bounds)
-        found = self._scoring(stage, guess, bounds, _ROUGH_GAIN) if math.isfinite(value) else given
-        return found if found.value > given.value + _TIE else given
+            return start, None
+        best = self._scoring(stage, start, bounds, _ROUGH_GAIN)
+        guess, uncorrelated = self._start_from_data(stage, start, bounds)
+        is_same_basin = self._is_length.any() and np.abs(guess - best.theta)[self._is_length].max() < _SCAN_STEP
+        if not (is_same_basin and best.converged):
+            found = self._scoring(stage, guess, bounds, _ROUGH_GAIN)
+            best = found if found.value > best.value + _TIE else best
+        if math.isfinite(best.value) and best.value > uncorrelated + _EVIDENCE:
+            return best.theta, best.value
+        return guess, None
 
-    def _stages(self) -> list[tuple[Stage, float | None]]:
-        """Each with its KL budget."""
+    def _stages(self) -> list[tuple[Stage, float, float]]:
+        """Each with its KL budget, and the gain at which it ends."""
         if self._adapter is None:
-            return [(self._whole, None)]
+            return [(self._whole, 0.0, _FINAL_GAIN)]
         size, stages = len(self._whole.model.points), []
         if (count := int(size * _SUBSAMPLE_SHARE)) >= _LEAST_SUBSAMPLE:
             subsample = self._whole.on_patches("subsample", count, _SUBSAMPLE_PATCH)
             if _accepts_subsets(subsample.model):
-                stages.append((subsample, _LOOSE_NATS_PER_POINT * count))
+                stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAIN))
         loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
-        stages.append((replace(self._whole, name="loose pattern"), loose))
-        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl)]
+        stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAIN))
+        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, _FINAL_GAIN)]
 
-    def _run(
-        self, stage: Stage, budget: float | None, starts: list[Array], bounds: Array, gain: float
-    ) -> Optimum:
-        if self._adapter is not None and budget is not None:
-            for start in starts:
-                try:
-                    stage = replace(stage, adapter=self._adapter.held_at(stage.at(start), budget))
-                    break
-                except NotPositiveDefiniteError:
-                    if start is starts[-1]:
-                        raise
+    def _run(self, stage: Stage, budget: float, starts: list[Array], bounds: Array, gain: float) -> Optimum:
+        """Score from the better of the starts, with the plan of the first that is not singular."""
+        for start in starts if self._adapter is not None else []:
+            with contextlib.suppress(*[NotPositiveDefiniteError] * (start is not starts[-1])):
+                stage = replace(stage, adapter=self._adapter.held_at(stage.at(start), budget))
+                break
         start = max(starts, key=stage.value) if len(starts) > 1 else starts[0]
         return self._scoring(stage, start, bounds, gain)
 
@@ -172,7 +175,10 @@ class StagedSearch:
         return fisher_scoring(stage.score, start, bounds, linear_below, gain, report)
 
     def _start_from_data(self, stage: Stage, start: Array, bounds: Array) -> tuple[Array, float]:
-        """Share the data's variance between signal and noise, and scan the length scales."""
+        """Share the data's variance between signal and noise, and scan the length scales.
+
+        Also return the likelihood at the shortest lengths, where the points are uncorrelated.
+        """
         residuals, theta = stage.likelihood.residuals, np.array(start)
         for group, variance in (
             (self._is_variance, np.square(residuals).mean()),
@@ -182,17 +188,26 @@ class StagedSearch:
                 theta[group] = math.log(variance / 2 / group.sum())
         theta = np.clip(theta, *bounds.T)
         lengths = np.flatnonzero(self._is_length)
-        # First all together, and then each alone, as the axes may have different units.
-        groups = [lengths, *lengths[:, None]] if len(lengths) > 1 else [lengths]
-        for group in groups:
-            room = np.clip(bounds[group] - theta[group, None], -_SCAN_REACH, _SCAN_REACH)
-            shifts = np.arange(room.min(initial=0), room.max(initial=0) + _SCAN_STEP, _SCAN_STEP)
-            trials = np.clip(theta + shifts[:, None] * np.isin(np.arange(len(theta)), group), *bounds.T)
-            values = np.array([stage.value(trial) for trial in trials])
-            # An axis that the pilot finds no use for keeps a length that is short enough to have a gradient.
-            best = np.argmax(values >= values.max() - (0 if group is lengths else _TIE))
-            theta, value = trials[best], float(values[best])
-        return theta, value
+        if not len(lengths):
+            return theta, -math.inf
+        trials, values = _scan(stage, theta, lengths, bounds)
+        uncorrelated = float(values[0])
+        # Where no length beats pure noise, take the longest that the data allow: it has a gradient.
+        is_evident = values.max() > uncorrelated + _EVIDENCE
+        theta = trials[values.argmax() if is_evident else np.argmax(values < uncorrelated - _EVIDENCE)]
+        # The axes may have different units. One that seems of no use keeps a length that has a gradient.
+        for index in lengths if is_evident and len(lengths) > 1 else []:
+            trials, values = _scan(stage, theta, np.array([index]), bounds)
+            theta = trials[np.argmax(values >= values.max() - _TIE)]
+        return theta, uncorrelated
+
+
+def _scan(stage: Stage, theta: Array, group: Array, bounds: Array) -> tuple[Array, Array]:
+    """Trials that move some hyperparameters together from their lower bounds up, and their likelihoods."""
+    room = np.clip(bounds[group] - theta[group, None], -_SCAN_REACH, _SCAN_REACH)
+    shifts = np.arange(room.min(), room.max() + _SCAN_STEP, _SCAN_STEP)
+    trials = np.clip(theta + shifts[:, None] * np.isin(np.arange(len(theta)), group), *bounds.T)
+    return trials, np.array([stage.value(trial) for trial in trials])
 
 
 def _accepts_subsets(model: Model) -> bool:
