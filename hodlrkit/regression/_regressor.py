@@ -28,6 +28,7 @@ from hodlrkit.regression._posterior import Posterior, generalized_least_squares,
 from hodlrkit.regression._staged_search import StagedSearch
 from hodlrkit.regression._summary import Summary, hyperparameter_rows, trend_rows
 from hodlrkit.regression._trend import Trend
+from hodlrkit.regression.kriging import Kriging
 from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
@@ -160,6 +161,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         try:
             for name in ("L_", "covariance_"):
                 vars(self).pop(name, None)
+            self._cache: dict[str, Any] = {}
             self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
             self._take_data(X, y)
             self._condition(self._optimize())
@@ -227,7 +229,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
         means = _as_columns(self.predict(X))
         count = means.shape[1] * as_count(n_samples, "n_samples", 0)
-        errors = self._compressing_adapter().sample(model, self.covariance_, new, count, rng)
+        errors = Kriging(model.matrix(), self.covariance_, self.client).sample(new, count, rng)
         errors += self._posterior(new).trend_errors(count, rng)
         errors += np.sqrt(added_noise(model, current, new))[:, None] * rng.standard_normal(errors.shape)
         samples = means[..., None] + errors.reshape(*means.shape, n_samples) * np.reshape(
@@ -341,13 +343,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "client": None}
+        state = {**super().__getstate__(), "client": None}
+        return {**state, "_cache": {}} if "_cache" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"method": "hodlr", "trend": None, "reml": False, "progress": None, "client": None}
         super().__setstate__({**added, **state})
         if "_noise" in state:  # A model that version 0.1 fitted.
-            self._format, self._trend = "hodlr", Trend(None, self.X_train_)
+            self._format, self._trend, self._cache = "hodlr", Trend(None, self.X_train_), {}
             self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), vars(self).pop("_noise"))
             self._trend_root, self._trend_weights = np.empty((0, 0)), self._basis()
             self.trend_coef_ = np.empty((0, *self.y_train_.shape[1:]))
@@ -477,8 +480,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _compressing_adapter(self) -> HodlrAdapter | MultiscaleAdapter:
         if (self.method if self._format == "dense" else self._format) == "hodlr":
             return HodlrAdapter(Compressor.checked(self.tol, self.rank, self.max_kl, self.leaf_size))
-        adapter = MultiscaleAdapter(1.0 if self.max_kl is None else float(self.max_kl), self.client)
-        return adapter.near(self._fitted, self.covariance_) if "covariance_" in vars(self) else adapter
+        fitted = (self._fitted, self.covariance_) if "covariance_" in vars(self) else None
+        max_kl = 1.0 if self.max_kl is None else float(self.max_kl)
+        return MultiscaleAdapter(max_kl, self.client, self.progress, fitted=fitted, cache=self._cache)
 
     def _adapter_and_matrix(self) -> tuple[Adapter, Any]:
         """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""

@@ -22,7 +22,7 @@ from hodlrkit.regression._dense_adapter import DenseAdapter
 from hodlrkit.regression._dense_kernel import set_theta
 from hodlrkit.regression._fisher_scoring import Optimum, Score, fisher_scoring
 from hodlrkit.regression._likelihood import Likelihood
-from hodlrkit.regression._multiscale_adapter import MultiscaleAdapter
+from hodlrkit.regression._multiscale_adapter import PLAN_REACH, MultiscaleAdapter
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Reporter
@@ -112,8 +112,12 @@ class StagedSearch:
         (first, budget, gain), *others = self._stages()
         # The user may know better than the pilot, whose values can even be singular on more points.
         attempts = [[rough], [start]] if value is None and rough is not start else [[rough, start]]
-        best = max((self._run(first, budget, starts, bounds, gain) for starts in attempts), key=lambda end: end.value)
+        best = max(
+            (self._run(first, budget, starts, bounds, gain) for starts in attempts), key=lambda end: end.value
+        )
         for stage, budget, gain in others:
+            planned, best = best.theta, self._run(stage, budget, [best.theta], bounds, gain)
+        if others and np.abs(best.theta - planned).max() > PLAN_REACH:
             best = self._run(stage, budget, [best.theta], bounds, gain)
         if not best.converged and math.isfinite(best.value):
             warn(
@@ -135,7 +139,9 @@ class StagedSearch:
             return start, None
         best = self._scoring(stage, start, bounds, _ROUGH_GAIN)
         guess, uncorrelated = self._start_from_data(stage, start, bounds)
-        is_same_basin = self._is_length.any() and np.abs(guess - best.theta)[self._is_length].max() < _SCAN_STEP
+        is_same_basin = (
+            self._is_length.any() and np.abs(guess - best.theta)[self._is_length].max() < _SCAN_STEP
+        )
         if not (is_same_basin and best.converged):
             found = self._scoring(stage, guess, bounds, _ROUGH_GAIN)
             best = found if found.value > best.value + _TIE else best
