@@ -10,10 +10,18 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as known
 
+from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, OscillatoryExponential
+from hodlrkit.operators._known_kernels import pairwise_derivative
 from hodlrkit.support._checks import Array
 
-_STEP = 1e-4
-_STATIONARY = (known.RBF, known.Matern, known.RationalQuadratic, known.ExpSineSquared)
+_STATIONARY = (
+    known.RBF,
+    known.Matern,
+    known.RationalQuadratic,
+    known.ExpSineSquared,
+    FreeMatern,
+    OscillatoryExponential,
+)
 _ONLY_HYPERPARAMETER = {
     known.ConstantKernel: "constant_value",
     known.WhiteKernel: "noise_level",
@@ -61,6 +69,10 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
             outer = kernel.exponent * np.where(base == 0, 1.0, base) ** (kernel.exponent - 1)
             derivatives = [each * outer * ((base != 0) | (kernel.exponent <= 1)) for each in derivatives]
         return base**kernel.exponent, derivatives
+    if kind in (OnColumns, OnSphere):
+        return _evaluate(
+            kernel.kernel, kernel._map(left), None if right is None else kernel._map(right), with_gradient
+        )
     if kind is known.ConstantKernel:
         value = float(kernel.constant_value)
         return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
@@ -68,12 +80,14 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
         return 0.0, []
     if kind in _STATIONARY and math.hypot(*left[0]) > _FAR * math.dist(left[0], left[-1]):
         left, right = left - left[0], None if right is None else right - left[0]
+    if kind is known.Matern and kernel.nu not in (0.5, 1.5, 2.5, math.inf):
+        # scikit-learn's values overflow at a large ν, and its gradient is a coarse difference.
+        kernel = FreeMatern(kernel.length_scale, kernel.nu, kernel.length_scale_bounds, "fixed")
     if not with_gradient:
         return (kernel(left) if right is None else kernel(left, right)), []
     if kind is known.PairwiseKernel and not kernel.hyperparameter_gamma.fixed:
         # Its own one-sided differences can be wrong in the first digit.
-        above, below = (kernel.clone_with_theta(kernel.theta + step)(left) for step in (_STEP, -_STEP))
-        return kernel(left), [(above - below) / (2 * _STEP)]
+        return kernel(left), [pairwise_derivative(kernel, left, left)]
     values, gradient = kernel(left, eval_gradient=True)
     return values, list(np.moveaxis(gradient, 2, 0))
 

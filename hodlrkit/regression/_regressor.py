@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hodlrkit.regression import _lbfgs
 from hodlrkit.regression._adapter import Adapter, Model
+from hodlrkit.regression._arrays import as_columns, as_floats, as_noise, is_numeric, refuse_masks, squeezed
 from hodlrkit.regression._dense_adapter import DenseAdapter
 from hodlrkit.regression._dense_kernel import set_theta
 from hodlrkit.regression._edits import added_noise, edited_kriging, equivalent_model
@@ -164,7 +165,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self._cache: dict[str, Any] = {}
             self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
             self._take_data(X, y)
-            self._condition(self._optimize())
+            self._condition(*self._optimize())
         except BaseException:
             vars(self).clear()
             vars(self).update(before)
@@ -200,13 +201,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             means = posterior.means()
         means = means * self._y_train_std + self._y_train_mean
         if self._trend.size:
-            means += self._trend.design(X) @ _as_columns(self.trend_coef_)
+            means += self._trend.design(X) @ as_columns(self.trend_coef_)
         means[is_missing] = np.nan
         if return_cov:
-            return _squeezed(means), self._for_each_target(spread)
+            return squeezed(means), self._for_each_target(spread)
         if return_std:
-            return _squeezed(means), np.sqrt(self._for_each_target(_without_negatives(spread)))
-        return _squeezed(means)
+            return squeezed(means), np.sqrt(self._for_each_target(_without_negatives(spread)))
+        return squeezed(means)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
         """Draw from the posterior. For many points, no dense covariance is made.
@@ -227,7 +228,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if (model := equivalent_model(self._fitted, current)) is None:
             return super().sample_y(X, n_samples, random_state)
         rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-        means = _as_columns(self.predict(X))
+        means = as_columns(self.predict(X))
         count = means.shape[1] * as_count(n_samples, "n_samples", 0)
         errors = Kriging(model.matrix(), self.covariance_, self.client).sample(new, count, rng)
         errors += self._posterior(new).trend_errors(count, rng)
@@ -264,7 +265,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         kernel = clone(self.kernel_) if clone_kernel else self.kernel_
         set_theta(kernel, theta)
         likelihood = self._likelihood()
-        model = Model(kernel, self._points(), _as_noise(self.alpha, len(likelihood.columns)))
+        model = Model(kernel, self._points(), as_noise(self.alpha, len(likelihood.columns)))
         adapter = vars(self).get("_search_adapter") or self._adapter()
         try:
             sums = adapter.sums(model, likelihood.columns, eval_gradient)
@@ -285,8 +286,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         check_is_fitted(self, "X_train_")
         adapter, H = self._adapter_and_matrix()
         inverse_parts = functools.partial(adapter.inverse_parts, self._fitted, H)
-        means, variances = leave_one_out(inverse_parts, self._basis(), _as_columns(self.y_train_))
-        return _squeezed(means * self._y_train_std + self._y_train_mean), self._for_each_target(variances)
+        means, variances = leave_one_out(inverse_parts, self._basis(), as_columns(self.y_train_))
+        return squeezed(means * self._y_train_std + self._y_train_mean), self._for_each_target(variances)
 
     def validate(self, **options: Any) -> Report:
         """Compare ``covariance_`` with the exact covariance.
@@ -315,7 +316,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """
         check_is_fitted(self, "X_train_")
         (adapter, H), kernel, basis = self._adapter_and_matrix(), self._fitted.kernel, self._basis()
-        coefficients, information = _as_columns(self.trend_coef_), np.empty((0, 0))
+        coefficients, information = as_columns(self.trend_coef_), np.empty((0, 0))
         if kernel.n_dims:
             information = adapter.information(self._fitted, H, basis if self.reml else basis[:, :0])
         errors = np.linalg.norm(self._trend.to_coefficients @ self._trend_root, axis=1)
@@ -369,10 +370,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return _lbfgs.minimize(obj_func, initial_theta, bounds)
 
     def _take_data(self, X: Any, y: Any) -> None:
-        _refuse_masks(X=X, y=y)
+        refuse_masks(X=X, y=y)
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._input_rules())
         y = as_numbers(y, "y")
-        count = _as_columns(y).shape[1]
+        count = as_columns(y).shape[1]
         if self.n_targets not in (None, count):
             raise ValueError(
                 "The number of targets seen in `y` is different from the parameter `n_targets`. "
@@ -402,12 +403,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             as_positive(self.max_kl, "max_kl")
         wants_compression = self.method == "hodlr" and (given or self.max_kl is not None)
         is_small = len(self.X_train_) <= _DENSE_SIZE and not wants_compression
-        return "dense" if is_small or not _is_numeric(self.X_train_) else self.method
+        return "dense" if is_small or not is_numeric(self.X_train_) else self.method
 
     def _optimize(self) -> tuple[Adapter, float | None]:
         """Set ``kernel_.theta``. Return the adapter to go on with, and the best value of any search."""
         adapter, report = self._adapter(), as_reporter(self.progress)
-        model = Model(self.kernel_, self._points(), _as_noise(self.alpha, len(self.X_train_)))
+        model = Model(self.kernel_, self._points(), as_noise(self.alpha, len(self.X_train_)))
         self._rng = check_random_state(self.random_state)
         will_search = self.optimizer is not None and self.kernel_.n_dims > 0
         if isinstance(adapter, HodlrAdapter):
@@ -427,7 +428,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
         self._search_adapter = adapter
         minimize: Callable[..., Any] = functools.partial(self._constrained_optimization, objective)
-        if self.method == "multiscale" and _is_numeric(model.points):
+        if self.method == "multiscale" and is_numeric(model.points):
             multiscale = adapter if isinstance(adapter, MultiscaleAdapter) else None
             search = StagedSearch(model, self._likelihood(), multiscale, report)
             if self.optimizer == "fmin_l_bfgs_b" and not any(map(self._overrides, _HOOKS)):
@@ -444,10 +445,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self.kernel_._check_bounds_params()
         return adapter, -least
 
-    def _condition(self, search_result: tuple[Adapter, float | None]) -> None:
-        (adapter, best), likelihood = search_result, self._likelihood()
-        points = self._points().copy()
-        self._fitted = Model(copy.deepcopy(self.kernel_), points, _as_noise(self.alpha, len(points)))
+    def _condition(self, adapter: Adapter, best: float | None) -> None:
+        likelihood, points = self._likelihood(), self._points().copy()
+        self._fitted = Model(copy.deepcopy(self.kernel_), points, as_noise(self.alpha, len(points)))
         report = as_reporter(self.progress)
         report("fit: factorize and solve", 0, 2)
         try:
@@ -459,7 +459,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         setattr(self, "L_" if self._format == "dense" else "covariance_", H)
         report("fit: factorize and solve", 1, 2)
         solve = adapter.kriging(self._fitted, H).solve
-        fit = generalized_least_squares(solve, self._basis(), _as_columns(self.y_train_))
+        fit = generalized_least_squares(solve, self._basis(), as_columns(self.y_train_))
         self.alpha_ = fit.weights.reshape(self.y_train_.shape)
         coefficients = self._trend.to_coefficients @ fit.coefficients * self._y_train_std
         self.trend_coef_ = coefficients.reshape(len(coefficients), *self.y_train_.shape[1:])
@@ -495,13 +495,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         else:
             kriging = edited_kriging(adapter, H, self._fitted, current)
         spread = self._trend.basis(new) @ self._trend_root
-        return Posterior(kriging, new, _as_columns(self.alpha_), spread, self._trend_weights)
+        return Posterior(kriging, new, as_columns(self.alpha_), spread, self._trend_weights)
 
     def _checked_queries(self, X: Any) -> tuple[Array, Array]:
         """The points, and the rows that were not finite, which ``assume_finite`` lets through."""
-        _refuse_masks(X=X)
-        X = _as_floats(validate_data(self, X, reset=False, **self._input_rules()))
-        if not _is_numeric(X) or all_finite(X):
+        refuse_masks(X=X)
+        X = as_floats(validate_data(self, X, reset=False, **self._input_rules()))
+        if not is_numeric(X) or all_finite(X):
             return X, np.empty(0, int)
         is_finite = np.isfinite(X).all(axis=1)
         return np.where(is_finite[:, None], X, self._points()[0]), np.flatnonzero(~is_finite)
@@ -511,7 +511,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return {"dtype": "numeric" if needs_vectors else None, "ensure_2d": needs_vectors}
 
     def _likelihood(self) -> Likelihood:
-        return Likelihood.of(_as_columns(self.y_train_), self._basis(), self.reml, self._trend.log_volume)
+        return Likelihood.of(as_columns(self.y_train_), self._basis(), self.reml, self._trend.log_volume)
 
     def _current_model(self) -> Model:
         points, noise = self._points(), self._fitted.noise
@@ -520,14 +520,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         )
 
     def _points(self) -> Array:
-        return _as_floats(np.asarray(self.X_train_))
+        return as_floats(np.asarray(self.X_train_))
 
     def _basis(self) -> Array:
         return self._trend.basis(self._points())
 
     def _for_each_target(self, variances: Array) -> Array:
         """Add an axis for the targets if there are several, and undo their scaling."""
-        return _squeezed(variances[..., None] * np.atleast_1d(self._y_train_std) ** 2)
+        return squeezed(variances[..., None] * np.atleast_1d(self._y_train_std) ** 2)
 
 
 # The methods that a subclass overrides to steer scikit-learn's fit.
@@ -545,24 +545,6 @@ def _default_kernel() -> Any:
     return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
 
 
-def _as_noise(alpha: Any, size: int) -> Array:
-    noise = as_numbers(alpha, "alpha")
-    if noise.size != 1 and noise.shape not in ((size,), (size, 1)):
-        raise ValueError(
-            "alpha must be a scalar or an array with same number of entries as y: it has shape "
-            f"{noise.shape}, and y has {size} rows."
-        )
-    if noise.min() < 0:
-        raise ValueError(f"alpha is a variance and cannot be negative, but has {noise.min():g}.")
-    return np.full(size, noise.ravel())
-
-
-def _refuse_masks(**arrays: Any) -> None:
-    for name, array in arrays.items():
-        if np.ma.is_masked(array):
-            raise ValueError(f"{name} has masked entries. Drop them or fill them in first.")
-
-
 def _without_negatives(variances: Array) -> Array:
     if (variances < 0).any():
         warn(
@@ -570,20 +552,3 @@ def _without_negatives(variances: Array) -> Array:
             "are below the accuracy of the covariance. Raise alpha, or lower tol or max_kl."
         )
     return np.maximum(variances, 0)
-
-
-def _is_numeric(X: Array) -> bool:
-    """Kernels on strings or other objects have no geometry, so they are always dense."""
-    return X.ndim == 2 and X.dtype.kind in "biuf"
-
-
-def _as_floats(X: Array) -> Array:
-    return X.astype(float, copy=False) if _is_numeric(X) else X
-
-
-def _as_columns(values: Any) -> Array:
-    return np.asarray(values)[:, None] if np.ndim(values) == 1 else np.asarray(values)
-
-
-def _squeezed(values: Array) -> Array:
-    return values[..., 0] if values.shape[-1] == 1 else values

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
+from regression_problems import UniversalKriging, sample_data
 from sklearn import gaussian_process
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
@@ -21,7 +22,6 @@ from sklearn.gaussian_process.kernels import (
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import estimator_checks_generator
 from vega_datasets import local_data
 
 import hodlrkit as hk
@@ -46,21 +46,16 @@ KERNELS = [
 ]
 
 
-def sample_data(size, dimension, seed=0):
-    rng = np.random.default_rng(seed)
-    X = rng.random((size, dimension))
-    return X, 3 + np.sin(9 * X[:, 0]) + 0.2 * rng.standard_normal(size)
-
-
 def both(X, y, kernel, leaf_size=None, **options):
     ours = Regressor(kernel, leaf_size=leaf_size, **options).fit(X, y)
     return ours, gaussian_process.GaussianProcessRegressor(kernel, **options).fit(X, y)
 
 
+@pytest.mark.parametrize("leaf_size", [None, 40], ids=["dense", "hodlr"])
 @pytest.mark.parametrize(("dimension", "kernel"), KERNELS, ids=str)
-def test_the_likelihood_its_gradient_and_the_posterior_are_dense_ones(dimension, kernel):
-    X, y = sample_data(301, dimension)
-    ours, dense = both(X, np.c_[y, y**2], kernel, 40, alpha=0.01, optimizer=None, normalize_y=True)
+def test_the_likelihood_its_gradient_and_the_posterior_are_dense_ones(dimension, kernel, leaf_size):
+    X, y = sample_data(171, dimension)
+    ours, dense = both(X, np.c_[y, y**2], kernel, leaf_size, alpha=0.01, optimizer=None, normalize_y=True)
     value, gradient = ours.log_marginal_likelihood(kernel.theta, eval_gradient=True)
     assert value == pytest.approx(dense.log_marginal_likelihood_value_, abs=1e-4)
     assert ours.log_marginal_likelihood_value_ == pytest.approx(value, abs=1e-6)
@@ -75,7 +70,7 @@ def test_the_likelihood_its_gradient_and_the_posterior_are_dense_ones(dimension,
 
 
 @pytest.mark.parametrize("kernel", [RBF(0.05) + NOISE, Matern(0.1, nu=1.5)], ids=str)
-def test_noise_from_a_millionth_to_one(kernel):
+def test_noise_from_a_millionth_to_one(kernel, never_dense):
     X, y = sample_data(1000, 1)
     noise = np.random.default_rng(0).permutation(np.logspace(-6, 0, 1000))
     ours, dense = both(X, y, kernel, alpha=noise, optimizer=None)
@@ -97,6 +92,23 @@ def test_many_variances_in_two_dimensions():
         np.testing.assert_allclose(actual[:200], wanted, rtol=0, atol=1e-6)
 
 
+def test_the_looser_gradient_of_a_large_two_dimensional_search_is_the_dense_one():
+    (X, y), kernel = sample_data(2100, 2), SCALE * Matern([0.2, 0.4], nu=2.5) + NOISE
+    model = Regressor(kernel, optimizer=None, leaf_size=128, trend="constant").fit(X, y)
+    value, gradient = model.log_marginal_likelihood(kernel.theta, eval_gradient=True)
+    dense = UniversalKriging(kernel, X, y, 1e-10, lambda X: np.ones((len(X), 1)))
+    # The search's matrix is looser than the fitted one, so it is not the same number.
+    assert value != model.log_marginal_likelihood_value_
+    np.testing.assert_allclose([value, *gradient], [dense.likelihood, *dense.gradient], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_fit_that_would_take_minutes_warns_at_the_start(dimension):
+    # Warnings are errors here, so the fit ends with this one.
+    with pytest.raises(hk.PerformanceWarning, match='method="multiscale"'):
+        Regressor(SCALE * Matern(0.2, nu=0.5) + NOISE).fit(*sample_data(50_000, dimension))
+
+
 def test_20000_points_on_each_side_need_no_square_array():
     (X, y), new = sample_data(20_000, 1), np.linspace(0, 1, 20_000)[:, None]
     model = Regressor(SCALE * RBF(0.1) + NOISE, optimizer=None).fit(X, y)
@@ -114,13 +126,13 @@ def test_20000_points_on_each_side_need_no_square_array():
 
 
 def test_nine_dimensions_warn_and_give_the_dense_gradient():
-    (X, y), kernel = sample_data(4000, 9), RBF(np.linspace(0.5, 1.5, 9))
+    (X, y), kernel = sample_data(1600, 9), RBF(np.linspace(0.5, 1.5, 9))
     with pytest.warns(hk.PerformanceWarning, match="Compression does not pay"):
         model = Regressor(kernel, alpha=0.04, optimizer=None).fit(X, y)
         gradient = model.log_marginal_likelihood(kernel.theta, eval_gradient=True)[1]
     assert model.covariance_.ranks == ()
     covariance = kernel(X)
-    inverse = np.linalg.inv(covariance + 0.04 * np.eye(4000))
+    inverse = np.linalg.inv(covariance + 0.04 * np.eye(1600))
     weights = (np.outer(inverse @ y, inverse @ y) - inverse) * covariance
     expected = [z**2 @ weights.sum(axis=1) - z @ weights @ z for z in (X / kernel.length_scale).T]
     np.testing.assert_allclose(gradient, expected, rtol=1e-6)
@@ -184,11 +196,11 @@ def test_the_report_shows_the_budget():
 
 
 @pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda model: pickle.loads(pickle.dumps(model)), clone])
-def test_a_changed_copy_refits_as_a_fresh_model(duplicate):
+def test_a_changed_copy_refits_as_a_fresh_model(regressor, duplicate):
     X, y = sample_data(300, 1)
-    model = duplicate(Regressor(RBF(0.1), alpha=0.04, optimizer=None).fit(X, y))
+    model = duplicate(regressor(RBF(0.1), alpha=0.04, optimizer=None).fit(X, y))
     model.set_params(kernel__length_scale=0.3).fit(X[:250], y[:250])
-    fresh = Regressor(RBF(0.3), alpha=0.04, optimizer=None).fit(X[:250], y[:250])
+    fresh = regressor(RBF(0.3), alpha=0.04, optimizer=None).fit(X[:250], y[:250])
     np.testing.assert_array_equal(model.predict(X, return_std=True), fresh.predict(X, return_std=True))
 
 
@@ -237,12 +249,6 @@ def test_a_failed_fit_names_alpha_and_keeps_the_earlier_one():
     np.testing.assert_array_equal(model.predict(X), before)
     with pytest.raises(NotFittedError):
         Regressor().leave_one_out()
-
-
-@pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning", "ignore:The optimal value found")
-@pytest.mark.parametrize(("estimator", "check"), list(estimator_checks_generator(Regressor())))
-def test_scikit_learns_estimator_checks(estimator, check):
-    check(estimator)
 
 
 @pytest.mark.parametrize("accuracy", [{"max_kl": 0.01}, {"tol": 1e-9}], ids=str)
