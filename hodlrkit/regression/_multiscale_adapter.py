@@ -12,13 +12,13 @@ import numpy as np
 
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.multiscale._sparsify import choose_plan, sparsify
+from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan
 from hodlrkit.operators._cheapest import cheapest_product
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._adapter import Model, Sums, whitened_sums
 from hodlrkit.regression.kriging import Kriging
 from hodlrkit.support._checks import Array
-from hodlrkit.support._progress import Progress
+from hodlrkit.support._progress import Progress, as_reporter
 
 #: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
 PLAN_REACH = 0.5
@@ -31,8 +31,8 @@ class MultiscaleAdapter:
     progress: Progress = None
     #: A plan to hold fixed, whatever the hyperparameters.
     plan: Plan | None = None
-    #: The fitted model and its factor, whose plan serves the hyperparameters near them.
-    fitted: tuple[Model, Multiscale] | None = None
+    #: The fitted model, whose plan serves the hyperparameters near them.
+    fitted: Model | None = None
     #: What is dear to set up for the fitted model, and is kept between calls.
     cache: dict[str, Any] = field(default_factory=dict)
 
@@ -46,7 +46,7 @@ class MultiscaleAdapter:
         )
 
     def factorize(self, model: Model, columns: Array) -> tuple[Multiscale, Sums]:
-        H = sparsify(model.matrix(), max_kl=self.max_kl, rng=0, progress=self.progress)
+        H = self._factor(model)
         return H, whitened_sums(H.logdet(), H._solve_factor(columns, adjoint=False))
 
     def kriging(self, model: Model, H: Multiscale) -> "_MultiscaleKriging":
@@ -74,15 +74,19 @@ class MultiscaleAdapter:
         lost = np.einsum("ina,jna->ij", whitened @ inverse, whitened)
         return fisher - lost + np.einsum("iab,jba->ij", changes, changes) / 2
 
+    def _factor(self, model: Model) -> Multiscale:
+        rng, report = np.random.default_rng(0), as_reporter(self.progress)
+        H, self.cache["plan"] = factor_and_plan(model.matrix(), self.max_kl, rng, report)
+        return H
+
     def _plan_for(self, model: Model) -> Plan:
         if self.plan is not None:
             return self.plan
-        if self.fitted is None or not _is_near(model, self.fitted[0]):
+        if self.fitted is None or not _is_near(model, self.fitted):
             return choose_plan(model.matrix(), self.max_kl, np.random.default_rng(0), self.client)
         if "plan" not in self.cache:
-            # A pickle drops the factor's plan. The same seed finds it again.
-            fitted, H = self.fitted
-            self.cache["plan"] = H._plan or sparsify(fitted.matrix(), max_kl=self.max_kl, rng=0)._plan
+            # A pickle drops the plan. The same seed finds it again.
+            self._factor(self.fitted)
         return self.cache["plan"]
 
 

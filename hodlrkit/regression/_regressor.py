@@ -480,7 +480,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def _compressing_adapter(self) -> HodlrAdapter | MultiscaleAdapter:
         if (self.method if self._format == "dense" else self._format) == "hodlr":
             return HodlrAdapter(Compressor.checked(self.tol, self.rank, self.max_kl, self.leaf_size))
-        fitted = (self._fitted, self.covariance_) if "covariance_" in vars(self) else None
+        fitted = self._fitted if "covariance_" in vars(self) else None
         max_kl = 1.0 if self.max_kl is None else float(self.max_kl)
         return MultiscaleAdapter(max_kl, self.client, self.progress, fitted=fitted, cache=self._cache)
 
