@@ -137,3 +137,28 @@ def prefetch(typing: Any, pointer: Any, place: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64), generate
+
+
+@intrinsic
+def polynomials(typing: Any, table: Any, rows: Any, x: Any) -> Any:
+    """In lane i, the polynomial at ``x[i]`` whose eight coefficients are row ``int(rows[i])`` of a table.
+
+    Loading whole rows and transposing them is much faster than gathering each coefficient.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first_row, vectors = builder.bitcast(values[0], _VECTOR.as_pointer()), []
+        for lane in range(LANES):
+            number = builder.fptosi(builder.load(builder.gep(values[1], [_INT64(lane)])), _INT64)
+            vectors.append(builder.load(builder.gep(first_row, [number]), align=8))
+        # Three rounds of separating the even items from the odd ones transpose an 8 × 8 matrix.
+        picks = [ir.VectorType(_INT32, LANES)(list(range(start, 2 * LANES, 2))) for start in (0, 1)]
+        for _ in range(3):
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+            vectors = [builder.shuffle_vector(*pair, pick) for pick in picks for pair in pairs]
+        total = vectors.pop()
+        for coefficient in reversed(vectors):
+            total = _call(builder, f"llvm.fmuladd.{_SUFFIX}", _VECTOR, [total, values[2], coefficient])
+        return total
+
+    return _lanes(table, rows, _lanes), generate

@@ -191,4 +191,4 @@ def _test_blocks(points: Array) -> Iterator[tuple[Array, Array]]:
         yield from ((run, points) for run in runs(points))
     else:
         yield from ((point[None], points) for point in spread(points, 16))
-        yield from ((run[::2], run) for run in runs(points[np.lexsort(points.T)]))
+        yield from ((run, run) for run in runs(points[np.lexsort(points.T)]))

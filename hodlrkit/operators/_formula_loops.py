@@ -4,12 +4,20 @@ import math
 from typing import Any
 
 from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
-from hodlrkit.compiled._intrinsics import ahead, bits_of, float_from_bits, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import (
+    ahead,
+    bits_of,
+    float_from_bits,
+    matrix_from,
+    part,
+    row,
+    stack_buffer,
+)
 from hodlrkit.compiled._jit import entry_point, ordered_helper
-from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, splat, store, times
+from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, polynomials, splat, store, times
 from hodlrkit.compiled._rows import PLAIN, assign, gemm
 from hodlrkit.operators._formula import COEFFICIENT, ENDS_TERM, PARAMETERS, SHAPE, STARTS_TERM, WEIGHTS, Shape
-from hodlrkit.operators._piecewise import BITS_OF_ONE, COEFFICIENTS, PIECE_BITS, PLACE_BITS, PLACE_MASK
+from hodlrkit.operators._piecewise import BITS_OF_ONE, PIECE_BITS, PLACE_BITS, PLACE_MASK
 from hodlrkit.support._checks import Array
 
 _CHUNK = 1024
@@ -122,15 +130,14 @@ def _transform(factor: Any, dimension: int, coefficient: float, values: Any, siz
 
 @ordered_helper
 def _piecewise(coefficients: Any, first: int, last: int, values: Any, size: int) -> None:
-    """Apply a ``Piecewise`` polynomial in place."""
+    """Apply a ``Piecewise`` polynomial in place. ``size`` is a multiple of LANES."""
+    pieces = stack_buffer(_CHUNK)
     for j in range(size):
         bits = bits_of(values[j])
-        piece = min(max(bits >> PLACE_BITS, first), last) - first
-        x = float_from_bits((bits & PLACE_MASK) << PIECE_BITS | BITS_OF_ONE) - 1.5
-        c, total = ahead(coefficients, piece * COEFFICIENTS), 0.0
-        for power in range(COEFFICIENTS - 1, -1, -1):
-            total = total * x + c[power]
-        values[j] = total
+        pieces[j] = min(max(bits >> PLACE_BITS, first), last) - first
+        values[j] = float_from_bits((bits & PLACE_MASK) << PIECE_BITS | BITS_OF_ONE) - 1.5
+    for j in range(0, size, LANES):
+        store(values, j, size, polynomials(coefficients, ahead(pieces, j), load(values, j, size)))
 
 
 @entry_point
