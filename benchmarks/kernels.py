@@ -45,9 +45,8 @@ def raster():
     error = np.abs(by_fft @ vector - by_tiles @ vector).max() / np.abs(by_fft @ vector).max()
     fft, tiles = medians(lambda: by_fft @ vector, lambda: by_tiles @ vector, rounds=3)
     print(f"\nOne product on {len(points):,} cells of a raster in degrees, with gaps")
-    print(
-        f"FFT {fft * 1e3:.1f} ms, tiles {tiles * 1e3:.0f} ms: {tiles / fft:.0f} times. They differ by {error:.0e}."
-    )
+    print(f"FFT {fft * 1e3:.1f} ms, tiles {tiles * 1e3:.0f} ms: {tiles / fft:.0f} times as fast.")
+    print(f"The two differ by {error:.0e} of the largest entry.")
 
 
 if __name__ == "__main__":

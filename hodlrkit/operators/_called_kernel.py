@@ -144,7 +144,7 @@ class CalledKernel:
             return scales
         try:
             with np.errstate(all="ignore"):
-                curves = [self._variogram(axis) for axis in axes]
+                curves = [self._variogram(axis) for axis in axes.tolist()]
         except Exception:
             # The kernel is not defined away from the user's points.
             return scales

@@ -122,7 +122,7 @@ def _multiply(first: Expression, second: Expression) -> Expression:
 
 def _power(base: Expression, exponent: float, embedding: Embedding) -> Expression:
     if isinstance(base, CompiledKernel) and exponent in _WHOLE_EXPONENTS:
-        return functools.reduce(_multiply, [base] * int(exponent))
+        return base if exponent == 1 else _multiply(_power(base, exponent - 1, embedding), base)
     return Combination(np.power, base, _constant(exponent, embedding))
 
 

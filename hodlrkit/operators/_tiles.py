@@ -1,4 +1,7 @@
-"""Exact products with a kernel's cross matrix, one strip of rows at a time."""
+"""Exact products with a kernel's cross matrix, one strip of rows at a time.
+
+Each tile is evaluated, multiplied and forgotten. Cost: every entry once, and no memory beyond the result.
+"""
 
 import numpy as np
 
@@ -7,8 +10,10 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 
 STRIP = 192
-# A task covers no more columns than this between two looks at Ctrl-C.
+# The most columns that one task covers, so that Ctrl-C is noticed soon.
 _SPAN = 2**17
+# The same for an adjoint, whose tasks hold their whole block in memory.
+_ADJOINT_SPAN = 2048
 
 
 def tiled_product(
@@ -17,7 +22,7 @@ def tiled_product(
     """Return ``K(left, right) @ vectors``, or ``K(right, left)ᴴ @ vectors`` for the adjoint."""
     vectors = np.require(vectors, requirements=["C", "W"])
     out = np.zeros((len(left), vectors.shape[1]), np.result_type(evaluator.dtype, vectors))
-    span = 2048 if adjoint else _SPAN
+    span = _ADJOINT_SPAN if adjoint else _SPAN
     for start in range(0, len(right) if vectors.size else 0, span):
         others, block = np.asfortranarray(right[start : start + span]), vectors[start : start + span]
 
