@@ -200,7 +200,7 @@ class KernelMatrix(Operator):
 
     def _exact_product(self) -> Product:
         return Product(
-            self._matmat, self.shape, self.dtype, "tiles" if self._lattice_product is None else "FFT"
+            self._matmat, self.shape, self.dtype, "tiles" if self._fft_product is None else "FFT"
         )
 
     def _positions(self, points: Array | None = None) -> Array:
@@ -221,14 +221,14 @@ class KernelMatrix(Operator):
         return block
 
     @functools.cached_property
-    def _lattice_product(self) -> FFTProduct | None:
+    def _fft_product(self) -> FFTProduct | None:
         if self._stationary is False or self.dtype.kind == "c":
             return None
         return plan_fft(self._evaluator, self._coordinates)
 
     def _multiply(self, vectors: Array, adjoint: bool) -> Array:
-        if self._lattice_product is not None and not adjoint:
-            product = self._lattice_product(vectors)
+        if self._fft_product is not None and not adjoint:
+            product = self._fft_product(vectors)
         elif self._cluster is not None:
             product = self._cluster(vectors, adjoint)
         else:

@@ -31,7 +31,7 @@ def test_a_subclass_that_maps_its_points_is_not_taken_for_stationary():
     assert A.toarray()[0, 1] == pytest.approx(0.523, abs=1e-3)
     points = grid(np.linspace(60, 61, 10), np.linspace(10, 15, 12))
     for kernel in (Warped(300.0), 2.0 * Warped(300.0) * RBF(5.0) + WhiteKernel(0.1), Warped(300.0) ** 2):
-        assert assert_as_called(kernel, points)._lattice_product is None
+        assert assert_as_called(kernel, points)._fft_product is None
 
 
 class Bumped(RBF):
@@ -74,7 +74,7 @@ def test_a_kernel_need_not_be_defined_at_the_origin():
 def test_a_subclass_that_is_stationary_keeps_the_fft_and_its_digits(start, size):
     centred = np.linspace(0, 1, size)[:, None]
     A = hk.KernelMatrix(PlainSubclass(0.1), start + centred)
-    assert A._lattice_product is not None
+    assert A._fft_product is not None
     expected = Matern(0.1)(centred[:1], centred)[0]
     np.testing.assert_allclose(A.entries([0], range(size))[0], expected, rtol=0, atol=1e-14)
     np.testing.assert_allclose(A @ (np.arange(size) == 0), expected, rtol=0, atol=1e-14)

@@ -25,7 +25,7 @@ def test_a_raster_far_from_the_origin_takes_the_fft_and_stays_exact(name, nu):
     points = rng.permutation(raster(corner, step, shape))[:350]
     kernel, vectors = Matern(20 * step, nu=nu), rng.standard_normal((350, 2))
     A = hk.KernelMatrix(kernel, points)
-    assert A._lattice_product is not None
+    assert A._fft_product is not None
     np.testing.assert_allclose(A @ vectors, kernel(points - points[0]) @ vectors, rtol=0, atol=2e-11)
 
 
@@ -38,12 +38,12 @@ def test_points_that_rounding_has_moved_too_far_for_the_kernel_take_tiles():
 def test_points_just_off_a_grid_take_tiles():
     points = raster((-95.9, 37.1), 0.01, (20, 15))
     points[7, 0] += 1e-11
-    assert hk.KernelMatrix(RBF(0.1), points)._lattice_product is None
+    assert hk.KernelMatrix(RBF(0.1), points)._fft_product is None
 
 
 def test_a_column_that_the_kernel_ignores_need_not_be_regular():
     points = np.column_stack([np.random.default_rng(0).random(100), np.arange(100)])
     kernel = hk.kernels.OnColumns(Matern(5.0), 1)
     A = hk.KernelMatrix(kernel, points)
-    assert A._lattice_product is not None
+    assert A._fft_product is not None
     np.testing.assert_allclose(A @ np.ones(100), kernel(points).sum(axis=1), rtol=1e-13)

@@ -91,7 +91,7 @@ def test_the_spectral_error_is_within_the_bound_and_the_bound_within_tol(tol):
 def test_awkward_points(name, kernel):
     A = hk.KernelMatrix(kernel, point_set(name, 4500), 0.01)
     if name == "one point":
-        A._lattice_product = None
+        A._fft_product = None
     assert_within(A.interpolated(1e-9), A, 1e-9)
 
 

@@ -234,7 +234,7 @@ class Kriging:
     def _cross_product(self, points: Array, columns: int, products: int) -> Callable[[Array], Array]:
         A, coordinates = self._A, self._A._evaluator.embed(points)
         if len(points) * self._size > 300 * (len(points) + self._size):
-            on_grid = self._joint(coordinates, np.zeros(len(points)))._lattice_product
+            on_grid = self._joint(coordinates, np.zeros(len(points)))._fft_product
             if on_grid is not None:
                 return lambda block: on_grid(np.pad(block, ((0, len(points)), (0, 0))))[self._size :]
         # No solve follows that would damp this product's error, so it gets a tighter bound.
