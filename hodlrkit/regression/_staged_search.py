@@ -160,7 +160,9 @@ class StagedSearch:
                 stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAIN))
         loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
         stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAIN))
-        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, _FINAL_GAIN)]
+        # Where a pass is dear, it is not spent on a gain that is far below the approximation's own error.
+        gain = float(np.clip(self._adapter.max_kl * size / 1e6, _FINAL_GAIN, _ROUGH_GAIN))
+        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, gain)]
 
     def _run(self, stage: Stage, budget: float, starts: list[Array], bounds: Array, gain: float) -> Optimum:
         """Score from the better of the starts, with the plan of the first that is not singular."""

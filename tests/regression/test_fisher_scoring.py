@@ -98,7 +98,13 @@ def test_a_cluster_gives_the_local_fit_and_does_not_hinder_copies(never_dense):
     distributed = pytest.importorskip("distributed")
     (X, y), new = sample_data(600, 2), sample_data(40, 2, 1)[0]
     local = Regressor(POOR_START, method="multiscale", trend="constant").fit(X, y)
-    options = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {
+        "processes": False,
+        "n_workers": 1,
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         remote = clone(clone(local).set_params(client=client))
         assert remote.client is client
