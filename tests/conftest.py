@@ -22,8 +22,7 @@ def one_thread_for_each_worker():
 def threads(monkeypatch):
     """Share even the smallest work among four threads, on any machine. Fail if no work was shared."""
     offers, offer = [], _threads._pool.offer
-    monkeypatch.setattr(_threads, "_allowed_threads", lambda: 4)
-    monkeypatch.setattr(_threads, "_FLOPS_WORTH_A_THREAD", 0)
     monkeypatch.setattr(_threads._pool, "offer", lambda calls: (offers.append(len(calls)), offer(calls)))
-    yield
+    with _threads.forced_threads(4):
+        yield
     assert offers, "The test asked for threads, but all its work ran on one."

@@ -10,6 +10,9 @@ from numba.core import caching
 
 from hodlrkit.support._progress import logger
 
+# It is taken from the list when it is shown, so that a process shows it once.
+_notice = ["hodlrkit is compiling its loops, which can take half a minute. Later runs load the result."]
+
 
 class _ByName:
     """Changes one of Numba's locators to ignore the source file, which may be edited, touched or missing."""
@@ -68,9 +71,20 @@ def cache_for(function: Any) -> Any:
         return caching.NullCache()
 
 
-@functools.cache
+def has_failed() -> bool:
+    """Whether this process has compiled something that it could not keep."""
+    return _say_that_nothing_is_kept.cache_info().currsize > 0
+
+
+def drop_notice() -> None:
+    """Do not say that compiling has begun, as the caller has said so."""
+    _notice.clear()
+
+
 def _say_that_it_compiles() -> None:
-    message = "hodlrkit is compiling its loops, which can take half a minute. Later runs load the result."
+    if not _notice:
+        return
+    message = _notice.pop()
     logger.debug(message)
     # Only where a person is watching: a terminal or a notebook.
     with contextlib.suppress(AttributeError, OSError, ValueError):

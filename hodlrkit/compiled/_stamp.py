@@ -57,7 +57,7 @@ class _Description:
             yield from value.items()
         elif isinstance(value, np.ndarray):
             yield from (value.dtype, value.shape, value.tobytes())
-        elif isinstance(value, types.BaseNamedTuple):
+        elif isinstance(value, types.NamedTuple | types.NamedUniTuple):
             # Compiled code reads fields by position, so their order counts.
             yield from (value.instance_class.__module__, str(value), value.fields, tuple(value))
         elif isinstance(value, types.Type | ir.Type | ir.Constant):

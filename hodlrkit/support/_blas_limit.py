@@ -12,6 +12,9 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
+import threadpoolctl
+
 from hodlrkit.support._fork import fork_safe_lock
 
 
@@ -95,9 +98,6 @@ def make_own_thread_serial() -> None:
 
 @functools.cache
 def _libraries(per_thread: bool) -> list[Any]:
-    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
-    import threadpoolctl
-
     # Earlier releases of threadpoolctl set every limit for the whole process.
     has_thread_limits = tuple(map(int, threadpoolctl.__version__.split(".")[:2])) >= (3, 7)
 

@@ -29,7 +29,7 @@ def _compiler_lock() -> Any:
 
 def _another_thread_imports() -> bool:
     """Whether one of our modules is being loaded, as the compiled ones are on first use."""
-    locks = getattr(importlib._bootstrap, "_module_locks", {}).copy()  # type: ignore[attr-defined]
+    locks = getattr(importlib._bootstrap, "_module_locks", {}).copy()
     owners = {getattr(lock(), "owner", None) for name, lock in locks.items() if name.startswith("hodlrkit.")}
     return bool(owners - {None, threading.get_ident()})
 

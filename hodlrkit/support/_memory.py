@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from hodlrkit.support._checks import as_positive
 
 # A request this small is not worth the time of asking the system what is free.
@@ -24,8 +26,6 @@ def format_bytes(count: float) -> str:
 
 def available_bytes() -> float:
     """The least of free memory and what the process's and the container's limits leave."""
-    import psutil
-
     limits = [psutil.virtual_memory().available]
     if sys.platform == "linux":
         process = psutil.Process()

@@ -11,12 +11,10 @@ import math
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from hodlrkit.support._blas_limit import make_own_thread_serial, serial_blas, user_limits
-
-__all__ = ["cancelled", "run_tasks", "serial_blas", "split_range", "task_count", "worker_count"]
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -48,15 +46,17 @@ def cancelled() -> bool:
 
 def worker_count() -> int:
     """How many threads a call may use: the user's limit on the BLAS, or one inside a task."""
-    return _allowed_threads() if _current_job.get() is None else 1
+    if _current_job.get() is not None:
+        return 1
+    return _forced_threads.get() or min([core_count(), *user_limits()])
 
 
 def task_count(flops: float) -> int:
     """How many tasks to cut work into: one if waking a thread costs more, many if Ctrl-C would wait long."""
-    if flops < _FLOPS_WORTH_A_THREAD:
+    if flops < _FLOPS_WORTH_A_THREAD and not _forced_threads.get():
         return 1
     workers = worker_count()
-    return workers * math.ceil(flops / (workers * _FLOPS_PER_TASK))
+    return workers * max(1, math.ceil(flops / (workers * _FLOPS_PER_TASK)))
 
 
 def split_range(count: int, parts: int) -> list[tuple[int, int]]:
@@ -69,8 +69,14 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _allowed_threads() -> int:
-    return min([core_count(), *user_limits()])
+@contextlib.contextmanager
+def forced_threads(count: int) -> Iterator[None]:
+    """Share even the smallest work among ``count`` threads, so that small inputs take the threaded paths."""
+    token = _forced_threads.set(count)
+    try:
+        yield
+    finally:
+        _forced_threads.reset(token)
 
 
 class _Job:
@@ -142,6 +148,7 @@ class _Pool:
 
 
 _current_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
+_forced_threads = contextvars.ContextVar("threads", default=0)
 _pool = _Pool()
 if hasattr(os, "register_at_fork"):
     # A child inherits the pool but none of its threads.

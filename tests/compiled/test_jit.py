@@ -181,7 +181,7 @@ def test_a_terminal_is_told_once_and_only_of_real_compiling(load, monkeypatch, i
     screen = type("Screen", (io.StringIO,), {"isatty": lambda self: is_terminal})()
     monkeypatch.setattr(sys, "stderr", screen)
     for _ in ("compiles", "loads"):
-        _cache._say_that_it_compiles.cache_clear()
+        monkeypatch.setattr(_cache, "_notice", ["compiling"])
         same = load().same
         same(1), same(1.5)
         assert screen.getvalue().count("compiling") == is_terminal

@@ -137,4 +137,4 @@ def test_a_limit_of_one_thread_is_respected():
 def test_importing_loads_nothing_heavy():
     modules = run("import hodlrkit, sys; print(*sys.modules)").split()
     assert "hodlrkit" in modules
-    assert not {"matplotlib", "numba", "llvmlite", "sklearn", "distributed", "psutil"} & set(modules)
+    assert not {"matplotlib", "numba", "llvmlite", "sklearn", "distributed"} & set(modules)
