@@ -1,11 +1,18 @@
-"""Multiples, sums, products and low-rank updates, each exact to rounding, and recompression."""
+"""Multiples, sums, products and low-rank updates, each exact to rounding, and recompression.
+
+Each lists the low-rank terms that reach a level's blocks, and ``_terms`` adds them up and drops what repeats.
+Cost, for rank r: O(n r² log n) for a sum, and O(n r² log² n) for a product.
+
+Hackbusch, "A sparse matrix arithmetic based on H-matrices. Part I", 1999.
+"""
 
 import numpy as np
 
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._norms import level_thresholds, magnitude, require_in_range, spectral_norm
+from hodlrkit.hodlr._scaling import find_scaling
 from hodlrkit.hodlr._storage import Level, Storage, adjoints, row_norms
-from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling, in_svd_form
+from hodlrkit.hodlr._terms import Terms, as_storage, assemble, by_node, coupling, in_svd_form
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 
@@ -32,12 +39,7 @@ def add_diagonal(storage: Storage, shift: Array) -> Storage:
 def add(a: Storage, b: Storage) -> Storage:
     a, b = _alike(a, b)
     require_in_range(max(magnitude(a), magnitude(b)))
-    hermitian = (a.hermitian and b.hermitian) or _are_adjoints(a, b)
-
-    def terms(level: int) -> tuple[list[Terms], list[Terms]]:
-        return [coupling(a, level), coupling(b, level)], []
-
-    return assemble(a.tree, a.leaves + b.leaves, terms, np.zeros(a.tree.depth), hermitian)
+    return _sum(a, b, (a.hermitian and b.hermitian) or _are_adjoints(a, b))
 
 
 def multiply(a: Storage, b: Storage) -> Storage:
@@ -78,17 +80,18 @@ def add_low_rank(storage: Storage, left: Array, right: Array) -> Storage:
     update = Terms(
         tree.to_rows(left.astype(dtype, copy=False)), tree.to_rows(right.astype(dtype, copy=False))
     )
-
-    def terms(level: int) -> tuple[list[Terms], list[Terms]]:
-        return [coupling(storage, level)], []
-
     hermitian = storage.hermitian and _is_hermitian(update)
-    return assemble(tree, storage.leaves.copy(), terms, np.zeros(tree.depth), hermitian, update)
+    return _sum(storage, as_storage(tree, update, hermitian), hermitian)
 
 
 def recompress(storage: Storage, tol: float | None, rank: int | None) -> tuple[Storage, float]:
     """Return the truncated matrix and a bound on the spectral norm of what it lost."""
     depth, norm = storage.tree.depth, spectral_norm(storage)
+    # An error in the scaled matrix is at most this many times as large in the matrix itself.
+    unit, scaling = 1.0, find_scaling(storage)
+    if scaling:
+        storage, unit = scaling.of_storage(storage), 1 / (scaling.left.min() * scaling.right.min())
+        norm = min(spectral_norm(storage), norm / unit)
     thresholds, dropped = level_thresholds(depth, norm, tol or 0.0), np.zeros(depth)
     sides = in_svd_form(storage)
     for side in sides:
@@ -105,7 +108,20 @@ def recompress(storage: Storage, tol: float | None, rank: int | None) -> tuple[S
             f"Recompression leaves a relative error of up to {error / norm:.1e}, above tol={tol:g}: "
             f"{cause or 'rounding allows no better. Raise'} tol."
         )
-    return Storage.from_sides(storage.tree, storage.leaves, sides), error
+    result = Storage.from_sides(storage.tree, storage.leaves, sides)
+    return scaling.undone().of_storage(result) if scaling else result, error * unit
+
+
+def _sum(a: Storage, b: Storage, hermitian: bool) -> Storage:
+    scaling = find_scaling(a, b, symmetric=hermitian)
+    if scaling:
+        a, b = scaling.of_storage(a), scaling.of_storage(b)
+
+    def terms(level: int) -> tuple[list[Terms], list[Terms]]:
+        return [coupling(a, level), coupling(b, level)], []
+
+    total = assemble(a.tree, a.leaves + b.leaves, terms, np.zeros(a.tree.depth), hermitian)
+    return scaling.undone().of_storage(total) if scaling else total
 
 
 def _alike(a: Storage, b: Storage) -> tuple[Storage, Storage]:

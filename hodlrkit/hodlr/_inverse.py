@@ -2,7 +2,8 @@
 
 With M a node's block and D its children's blocks, M⁻¹ − D⁻¹ has low rank: its columns lie in the span of
 D⁻¹ times those of the coupling. Projecting on an orthonormal basis of that span keeps every term as small
-as the inverses themselves, which the Woodbury formula does not.
+as the inverses themselves, which the Woodbury formula does not. Steps of the Newton–Schulz iteration follow
+if the result is less accurate than rounding explains. Cost, for rank r: 4 r solves at each level.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from hodlrkit.hodlr import _algebra
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._norms import level_thresholds, power_norm, require_in_range, spectral_norm
+from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr._storage import Storage, clear_leaf_pads
 from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling
 from hodlrkit.hodlr.factorization._solver import Factors, Solver
@@ -22,12 +24,30 @@ _ROUNDING = 100 * EPS
 _USELESS_ERROR = 0.1
 
 
-def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float | None) -> Storage:
-    """Return the inverse, checked against refined solves."""
+def invert(solver: Solver, tol: float | None) -> Storage:
+    """Return the inverse of the solver's matrix."""
+    if not (scaling := solver.scaling):
+        return _checked_inverse(solver, tol)
+    return scaling.swapped().of_storage(
+        _checked_inverse(Solver(solver.scaled, may_scale=False), tol, scaling)
+    )
+
+
+def _checked_inverse(solver: Solver, tol: float | None, scaling: Scaling | None = None) -> Storage:
+    """Invert, compare with refined solves, and try harder if they differ. ``tol`` is meant unscaled."""
+    storage = solver.storage
     tree, dtype = storage.tree, storage.dtype
+    adjoint_solver = solver if storage.hermitian else Solver(storage.adjoint(), may_scale=False)
     norm = power_norm(tree, dtype, solver.solve, adjoint_solver.solve)
     require_in_range(norm)
     rounding = _ROUNDING * norm * spectral_norm(storage)
+    if scaling:
+        unscaled = power_norm(
+            tree, dtype, scaling.swapped().of_map(solver.solve), scaling.of_map(adjoint_solver.solve)
+        )
+        require_in_range(unscaled)
+        # Undoing the scaling can magnify an error by the largest scales.
+        tol = tol and tol * min(1.0, unscaled / (norm * scaling.left.max() * scaling.right.max()))
 
     def error_of(inverse: Storage) -> float:
         adjoint = inverse.adjoint()
@@ -39,7 +59,7 @@ def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float 
         )
         return difference / norm
 
-    # Each level drops something twice: from its coupling, and from what it passes down.
+    # A level is truncated twice, in its coupling and in what it passes down, so each gets half of tol.
     thresholds, goal = level_thresholds(tree.depth, norm, (tol or 0.0) / 2), max(tol or 0.0, rounding)
     inverse = _by_levels(storage, solver.factorization(), adjoint_solver.factorization(), thresholds)
     if not (error := error_of(inverse)) <= goal:
@@ -53,11 +73,12 @@ def invert(storage: Storage, solver: Solver, adjoint_solver: Solver, tol: float 
         if not (trial_error := error_of(trial)) < error:
             break
         inverse, error = trial, trial_error
-    _review(error, tol, rounding)
+    _report_error(error, tol, rounding)
     return inverse
 
 
 def _by_levels(storage: Storage, factors: Factors, adjoint_factors: Factors, thresholds: Array) -> Storage:
+    """Add up M⁻¹ − D⁻¹ over all inner nodes, and the inverses of the leaves."""
     tree, solve, solve_adjoint = storage.tree, factors.solve, adjoint_factors.solve
 
     def terms(level: int) -> tuple[list[Terms], list[Terms]]:
@@ -87,7 +108,7 @@ def _newton_step(storage: Storage, inverse: Storage, tol: float) -> Storage:
     return _algebra.recompress(improved, 2 * tol, None)[0]
 
 
-def _review(error: float, tol: float | None, rounding: float) -> None:
+def _report_error(error: float, tol: float | None, rounding: float) -> None:
     if error <= (tol or min(rounding, _USELESS_ERROR)):
         return
     cause = (

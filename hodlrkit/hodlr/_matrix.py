@@ -102,7 +102,7 @@ class HODLR(Operator):
         factors = self._solver.factorization()
         if isinstance(factors, Cholesky):
             return self.dtype.type(1).item(), self._checked_logdet(factors)
-        return self._solver.slogdet()
+        return self._solver.slogdet(factors)
 
     def factor(self) -> SymmetricFactor:
         """Return an operator W with W Wᴴ = H. It has a ``solve`` of its own."""
@@ -173,7 +173,7 @@ class HODLR(Operator):
 
         It is for entries of the inverse and for further algebra. ``solve`` and ``inv`` solve more accurately.
         """
-        storage = invert(self._storage, self._solver, self._adjoint()._solver, _as_tolerance(tol))
+        storage = invert(self._solver, _as_tolerance(tol))
         return HODLR(
             storage, Origin(advice="It is an inverse: check the matrix that it came from, or lower tol.")
         )

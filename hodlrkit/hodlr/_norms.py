@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+import scipy.linalg
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import apply_rows
@@ -33,10 +34,22 @@ def require_in_range(*factors: float) -> None:
         )
 
 
+def fixed_probe(tree: Tree, dtype: np.dtype) -> Array:
+    """One Gaussian row in slot order. It is always the same, so that results repeat."""
+    return tree.to_rows(np.random.default_rng(0).standard_normal((tree.size, 1)).astype(dtype))
+
+
+def safe_row_norms(rows: Array, weights: Array) -> Array:
+    """The norms of ``rows * weights``, even where their squares are out of range."""
+    norms = np.sqrt(np.einsum("ij,ij,j->i", rows.conj(), rows, weights**2).real)
+    for index in np.flatnonzero(~((norms > 1 / _LARGEST_SIZE) & (norms < _LARGEST_SIZE))):
+        norms[index] = scipy.linalg.norm(rows[index] * weights, check_finite=False)
+    return norms
+
+
 def power_norm(tree: Tree, dtype: np.dtype, multiply: RowMap, adjoint: RowMap) -> float:
-    """A lower bound on a map's spectral norm. It starts from a fixed vector, so that results repeat."""
-    start = np.random.default_rng(0).standard_normal((tree.size, 1)).astype(dtype)
-    return norm_lower_bound(multiply, adjoint, tree.to_rows(start))
+    """A lower bound on the spectral norm of a map, by the power method."""
+    return norm_lower_bound(multiply, adjoint, fixed_probe(tree, dtype))
 
 
 def spectral_norm(storage: Storage) -> float:

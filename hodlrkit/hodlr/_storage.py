@@ -145,6 +145,13 @@ class Storage:
         return self.leaves.diagonal(axis1=1, axis2=2).copy()
 
     @functools.cached_property
+    def diagonal_roots(self) -> Array:
+        """√|Hᵢᵢ| for each slot, and 1 at a pad. Dividing a covariance by them gives its correlations."""
+        roots = np.sqrt(np.abs(self.leaf_diagonals)).ravel()
+        roots[self.tree.pads] = 1.0
+        return roots
+
+    @functools.cached_property
     def norm_estimate(self) -> float:
         """The spectral norm within a modest factor, from a sample of the blocks."""
         levels = [level for side in self.sides for level in side]

@@ -48,28 +48,42 @@ def coupling(storage: Storage, level: int) -> Terms:
     return Terms(left, left if storage.hermitian else spread(lower, upper))
 
 
-def assemble(
-    tree: Tree,
-    leaves: Array,
-    terms: LevelTerms,
-    thresholds: Array,
-    hermitian: bool,
-    whole: Terms | None = None,
-) -> Storage:
-    """Add up the terms of all levels and ``whole``, which covers the matrix. ``leaves`` is overwritten.
+def as_storage(tree: Tree, whole: Terms, hermitian: bool) -> Storage:
+    """Terms that cover the whole matrix, cut into its blocks. A rank may exceed its block's length."""
 
-    What a node's block receives is passed down: its children take two quarters, its coupling the others.
+    items = (1 if hermitian else 2) * tree.depth * whole.left.size
+    require_memory(
+        items * whole.left.itemsize, f"Adding terms of rank {len(whole.left):,}", "Add fewer at a time."
+    )
+
+    def side(left: Array, right: Array) -> list[Level]:
+        return [
+            Level.from_stacks(
+                np.full(2**level, len(left)), by_node(left, level + 1)[0::2], by_node(right, level + 1)[1::2]
+            )
+            for level in range(tree.depth)
+        ]
+
+    sides = [side(*whole)] if hermitian else [side(*whole), side(whole.right, whole.left)]
+    return Storage.from_sides(tree, _leaf_blocks(tree, whole), sides)
+
+
+def assemble(tree: Tree, leaves: Array, terms: LevelTerms, thresholds: Array, hermitian: bool) -> Storage:
+    """Add up the terms of all levels. ``leaves`` is overwritten.
+
+    A diagonal term covers a node's whole block. Its two quarters off the diagonal join the node's coupling,
+    and the other two are passed down to the children.
     """
     sides: list[list[Level]] = [[]] if hermitian else [[], []]
-    inherited = [] if whole is None else [whole]
+    inherited: list[Terms] = []
     for level in range(tree.depth):
         couplings, diagonals = terms(level)
         _append_level(sides, tree, _joined(tree, couplings + inherited), thresholds[level])
         inherited += diagonals
         if diagonals and level + 1 < tree.depth:
             inherited = [_shortened(tree, _joined(tree, inherited), level + 1, thresholds[level])]
-    for left, right in inherited:
-        leaves += by_node(left, tree.depth).swapaxes(1, 2) @ by_node(right, tree.depth).conj()
+    for diagonal in inherited:
+        leaves += _leaf_blocks(tree, diagonal)
     if hermitian:
         leaves += adjoints(leaves)
         leaves /= 2
@@ -88,6 +102,10 @@ def _append_level(sides: list[list[Level]], tree: Tree, terms: Terms, threshold:
     """Truncate a coupling into the next level of each side. It is overwritten."""
     for side, rows in zip(sides, [terms, Terms(terms.right, terms.left)], strict=False):
         side.append(_blocks_above(tree, rows, len(side), threshold))
+
+
+def _leaf_blocks(tree: Tree, terms: Terms) -> Array:
+    return by_node(terms.left, tree.depth).swapaxes(1, 2) @ by_node(terms.right, tree.depth).conj()
 
 
 def _joined(tree: Tree, parts: Sequence[Terms]) -> Terms:

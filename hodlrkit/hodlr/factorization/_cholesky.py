@@ -1,18 +1,33 @@
-"""The symmetric factorization H = W Wᴴ of a positive definite matrix."""
+"""The symmetric factorization H = W Wᴴ of a positive definite matrix, a block form of Cholesky's.
+
+W is the product of the leaves' Cholesky factors L and one factor F for each inner node. Divided on both sides
+by its children's factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal. With C Cᴴ = I − PᴴP,
+
+    F = [[I, 0], [Q Pᴴ, I + Q (C − I) Qᴴ]].
+
+The panel holds P on the first child and Q on the second, and C is the node's core. Where ``_leaf_bases`` has
+shrunk the leaves, each has an orthonormal basis B, and the panel holds coordinates in those bases.
+Cost, for rank r: O(n r² log² n) to factorize, and O(n r log n) for each solve or product.
+
+A triangular variant of Ambikasaran, O'Neil and Singh, "Fast symmetric factorization of hierarchical matrices
+with applications", arXiv 1405.0223.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from hodlrkit.hodlr._norms import fixed_probe
 from hodlrkit.hodlr._storage import Storage, row_norms
-from hodlrkit.hodlr.factorization._panel import Breakdown, lay_out, sweep
+from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
+from hodlrkit.hodlr.factorization._panel import MULTIPLY, SKIP, SOLVE, Breakdown, lay_out, sweep
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import require_memory
 
-# The typical ratio of a diagonal entry to its pivot beyond which the pivots do not tell the conditioning.
+# If diagonal entries exceed their squared pivots by more than this, the pivots understate ‖H⁻¹‖.
 _SMALL_PIVOTS = 300
+# Shrinking the leaves adds rounding errors of its own. This factor comes from comparisons with dense results.
+_SHRUNK_ROUNDING = 4
 
 
 class Cholesky:
@@ -24,81 +39,100 @@ class Cholesky:
 
         self.storage = storage
         tree, dtype = storage.tree, storage.dtype
-        self.layout = layout = lay_out(storage, storage.node_ranks)
-        height, self._max_rank = int(layout.tops.max()), int(layout.ranks.max())
-        needed = storage.leaves.nbytes + (height * tree.slot_count + layout.cores[-1]) * dtype.itemsize
-        require_memory(needed, "Factorizing H", "Build H with a larger tol or max_kl, or a smaller rank.")
+        layout = lay_out(storage, storage.node_ranks)
+        crosses = shrink_leaves(storage, layout)
+        self.is_shrunk = bool(crosses.counts.any())
+        if self.is_shrunk:
+            layout = layout._replace(columns=np.concatenate([[0], np.cumsum(crosses.counts)]))
+        self.layout, self._max_rank = layout, int(max(layout.ranks.max(), crosses.counts.max(initial=0)))
+        height, columns = int(layout.tops.max()), int(layout.columns[-1])
+        items = storage.leaves.size + (height + self.is_shrunk * tree.width) * columns + layout.cores[-1]
+        remedy = "Build H with a larger tol or max_kl, or a smaller rank."
+        require_memory(items * dtype.itemsize, "Factorizing H", remedy)
         self.roots = np.empty_like(storage.leaves)
-        self.panel = tree.empty_rows(height, dtype)
+        self.bases = np.empty((self.is_shrunk * columns, tree.width), dtype)
+        self.panel = self.empty_coordinates(height)
         self.cores = np.empty(layout.cores[-1], dtype)
-        self._flops_per_vector = tree.slot_count * (2 * tree.width + 6 * height)
+        self._leaf_pivots, growth = np.empty((tree.leaf_count, tree.width)), np.zeros(tree.leaf_count)
+        self._flops_per_vector = 2 * storage.leaves.size + 6 * height * columns
 
         def step(node: int, below: bool, _: slice) -> None:
             work = np.empty(work_size(self._max_rank, 2 * height), dtype)
-            arrays = (storage.table, storage.leaves, tree.padded_leaves, *self.arrays)
-            if failed := factorize(*arrays, node, below, work):
+            given = (storage.table, storage.leaves, tree.padded_leaves, crosses)
+            if failed := factorize(
+                *given, layout, *self.arrays, self._leaf_pivots, growth, node, below, work
+            ):
                 raise Breakdown(tree, failed)
 
         sweep(step, tree.depth, self._flops_per_vector * (height + tree.width), upward=True)
+        #: The largest size of a node's whitened terms. Their sum is below 1, so this is how far they cancel.
+        self.growth = float(np.sqrt(growth.max()))
 
     @property
-    def arrays(self) -> tuple[Any, Array, Array, Array]:
-        return self.layout, self.roots, self.panel, self.cores
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.roots, self.bases, self.panel, self.cores
+
+    def empty_coordinates(self, count: int) -> Array:
+        """Room for ``count`` rows of the panel's length. Their stride is no multiple of the cache's size."""
+        columns = self.layout.columns[-1]
+        return np.empty((count, columns + 24 - columns % 16), self.storage.dtype)[:, :columns]
+
+    def solve(self, rows: Array, first_level: int = 0) -> Array:
+        """Solve with the matrix, or with its diagonal blocks at ``first_level``."""
+        return self._apply(rows, SOLVE, SOLVE, first_level)
+
+    def solve_factor(self, rows: Array, adjoint: bool) -> Array:
+        return self._apply(rows, SKIP, SOLVE) if adjoint else self._apply(rows, SOLVE, SKIP)
+
+    def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
+        return self._apply(rows, MULTIPLY, SKIP) if adjoint else self._apply(rows, SKIP, MULTIPLY)
 
     @functools.cached_property
     def logdet(self) -> float:
-        return 2 * float(sum(np.log(pivots).sum() for pivots in self._pivots))
+        return 2 * float(np.log(self._leaf_pivots).sum() + np.log(self._core_pivots).sum())
 
     @functools.cached_property
     def logdet_rounding(self) -> float:
-        """Roughly how far the entries' rounding moves the log-determinant: ε‖H⁻¹‖_F, suitably scaled."""
+        """Roughly how far rounding moves the log-determinant: ε‖H⁻¹‖_F, for H scaled to a unit diagonal."""
         norm = self._pivot_ratio * self.storage.tree.size**0.5
         if self._pivot_ratio > _SMALL_PIVOTS:
-            scales = np.sqrt(self.storage.leaf_diagonals.real.reshape(1, -1))
-            probe = np.random.default_rng(0).standard_normal(scales.shape) * scales
-            norm = max(norm, float(row_norms(self.solve(probe.astype(self.storage.dtype)) * scales)[0]))
-        return EPS * norm
+            scales = self.storage.diagonal_roots
+            probe = fixed_probe(self.storage.tree, self.storage.dtype) * scales
+            norm = max(norm, float(row_norms(self.solve(probe) * scales)[0]))
+        return EPS * norm * (_SHRUNK_ROUNDING if self.is_shrunk else 1)
 
     def rounding_exceeds(self, limit: float) -> bool:
-        """Whether ``logdet_rounding`` does. Its solve is spared where the pivots rule that out."""
-        # A smooth kernel's eigenvalues can be about as small as the cube of its pivots.
+        """Whether ``logdet_rounding`` is above the limit, with no solve where the pivots rule that out."""
+        # For a smooth kernel, ‖H⁻¹‖ can be about as large as the cube of the pivot ratio.
         is_possible = self._pivot_ratio > (limit / 30 / EPS / self.storage.tree.size**0.5) ** (1 / 3)
         return is_possible and self.logdet_rounding > limit
 
     @functools.cached_property
-    def _pivots(self) -> tuple[Array, Array]:
-        """The diagonals of the leaves' factors and of the cores."""
-        leaves = self.roots.diagonal(axis1=1, axis2=2).real.copy()
-        return leaves, self.cores[self.layout.core_diagonals()].real
+    def _core_pivots(self) -> Array:
+        return self.cores[self.layout.core_diagonals()].real
 
     @functools.cached_property
     def _pivot_ratio(self) -> float:
         """The root mean square of the diagonal entries over their squared pivots."""
-        leaves, cores = self._pivots
-        squares = np.square(self.storage.leaf_diagonals.real / leaves**2).sum() + np.square(cores**-2).sum()
-        return float(np.sqrt(squares / self.storage.tree.size))
+        leaves = np.square(self.storage.leaf_diagonals.real / self._leaf_pivots**2).sum()
+        return float(np.sqrt((leaves + np.square(self._core_pivots**-2).sum()) / self.storage.tree.size))
 
-    def solve(self, rows: Array, first_level: int = 0) -> Array:
-        """Solve with the matrix, or with its diagonal blocks at ``first_level``."""
-        return self.solve_factor(self.solve_factor(rows, False, first_level), True, first_level)
+    def _apply(self, rows: Array, going_up: int, going_down: int, first_level: int = 0) -> Array:
+        """Walk the tree from the leaves up with one action, and then down with another."""
+        from hodlrkit.hodlr.factorization._cholesky_loops import walk
 
-    def solve_factor(self, rows: Array, adjoint: bool, first_level: int = 0) -> Array:
-        from hodlrkit.hodlr.factorization._cholesky_loops import solve
+        tree = self.storage.tree
+        coordinates = self.empty_coordinates(len(rows)) if self.is_shrunk else rows
 
-        return self._sweep(solve, rows, (adjoint, 2**first_level), upward=not adjoint)
+        def step(action: int, upward: bool, node: int, below: bool, vectors: slice) -> None:
+            x, z = rows[vectors], coordinates[vectors]
+            work = np.empty(2 * len(x) * self._max_rank, x.dtype)
+            walk(self.layout, *self.arrays, x, z, action, upward, 2**first_level, node, below, work)
 
-    def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
-        from hodlrkit.hodlr.factorization._cholesky_loops import multiply
-
-        return self._sweep(multiply, rows, (adjoint,), upward=adjoint)
-
-    def _sweep(self, loop: Callable[..., None], rows: Array, options: tuple[Any, ...], upward: bool) -> Array:
-        def step(node: int, below: bool, vectors: slice) -> None:
-            work = np.empty(2 * len(rows[vectors]) * self._max_rank, rows.dtype)
-            loop(*self.arrays, rows[vectors], *options, node, below, work)
-
-        if len(rows):
-            flops = self._flops_per_vector * (len(rows) + 8)
-            sweep(step, self.storage.tree.depth, flops, upward=upward, vectors=len(rows))
-            rows[:, self.storage.tree.pads] = 0
+        flops = self._flops_per_vector * (len(rows) + 8)
+        for action, upward in ((going_up, True), (going_down, False)):
+            if len(rows) and (action != SKIP or self.is_shrunk):
+                visit = functools.partial(step, action, upward)
+                sweep(visit, tree.depth, flops, upward=upward, vectors=len(rows))
+                rows[:, tree.pads] = 0
         return rows

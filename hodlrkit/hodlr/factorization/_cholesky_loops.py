@@ -1,20 +1,16 @@
-"""Compiled symmetric factorization H = W Wᴴ, and products and solves with W.
+"""The compiled loops of ``_cholesky``, whose docstring defines W, F, P, Q, C and B.
 
-W is the product of the leaves' Cholesky factors and one factor F per inner node. Whitened by the children's
-factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal, and with C Cᴴ = I − PᴴP,
-
-    F = [[I, 0], [Q Pᴴ, I + Q (C − I) Qᴴ]].
-
-The panel holds P on the first child and Q on the second.
+Each walks the subtree of ``root`` if ``below`` is set, and otherwise visits ``root`` alone.
 """
 
 from typing import Any
 
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
-from hodlrkit.compiled._jit import entry_point, helper
+from hodlrkit.compiled._jit import entry_point, helper, inlined_helper
 from hodlrkit.compiled._low_rank import orthonormalize
 from hodlrkit.compiled._rows import (
     ADJOINT,
+    FEW,
     PLAIN,
     add,
     cholesky,
@@ -24,20 +20,18 @@ from hodlrkit.compiled._rows import (
     multiply_lower,
     project,
     solve_lower,
+    squared_norm,
 )
-from hodlrkit.hodlr.factorization._panel import Layout
+from hodlrkit.hodlr.factorization._panel import SKIP, SOLVE, Crosses, Layout
 from hodlrkit.hodlr.factorization._panel_loops import (
     first_upward,
-    halves,
     load_bases,
     load_leaf,
-    next_node,
+    next_downward,
     next_upward,
+    panel_halves,
 )
 from hodlrkit.support._checks import Array
-
-# More vectors than this leave the cache unless the walk is depth first.
-_FEW_VECTORS = 8
 
 
 @entry_point
@@ -45,119 +39,133 @@ def factorize(
     table: Array,
     leaves: Array,
     padded: Array,
+    crosses: Crosses,
     layout: Layout,
     roots: Array,
+    bases: Array,
     panel: Array,
     cores: Array,
+    pivots: Array,
+    growth: Array,
     root: int,
     below: bool,
     work: Array,
 ) -> int:
     """Return 0, or the node whose diagonal block is not positive definite."""
-    leaf_count = leaves.shape[0]
+    leaf_count, width = len(leaves), leaves.shape[1]
     node = first_upward(root, below, leaf_count)
     while node:
-        if node >= leaf_count:
-            square = roots[node - leaf_count]
-            load_leaf(leaves[node - leaf_count], padded[node - leaf_count], True, square)
+        top, leaf = layout.tops[node], node - leaf_count
+        if leaf >= 0:
+            square = roots[leaf]
+            load_leaf(leaves[leaf], padded[leaf], True, square)
             if not cholesky(square):
                 return node
-            if layout.tops[node]:
+            for j in range(width):
+                row(pivots, leaf)[j] = row(square, j)[j].real
+            if len(bases):
+                own = part(crosses.rows, crosses.starts[leaf], crosses.counts[leaf], 0, width + top)
+                _whiten_crosses(square, own, layout.columns[leaf], bases, panel, ahead(work, 0))
+            elif top:
                 solve_lower(square, load_bases(table, layout, panel, node), PLAIN)
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
+            for k in range(len(core)):
+                sizes = squared_norm(row(p, k), p.shape[1]), squared_norm(row(q, k), q.shape[1])
+                growth[node] += sizes[0] * sizes[1]
             orthonormalize(q, p, ahead(work, 0))
             lower_gram(p, core)
-            for k in range(core.shape[0]):
-                for j in range(k, core.shape[0]):
+            for k in range(len(core)):
+                for j in range(k, len(core)):
                     row(core, k)[j] = (j == k) - row(core, k)[j]
             if not cholesky(core):
                 return node
-            if layout.tops[node]:
-                x1, x2 = halves(panel, 0, layout.tops[node], node)
+            if top:
+                x1, x2 = panel_halves(layout, panel, 0, top, node)
                 _solve_node(p, q, core, x1, x2, ahead(work, 0))
         node = next_upward(node, root, leaf_count)
     return 0
 
 
 @entry_point
-def solve(
+def walk(
     layout: Layout,
     roots: Array,
+    bases: Array,
     panel: Array,
     cores: Array,
     x: Array,
-    adjoint: bool,
+    z: Array,
+    action: int,
+    upward: bool,
     first_node: int,
     root: int,
     below: bool,
     work: Array,
 ) -> None:
-    """Overwrite x with W⁻¹x or W⁻ᴴx, leaving out the factors of the nodes before ``first_node``."""
-    leaf_count, width, count = roots.shape[0], roots.shape[1], x.shape[0]
-    node = root if adjoint else first_upward(root, below, leaf_count)
-    while node:
-        if node >= leaf_count:
-            leaf = node - leaf_count
-            solve_lower(roots[leaf], part(x, 0, count, leaf * width, width), ADJOINT if adjoint else PLAIN)
-        elif layout.ranks[node] and node >= first_node:
-            p, q, core = node_factor(layout, panel, cores, node)
-            x1, x2 = halves(x, 0, count, node)
-            if adjoint:
-                solve_node_adjoint(p, q, core, x1, x2, ahead(work, 0))
-            else:
-                _solve_node(p, q, core, x1, x2, ahead(work, 0))
-        node = next_node(node, root, below, leaf_count, not adjoint, count <= _FEW_VECTORS)
+    """Apply W⁻¹ or Wᴴ upward, and W⁻ᴴ or W downward, without the inner nodes before ``first_node``.
 
-
-@entry_point
-def multiply(
-    layout: Layout,
-    roots: Array,
-    panel: Array,
-    cores: Array,
-    x: Array,
-    adjoint: bool,
-    root: int,
-    below: bool,
-    work: Array,
-) -> None:
-    """Overwrite x with Wx or Wᴴx."""
-    leaf_count, width, count = roots.shape[0], roots.shape[1], x.shape[0]
-    mode = ADJOINT if adjoint else PLAIN
-    node = first_upward(root, below, leaf_count) if adjoint else root
+    The inner nodes act on z. If the leaves are shrunk, the upward walk moves the part of x in the span of B
+    to z, and the downward walk moves it back. Otherwise z is x.
+    """
+    leaf_count, width, count = len(roots), roots.shape[1], len(x)
+    mode = PLAIN if upward == (action == SOLVE) else ADJOINT
+    node = first_upward(root, below, leaf_count) if upward else root
     while node:
-        if node >= leaf_count:
-            multiply_lower(
-                roots[node - leaf_count], part(x, 0, count, (node - leaf_count) * width, width), mode
-            )
-        elif layout.ranks[node]:
+        leaf = node - leaf_count
+        if leaf >= 0:
+            left, size = layout.columns[leaf], layout.columns[leaf + 1] - layout.columns[leaf]
+            own, basis = part(x, 0, count, leaf * width, width), part(bases, left, size, 0, width)
+            coordinates, is_shrunk = part(z, 0, count, left, size), len(bases) > 0 and size > 0
+            if is_shrunk and not upward:
+                expand(own, 1.0, coordinates, basis)
+            if action == SOLVE:
+                solve_lower(roots[leaf], own, mode)
+            elif action != SKIP:
+                multiply_lower(roots[leaf], own, mode)
+            if is_shrunk and upward:
+                project(basis, own, coordinates)
+                expand(own, -1.0, coordinates, basis)
+        elif action != SKIP and layout.ranks[node] and node >= first_node:
             p, q, core = node_factor(layout, panel, cores, node)
-            x1, x2 = halves(x, 0, count, node)
-            before, after = _two_buffers(ahead(work, 0), count, p.shape[0])
-            project(q, x2, before)
-            copy(before, after)
-            multiply_lower(core, after, mode)
-            add(after, -1.0, before)
-            if adjoint:
-                expand(x1, 1.0, before, p)
+            z1, z2 = panel_halves(layout, z, 0, count, node)
+            if action != SOLVE:
+                _multiply_node(p, q, core, z1, z2, mode, ahead(work, 0))
+            elif upward:
+                _solve_node(p, q, core, z1, z2, ahead(work, 0))
             else:
-                project(p, x1, before)
-                add(after, 1.0, before)
-            expand(x2, 1.0, after, q)
-        node = next_node(node, root, below, leaf_count, adjoint, count <= _FEW_VECTORS)
+                solve_node_adjoint(p, q, core, z1, z2, ahead(work, 0))
+        node = next_upward(node, root, leaf_count) if upward else next_downward(node, root, below, leaf_count)
 
 
 @helper
 def node_factor(layout: Layout, panel: Array, cores: Array, node: int) -> tuple[Array, Array, Array]:
+    """A node's P and Q, as rows, and its C."""
     rank = layout.ranks[node]
-    p, q = halves(panel, layout.tops[node], rank, node)
+    p, q = panel_halves(layout, panel, layout.tops[node], rank, node)
     return p, q, matrix_from(ahead(cores, layout.cores[node]), rank, rank)
 
 
 @helper
+def _whiten_crosses(square: Array, crosses: Array, left: int, bases: Array, panel: Array, work: Any) -> None:
+    """Write a leaf's B, and to the panel the coordinates that its whitened basis rows have in B."""
+    count, width = len(crosses), len(square)
+    if count:
+        basis = part(bases, left, count, 0, width)
+        coefficients = part(crosses, 0, count, width, crosses.shape[1] - width)
+        copy(part(crosses, 0, count, 0, width), basis)
+        for first in range(0, count, FEW):
+            solve_lower(square, part(basis, first, min(FEW, count - first), 0, width), PLAIN)
+        orthonormalize(basis, coefficients, work)
+        for i in range(coefficients.shape[1]):
+            for k in range(count):
+                row(panel, i)[left + k] = row(coefficients, k)[i]
+
+
+@helper
 def _solve_node(p: Array, q: Array, core: Array, x1: Array, x2: Array, work: Any) -> None:
-    before, after = _two_buffers(work, x1.shape[0], p.shape[0])
+    """x ← F⁻¹x: x₂ gains Q (C⁻¹(Qᴴx₂ − Pᴴx₁) − Qᴴx₂)."""
+    before, after = _two_buffers(work, len(x1), len(p))
     project(p, x1, after)
     project(q, x2, before)
     add(after, -1.0, before)
@@ -168,7 +176,8 @@ def _solve_node(p: Array, q: Array, core: Array, x1: Array, x2: Array, work: Any
 
 @helper
 def solve_node_adjoint(p: Array, q: Array, core: Array, x1: Array, x2: Array, work: Any) -> None:
-    before, after = _two_buffers(work, x1.shape[0], p.shape[0])
+    """x ← F⁻ᴴx: with y = C⁻ᴴQᴴx₂, x₁ loses P y and x₂ gains Q (y − Qᴴx₂)."""
+    before, after = _two_buffers(work, len(x1), len(p))
     project(q, x2, before)
     copy(before, after)
     solve_lower(core, after, ADJOINT)
@@ -178,5 +187,21 @@ def solve_node_adjoint(p: Array, q: Array, core: Array, x1: Array, x2: Array, wo
 
 
 @helper
+def _multiply_node(p: Array, q: Array, core: Array, x1: Array, x2: Array, mode: int, work: Any) -> None:
+    """x ← Fx, or Fᴴx if ``mode`` is ADJOINT."""
+    before, after = _two_buffers(work, len(x1), len(p))
+    project(q, x2, before)
+    copy(before, after)
+    multiply_lower(core, after, mode)
+    add(after, -1.0, before)
+    if mode == ADJOINT:
+        expand(x1, 1.0, before, p)
+    else:
+        project(p, x1, before)
+        add(after, 1.0, before)
+    expand(x2, 1.0, after, q)
+
+
+@inlined_helper
 def _two_buffers(work: Any, count: int, rank: int) -> tuple[Array, Array]:
     return matrix_from(work, count, rank), matrix_from(ahead(work, count * rank), count, rank)

@@ -1,7 +1,8 @@
 """The layout and the schedule that both factorizations share.
 
-A factorization keeps its bases in a panel with one column per slot. Under a node, the first rows belong to
-its ancestors and the next to the node itself, so that one matrix product updates all the ancestors.
+A factorization keeps the bases of all blocks in a *panel*: one array, with a run of columns for each leaf.
+In a node's columns, the first rows belong to its ancestors and the next to the node itself, so that one
+matrix product updates all the ancestors. Each inner node also has a small square matrix, its *core*.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,17 @@ from hodlrkit.hodlr._storage import Storage
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, task_count
 
+# What a walk over the symmetric factorization does with the factor of each node.
+SKIP, SOLVE, MULTIPLY = range(3)
+
 
 class Layout(NamedTuple):
+    """Where each node's numbers lie."""
+
     ranks: Array  # of each inner node
     tops: Array  # each node's first row in the panel, for leaves too
-    cores: Array  # where each inner node's small square matrix starts, and where the last one ends
+    cores: Array  # where each inner node's core starts, and where the last one ends
+    columns: Array  # where each leaf's columns of the panel start, and where the last one's end
 
     def core_places(self) -> tuple[Array, Array]:
         """For each row of each core: its node, and its place within the core."""
@@ -32,6 +39,18 @@ class Layout(NamedTuple):
 
     def core_sizes(self) -> Array:
         return np.rint(np.sqrt(np.diff(self.cores))).astype(np.int64)
+
+
+class Crosses(NamedTuple):
+    """Each leaf's basis rows as a few outer products. A row holds a direction, then its coefficients."""
+
+    rows: Array
+    starts: Array  # each leaf's first row
+    counts: Array  # each leaf's number of rows
+
+    @classmethod
+    def none(cls, dtype: np.dtype) -> "Crosses":
+        return cls(np.empty((0, 0), dtype), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
 class InverseTerms(NamedTuple):
@@ -69,11 +88,13 @@ Step = Callable[[int, bool, slice], object]
 
 
 def lay_out(storage: Storage, core_sizes: Array) -> Layout:
+    """The layout of a panel with one column for each slot."""
     tops = np.zeros(2 * storage.tree.leaf_count, np.int64)
     for level in range(storage.tree.depth):
         nodes = slice(2**level, 2 ** (level + 1))
         tops[2 * nodes.start : 2 * nodes.stop] = np.repeat(tops[nodes] + storage.node_ranks[nodes], 2)
-    return Layout(storage.node_ranks, tops, np.concatenate([[0], np.cumsum(core_sizes**2)]))
+    columns = np.arange(storage.tree.leaf_count + 1) * storage.tree.width
+    return Layout(storage.node_ranks, tops, np.concatenate([[0], np.cumsum(core_sizes**2)]), columns)
 
 
 def sweep(step: Step, depth: int, flops: float, *, upward: bool, vectors: int = 0) -> None:

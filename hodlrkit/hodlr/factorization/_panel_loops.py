@@ -1,6 +1,6 @@
 """Compiled steps that both factorizations share."""
 
-from hodlrkit.compiled._intrinsics import highest_bit, part, row
+from hodlrkit.compiled._intrinsics import ahead, highest_bit, part, row
 from hodlrkit.compiled._jit import helper, inlined_helper, view_helper
 from hodlrkit.compiled._lanes import prefetch
 from hodlrkit.compiled._rows import clear, conjugate, copy
@@ -28,24 +28,12 @@ def next_upward(node: int, root: int, leaf_count: int) -> int:
 
 @helper
 def next_downward(node: int, root: int, below: bool, leaf_count: int) -> int:
+    """The next node of a walk that visits parents before children, or 0 at its end."""
     if below and node < leaf_count:
         return 2 * node
     while node != root and node % 2:
         node //= 2
     return 0 if node == root else node + 1
-
-
-@helper
-def next_node(node: int, root: int, below: bool, leaf_count: int, upward: bool, by_level: bool) -> int:
-    """The next node of either walk. Level by level, the factors are read in the order of their memory."""
-    if not (by_level and below):
-        return next_upward(node, root, leaf_count) if upward else next_downward(node, root, below, leaf_count)
-    depth = highest_bit(node) - highest_bit(root)
-    if (node + 1) >> depth == root:
-        return node + 1
-    if upward:
-        return root << (depth - 1) if depth else 0
-    return root << (depth + 1) if node < leaf_count else 0
 
 
 @inlined_helper
@@ -62,6 +50,15 @@ def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]
     return part(matrix, top, rows, left, length // 2), part(
         matrix, top, rows, left + length // 2, length // 2
     )
+
+
+@inlined_helper
+def panel_halves(layout: Layout, matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
+    """These rows of a matrix with the panel's columns, on each of a node's children."""
+    first, leaves = node_span(node, len(layout.ranks))
+    columns = ahead(layout.columns, first)
+    left, middle, right = columns[0], columns[leaves // 2], columns[leaves]
+    return part(matrix, top, rows, left, middle - left), part(matrix, top, rows, middle, right - middle)
 
 
 @view_helper

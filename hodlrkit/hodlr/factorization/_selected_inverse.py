@@ -23,10 +23,16 @@ class SelectedInverse:
 
         self._factors, self._tree, ranks = factors, factors.storage.tree, factors.layout.ranks
         remedy = "Build H with a larger tol or max_kl, or a smaller rank."
-        require_memory(factors.panel.nbytes, "Inverting H", remedy)
+        height = len(factors.panel)
+        require_memory(
+            8 * height * self._tree.slot_count + factors.panel.nbytes * factors.is_shrunk,
+            "Inverting H",
+            remedy,
+        )
         self.terms = InverseTerms(factors.layout, np.cumsum(ranks) - ranks, np.empty(ranks.sum()))
-        self._rows = self._tree.empty_rows(len(factors.panel), factors.storage.dtype)
-        self.visit(find_terms, factors.roots, factors.panel, factors.cores)
+        self._rows = self._tree.empty_rows(height, factors.storage.dtype)
+        coordinates = factors.empty_coordinates(height) if factors.is_shrunk else self._rows
+        self.visit(find_terms, coordinates, *factors.arrays)
 
     def leaves(self) -> Array:
         """The blocks of H⁻¹ at the leaves."""

@@ -25,7 +25,7 @@ from hodlrkit.compiled._small import LARGEST
 from hodlrkit.hodlr._apply_loops import factor_rows
 from hodlrkit.hodlr.factorization._cholesky_loops import node_factor, solve_node_adjoint
 from hodlrkit.hodlr.factorization._panel import InverseTerms
-from hodlrkit.hodlr.factorization._panel_loops import halves, next_downward, node_span
+from hodlrkit.hodlr.factorization._panel_loops import halves, next_downward, node_span, panel_halves
 from hodlrkit.support._checks import Array
 
 potri = fortran("lapack", "dpotri", "zpotri")
@@ -35,26 +35,37 @@ potri = fortran("lapack", "dpotri", "zpotri")
 def find_terms(
     terms: InverseTerms,
     rows: Array,
+    coordinates: Array,
     roots: Array,
+    bases: Array,
     panel: Array,
     cores: Array,
     root: int,
     below: bool,
     work: Array,
 ) -> None:
-    """Each node's factor divides the rows of its ancestors, and then the node adds its own."""
-    leaf_count, node, layout = len(roots), root, terms.layout
+    """Each node's factor divides the rows of its ancestors, and then the node adds its own.
+
+    The inner nodes act on ``coordinates``, which is ``rows`` itself unless the leaves are shrunk.
+    """
+    leaf_count, width, node, layout = len(roots), roots.shape[1], root, terms.layout
     while node:
-        top = layout.tops[node]
-        if node >= leaf_count and top:
-            left, width = node_span(node, rows.shape[1])
-            solve_lower(roots[node - leaf_count], part(rows, 0, top, left, width), ADJOINT)
-        elif node < leaf_count and layout.ranks[node]:
+        top, leaf = layout.tops[node], node - leaf_count
+        if leaf >= 0 and top:
+            own, left = part(rows, 0, top, leaf * width, width), layout.columns[leaf]
+            if len(bases):
+                basis = matrix_from(ahead(work, 0), layout.columns[leaf + 1] - left, width)
+                copy(part(bases, left, len(basis), 0, width), basis)
+                solve_lower(roots[leaf], basis, ADJOINT)
+                mix(part(coordinates, 0, top, left, len(basis)), basis, own)
+            else:
+                solve_lower(roots[leaf], own, ADJOINT)
+        elif leaf < 0 and layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             if top:
-                x1, x2 = halves(rows, 0, top, node)
+                x1, x2 = panel_halves(layout, coordinates, 0, top, node)
                 solve_node_adjoint(p, q, core, x1, x2, ahead(work, 0))
-            a, b = halves(rows, top, len(p), node)
+            a, b = panel_halves(layout, coordinates, top, len(p), node)
             _own_terms(p, q, core, a, b, ahead(terms.squares, terms.starts[node]), ahead(work, 0))
         node = next_downward(node, root, below, leaf_count)
 
@@ -70,7 +81,7 @@ def _own_terms(p: Array, q: Array, core: Array, a: Array, b: Array, squares: Any
     for k in range(rank):
         squares[k] = squared_norm(row(a, k), length)
         factor = 1.0 / math.sqrt(squared_norm(row(rotation, k), rank))
-        scale(row(a, k), factor, length), scale(row(b, k), factor, length)
+        scale(row(a, k), factor, length), scale(row(b, k), factor, b.shape[1])
 
 
 @entry_point
