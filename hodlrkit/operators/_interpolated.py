@@ -22,7 +22,7 @@ from hodlrkit.operators._tiles import tiled_product
 from hodlrkit.support._checks import EPS, Array
 
 # For 1, 2 and more dimensions. A leaf should have more points than its skeleton.
-_LEAF_SIZES = {1: 64, 2: 96, 3: 160}
+_LEAF_SIZES = {1: 64, 2: 128, 3: 160}
 _ENTRIES_PER_NEAR_ENTRY = {1: 1.2, 2: 2.2, 3: 3.0}
 # A called kernel costs as much per call as for some thousands of entries.
 _LEAST_CALLED_LEAF = 128

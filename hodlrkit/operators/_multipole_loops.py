@@ -6,7 +6,7 @@ from typing import Any
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, inlined_helper
 from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, splat, store
-from hodlrkit.compiled._rows import PLAIN, gemm
+from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, gemm
 from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, evaluate
 from hodlrkit.support._checks import Array
 
@@ -18,21 +18,24 @@ def add_blocks(
     """``y[strip] += K(strip, run) @ x[run]`` for each strip of slots and each of its runs.
 
     A row of ``strips`` is (first slot, height, first run, end of runs), and one of ``runs`` is (first slot,
-    length). ``work`` holds WORK_SIZE items and a tile.
+    length, is mirrored). A mirrored run also gets ``y[run] += K(run, strip) @ x[strip]``. ``work`` holds
+    WORK_SIZE items and a tile.
     """
     dimension, count = coordinates.shape[0], x.shape[1]
     for strip in range(strips.shape[0]):
-        top, height = strips[strip, 0], strips[strip, 1]
-        targets, out = part(coordinates, 0, dimension, top, height), part(y, top, height, 0, count)
-        for run in range(strips[strip, 2], strips[strip, 3]):
-            stop = runs[run, 0] + runs[run, 1]
-            for start in range(runs[run, 0], stop, TILE):
-                width = min(TILE, stop - start)
+        top, height, first_run, end_run = strips[strip, 0], strips[strip, 1], strips[strip, 2], strips[strip, 3]
+        targets = part(coordinates, 0, dimension, top, height)
+        x_strip, y_strip = part(x, top, height, 0, count), part(y, top, height, 0, count)
+        for run in range(first_run, end_run):
+            first, length, is_mirrored = runs[run, 0], runs[run, 1], runs[run, 2]
+            for start in range(first, first + length, TILE):
+                width = min(TILE, first + length - start)
+                x_run, y_run = part(x, start, width, 0, count), part(y, start, width, 0, count)
                 tile = matrix_from(ahead(work, WORK_SIZE), height, width)
                 evaluate(table, targets, part(coordinates, 0, dimension, start, width), tile, ahead(work, 0))
-                gemm(
-                    (PLAIN, PLAIN, count, height, width, 1.0, part(x, start, width, 0, count), tile, 1.0, out)
-                )
+                gemm((PLAIN, PLAIN, count, height, width, 1.0, x_run, tile, 1.0, y_strip))
+                if is_mirrored:
+                    gemm((PLAIN, TRANSPOSE, count, width, height, 1.0, x_strip, tile, 1.0, y_run))
 
 
 @entry_point
@@ -64,7 +67,7 @@ def interpolative_decomposition(
     """Return the rank k, with ``sketch ≈ out[:k].T @ sketch[pivots[:k]]``. The sketch is overwritten.
 
     This is Gram–Schmidt with pivoting on the rows. It stops when the Frobenius norm of what is left is below
-    ``threshold``, or below ``floor`` times that of the whole.
+    ``threshold``, or below ``floor`` times that of the whole. The rows' length must be a multiple of 16.
     """
     count, length = sketch.shape
     total = 0.0
@@ -84,8 +87,7 @@ def interpolative_decomposition(
             multiples[i] = inverse * _dot(row(sketch, i), chosen, length) if norms[i] > 0 else 0.0
         for i in range(count):
             if norms[i] > 0:
-                _add_multiple(row(sketch, i), -multiples[i], chosen, length)
-                norms[i] = _dot(row(sketch, i), row(sketch, i), length)
+                norms[i] = _add_and_square(row(sketch, i), -multiples[i], chosen, length)
                 total += norms[i]
         multiples[pivot] = 1.0
         rank += 1
@@ -96,13 +98,26 @@ def interpolative_decomposition(
     return rank
 
 
-# Plain loops over rows this short were several times slower than these two.
+# Plain loops over rows this short were several times slower than these. Two running sums hide the latency.
 @inlined_helper
 def _dot(left: Any, right: Any, length: int) -> float:
-    total = splat(0.0)
+    even, odd = splat(0.0), splat(0.0)
+    for j in range(0, length, 2 * LANES):
+        these, those = ahead(left, j), ahead(right, j)
+        even = plus_product(even, load(these, 0, LANES), load(those, 0, LANES))
+        odd = plus_product(odd, load(these, LANES, 2 * LANES), load(those, LANES, 2 * LANES))
+    return lane_sum(plus_product(even, odd, splat(1.0)))
+
+
+@inlined_helper
+def _add_and_square(target: Any, factor: float, source: Any, length: int) -> float:
+    """``target += factor * source``, and return its squared norm."""
+    even, odd = splat(0.0), splat(0.0)
     for j in range(0, length, LANES):
-        total = plus_product(total, load(left, j, length), load(right, j, length))
-    return lane_sum(total)
+        values = plus_product(load(ahead(target, j), 0, LANES), splat(factor), load(ahead(source, j), 0, LANES))
+        store(ahead(target, j), 0, LANES, values)
+        even, odd = odd, plus_product(even, values, values)
+    return lane_sum(plus_product(even, odd, splat(1.0)))
 
 
 @inlined_helper

@@ -25,7 +25,7 @@ from hodlrkit.support._threads import cancelled, run_tasks, split_range, worker_
 # Each far point is added to this many rows of the sketch.
 _BANDS = 4
 # Far points sampled for each candidate.
-_OVERSAMPLING = 14
+_OVERSAMPLING = 10
 # Small boxes take as many samples as one with this many candidates.
 _FEW_CANDIDATES = 48
 _CANDIDATES_PER_TASK = 4096
@@ -75,7 +75,7 @@ class Skeletons:
             np.searchsorted(pairs[0], np.arange(2 * tree.leaf_count + 1)),
             pairs[1],
         )
-        self._is_symmetric = evaluator.symmetric or _looks_symmetric(evaluator, coordinates)
+        self.is_hermitian = evaluator.symmetric or _looks_hermitian(evaluator, coordinates)
         self._boxes, self._outliers = boxes, outliers
 
         self.indices = tree.order
@@ -184,19 +184,20 @@ class Skeletons:
     def _sketch(self, candidates: Array, far: Array, weights: Array, draws: Array) -> Array:
         """Random combinations of the kernel's values at the far points, one row for each candidate."""
         count = candidates.shape[1]
-        length = 16 * (count // 13 + 2)
+        length = 16 * (count // 16 + 2)
         if isinstance(self._evaluator, CompiledKernel):
             from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, sketch_far_field
 
-            sketch, work = np.zeros((length, count)), np.empty(WORK_SIZE + TILE * count)
+            sketch = aligned_zeros((length, -(-count // 8) * 8), far.dtype)[:, :count]
+            work = np.empty(WORK_SIZE + TILE * count)
             sketch_far_field(self._evaluator.table, candidates, far, weights, draws, sketch, work)
-            return _aligned_copy(sketch.T)
+            return sketch.T
         mixing = sparse_signs(length, weights, draws)
         sketches = [_mixed(mixing, lambda run: self._evaluator.cross(far.T[run], candidates.T))]
         # One real skeleton serves the rows and the columns, and the real and the imaginary parts.
-        if not self._is_symmetric:
+        if not self.is_hermitian:
             sketches.append(_mixed(mixing, lambda run: self._evaluator.cross(candidates.T, far.T[run]).T))
-        return _aligned_copy(np.vstack(sketches).T)
+        return np.vstack(sketches).T
 
 
 def concatenated_ranges(starts: Array, lengths: Array) -> Array:
@@ -218,20 +219,19 @@ def _mixed(mixing: scipy.sparse.csc_array, rows_of: Callable[[slice], Array]) ->
     return mixing @ rows_of(runs[0]) if len(runs) == 1 else sum(mixing[:, run] @ rows_of(run) for run in runs)
 
 
-def _aligned_copy(matrix: Array) -> Array:
-    """A real copy that starts on a cache line, which halves the time to decompose it."""
-    room = np.empty(matrix.nbytes + 64, np.uint8)
-    copy = np.ndarray(matrix.shape, matrix.dtype, room, -room.ctypes.data % 64)
-    copy[...] = matrix
-    return copy.view(np.float64)
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Zeros that start on a cache line, so that no vector instruction has to load two."""
+    room = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
 
 
 def _decompose(sketch: Array, threshold: float) -> tuple[Array, Array]:
     from hodlrkit.operators._multipole_loops import interpolative_decomposition
 
-    count = len(sketch)
+    count, copy = len(sketch), aligned_zeros(sketch.shape, sketch.dtype)
+    copy[...] = sketch
     pivots, block = np.empty(count, np.int64), np.empty((count, count))
-    rank = interpolative_decomposition(sketch, threshold, _ROUNDING, pivots, block, np.empty(count))
+    rank = interpolative_decomposition(copy.view(np.float64), threshold, _ROUNDING, pivots, block, np.empty(count))
     return pivots[:rank], block[:rank]
 
 
@@ -250,7 +250,7 @@ def _block_diagonal(blocks: list[Array | None], ranks: Array, counts: Array) -> 
     return matrix.copy()
 
 
-def _looks_symmetric(evaluator: Evaluator, coordinates: Array) -> bool:
+def _looks_hermitian(evaluator: Evaluator, coordinates: Array) -> bool:
     """Whether K(x, y) = K(y, x)ᴴ on a sample. If that misleads, the check against exact rows tells."""
     some = coordinates[:: len(coordinates) // 256 + 1]
     block = evaluator.cross(some, some)

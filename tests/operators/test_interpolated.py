@@ -244,9 +244,10 @@ def test_compiled_blocks_and_sketch_match_numpy():
     table, axes = hk.KernelMatrix(Matern(0.3), points)._evaluator.table, points.T.copy()
     dense, work = Matern(0.3)(points), np.empty(loops.WORK_SIZE + 200 * loops.TILE)
     x, y = rng.normal(size=(200, 3)), np.ones((200, 3))
-    loops.add_blocks(table, axes, np.array([[5, 21, 0, 2]]), np.array([[0, 3], [50, 150]]), x, y, work)
+    loops.add_blocks(table, axes, np.array([[5, 21, 0, 2]]), np.array([[0, 3, 0], [50, 150, 1]]), x, y, work)
     expected = np.ones((200, 3))
     expected[5:26] += dense[5:26, :3] @ x[:3] + dense[5:26, 50:] @ x[50:]
+    expected[50:] += dense[50:, 5:26] @ x[5:26]
     assert_allclose(y, expected, rtol=0, atol=1e-13)
 
     weights, draws, sketch = rng.random(179), rng.uniform(-1, 1, (179, 4)), np.zeros((32, 21))
@@ -255,7 +256,7 @@ def test_compiled_blocks_and_sketch_match_numpy():
 
 
 def test_compiled_interpolative_decomposition_matches_pivoted_qr():
-    sketch = 1 / (np.linspace(1, 2, 21)[:, None] ** 2 + np.linspace(0, 9, 45))
+    sketch = 1 / (np.linspace(1, 2, 21)[:, None] ** 2 + np.linspace(0, 9, 48))
     pivots, block = _skeletons._decompose(sketch.copy(), 1e-6)
     assert_array_equal(pivots, scipy.linalg.qr(sketch.T, pivoting=True)[2][: len(pivots)])
     assert_allclose(block, np.linalg.lstsq(sketch[pivots].T, sketch.T)[0], rtol=0, atol=1e-8)
