@@ -4,58 +4,116 @@ A dual traversal of the tree: start from the root paired with itself, and split 
 too wide for its gap to the other. Splitting a leaf gives its raw points, which suit any partner. Cost: a few
 array operations for each level.
 
-Callahan and Kosaraju, "A decomposition of multidimensional point sets…" (1995).
+This is the well-separated pair decomposition of Callahan and Kosaraju (1995).
 """
+
+import functools
 
 import numpy as np
 
 from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._tree import Tree
+from hodlrkit.geometry._tree import build_tree
 from hodlrkit.support._checks import Array
 
+#: A node's gap to each of its partners is at least this share of its own diameter.
+LEAST_GAP = 0.4
 # Two boxes are split together if the narrower has this share of the other's diameter.
 _ALIKE = 0.8
+# Only many dimensions give more, and the list would then grow like n².
+_MAX_PAIRS_PER_LEAF = 1000
 
 
-def separated_pairs(boxes: Boxes, separation: float, max_pairs: int) -> tuple[Array, Array] | None:
-    """Return the groups (targets, sources), sorted. Each pair of points lies in exactly one pair of groups.
+class TooManyPairsError(Exception):
+    """Hardly any boxes are well separated."""
 
-    A group is a node of the tree, or the raw points of leaf v, which have the number 2v. A node's gap to its
-    partner is at least ``separation`` times its own diameter. The list is symmetric. The result is None if it
-    would be longer than ``max_pairs``.
+
+class Separation:
+    """A tree on (n, d) positions, and pairs of groups such that any two points lie in exactly one pair.
+
+    A group is a node of the tree, or the raw points of a leaf. Those of leaf v have the number 2v, as if they
+    were its only child. ``pairs`` has a row of targets and a row of sources. It is sorted and symmetric.
     """
-    node_count = len(boxes.low)
-    pairs, finished = np.ones((2, 1), np.int64), []
-    while pairs.size:
-        is_raw = pairs >= node_count
-        nodes = np.where(is_raw, pairs // 2, pairs)
-        widths = np.where(is_raw, 0.0, boxes.diameters[nodes])
-        too_wide = separation * widths > boxes.gaps(*nodes)
-        splits = too_wide & (widths >= _ALIKE * widths[::-1])
-        is_open = splits.any(axis=0)
-        finished.append(pairs[:, ~is_open])
-        pairs, splits = pairs[:, is_open], splits[:, is_open]
-        for side in (0, 1):
-            pairs[side, splits[side]] *= 2
-            has_sibling = splits[side] & (pairs[side] < node_count)
-            siblings = pairs[:, has_sibling]
-            siblings[side] += 1
-            pairs, splits = np.hstack([pairs, siblings]), np.hstack([splits, splits[:, has_sibling]])
-        if pairs.shape[1] + sum(part.shape[1] for part in finished) > max_pairs:
-            return None
-    targets, sources = np.hstack(finished)
-    return np.divmod(np.sort(targets * (2 * node_count) + sources), 2 * node_count)
+
+    def __init__(self, positions: Array, leaf_size: int) -> None:
+        self.positions = positions
+        self.tree = build_tree(len(positions), leaf_size, positions)
+        self.boxes = Boxes(self.tree, positions)
+        #: Groups from this number on are raw points.
+        self.first_raw = 2 * self.tree.leaf_count
+        self.pairs = self._traverse()
+        self._first_pair = np.searchsorted(self.pairs[0], np.arange(self.first_raw + 1))
+
+    def _traverse(self) -> Array:
+        pairs, finished = np.ones((2, 1), np.int64), []
+        while pairs.size:
+            nodes = self.nodes_of(pairs)
+            widths = np.where(pairs >= self.first_raw, 0.0, self.boxes.diameters[nodes])
+            splits = (LEAST_GAP * widths > self.boxes.gaps(*nodes)) & (widths >= _ALIKE * widths[::-1])
+            is_open = splits.any(axis=0)
+            finished.append(pairs[:, ~is_open])
+            pairs, splits = pairs[:, is_open], splits[:, is_open]
+            for side in (0, 1):
+                pairs[side, splits[side]] *= 2
+                has_sibling = splits[side] & (pairs[side] < self.first_raw)
+                siblings = pairs[:, has_sibling]
+                siblings[side] += 1
+                pairs, splits = np.hstack([pairs, siblings]), np.hstack([splits, splits[:, has_sibling]])
+            if sum(part.shape[1] for part in [pairs, *finished]) > _MAX_PAIRS_PER_LEAF * self.tree.leaf_count:
+                raise TooManyPairsError
+        targets, sources = np.hstack(finished)
+        return np.stack(np.divmod(np.sort(targets * (2 * self.first_raw) + sources), 2 * self.first_raw))
+
+    def nodes_of(self, groups: Array) -> Array:
+        """The node whose box each group has."""
+        return np.where(groups < self.first_raw, groups, groups // 2)
+
+    def has_far_field(self, nodes: Array, level: int) -> Array:
+        """Whether each of these nodes of a level, or one of its ancestors, has a partner."""
+        ancestors = nodes[:, None] >> np.arange(level + 1)
+        return (self._first_pair[ancestors + 1] > self._first_pair[ancestors]).any(axis=1)
+
+    def far_field(self, nodes: Array, level: int) -> tuple[Array, Array, Array, Array]:
+        """The groups that are far from some nodes of a level: (place in ``nodes``, group, gap, angle).
+
+        They are the partners of each node and of its ancestors. The angle is the group's diameter over its
+        gap. Groups above the level are cut up until it is at most 1, so they are finest where they are nearest.
+        """
+        ancestors = (nodes[:, None] >> np.arange(level + 1)).ravel()
+        counts = self._first_pair[ancestors + 1] - self._first_pair[ancestors]
+        groups = self.pairs[1, concatenated_ranges(self._first_pair[ancestors], counts)]
+        owners = np.repeat(np.arange(len(ancestors)) // (level + 1), counts)
+        pieces: list[list[Array]] = []
+        while not pieces or len(groups):
+            others = self.nodes_of(groups)
+            # The gap is zero only for a box of one repeated point.
+            gaps = np.maximum(self.boxes.gaps(nodes[owners], others), 1e-100)
+            angles = self.boxes.diameters[others] / gaps
+            splits = (angles > 1) & (groups < 2**level)
+            pieces.append([values[~splits] for values in (owners, groups, gaps, angles)])
+            owners, groups = np.repeat(owners[splits], 2), (2 * groups[splits, None] + [0, 1]).ravel()
+        owners, groups, gaps, angles = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(owners, kind="stable")
+        return owners[order], groups[order], gaps[order], angles[order]
+
+    @functools.cached_property
+    def outliers(self) -> Array:
+        """For each node, the point that is furthest from the mean of its leaf."""
+        members = self.tree.sources.reshape(self.tree.leaf_count, self.tree.width)
+        spread = self.positions[members]
+        distances = np.square(spread - spread.mean(axis=1, keepdims=True)).sum(axis=2)
+        points, distances = members[np.arange(len(members)), distances.argmax(axis=1)], distances.max(axis=1)
+        by_level = [points[:1]]
+        for count in 2 ** np.arange(self.tree.depth + 1):
+            by_level.append(
+                points.reshape(count, -1)[np.arange(count), distances.reshape(count, -1).argmax(1)]
+            )
+        return np.concatenate(by_level)
 
 
-def outliers(tree: Tree, positions: Array) -> Array:
-    """For each group, the point furthest from the mean of its leaf. Random samples would miss it."""
-    members = tree.sources.reshape(tree.leaf_count, tree.width)
-    spread = positions[members]
-    distances = np.square(spread - spread.mean(axis=1, keepdims=True)).sum(axis=2)
-    points, distances = members[np.arange(len(members)), distances.argmax(axis=1)], distances.max(axis=1)
-    by_group = np.repeat(points, 4)
-    by_group[2 * tree.leaf_count :] = np.repeat(points, 2)
-    for level in range(tree.depth + 1):
-        furthest = distances.reshape(2**level, -1).argmax(axis=1)
-        by_group[2**level : 2 ** (level + 1)] = points.reshape(2**level, -1)[np.arange(2**level), furthest]
-    return by_group
+def levels_of(groups: Array) -> Array:
+    return np.frexp(groups)[1] - 1
+
+
+def concatenated_ranges(starts: Array | int, lengths: Array) -> Array:
+    """``range(start, start + length)`` for each, one after another."""
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())

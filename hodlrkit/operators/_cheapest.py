@@ -21,8 +21,8 @@ _CALLED_ENTRY_COST = 15.0
 _COLUMN_COST = 0.03
 # Shorter jobs would not repay compiling the interpolation.
 _LEAST_COST = 5e8
-# The set-up and a product, for each entry that the product evaluates. Its blocks are smaller than tiles.
-_SKETCHED_ENTRIES, _DECOMPOSITION_COST, _SMALL_BLOCK_PENALTY = 2.0, 4.0, 1.5
+# The set-up, for each entry that a product applies: entries to evaluate, and other work.
+_SKETCHED_ENTRIES, _DECOMPOSITION_COST = 3.0, 4.0
 
 
 def exact_product(A: KernelMatrix) -> Product:
@@ -75,12 +75,12 @@ def _if_cheaper(
     all_uses = products * (entry + _COLUMN_COST * columns)
     if error <= 0 or tiled_entries * all_uses < _LEAST_COST:
         return None
-    plan, size = Interpolation(evaluator, coordinates, positions), len(coordinates)
-    set_up = plan.entries * (_SKETCHED_ENTRIES * entry + _DECOMPOSITION_COST)
-    check = (plan.entries + min(plan.checked_rows, size) * size) * entry
-    if set_up + check + _SMALL_BLOCK_PENALTY * plan.entries * all_uses > tiled_entries * all_uses:
-        return None
     try:
+        plan = Interpolation(evaluator, coordinates, positions)
+        set_up = plan.entries * (_SKETCHED_ENTRIES * entry + _DECOMPOSITION_COST)
+        check = (plan.entries + plan.checked_rows * len(coordinates)) * entry
+        if set_up + check + plan.entries * all_uses > tiled_entries * all_uses:
+            return None
         return plan.product(nugget, error, relative=False, products=all_uses)
     except CannotInterpolate as reason:
         logger.info("Products are exact, because %s", str(reason) or "the matrix is small.")

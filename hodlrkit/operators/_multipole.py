@@ -11,8 +11,9 @@ import functools
 
 import numpy as np
 
+from hodlrkit.geometry._separation import concatenated_ranges, levels_of
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
-from hodlrkit.operators._skeletons import Skeletons, Transfer, aligned_zeros, concatenated_ranges
+from hodlrkit.operators._skeletons import Skeletons, Transfer, aligned_zeros
 from hodlrkit.operators._tiles import STRIP
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import available_bytes
@@ -22,6 +23,7 @@ from hodlrkit.support._threads import cancelled, run_tasks, split_range
 _ENTRIES_PER_TASK = 2**24
 _ROWS_PER_TASK = 2**13
 _SOURCES_PER_CALL = 2048
+# Even a small product is cut into eight regions, for the threads to share.
 _LEAST_REGION_LEVEL = 3
 # More columns at once save next to nothing.
 _MAX_COLUMNS = 128
@@ -30,23 +32,16 @@ _MAX_COLUMNS = 128
 class Multipole:
     """Multiplies by the kernel matrix plus ``diag(nugget)``. The result is symmetric if the kernel is."""
 
-    def __init__(
-        self,
-        evaluator: Evaluator,
-        coordinates: Array,
-        pairs: tuple[Array, Array],
-        skeletons: Skeletons,
-        nugget: Array,
-    ) -> None:
+    def __init__(self, evaluator: Evaluator, coordinates: Array, skeletons: Skeletons, nugget: Array) -> None:
         self._evaluator, self._transfers, self.nugget = evaluator, skeletons.transfers, nugget
-        self._is_hermitian = skeletons.is_hermitian
-        self._order = skeletons.indices[: len(coordinates)].copy()
-        self._axes = coordinates.T.take(skeletons.indices, axis=1)
-        sizes = skeletons.stops - skeletons.starts
+        self._is_hermitian, self._order = skeletons.is_hermitian, skeletons.separation.tree.order
+        groups, pairs = skeletons.groups, skeletons.separation.pairs
+        self._axes = coordinates.T.take(groups.points, axis=1)
+        sizes = groups.stops - groups.starts
         #: How many entries of the kernel a product applies. A Hermitian kernel is evaluated for half of them.
         self.entries = int(sizes[pairs[0]] @ sizes[pairs[1]])
         region_level = max((self.entries // _ENTRIES_PER_TASK).bit_length(), _LEAST_REGION_LEVEL)
-        self._rounds, self._runs = _schedule(pairs, skeletons.starts, skeletons.stops, region_level)
+        self._rounds, self._runs = _schedule(pairs, groups.starts, groups.stops, region_level)
 
     def __call__(self, vectors: Array, adjoint: bool = False, with_nugget: bool = True) -> Array:
         """Multiply a block of the kernel's dtype, in batches of columns that fit the memory."""
@@ -94,7 +89,9 @@ class Multipole:
 
         def block_of(rows: slice | Array, columns: slice | Array) -> Array:
             left, right = self._axes.T[rows], self._axes.T[columns]
-            return self._evaluator.cross(right, left).conj().T if adjoint else self._evaluator.cross(left, right)
+            return (
+                self._evaluator.cross(right, left).conj().T if adjoint else self._evaluator.cross(left, right)
+            )
 
         for top, height, first_run, end_run in strips:
             starts, lengths, is_mirrored = self._runs[first_run:end_run].T
@@ -109,7 +106,7 @@ class Multipole:
 
 
 def _schedule(
-    pairs: tuple[Array, Array], starts: Array, stops: Array, region_level: int
+    pairs: Array, starts: Array, stops: Array, region_level: int
 ) -> tuple[list[list[Array]], Array]:
     """Rounds of tasks, each an array of strips, and their runs, as ``add_blocks`` takes them.
 
@@ -119,8 +116,8 @@ def _schedule(
     """
     sizes = stops - starts
     is_listed = (pairs[0] <= pairs[1]) & (sizes[pairs[0]] > 0) & (sizes[pairs[1]] > 0)
-    groups = np.stack(pairs)[:, is_listed]
-    regions = (groups << region_level) >> (np.frexp(groups)[1] - 1)
+    groups = pairs[:, is_listed]
+    regions = (groups << region_level) >> levels_of(groups)
     rounds, tasks = regions[0] ^ regions[1], regions.min(axis=0)
     order = np.lexsort((tasks, rounds))
     (targets, sources), rounds, tasks = groups[:, order], rounds[order], tasks[order]
@@ -136,8 +133,10 @@ def _schedule(
     strip_counts = -(-sizes[targets[begins_row]] // STRIP)
     rows = np.repeat(np.arange(len(strip_counts)), strip_counts)
     targets, rounds, tasks = (values[begins_row][rows] for values in (targets, rounds, tasks))
-    tops = starts[targets] + STRIP * concatenated_ranges(0 * strip_counts, strip_counts)
-    strips = np.column_stack([tops, np.minimum(STRIP, stops[targets] - tops), run_bounds[rows], run_bounds[rows + 1]])
+    tops = starts[targets] + STRIP * concatenated_ranges(0, strip_counts)
+    strips = np.column_stack(
+        [tops, np.minimum(STRIP, stops[targets] - tops), run_bounds[rows], run_bounds[rows + 1]]
+    )
 
     schedule: dict[int, list[Array]] = {}
     task_starts = np.flatnonzero(_changes(rounds) | _changes(tasks))

@@ -23,7 +23,12 @@ def add_blocks(
     """
     dimension, count = coordinates.shape[0], x.shape[1]
     for strip in range(strips.shape[0]):
-        top, height, first_run, end_run = strips[strip, 0], strips[strip, 1], strips[strip, 2], strips[strip, 3]
+        top, height, first_run, end_run = (
+            strips[strip, 0],
+            strips[strip, 1],
+            strips[strip, 2],
+            strips[strip, 3],
+        )
         targets = part(coordinates, 0, dimension, top, height)
         x_strip, y_strip = part(x, top, height, 0, count), part(y, top, height, 0, count)
         for run in range(first_run, end_run):
@@ -45,7 +50,8 @@ def sketch_far_field(
     """``out += S @ diag(weights) @ K(far, candidates)``, where S is sparse and random.
 
     ``out`` is cut into as many bands of rows as ``draws`` has columns. Each draw, in (−1, 1), gives one entry
-    of S: its sign, and by its size the row within the band. ``work`` holds WORK_SIZE items and a tile.
+    of S: its row within the band, its sign, and its size from 0.5 to 1.5. With equal sizes, two far points
+    could cancel. ``work`` holds WORK_SIZE items and a tile.
     """
     dimension, count, bands = far.shape[0], candidates.shape[1], draws.shape[1]
     band_height = out.shape[0] // bands
@@ -56,8 +62,9 @@ def sketch_far_field(
         for i in range(height):
             for band in range(bands):
                 draw = draws[start + i, band]
-                target = row(out, band * band_height + int(abs(draw) * band_height))
-                _add_multiple(target, math.copysign(weights[start + i], draw), row(tile, i), count)
+                place = abs(draw) * band_height
+                entry = math.copysign(0.5 + place - int(place), draw) * weights[start + i]
+                _add_multiple(row(out, band * band_height + int(place)), entry, row(tile, i), count)
 
 
 @entry_point
@@ -114,7 +121,9 @@ def _add_and_square(target: Any, factor: float, source: Any, length: int) -> flo
     """``target += factor * source``, and return its squared norm."""
     even, odd = splat(0.0), splat(0.0)
     for j in range(0, length, LANES):
-        values = plus_product(load(ahead(target, j), 0, LANES), splat(factor), load(ahead(source, j), 0, LANES))
+        values = plus_product(
+            load(ahead(target, j), 0, LANES), splat(factor), load(ahead(source, j), 0, LANES)
+        )
         store(ahead(target, j), 0, LANES, values)
         even, odd = odd, plus_product(even, values, values)
     return lane_sum(plus_product(even, odd, splat(1.0)))

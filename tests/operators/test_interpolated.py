@@ -18,9 +18,7 @@ from sklearn.gaussian_process.kernels import (
 )
 
 import hodlrkit as hk
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._separation import separated_pairs
-from hodlrkit.geometry._tree import build_tree
+from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.operators import _cheapest, _interpolated, _multipole, _skeletons
 from hodlrkit.operators import _multipole_loops as loops
 from hodlrkit.support import _threads
@@ -90,8 +88,7 @@ def test_the_spectral_error_is_within_the_bound_and_the_bound_within_tol(tol):
 @pytest.mark.parametrize("kernel", [Matern(0.3, nu=0.5), RBF(0.02)], ids=["rough", "short"])
 def test_awkward_points(name, kernel):
     A = hk.KernelMatrix(kernel, point_set(name, 4500), 0.01)
-    if name == "one point":
-        A._fft_product = None
+    A._fft_product = None  # one repeated point counts as a grid
     assert_within(A.interpolated(1e-9), A, 1e-9)
 
 
@@ -185,17 +182,46 @@ def test_exact_products_come_with_their_reason(kernel, points, tol, cause):
 
 
 def test_too_few_samples_are_noticed_and_refined(monkeypatch):
-    efforts = []
+    attempts = []
 
-    def recorded(*arguments, effort, **options):
-        efforts.append(effort)
-        return _skeletons.Skeletons(*arguments, effort=effort, **options)
+    def recorded(*arguments):
+        attempts.append(_skeletons.Skeletons(*arguments))
+        return attempts[-1]
 
-    monkeypatch.setattr(_skeletons, "_OVERSAMPLING", 1.5)
+    monkeypatch.setattr(_skeletons, "_OVERSAMPLING", 0.3)
     monkeypatch.setattr(_interpolated, "Skeletons", recorded)
     A = hk.KernelMatrix(Matern(0.2), point_set("square", 3000))
     assert_within(A.interpolated(1e-8), A, 1e-8)
-    assert len(efforts) > 1
+    assert len(attempts) > 1
+
+
+@pytest.mark.parametrize("length_scale", [0.01, 0.04])
+def test_lone_points_beside_clusters_are_served_though_few_rows_are_checked(length_scale, monkeypatch):
+    monkeypatch.setattr(_interpolated, "_CHECKED_ENTRIES", 0)
+    A = hk.KernelMatrix(RBF(length_scale), point_set("clusters", 12_000))
+    assert_within(A.interpolated(1e-10), A, 1e-10)
+
+
+def test_an_interruption_stops_the_set_up_and_leaves_a_product_usable(monkeypatch):
+    calls, limit = [], [np.inf]
+
+    def kernel(x, y):
+        calls.append(1)
+        if len(calls) > limit[0]:
+            raise KeyboardInterrupt
+        return np.exp(-np.abs(x - y.T))
+
+    monkeypatch.setattr(_threads, "worker_count", lambda: 2)
+    A, x = hk.KernelMatrix(kernel, point_set("line", 2000)), np.ones(2000)
+    fast = A.interpolated(1e-8)
+    expected = fast @ x
+    for interrupted, allowed in ((lambda: A.interpolated(1e-8), 16), (lambda: fast @ x, 3)):
+        limit[0] = len(calls) + allowed
+        with pytest.raises(KeyboardInterrupt):
+            interrupted()
+        assert len(calls) <= limit[0] + 2
+    limit[0] = np.inf
+    assert_array_equal(fast @ x, expected)
 
 
 def test_the_cheapest_product_follows_the_work_and_never_warns():
@@ -221,20 +247,19 @@ def test_the_cross_product_inside_and_outside_the_data(products, name):
 
 @pytest.mark.parametrize("name", ["line", "clusters", "repeats", "sphere"])
 def test_separated_pairs_cover_the_matrix_once(name):
-    points = point_set(name, 300)
-    tree = build_tree(300, 6, points)
-    boxes, covered = Boxes(tree, points), np.zeros((300, 300), int)
+    separation = Separation(point_set(name, 300), 6)
+    tree, boxes, covered = separation.tree, separation.boxes, np.zeros((300, 300), int)
 
     def node_and_run(group):
         node = group // 2 if group >= 2 * tree.leaf_count else group
         level = node.bit_length() - 1
         return node, slice(*tree.bounds(level)[node - 2**level :][:2])
 
-    pairs = list(zip(*(side.tolist() for side in separated_pairs(boxes, 0.5, 10**6)), strict=True))
+    pairs = separation.pairs.T.tolist()
     for target, source in pairs:
         (node, rows), (partner, columns) = node_and_run(target), node_and_run(source)
         covered[rows, columns] += 1
-        assert node != target or boxes.gaps(node, partner) >= 0.5 * boxes.diameters[node]
+        assert node != target or boxes.gaps(node, partner) >= LEAST_GAP * boxes.diameters[node]
     assert (covered == 1).all()
     assert sorted(pair[::-1] for pair in pairs) == pairs
 
