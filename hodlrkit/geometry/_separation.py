@@ -76,7 +76,7 @@ class Separation:
         """The groups that are far from some nodes of a level: (place in ``nodes``, group, gap, angle).
 
         They are the partners of each node and of its ancestors. The angle is the group's diameter over its
-        gap. Groups above the level are cut up until it is at most 1, so they are finest where they are nearest.
+        gap. Groups above the level are cut up until it is at most 1, so the nearest are the finest.
         """
         ancestors = (nodes[:, None] >> np.arange(level + 1)).ravel()
         counts = self._first_pair[ancestors + 1] - self._first_pair[ancestors]

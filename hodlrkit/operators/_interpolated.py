@@ -20,7 +20,7 @@ from hodlrkit.operators._skeletons import Skeletons
 from hodlrkit.operators._tiles import tiled_product
 from hodlrkit.support._checks import EPS, Array
 
-# For 1, 2 and more dimensions. A leaf has between half of this and all of it, which is more than its skeleton.
+# For 1, 2 and more dimensions. Leaves have at least half as many points, which is more than their skeletons.
 _LEAF_SIZES = {1: 64, 2: 128, 3: 192}
 # A product's entries for a smooth kernel, over those between neighbouring leaves.
 _ENTRIES_PER_NEAR_ENTRY = {1: 1.2, 2: 2.0, 3: 3.0}
@@ -158,7 +158,7 @@ class _Check:
 
 
 def _special_rows(skeletons: Skeletons) -> Array:
-    """Rows where errors gather: in the widest and the narrowest leaves, and in the largest boxes' skeletons."""
+    """Rows where errors gather: the widest and narrowest leaves, and the largest boxes' skeletons."""
     separation, leaf_count = skeletons.separation, skeletons.separation.tree.leaf_count
     leaves = leaf_count + np.argsort(separation.boxes.diameters[leaf_count:])
     leaves = np.union1d(leaves[: _SPECIAL_ROWS // 4], leaves[-_SPECIAL_ROWS // 4 :])

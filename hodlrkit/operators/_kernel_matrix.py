@@ -199,9 +199,7 @@ class KernelMatrix(Operator):
         KernelMatrix.__init__(self, kernel, state["points"], state["noise"], stationary=stationary)
 
     def _exact_product(self) -> Product:
-        return Product(
-            self._matmat, self.shape, self.dtype, "tiles" if self._fft_product is None else "FFT"
-        )
+        return Product(self._matmat, self.shape, self.dtype, "tiles" if self._fft_product is None else "FFT")
 
     def _positions(self, points: Array | None = None) -> Array:
         """Where trees should place these points, by default the matrix's own."""

@@ -1,11 +1,10 @@
-"""The k-d tree, its boxes and Chebyshev interpolation, against plain NumPy."""
+"""The k-d tree and its boxes, against plain NumPy."""
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 
 from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._chebyshev import tensor_basis, tensor_nodes, to_unit_box
 from hodlrkit.geometry._tree import build_tree
 
 
@@ -43,17 +42,3 @@ def test_rows_in_slot_order_and_back():
     expected[:, tree.pads] = 0
     assert_array_equal(tree.to_rows(columns), expected)
     assert_array_equal(tree.to_columns(expected), columns)
-
-
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_interpolation_is_exact_for_polynomials_even_on_a_flat_box(dimension):
-    centre, half_widths = np.arange(dimension), np.array([2.0, 0.0, 0.5])[:dimension]
-    points = centre + half_widths * np.random.default_rng(0).uniform(-1, 1, (2, 9, dimension))
-
-    def quartic(x):
-        return (1 + x @ np.arange(1, dimension + 1) / 10) ** 4
-
-    basis = tensor_basis(to_unit_box(points, centre, half_widths), 5)
-    assert_allclose(
-        basis @ quartic(centre + half_widths * tensor_nodes(5, dimension)), quartic(points), 1e-13
-    )

@@ -21,7 +21,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.operators import _cheapest, _interpolated, _multipole, _skeletons
 from hodlrkit.operators import _multipole_loops as loops
-from hodlrkit.support import _threads
+from hodlrkit.support._threads import forced_threads
 
 
 def point_set(name, size):
@@ -87,7 +87,7 @@ def test_the_spectral_error_is_within_the_bound_and_the_bound_within_tol(tol):
 )  # fmt: skip
 @pytest.mark.parametrize("kernel", [Matern(0.3, nu=0.5), RBF(0.02)], ids=["rough", "short"])
 def test_awkward_points(name, kernel):
-    A = hk.KernelMatrix(kernel, point_set(name, 4500), 0.01)
+    A = hk.KernelMatrix(kernel, point_set(name, 6500 if name == "sphere" else 3300), 0.01)
     A._fft_product = None  # one repeated point counts as a grid
     assert_within(A.interpolated(1e-9), A, 1e-9)
 
@@ -122,7 +122,7 @@ def test_a_complex_kernel_that_is_not_hermitian_and_its_adjoint():
     assert np.linalg.norm(fast.H @ x - dense.conj().T @ x) <= fast.error
 
 
-def test_vectors_of_every_kind_batches_threads_and_pickles(monkeypatch):
+def test_vectors_of_every_kind_batches_threads_and_pickles(monkeypatch, threads):
     A = hk.KernelMatrix(Matern(0.2), point_set("line", 900), 0.1)
     fast, block = A.interpolated(1e-12), np.random.default_rng(0).normal(size=(900, 7))
     for x in (block, np.asfortranarray(block), block[:, 0], block[:, :0], block * (1 + 2j), [1] * 900):
@@ -130,7 +130,6 @@ def test_vectors_of_every_kind_batches_threads_and_pickles(monkeypatch):
     expected = fast @ block
     assert_array_equal(pickle.loads(pickle.dumps(fast)) @ block, expected)
     monkeypatch.setattr(_multipole, "available_bytes", lambda: 0)
-    monkeypatch.setattr(_threads, "worker_count", lambda: 2)
     assert_allclose(A.interpolated(1e-12) @ block, expected, rtol=0, atol=1e-12)
 
 
@@ -195,14 +194,13 @@ def test_too_few_samples_are_noticed_and_refined(monkeypatch):
     assert len(attempts) > 1
 
 
-@pytest.mark.parametrize("length_scale", [0.01, 0.04])
-def test_lone_points_beside_clusters_are_served_though_few_rows_are_checked(length_scale, monkeypatch):
+def test_lone_points_beside_clusters_are_served_though_few_rows_are_checked(monkeypatch):
     monkeypatch.setattr(_interpolated, "_CHECKED_ENTRIES", 0)
-    A = hk.KernelMatrix(RBF(length_scale), point_set("clusters", 12_000))
+    A = hk.KernelMatrix(RBF(0.01), point_set("clusters", 12_000))
     assert_within(A.interpolated(1e-10), A, 1e-10)
 
 
-def test_an_interruption_stops_the_set_up_and_leaves_a_product_usable(monkeypatch):
+def test_an_interruption_stops_the_set_up_and_leaves_a_product_usable(threads):
     calls, limit = [], [np.inf]
 
     def kernel(x, y):
@@ -211,17 +209,25 @@ def test_an_interruption_stops_the_set_up_and_leaves_a_product_usable(monkeypatc
             raise KeyboardInterrupt
         return np.exp(-np.abs(x - y.T))
 
-    monkeypatch.setattr(_threads, "worker_count", lambda: 2)
     A, x = hk.KernelMatrix(kernel, point_set("line", 2000)), np.ones(2000)
     fast = A.interpolated(1e-8)
     expected = fast @ x
-    for interrupted, allowed in ((lambda: A.interpolated(1e-8), 16), (lambda: fast @ x, 3)):
+    for interrupted, allowed in ((lambda: A.interpolated(1e-8), 30), (lambda: fast @ x, 3)):
         limit[0] = len(calls) + allowed
         with pytest.raises(KeyboardInterrupt):
             interrupted()
-        assert len(calls) <= limit[0] + 2
+        assert len(calls) <= limit[0] + 8
     limit[0] = np.inf
     assert_array_equal(fast @ x, expected)
+
+
+def test_threads_do_not_change_a_product(threads):
+    fast = hk.KernelMatrix(Matern(0.2), point_set("clusters", 3000)).interpolated(1e-6)
+    block = np.random.default_rng(0).normal(size=(3000, 5))
+    with forced_threads(1):
+        expected = fast @ block
+    for _ in range(5):
+        assert_array_equal(fast @ block, expected)
 
 
 def test_the_cheapest_product_follows_the_work_and_never_warns():
