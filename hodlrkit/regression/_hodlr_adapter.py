@@ -21,7 +21,9 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
 
 # The Fisher information takes probes in batches, until each standard error is known to this share.
-_PROBES_PER_BATCH, _MOST_BATCHES, _ERROR_OF_ERRORS = 32, 64, 0.01
+_ERROR_OF_ERRORS = 0.01
+# A large problem stops at this many probes. Even then the share is at most 1 / √(2 · 256), or 4.4%.
+_FEWEST_PROBES, _MOST_PROBES = 256, 2048
 # From these sizes on, in 2-D and in 3-D, a search usually takes minutes. A fit without one can be larger.
 _SLOW_SEARCH_SIZES, _SIZE_FACTOR_WITHOUT_SEARCH = {2: 20_000, 3: 10_000}, 2.5
 
@@ -117,14 +119,16 @@ def _diagonal(H: HODLR, leaves: Array) -> Array:
 
 def _mean_gram(products: Callable[[Array], Array], size: int) -> Array:
     """The mean of (Mᵢ z)·(Mⱼ z) over random signs z. The same probes serve all i, so it stays definite."""
-    rng, grams = np.random.default_rng(0), []
-    for _ in range(_MOST_BATCHES):
-        images = products(rng.choice([-1.0, 1.0], (size, _PROBES_PER_BATCH)))
+    rng, grams = np.random.default_rng(0), list[Array]()
+    width = int(np.clip(2**22 // size, 4, 32))
+    while len(grams) < np.clip(2**24 // size, _FEWEST_PROBES, _MOST_PROBES):
+        images = products(rng.choice([-1.0, 1.0], (size, width)))
         grams.extend(np.einsum("ink,jnk->kij", images, images))
         mean = np.mean(grams, axis=0)
         # To first order, each probe moves the diagonal of the inverse by these amounts.
         inverse = np.linalg.pinv(mean, hermitian=True)
         moves = np.einsum("ia,kab,ib->ki", inverse, grams, inverse)
-        if (moves.std(axis=0) / len(grams) ** 0.5 <= 2 * _ERROR_OF_ERRORS * inverse.diagonal()).all():
+        errors = moves.std(axis=0) / len(grams) ** 0.5
+        if len(grams) >= 32 and (errors <= 2 * _ERROR_OF_ERRORS * inverse.diagonal()).all():
             break
     return mean

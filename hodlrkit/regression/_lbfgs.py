@@ -19,9 +19,8 @@ from hodlrkit.support._errors import warn
 _ROUNDS = 8
 # In nats. A line search that fails this near the optimum has only met rounding.
 _NEGLIGIBLE_GAIN = 1e-3
-# An end is suspect if the objective falls by more nats than this for each unit of a log-hyperparameter.
-_STEEP = 1.0
-_CHECKED_STEPS = (1.0, 0.1, 0.01)
+# Where the search ends with a large gradient, steps of these lengths in a logarithm must gain less than this.
+_CHECKED_STEPS, _CLEAR_GAIN = (1.0, 0.1, 0.01), 0.1
 
 
 class _Tracked:
@@ -59,14 +58,16 @@ def minimize(
         best.met_infinity = False
         result = scipy.optimize.minimize(best, best.theta, method="L-BFGS-B", jac=True, bounds=bounds)
         gradient, is_at_edge = best.free_gradient(bounds), best.met_infinity
-        is_steep = np.abs(gradient).max() > _STEEP
-        if is_steep and _descends(best, gradient, bounds):
-            continue
+        # The objective and its curvature both grow with the data, so a true optimum's gradient is far less.
+        if gradient @ gradient > 1 + abs(best.value) / 100:
+            if _descends(best, gradient, bounds):
+                continue
+            if is_at_edge or result.status:
+                break
         promised = gradient @ result.hess_inv.dot(gradient) / 2 if "hess_inv" in result else 0.0
-        is_stuck = (is_at_edge or result.status) and (is_steep or promised > _NEGLIGIBLE_GAIN)
-        if not is_stuck:
-            return best.theta, best.value
-        break
+        if (is_at_edge or result.status) and promised > _NEGLIGIBLE_GAIN:
+            break
+        return best.theta, best.value
     cause = "the covariance is not positive definite beyond" if is_at_edge else "L-BFGS made no more progress"
     warn(
         f"The fit stopped short of an optimum: {cause}. Raise alpha, add a WhiteKernel, scale the data, or "
@@ -81,6 +82,6 @@ def _descends(best: _Tracked, gradient: Array, bounds: Array) -> bool:
     theta, value = best.theta, best.value
     for length in _CHECKED_STEPS:
         best(np.clip(theta - length * gradient / np.abs(gradient).max(), *bounds.T))
-        if best.value < value - 100 * _NEGLIGIBLE_GAIN:
+        if best.value < value - _CLEAR_GAIN:
             return True
     return False

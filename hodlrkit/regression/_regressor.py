@@ -43,6 +43,8 @@ _DENSE_SIZE = 1500
 _DENSE_SAMPLE_SIZE = 2000
 # SciPy's limit on the evaluations of one search.
 _MOST_EVALUATIONS = 15_000
+# A fit stores one of these, and the other is made on request.
+_MATRICES = ("L_", "covariance_")
 
 
 class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
@@ -103,6 +105,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         "trend": [StrOptions({"constant", "linear"}), callable, None],
         "reml": ["boolean"],
     }
+    # These defaults serve a model that an earlier release fitted, or whose attributes were set by hand.
+    _format = "dense"
+    _trend = Trend(None, np.empty((0, 0)))
+    _trend_root = _trend_weights = np.empty((0, 0))
 
     def __init__(
         self,
@@ -152,7 +158,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         Parameters
         ----------
         X : array of shape (n, d)
+            The points.
         y : array of shape (n,) or (n, n_targets)
+            The observations. Several targets share the kernel.
 
         Returns
         -------
@@ -160,7 +168,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """
         before = vars(self).copy()
         try:
-            for name in ("L_", "covariance_"):
+            for name in _MATRICES:
                 vars(self).pop(name, None)
             self._cache: dict[str, Any] = {}
             self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
@@ -178,6 +186,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         Parameters
         ----------
         X : array of shape (m, d)
+            The new points.
         return_std, return_cov : bool
             Whether to return the standard deviations too, or else the dense covariance.
 
@@ -215,17 +224,21 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         Parameters
         ----------
         X : array of shape (m, d)
+            The new points.
         n_samples : int
+            How many draws.
         random_state : int or numpy.random.RandomState, optional
+            The source of randomness.
 
         Returns
         -------
         array of shape (m, n_samples) or (m, n_targets, n_samples)
         """
-        if not hasattr(self, "X_train_") or (len(X) <= _DENSE_SAMPLE_SIZE and self._format != "multiscale"):
+        if not hasattr(self, "X_train_"):
             return super().sample_y(X, n_samples, random_state)
         new, current = self._checked_queries(X)[0], self._current_model()
-        if (model := equivalent_model(self._fitted, current)) is None:
+        is_few = len(new) <= _DENSE_SAMPLE_SIZE and self._format != "multiscale"
+        if is_few or not is_numeric(new) or (model := equivalent_model(self._fitted, current)) is None:
             return super().sample_y(X, n_samples, random_state)
         rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
         means = as_columns(self.predict(X))
@@ -332,16 +345,26 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             bool(self.reml),
         )
 
-    def __getattr__(self, name: str) -> Any:
-        # These are not properties, so that they can be assigned, and so that tools which read every attribute
-        # in dir(), such as a notebook's display, do not make a dense matrix.
-        if name == "L_" and "covariance_" in vars(self):
-            return scipy.linalg.cholesky(self.covariance_.toarray(), lower=True, overwrite_a=True)
-        if name == "covariance_" and "L_" in vars(self):
-            no_columns = np.zeros((len(self._fitted.points), 1))
-            self.covariance_ = self._compressing_adapter().factorize(self._fitted, no_columns)[0]
-            return self.covariance_
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+    @property
+    def L_(self) -> Array:
+        """The dense lower Cholesky factor. A large model does not need it, and makes it on each access."""
+        if "L_" in vars(self):
+            return vars(self)["L_"]
+        return scipy.linalg.cholesky(self.covariance_.toarray(), lower=True, overwrite_a=True)
+
+    @L_.setter
+    def L_(self, factor: Array) -> None:
+        vars(self)["L_"] = factor
+
+    @functools.cached_property
+    def covariance_(self) -> Any:
+        """The compressed covariance of ``y_train_``. A small model makes it on the first access."""
+        check_is_fitted(self, "X_train_")
+        return self._compressing_adapter().factorize(self._fitted, np.zeros((len(self._fitted.points), 1)))[0]
+
+    def __dir__(self) -> list[str]:
+        # Tools that read every attribute, such as a notebook's display, must not start such work.
+        return [name for name in super().__dir__() if name not in _MATRICES or name in vars(self)]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "client": None}
@@ -351,9 +374,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         added = {"method": "hodlr", "trend": None, "reml": False, "progress": None, "client": None}
         super().__setstate__({**added, **state})
         if "_noise" in state:  # A model that version 0.1 fitted.
-            self._format, self._trend, self._cache = "hodlr", Trend(None, self.X_train_), {}
+            self._format = "hodlr"
             self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), vars(self).pop("_noise"))
-            self._trend_root, self._trend_weights = np.empty((0, 0)), self._basis()
             self.trend_coef_ = np.empty((0, *self.y_train_.shape[1:]))
 
     def __sklearn_clone__(self) -> "GaussianProcessRegressor":
@@ -446,9 +468,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return adapter, -least
 
     def _condition(self, adapter: Adapter, best: float | None) -> None:
-        likelihood, points = self._likelihood(), self._points().copy()
-        self._fitted = Model(copy.deepcopy(self.kernel_), points, as_noise(self.alpha, len(points)))
-        report = as_reporter(self.progress)
+        vars(self).pop("_fitted", None)
+        likelihood, report = self._likelihood(), as_reporter(self.progress)
         report("fit: factorize and solve", 0, 2)
         try:
             H, sums = adapter.factorize(self._fitted, likelihood.columns)
@@ -471,6 +492,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self.log_marginal_likelihood_value_ = best
         report("fit: factorize and solve", 2, 2)
 
+    @functools.cached_property
+    def _fitted(self) -> Model:
+        """The model as ``fit`` left it. Later edits to ``kernel_`` and ``X_train_`` do not reach it."""
+        points = self._points().copy()
+        return Model(copy.deepcopy(self.kernel_), points, as_noise(self.alpha, len(points)))
+
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not _HOOKS[name]
 
@@ -482,7 +509,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             return HodlrAdapter(Compressor.checked(self.tol, self.rank, self.max_kl, self.leaf_size))
         fitted = self._fitted if "covariance_" in vars(self) else None
         max_kl = 1.0 if self.max_kl is None else float(self.max_kl)
-        return MultiscaleAdapter(max_kl, self.client, self.progress, fitted=fitted, cache=self._cache)
+        return MultiscaleAdapter(
+            max_kl, self.client, self.progress, fitted=fitted, cache=vars(self).get("_cache", {})
+        )
 
     def _adapter_and_matrix(self) -> tuple[Adapter, Any]:
         """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""

@@ -8,7 +8,6 @@
 Each stage holds its pattern fixed, so that its objective is smooth.
 """
 
-import contextlib
 import copy
 import math
 from dataclasses import dataclass, replace
@@ -111,14 +110,15 @@ class StagedSearch:
                 return result
         (first, budget, gain), *others = self._stages()
         # The user may know better than the pilot, whose values can even be singular on more points.
-        attempts = [[rough], [start]] if value is None and rough is not start else [[rough, start]]
-        best = max(
-            (self._run(first, budget, starts, bounds, gain) for starts in attempts), key=lambda end: end.value
-        )
+        first = self._planned(first, budget, [rough, start])
+        starts = [rough, start] if value is None else [max(rough, start, key=first.value)]
+        ends = [self._scoring(first, each, bounds, gain) for each in np.unique(starts, axis=0)]
+        best = max(ends, key=lambda end: end.value)
         for stage, budget, gain in others:
-            planned, best = best.theta, self._run(stage, budget, [best.theta], bounds, gain)
+            planned = best.theta
+            best = self._scoring(self._planned(stage, budget, [planned]), planned, bounds, gain)
         if others and np.abs(best.theta - planned).max() > PLAN_REACH:
-            best = self._run(stage, budget, [best.theta], bounds, gain)
+            best = self._scoring(self._planned(stage, budget, [best.theta]), best.theta, bounds, gain)
         if not best.converged and math.isfinite(best.value):
             warn(
                 "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add "
@@ -164,14 +164,16 @@ class StagedSearch:
         gain = float(np.clip(self._adapter.max_kl * size / 1e6, _FINAL_GAIN, _ROUGH_GAIN))
         return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, gain)]
 
-    def _run(self, stage: Stage, budget: float, starts: list[Array], bounds: Array, gain: float) -> Optimum:
-        """Score from the better of the starts, with the plan of the first that is not singular."""
-        for start in starts if self._adapter is not None else []:
-            with contextlib.suppress(*[NotPositiveDefiniteError] * (start is not starts[-1])):
-                stage = replace(stage, adapter=self._adapter.held_at(stage.at(start), budget))
-                break
-        start = max(starts, key=stage.value) if len(starts) > 1 else starts[0]
-        return self._scoring(stage, start, bounds, gain)
+    def _planned(self, stage: Stage, budget: float, candidates: list[Array]) -> Stage:
+        """The stage with a fixed plan: that of the first hyperparameters for which there is one."""
+        if self._adapter is None:
+            return stage
+        try:
+            return replace(stage, adapter=self._adapter.held_at(stage.at(candidates[0]), budget))
+        except ValueError as error:  # A singular covariance, or a budget that is out of reach.
+            if len(candidates) == 1:
+                raise type(error)(f"For the kernel {stage.model.kernel}: {error}") from None
+        return self._planned(stage, budget, candidates[1:])
 
     def _scoring(self, stage: Stage, start: Array, bounds: Array, gain: float) -> Optimum:
         # A signal's variance stays on the log scale, where its ridge with the length scale is straight.

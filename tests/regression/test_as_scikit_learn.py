@@ -73,6 +73,13 @@ def test_predictions_follow_an_edit(regressor, edit):
         assert deviations[0] == pytest.approx(0.025904, rel=0.01)
 
 
+def test_a_model_can_be_assembled_by_hand():
+    ours, theirs = Regressor(), Theirs(KERNEL, optimizer=None).fit(*sample_data(50, 1))
+    vars(ours).update(vars(theirs))
+    assert_allclose(ours.predict(GRID, True), theirs.predict(GRID, True), rtol=1e-9)
+    assert ours.log_marginal_likelihood(KERNEL.theta) == pytest.approx(theirs.log_marginal_likelihood_value_)
+
+
 def test_the_likelihood_follows_edited_targets_and_alpha(regressor):
     models = [kind(KERNEL, optimizer=None).fit(*sample_data(200, 1)) for kind in (regressor, Theirs)]
     for model in models:
