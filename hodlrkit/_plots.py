@@ -17,9 +17,30 @@ _DRAWN_LEVELS = 10
 
 
 def plot_ranks(H: HODLR, ax: "Axes | None" = None) -> "Axes":
-    """Draw the blocks of H in the order of its tree, coloured by rank, and return the axes.
+    """Draw the blocks of H in the order of its tree, coloured by rank.
 
     The dense blocks on the diagonal are grey, as is everything below the tenth level.
+
+    Parameters
+    ----------
+    H : HODLR
+        The matrix to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the picture.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> import hodlrkit as hk
+    >>> H = hk.compress(hk.KernelMatrix(RBF(0.1), np.linspace(0, 1, 800), noise=0.01), rng=0)
+    >>> hk.plot_ranks(H).set_title("RBF on a line")
+    Text(0.5, 1.0, 'RBF on a line')
     """
     if not isinstance(H, HODLR):
         raise TypeError(f"H must be a HODLR matrix, not {type(H).__name__}.")

@@ -1,4 +1,9 @@
-"""Products with the storage, for vectors stored as rows in slot order."""
+"""Products with a HODLR matrix, for vectors stored as rows in slot order.
+
+The tree is cut at one level into subtrees that fit the cache. A first pass multiplies within each subtree,
+and projects its part of x on the blocks above the cut. A second pass adds what those blocks bring from the
+other subtrees. Cost, for rank r: O(n r log n) a vector.
+"""
 
 import numpy as np
 
@@ -8,6 +13,7 @@ from hodlrkit.support._threads import run_tasks, split_range, task_count
 
 # A subtree's part of the vectors should stay in the cache while all levels pass over it.
 _CACHED_ITEMS = 2**16
+# The deepest level to cut at.
 _MAX_SPLIT = 8
 
 
@@ -34,7 +40,7 @@ def _accumulate(storage: Storage, leaves: Array, levels: range, x: Array, y: Arr
     span = max(_CACHED_ITEMS // count, 512)
     split = min(tree.depth, _MAX_SPLIT, max(tree.slot_count // span, tasks - 1).bit_length())
 
-    plan = np.array([levels, np.cumsum([0, *ranks])[:-1]], np.int64).T.copy()
+    numbers, firsts = np.array(levels, np.int64), np.cumsum([0, *ranks])
     crossing = sum(rank for level, rank in zip(levels, ranks, strict=True) if level < split)
     sums = np.empty((2**split, count, crossing), x.dtype)
 
@@ -42,6 +48,11 @@ def _accumulate(storage: Storage, leaves: Array, levels: range, x: Array, y: Arr
         return np.empty(count * max(ranks, default=0), x.dtype)
 
     runs = split_range(2**split, tasks)
-    run_tasks(lambda run: apply_within(storage.table, leaves, plan, split, *run, x, y, sums, work()), runs)
+    run_tasks(
+        lambda run: apply_within(storage.table, leaves, numbers, firsts, split, *run, x, y, sums, work()),
+        runs,
+    )
     if crossing:
-        run_tasks(lambda run: apply_across(storage.table, plan, split, *run, y, sums, work()), runs)
+        run_tasks(
+            lambda run: apply_across(storage.table, numbers, firsts, split, *run, y, sums, work()), runs
+        )

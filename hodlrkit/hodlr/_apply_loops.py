@@ -1,4 +1,4 @@
-"""Compiled products with the storage, one subtree of rows at a time."""
+"""The two compiled passes of ``_apply``."""
 
 from typing import Any
 
@@ -21,6 +21,7 @@ def apply_within(
     table: Array,
     leaves: Array,
     levels: Array,
+    firsts: Array,
     split: int,
     start: int,
     stop: int,
@@ -29,8 +30,10 @@ def apply_within(
     sums: Array,
     work: Array,
 ) -> None:
-    """For the subtrees start..stop of level ``split``, add to y what x gives within each, and put into
-    ``sums`` its projections on the blocks above. ``levels`` rows are (level, first column in ``sums``).
+    """The first pass, for the subtrees ``range(start, stop)`` of level ``split``.
+
+    With leaves, y is overwritten; without, it is added to. A subtree's projections on the block of
+    ``levels[i]`` go to its ``sums``, from column ``firsts[i]`` on.
     """
     count, total = x.shape
     span = total >> split
@@ -45,13 +48,13 @@ def apply_within(
                     part(y, 0, count, leaf * width, width),
                     TRANSPOSE,
                 )
-        for index in range(levels.shape[0] - 1, -1, -1):
-            level = levels[index, 0]
+        for index in range(len(levels) - 1, -1, -1):
+            level = levels[index]
             length = total >> (level + 1)
             if level < split:
                 child = left // length
                 basis = factor_rows(table, 1 - child % 2, (1 << level) + child // 2, child % 2, length, x)
-                out = part(sums[subtree], 0, count, levels[index, 1], basis.shape[0])
+                out = part(sums[subtree], 0, count, firsts[index], basis.shape[0])
                 if basis.shape[0]:
                     project(
                         part(basis, 0, basis.shape[0], left % length, span),
@@ -65,13 +68,21 @@ def apply_within(
 
 @entry_point
 def apply_across(
-    table: Array, levels: Array, split: int, start: int, stop: int, y: Array, sums: Array, work: Array
+    table: Array,
+    levels: Array,
+    firsts: Array,
+    split: int,
+    start: int,
+    stop: int,
+    y: Array,
+    sums: Array,
+    work: Array,
 ) -> None:
-    """Add to y what reaches the subtrees start..stop from the others, given all their ``sums``."""
+    """The second pass: add to y what reaches these subtrees from the others, given all their ``sums``."""
     count, total = y.shape
     span = total >> split
-    for index in range(levels.shape[0]):
-        level = levels[index, 0]
+    for index in range(len(levels)):
+        level = levels[index]
         length, subtrees = total >> (level + 1), 1 << max(split - level - 1, 0)
         for subtree in range(start, stop if level < split else start):
             child = subtree // subtrees
@@ -83,7 +94,7 @@ def apply_across(
             if subtree == start or subtree % subtrees == 0:
                 clear(coefficients)
                 for other in range((child ^ 1) * subtrees, ((child ^ 1) + 1) * subtrees):
-                    add(coefficients, 1.0, part(sums[other], 0, count, levels[index, 1], rank))
+                    add(coefficients, 1.0, part(sums[other], 0, count, firsts[index], rank))
             target = part(y, 0, count, subtree * span, span)
             expand(target, 1.0, coefficients, part(basis, 0, rank, subtree * span % length, span))
 

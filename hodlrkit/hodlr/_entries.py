@@ -1,4 +1,4 @@
-"""Read entries out of the storage."""
+"""Read entries out of the storage. For rank r, a block of p × q entries costs O(p q r log n)."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The public matrix type."""
+"""The public HODLR matrix. It checks arguments, and leaves the work to the modules beside it."""
 
 import functools
 from collections.abc import Callable
@@ -43,6 +43,18 @@ class HODLR(Operator):
 
     ``H + G``, ``H - G`` and ``H @ G`` for two matrices on one tree, and ``c * H`` and ``H / c`` for a
     number, give a ``HODLR`` that is exact to rounding. With any other operator they stay lazy, as in SciPy.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> import hodlrkit as hk
+    >>> H = hk.compress(hk.KernelMatrix(RBF(0.1), np.linspace(0, 1, 800), noise=0.01), rng=0)
+    >>> y = H.sample(1, rng=0)[0]
+    >>> np.allclose(H @ H.solve(y), y)
+    True
+    >>> round(H.logdet())
+    -3580
     """
 
     def __init__(self, storage: Storage, origin: Origin | None = None) -> None:
@@ -82,35 +94,153 @@ class HODLR(Operator):
         return self._origin.kl
 
     def solve(self, b: Any) -> Array:
-        """Return x with H x = b, for b of shape (n,) or (n, k), to a backward error near rounding.
+        """Solve H x = b, to a backward error near rounding.
 
-        Raises ``numpy.linalg.LinAlgError`` if H, or a block on its diagonal, is singular.
+        Parameters
+        ----------
+        b : array_like of shape (n,) or (n, k)
+            One right-hand side, or one in each column. A block is much quicker than its columns one by one.
+
+        Returns
+        -------
+        ndarray
+            x, in the shape of ``b``.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If H, or a block on its diagonal, is singular.
+
+        Warns
+        -----
+        AccuracyWarning
+            If H is so near singular that x may have no correct digit.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.solve([6.0, 4.0])
+        array([1., 1.])
         """
         return on_vectors(functools.partial(self._in_slot_order, self._solver.solve), self, b, "b")
 
     def inv(self) -> LinearOperator:
-        """Return H⁻¹ as an operator that solves, such as SciPy's iterative solvers take for ``M``."""
+        """Return H⁻¹ as an operator, such as SciPy's iterative solvers take for ``M``.
+
+        Returns
+        -------
+        LinearOperator
+            Its products call ``solve``. For an inverse with entries, see ``inverse``.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.inv() @ [6.0, 4.0]
+        array([1., 1.])
+        """
         self._solver.factorization()
         return Inverse(self)
 
     def logdet(self) -> float:
-        """Return log det H of a positive definite H. For any other, see ``slogdet``."""
+        """Return the log-determinant of a positive definite H. For any other, see ``slogdet``.
+
+        Returns
+        -------
+        float
+            The natural logarithm of det H.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If H is not positive definite. The message names the likely cause.
+
+        Warns
+        -----
+        AccuracyWarning
+            If H is so near singular that rounding may have moved the result by 0.01.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> round(H.logdet(), 4)
+        1.3863
+        """
         return self._checked_logdet(self._cholesky())
 
     def slogdet(self) -> tuple[Any, float]:
-        """Return the determinant's sign, or its phase if H is complex, and the log of its magnitude."""
+        """Return the determinant of any regular H, as ``numpy.linalg.slogdet`` does.
+
+        Returns
+        -------
+        sign : float or complex
+            The determinant's sign, or its phase if H is complex.
+        logarithm : float
+            The natural logarithm of its magnitude.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If H, or a block on its diagonal, is singular.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> hk.compress([[0.0, 1.0], [1.0, 0.0]]).slogdet()
+        (-1.0, 0.0)
+        """
         factors = self._solver.factorization()
         if isinstance(factors, Cholesky):
             return self.dtype.type(1).item(), self._checked_logdet(factors)
         return self._solver.slogdet(factors)
 
     def factor(self) -> SymmetricFactor:
-        """Return an operator W with W Wᴴ = H. It has a ``solve`` of its own."""
+        """Return a symmetric factor of a positive definite H.
+
+        Returns
+        -------
+        LinearOperator
+            W with W Wᴴ = H. It is not triangular. ``W``, ``W.T`` and ``W.H`` each have a ``solve``.
+
+        Raises
+        ------
+        NotPositiveDefiniteError
+            If H is not positive definite.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> W = hk.compress([[4.0, 2.0], [2.0, 2.0]]).factor()
+        >>> W @ (W.T @ [1.0, 0.0])
+        array([4., 2.])
+        """
         self._cholesky()
         return SymmetricFactor(self)
 
     def sample(self, size: int = 1, rng: Seed = None) -> Array:
-        """Return ``size`` draws from N(0, H) as rows. Complex draws are circularly symmetric."""
+        """Draw from the Gaussian with mean zero and covariance H.
+
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        rng : int or numpy.random.Generator, optional
+            A seed or a generator, for draws that can be repeated.
+
+        Returns
+        -------
+        ndarray of shape (size, n)
+            One draw in each row. Complex draws are circularly symmetric.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.sample(3, rng=0).shape
+        (3, 2)
+        """
         size, generator, factor = as_count(size, "size", 0), as_rng(rng), self.factor()
         require_memory(
             3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size."
@@ -123,10 +253,42 @@ class HODLR(Operator):
         return factor._matmat(noise.T).T
 
     def diagonal(self) -> Array:
+        """Return the diagonal.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            A copy, in the caller's order.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.diagonal()
+        array([4., 2.])
+        """
         return _entries.diagonal(self._storage)
 
     def entries(self, rows: Any, columns: Any) -> Array:
-        """Return the dense block with these rows and columns."""
+        """Return a dense block, without forming the rest.
+
+        Parameters
+        ----------
+        rows, columns : sequence of int
+            Indices in any order. They may repeat, and negative ones count from the end.
+
+        Returns
+        -------
+        ndarray of shape (len(rows), len(columns))
+            The entries where those rows and columns cross.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.entries([0], [1, 0])
+        array([[2., 4.]])
+        """
         rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
         require_dense(
             (len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.", copies=4
@@ -134,23 +296,81 @@ class HODLR(Operator):
         return _entries.subblock(self._storage, rows, columns)
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
-        """Return the dense matrix, unless it needs more than ``max_bytes`` (by default, what is free)."""
+        """Return the dense matrix.
+
+        Parameters
+        ----------
+        max_bytes : float, optional
+            The most memory that it may take. The default is what is free.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+            All the entries.
+
+        Raises
+        ------
+        MemoryError
+            If they would not fit.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.toarray().tolist()
+        [[4.0, 2.0], [2.0, 2.0]]
+        """
         require_dense(
             self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
         )
         return _entries.dense(self._storage)
 
     def add_diagonal(self, shift: Any) -> "HODLR":
-        """Return H + diag(shift), for a number or a vector of shape (n,)."""
+        """Return H + diag(shift).
+
+        Parameters
+        ----------
+        shift : number or array_like of shape (n,)
+            What to add to every diagonal entry, or to each.
+
+        Returns
+        -------
+        HODLR
+            The sum, which shares its off-diagonal blocks with H.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.add_diagonal(0.5).diagonal()
+        array([4.5, 2.5])
+        """
         shift, size = as_numbers(shift, "shift", allow_complex=True), self.shape[0]
         if shift.shape not in ((), (size,), (size, 1)):
             raise ValueError(f"shift must be a number or have shape ({size},), not {shift.shape}.")
         return HODLR(_algebra.add_diagonal(self._storage, shift.ravel()))
 
     def add_low_rank(self, U: Any, V: Any = None) -> "HODLR":
-        """Return H + U Vᴴ, for U and V of shape (n,) or (n, k). V is U by default.
+        """Return H + U Vᴴ.
 
-        A symmetric H stays so if U Vᴴ is symmetric, as it is for ``V = -U``.
+        Parameters
+        ----------
+        U : array_like of shape (n,) or (n, k)
+            The left factor.
+        V : array_like in the shape of U, optional
+            The right factor. The default is U.
+
+        Returns
+        -------
+        HODLR
+            The sum. A symmetric H stays so if U Vᴴ is symmetric, as it is for ``V = -U``.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.add_low_rank([1.0, 2.0]).toarray().tolist()
+        [[5.0, 4.0], [4.0, 6.0]]
         """
         size = self.shape[0]
         left = as_vectors(U, size, "U").reshape(size, -1)
@@ -160,7 +380,28 @@ class HODLR(Operator):
         return HODLR(_algebra.add_low_rank(self._storage, left, right))
 
     def recompress(self, *, tol: float | None = None, rank: int | None = None) -> "HODLR":
-        """Return a smaller G with ‖H − G‖₂ ≤ ``tol`` ‖H‖₂, or with no block above ``rank``, or both."""
+        """Return a smaller matrix G near H. Give ``tol``, ``rank`` or both.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Keep ‖H − G‖₂ ≤ ``tol`` ‖H‖₂. Where the diagonal spans many orders, the same holds after scaling
+            it to 1, so that the small rows keep their digits too.
+        rank : int, optional
+            The largest rank of a block. If it keeps ``tol`` from being met, there is a warning.
+
+        Returns
+        -------
+        HODLR
+            G, on the same tree. It need not be positive definite where H is.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 1e-9], [1e-9, 2.0]], tol=1e-14, leaf_size=1)
+        >>> H.recompress(tol=1e-6).ranks
+        (array([0]),)
+        """
         if tol is None and rank is None:
             raise TypeError("recompress needs to know what it may drop. Pass tol, rank or both.")
         rank = None if rank is None else as_count(rank, "rank", 0)
@@ -169,9 +410,31 @@ class HODLR(Operator):
         return HODLR(storage, Origin(self.matvecs, advice=advice) if error else self._origin)
 
     def inverse(self, *, tol: float | None = None) -> "HODLR":
-        """Return H⁻¹ as a matrix X, with ‖X − H⁻¹‖₂ ≤ ``tol`` ‖H⁻¹‖₂ or else as exact as rounding allows.
+        """Return H⁻¹ as a matrix, for its entries and for further algebra.
 
-        It is for entries of the inverse and for further algebra. ``solve`` and ``inv`` solve more accurately.
+        ``solve`` and ``inv`` solve more accurately.
+
+        Parameters
+        ----------
+        tol : float, optional
+            Keep ‖X − H⁻¹‖₂ ≤ ``tol`` ‖H⁻¹‖₂. By default X is as exact as rounding allows.
+
+        Returns
+        -------
+        HODLR
+            X, on the same tree.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If H, or a block on its diagonal, is singular.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.inverse().diagonal()
+        array([0.5, 1. ])
         """
         storage = invert(self._solver, _as_tolerance(tol))
         return HODLR(
@@ -179,7 +442,25 @@ class HODLR(Operator):
         )
 
     def dot(self, x: Any) -> Any:
-        """Return the product with a vector, a block of columns, a number, a HODLR matrix or an operator."""
+        """Multiply by what stands on the right, as ``@`` and ``*`` do.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,) or (n, k), number, HODLR or LinearOperator
+            A ``HODLR`` must be on the same tree.
+
+        Returns
+        -------
+        ndarray, HODLR or LinearOperator
+            An array for vectors, a ``HODLR`` for a number or a ``HODLR``, and otherwise a lazy product.
+
+        Examples
+        --------
+        >>> import hodlrkit as hk
+        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
+        >>> H.dot([1.0, 1.0])
+        array([6., 4.])
+        """
         if isinstance(x, HODLR):
             return HODLR(_algebra.multiply(self._storage, x._storage))
         return HODLR(_algebra.scale(self._storage, _as_factor(x))) if np.isscalar(x) else super().dot(x)
@@ -263,13 +544,13 @@ class HODLR(Operator):
         return 30 * self._cholesky().logdet_rounding
 
     def _shifted_solver(self, shift: float) -> Callable[[Array], Array]:
-        # Singular values far below the shift hardly change (H + shift·I)⁻¹.
+        # Terms far below the shift hardly change (H + shift·I)⁻¹.
         factors = self._truncated(0.03 * shift)._shifted(shift)._cholesky()
         return functools.partial(self._in_slot_order, factors.solve)
 
     @property
     def _refactorizes_quickly(self) -> bool:
-        # Where the leaves are much of H, a factorization is quick to repeat, and a dozen are large to keep.
+        # If the leaves are much of H, factorizing again is quick, and keeping many factors takes much memory.
         return 2**21 <= self.nbytes <= 4 * self._storage.leaves.nbytes
 
     def _shifted(self, shift: complex) -> "HODLR":
@@ -282,6 +563,7 @@ class HODLR(Operator):
         return self.symmetric and isinstance(self._solver.cholesky(), Cholesky)
 
     def _cholesky(self) -> Cholesky:
+        """The symmetric factorization, or an error that says why there is none."""
         if not self.symmetric:
             raise NotPositiveDefiniteError(
                 "H is not positive definite: it is not stored as symmetric. Use solve and slogdet, or build "

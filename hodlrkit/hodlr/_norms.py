@@ -8,7 +8,7 @@ import scipy.linalg
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import apply_rows
-from hodlrkit.hodlr._storage import Level, Storage, adjoints, row_norms
+from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
@@ -53,6 +53,7 @@ def power_norm(tree: Tree, dtype: np.dtype, multiply: RowMap, adjoint: RowMap) -
 
 
 def spectral_norm(storage: Storage) -> float:
+    """An estimate that costs four products, and is seldom far below the norm."""
     maps = (functools.partial(apply_rows, matrix) for matrix in (storage, storage.adjoint()))
     return max(power_norm(storage.tree, storage.dtype, *maps), storage.norm_estimate)
 
@@ -60,19 +61,19 @@ def spectral_norm(storage: Storage) -> float:
 def frobenius_norm(storage: Storage) -> float:
     unit = magnitude(storage) or 1.0
 
-    def gram(level: Level, rows: Array) -> Array:
-        stack = level.stack(rows)
-        return stack @ adjoints(stack)
-
     total = np.square(row_norms(storage.leaves.reshape(len(storage.leaves), -1)) / unit).sum()
     for level in (level for side in storage.sides for level in side):
         # ‖Σ uₖ vₖᴴ‖² is the inner product of the Gram matrices of the u and of the v.
-        square = np.vdot(gram(level, level.second), gram(level, level.first) / unit).real / unit
+        first, second = level.grams()
+        square = np.vdot(second, first / unit).real / unit
         total += 2 * square if storage.hermitian else square
     return unit * float(np.sqrt(total))
 
 
 def level_thresholds(depth: int, norm: float, tol: float = 0.0) -> Array:
-    """What each level may drop for a relative error of ``tol`` in all, and at least its rounding error."""
+    """What each level may drop for a relative error of ``tol`` in all, and at least its rounding error.
+
+    The shares fall by √2 a level, as the blocks and their norms shrink.
+    """
     shares = 0.5 ** (np.arange(depth) / 2)
     return norm * np.maximum(tol * shares / (shares.sum() or 1.0), EPS * shares**2)

@@ -11,14 +11,17 @@ from hodlrkit.hodlr._storage import Level, Storage
 from hodlrkit.support._checks import Array
 from hodlrkit.support._fields import Fields
 
-VERSION = 1
-
 _SIDES = ("upper", "lower")
 
 
 def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
+    """Version 1, which every release reads, promises SVD form. Version 2 has the same arrays without it."""
+    if all(level.is_in_svd_form() for side in storage.sides for level in side):
+        marks = {"version": np.array(1, np.int64)}
+    else:
+        marks = {"version": np.array(2, np.int64), "kind": np.frombuffer(b"HODLR", np.uint8)}
     arrays: dict[str, Array] = {
-        "version": np.array(VERSION, np.int64),
+        **marks,
         "symmetric": np.array(storage.hermitian, np.int64),
         "matvecs": np.array(origin.matvecs, np.int64),
         "kl": np.array([] if origin.kl is None else [origin.kl], np.float64),

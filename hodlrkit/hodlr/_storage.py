@@ -1,4 +1,8 @@
-"""What a HODLR matrix stores: dense leaves, and for each level the factors of all its blocks."""
+"""What a HODLR matrix stores: dense leaves, and for each level the factors of all its blocks.
+
+Indices are in *slot order*, which ``geometry/_tree.py`` defines along with pads and the numbers of nodes.
+For rank r and leaves of width w, a Hermitian matrix has about n (w + r log₂(n / w)) numbers.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,6 +15,8 @@ from hodlrkit.support._checks import Array
 
 # The columns of ``Storage.table``.
 RANK, FIRST, SECOND = range(3)
+# How far rounding may have moved the inner products of a level in SVD form.
+_NEAR_SVD = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,7 @@ class Level:
 
     @functools.cached_property
     def starts(self) -> Array:
+        """The first row of each block."""
         return np.cumsum(self.ranks) - self.ranks
 
     @functools.cached_property
@@ -67,6 +74,23 @@ class Level:
         stacked = np.zeros(kept.shape + rows.shape[1:], rows.dtype)
         stacked[kept] = rows
         return stacked
+
+    def grams(self) -> tuple[Array, Array]:
+        """For each block, the inner products of the rows of ``first``, and of those of ``second``."""
+        first, second = self.stack(self.first), self.stack(self.second)
+        return first @ adjoints(first), second @ adjoints(second)
+
+    def is_in_svd_form(self) -> bool:
+        if not np.allclose(row_norms(self.second), 1, rtol=0, atol=_NEAR_SVD):
+            return False
+        first, second = self.grams()
+        squares, identity = first.diagonal(axis1=1, axis2=2).real, np.eye(first.shape[1])
+        allowed = _NEAR_SVD * squares[:, :1]
+        return bool(
+            (np.abs(second * (1 - identity)) <= _NEAR_SVD).all()
+            and (np.abs(first * (1 - identity)) <= allowed[:, None]).all()
+            and (np.diff(squares) <= allowed).all()
+        )
 
     def select(self, kept: Array) -> "Level":
         if kept.all():
@@ -141,7 +165,7 @@ class Storage:
 
     @functools.cached_property
     def leaf_diagonals(self) -> Array:
-        """A copy, since each entry read in place costs a cache miss."""
+        """The diagonal of each leaf. It is kept as a copy, since each entry read in place is a cache miss."""
         return self.leaves.diagonal(axis1=1, axis2=2).copy()
 
     @functools.cached_property
@@ -213,7 +237,7 @@ def clear_leaf_pads(tree: Tree, leaves: Array) -> None:
 
 
 def clear_level_pads(tree: Tree, level: Level) -> Level:
-    """Orthonormalizing can leave rounding errors there, which count for much beside a pad's diagonal of 1."""
+    """Zero the pads of ``second``, where orthonormalizing can leave rounding errors."""
     if len(tree.pads) and len(level.second):
         is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)[level.owners, 1]
         level.second[:, tree.width - 1 :: tree.width][is_padded] = 0
@@ -225,5 +249,5 @@ def adjoints(stack: Array) -> Array:
 
 
 def row_norms(rows: Array) -> Array:
-    # Not by the BLAS, whose threads would go on spinning beside ours.
+    # einsum avoids the BLAS, whose idle threads would go on spinning and slow ours down.
     return np.sqrt(np.einsum("...i,...i->...", rows.conj(), rows).real)

@@ -1,4 +1,8 @@
-"""Low-rank terms for all the nodes of a level at once, and the matrix that such terms add up to."""
+"""Low-rank terms for all the nodes of a level at once, and the matrix that such terms add up to.
+
+Sums, products and the inverse are all built this way, from the root down. The terms that meet in a block are
+truncated together, by QR and an SVD. Cost: O(n k²) for a level that receives k terms.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple

@@ -19,6 +19,8 @@ def covariance() -> None:
     for H in (hk.compress(A, rng=0), hk.compress(A, max_kl=0.1, rng=0)):
         H.solve(H.sample(2, rng=0).T)
     hk.validate(A, H, rng=0)
+    # On a long line the factorization first shrinks the leaves.
+    hk.compress(_kernel_matrix(8000, 1), rng=0).logdet()
 
 
 def multiscale() -> None:

@@ -60,7 +60,7 @@ def test_a_file_is_a_plain_archive_and_keeps_every_bit(kind, saved):
     assert_identical(hk.load(saved), H)
     with np.load(saved, allow_pickle=False) as archive:
         assert {array.dtype.kind for array in archive.values()} <= set("fciu")
-        assert archive["version"] == 1
+        assert archive["version"] in (1, 2)
 
 
 def test_any_cut_is_refused(saved):

@@ -1,4 +1,12 @@
-"""The factorization of a general or indefinite matrix. It pivots within blocks, never across them."""
+"""The factorization of a general or indefinite matrix, by LU at the leaves and Woodbury's formula above.
+
+Divided by its children's diagonal blocks, a node's block is I + [[0, U₁V₂ᴴ], [U₂V₁ᴴ, 0]]. Woodbury's formula
+inverts that through the LU of the small core [[I, V₂ᴴU₂], [V₁ᴴU₁, I]]. So rows are pivoted within a leaf or
+a core, and never across blocks. Cost, for rank r: O(n r² log² n) to factorize, and O(n r log n) to solve.
+
+Ambikasaran and Darve, "An O(N log N) fast direct solver for partial hierarchically semi-separable matrices",
+2013.
+"""
 
 import functools
 

@@ -1,7 +1,6 @@
-"""Compiled factorization of a general matrix.
+"""The compiled loops of ``_lu``, whose docstring defines U, V and the core.
 
-Divided by its children's diagonal blocks, a node's block is I + [[0, U₁V₂ᴴ], [U₂V₁ᴴ, 0]], which the
-Woodbury formula inverts through the core [[I, V₂ᴴU₂], [V₁ᴴU₁, I]]. One panel holds the U, and another the V.
+Each walks the subtree of ``root`` if ``below`` is set, and otherwise visits ``root`` alone.
 """
 
 from typing import Any
@@ -80,6 +79,7 @@ def solve(
 def _bases(
     table: Array, layout: Layout, factors: Pivoted, node: int
 ) -> tuple[Array, Array, Array, Array, Array]:
+    """A node's U₁, U₂, V₁ and V₂, as rows, and its core."""
     above, below, top = table[0, node, RANK], table[table.shape[0] - 1, node, RANK], layout.tops[node]
     u1, u2 = halves(factors.columns, top, above, node)[0], halves(factors.columns, top, below, node)[1]
     v1, v2 = halves(factors.rows, top, below, node)[0], halves(factors.rows, top, above, node)[1]

@@ -54,7 +54,7 @@ class Crosses(NamedTuple):
 
 
 class InverseTerms(NamedTuple):
-    """Where the terms of an inverse lie, and their weights."""
+    """Where the terms of the selected inverse lie, and the σ² of each."""
 
     layout: Layout
     starts: Array  # of each node's run in ``squares``
@@ -66,8 +66,8 @@ class Pivoted(NamedTuple):
 
     leaves: Array
     leaf_pivots: Array
-    columns: Array
-    rows: Array
+    columns: Array  # the panel of the U
+    rows: Array  # the panel of the V
     cores: Array
     core_pivots: Array
     pivot_starts: Array

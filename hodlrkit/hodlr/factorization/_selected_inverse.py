@@ -1,8 +1,11 @@
-"""The inverse of a real positive definite matrix as a sum over its nodes, for traces and diagonals.
+"""The selected inverse: the parts of H⁻¹ that gradients and variances need, without forming it.
 
-Whitened by its children's factors W₁ and W₂, a node's block is Σ σ p qᵀ with orthonormal p and q, and
-canonical correlations σ < 1. With c² = 1 − σ², a = σW₁⁻ᵀp / c and b = W₂⁻ᵀq / c, H⁻¹ is the sum of the
-leaves' inverses and of one term [[aaᵀ, −abᵀ], [−baᵀ, σ²bbᵀ]] for each σ.
+H is real and positive definite. Divided by its children's factors W₁ and W₂, a node's block is Σ σ p qᵀ with
+orthonormal p and q, and canonical correlations σ < 1. Let c² = 1 − σ², a = σW₁⁻ᵀp / c and b = W₂⁻ᵀq / c.
+Then H⁻¹ is the sum of the leaves' inverses and of one term [[aaᵀ, −abᵀ], [−baᵀ, σ²bbᵀ]] for each σ.
+One walk down the tree finds every a and b. Cost, for rank r: O(n r² log² n), as for the factorization.
+
+After Erisman and Tinney, "On computing certain elements of the inverse of a sparse matrix", 1975.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,8 @@ from hodlrkit.support._memory import require_memory
 
 
 class SelectedInverse:
+    """The terms of H⁻¹. ``_rows`` holds each a and b in slot order, where the panel has p and q."""
+
     def __init__(self, factors: Cholesky) -> None:
         from hodlrkit.hodlr.factorization._selected_inverse_loops import find_terms
 

@@ -72,11 +72,12 @@ def find_terms(
 
 @helper
 def _own_terms(p: Array, q: Array, core: Array, a: Array, b: Array, squares: Any, work: Any) -> None:
+    """Write a node's σ², and its a and b before they are divided by the children's factors."""
     rank, length = p.shape
     rotation = matrix_from(work, rank, rank)
     singular_rotation(p, rotation, ahead(work, rank * rank))
     mix(rotation, p, a), mix(rotation, q, b)
-    # The core has 1 − σ² as the factorization rounded it.
+    # Take c² = 1 − σ² from the core, so that it has the same rounding errors as the factorization.
     multiply_lower(core, rotation, ADJOINT)
     for k in range(rank):
         squares[k] = squared_norm(row(a, k), length)

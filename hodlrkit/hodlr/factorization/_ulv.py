@@ -1,8 +1,12 @@
-"""A factorization by unitary transformations, for the matrices on which the LU loses too many digits.
+"""The ULV factorization, by unitary transformations, for matrices on which the LU loses too many digits.
 
 It is backward stable whatever the blocks on the diagonal are, at several times the LU's time and memory.
 From the leaves up, a rotation of each node's equations frees most of them from all other nodes, a rotation
 of its unknowns makes those triangular, and what is left of two siblings is merged.
+Cost, for rank r: O(n r² log² n).
+
+Chandrasekaran, Gu and Pals, "A fast ULV decomposition solver for hierarchically semiseparable
+representations", 2006.
 """
 
 import functools
@@ -28,7 +32,7 @@ class _Elimination(NamedTuple):
 
 
 class ULV:
-    """It can solve only if its log-determinant is finite."""
+    """Check that ``slogdet`` is finite before solving: otherwise the matrix is singular."""
 
     def __init__(self, storage: Storage) -> None:
         self._tree = tree = storage.tree
@@ -92,6 +96,7 @@ class ULV:
 
 
 def _eliminate(blocks: Array, left: Array, right: Array) -> tuple[_Elimination, Array, Array, Array]:
+    """Free what equations each node can. Return the step, and the smaller blocks and bases that are left."""
     kept = left.shape[2]
     equations, left = np.linalg.qr(left, mode="complete")
     coupled, free = np.split(adjoints(equations) @ blocks, [kept], axis=1)
