@@ -62,16 +62,16 @@ def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int)
     return Cells(*map(np.concatenate, zip(*finished, strict=True))), labels
 
 
-def partitions(boxes: Boxes, summaries: Summaries, cells: Cells, openings: int) -> Array:
-    """For each cell, the ``openings + 1`` nodes that are left after opening the most urgent ones."""
-    openings = min(openings, summaries.tree.leaf_count - 1)
-    if openings == 0:
-        return np.ones((len(cells.centres), 1), int)
-    opened = _most_urgent(boxes, summaries, cells, openings)[0]
-    # Among the opened nodes and their children, those that appear once are the root and the ones left.
-    nodes = np.sort(np.hstack([opened, 2 * opened, 2 * opened + 1]), axis=1)
-    is_single = (np.diff(nodes, prepend=1) > 0) & (np.diff(nodes, append=0) != 0)
-    return nodes[is_single].reshape(len(nodes), -1)
+def partitions(boxes: Boxes, summaries: Summaries, cells: Cells, size: int) -> list[Array]:
+    """For each cell, open the most urgent boxes until those that are left hold ``size`` pseudo-observations."""
+    most = min(3 * size // summaries.rank, summaries.tree.leaf_count - 1)
+    opened, counts = _most_urgent(boxes, summaries, cells, most)[0], summaries.counts
+    totals = counts[1] + np.cumsum(counts[2 * opened] + counts[2 * opened + 1] - counts[opened], axis=1)
+    lengths = np.count_nonzero(totals <= size, axis=1)
+    return [
+        np.setdiff1d(np.concatenate([[1], 2 * nodes[:length], 2 * nodes[:length] + 1]), nodes[:length], True)
+        for nodes, length in zip(opened, lengths, strict=True)
+    ]
 
 
 def _most_urgent(boxes: Boxes, summaries: Summaries, cells: Cells, count: int) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from hodlrkit.multiscale._sparsify import sparsify
 from hodlrkit.operators._cheapest import Product, cheapest_cross_product, cheapest_product
 from hodlrkit.operators._cluster_tiles import ClusterTiles
 from hodlrkit.operators._factored import FactoredCovariance
@@ -163,8 +164,6 @@ class Kriging:
         return draws[copies.ravel()]
 
     def _matheron(self, points: Array, variances: Array, count: int, rng: Any) -> Array:
-        from hodlrkit import sparsify
-
         A, size = self._A, self._size
         coordinates = A._evaluator.embed(points)
         white = A._evaluator.white_noise(coordinates)
@@ -238,7 +237,7 @@ class Kriging:
             if on_grid is not None:
                 return lambda block: on_grid(np.pad(block, ((0, len(points)), (0, 0))))[self._size :]
         # No solve follows that would damp this product's error, so it gets a tighter bound.
-        error = max(0.1 * _PRODUCT_ERROR * self._noise_level, self._rounding)
+        error = max(0.1 * _PRODUCT_ERROR * float(np.quantile(A._nugget, 0.1)), self._rounding)
         product: Product = cheapest_cross_product(A, points, error, columns, products)
         if self._client is None or product.name != "tiles":
             return product.matmat

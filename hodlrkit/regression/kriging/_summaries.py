@@ -69,6 +69,8 @@ class Summaries:
         for level in reversed(range(depth)):
             nodes = np.arange(1 << level, 2 << level)
             run_tasks(summarize_nodes, np.split(nodes, range(step, len(nodes), step)))
+        #: The number of pseudo-observations of each node.
+        self.counts = np.count_nonzero(self._members != EMPTY, axis=1)
 
     def observations(self, nodes: Array) -> Observations:
         members, is_leaf = self._members[nodes], nodes >= self.tree.leaf_count

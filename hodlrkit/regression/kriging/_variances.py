@@ -25,10 +25,28 @@ from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._cluster import Cluster
 from hodlrkit.support._threads import run_tasks, split_range
 
-#: Each round's number of boxes, of pseudo-observations in a box, and of observations that it takes whole.
-ROUNDS = ((60, 8, 1500), (80, 12, 1500), (96, 18, 4000), (112, 28, 6000), (128, 44, 8000))
-#: A variance has settled when a round changes it by less than this share.
-SETTLED = 0.006
+
+class Round(NamedTuple):
+    #: The number of pseudo-observations in a cell's problem.
+    size: int
+    #: The most that one box may have.
+    rank: int
+    #: How many urgent boxes make a cell too large. It grows slower than size, so that each round is finer.
+    crowd: int
+    #: Up to this many observations, one exact factorization serves all cells instead.
+    whole: int
+
+
+ROUNDS = (
+    Round(420, 8, 56, 1500),
+    Round(760, 12, 56, 1500),
+    Round(1400, 20, 80, 4000),
+    Round(2700, 32, 128, 6000),
+    Round(5200, 48, 200, 8000),
+)
+# A variance has settled when a round changes it by less than the first share, or by less than the second
+# after a change three times as large.
+_STEADY, _CONVERGING = 0.003, 0.01
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
 _STRIP = 128
@@ -57,7 +75,7 @@ class LocalKriging:
     def __init__(self, A: KernelMatrix) -> None:
         self._A, positions = A, A._positions()
         self._positions = positions if positions.shape[1] else np.zeros((len(positions), 1))
-        self._tree = build_tree(len(positions), ROUNDS[0][1], self._positions)
+        self._tree = build_tree(len(positions), ROUNDS[0].rank, self._positions)
         self._boxes = Boxes(self._tree, self._positions)
         self._summaries: dict[int, Summaries] = {}
 
@@ -77,18 +95,18 @@ class LocalKriging:
         solve = functools.partial(_explained_variances, self._A._evaluator)
         cluster = None if client is None else Cluster(client, solve)
         self.log = []
-        for box_count, rank, whole in ROUNDS:
+        changes = np.full(len(targets), np.nan)
+        for size, rank, crowd, whole in ROUNDS:
             is_exact, before = self._tree.size <= whole, variances[waiting]
-            summaries = self._summaries_of(ROUNDS[0][1] if is_exact else rank)
+            summaries = coarsest = self._summaries_of(ROUNDS[0].rank)
             if is_exact:
-                cell_of, nodes = 0 * waiting, self._tree.leaf_count + np.arange(self._tree.leaf_count)[None]
+                cell_of, nodes = 0 * waiting, [self._tree.leaf_count + np.arange(self._tree.leaf_count)]
             else:
-                cells, cell_of = find_cells(self._boxes, summaries, positions[waiting], box_count * 4 // 5)
-                nodes = partitions(self._boxes, summaries, cells, box_count - 1)
-            groups = np.split(
-                waiting[np.argsort(cell_of, kind="stable")], np.cumsum(np.bincount(cell_of))[:-1]
-            )
-            step = _NUMBERS_PER_BATCH // (box_count * rank**2)
+                summaries = self._summaries_of(rank)
+                cells, cell_of = find_cells(self._boxes, coarsest, positions[waiting], crowd)
+                nodes = partitions(self._boxes, summaries, cells, size)
+            groups = np.split(waiting[np.argsort(cell_of)], np.cumsum(np.bincount(cell_of))[:-1])
+            step = _NUMBERS_PER_BATCH // (size * rank)
             for start in range(0, len(groups), step):
                 batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
                 problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
@@ -100,11 +118,21 @@ class LocalKriging:
             self.log.append((len(groups), len(waiting), variances.copy()))
             if is_exact:
                 return variances, waiting[np.isnan(variances[waiting])]
-            after = variances[waiting]
-            waiting = waiting[~(np.abs(after - before) <= SETTLED * after + ROUNDING * prior[waiting])]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                beyond_rounding = np.abs(variances[waiting] - before) - ROUNDING * prior[waiting]
+                change = np.where(beyond_rounding <= 0, 0, beyond_rounding / np.abs(variances[waiting]))
+            has_settled, changes[waiting] = self._has_settled(change, changes[waiting]), change
+            waiting = waiting[~has_settled]
             if not len(waiting):
                 break
         return variances, waiting
+
+    def _has_settled(self, change: Array, last_change: Array) -> Array:
+        """Changes are NaN until two rounds have given a variance."""
+        if self._A._evaluator.decays_with_distance:
+            return (change <= _STEADY) | ((change <= _CONVERGING) & (3 * change <= last_change))
+        # Where distant points may matter as much as near ones, two rounds can agree by chance.
+        return (change <= _STEADY) & (last_change <= _CONVERGING)
 
     def _summaries_of(self, rank: int) -> Summaries:
         if rank not in self._summaries:
