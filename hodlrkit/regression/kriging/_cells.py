@@ -63,7 +63,7 @@ def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int)
 
 
 def partitions(boxes: Boxes, summaries: Summaries, cells: Cells, size: int) -> list[Array]:
-    """For each cell, open the most urgent boxes until those that are left hold ``size`` pseudo-observations."""
+    """For each cell, open the most urgent boxes until the rest hold ``size`` pseudo-observations."""
     most = min(3 * size // summaries.rank, summaries.tree.leaf_count - 1)
     opened, counts = _most_urgent(boxes, summaries, cells, most)[0], summaries.counts
     totals = counts[1] + np.cumsum(counts[2 * opened] + counts[2 * opened + 1] - counts[opened], axis=1)

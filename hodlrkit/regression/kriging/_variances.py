@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._tree import build_tree
@@ -46,7 +46,7 @@ ROUNDS = (
 )
 # A variance has settled when a round changes it by less than the first share, or by less than the second
 # after a change three times as large.
-_STEADY, _CONVERGING = 0.003, 0.01
+_STEADY, _CONVERGING = 0.004, 0.02
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
 _STRIP = 128
@@ -94,7 +94,6 @@ class LocalKriging:
         variances, waiting = np.full(len(targets), np.nan), np.arange(len(targets))
         solve = functools.partial(_explained_variances, self._A._evaluator)
         cluster = None if client is None else Cluster(client, solve)
-        self.log = []
         changes = np.full(len(targets), np.nan)
         for size, rank, crowd, whole in ROUNDS:
             is_exact, before = self._tree.size <= whole, variances[waiting]
@@ -115,7 +114,6 @@ class LocalKriging:
                     variances[group] = prior[group] - explained
                     if leave_out:
                         variances[group] = self._left_out(group, problem, variances[group], explained)
-            self.log.append((len(groups), len(waiting), variances.copy()))
             if is_exact:
                 return variances, waiting[np.isnan(variances[waiting])]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -132,7 +130,7 @@ class LocalKriging:
         if self._A._evaluator.decays_with_distance:
             return (change <= _STEADY) | ((change <= _CONVERGING) & (3 * change <= last_change))
         # Where distant points may matter as much as near ones, two rounds can agree by chance.
-        return (change <= _STEADY) & (last_change <= _CONVERGING)
+        return (change <= _STEADY) & (last_change <= _CONVERGING / 2)
 
     def _summaries_of(self, rank: int) -> Summaries:
         if rank not in self._summaries:
@@ -176,40 +174,43 @@ def _explained_variances(evaluator: Evaluator, problems: list[LocalProblem]) -> 
 
 def _quadratic_forms(evaluator: Evaluator, problem: LocalProblem) -> Array:
     """kᵀ C⁻¹ k for each target, with C the sources' covariance. For one left out, k is a unit vector."""
-    out = np.zeros(len(problem.targets))
+    from hodlrkit.regression.kriging._dense_loops import whiten_in_place
+
+    forms = np.zeros(len(problem.targets))
     if not len(problem.sources):
-        return out
+        return forms
     factor, kept = _factorize(evaluator, problem)
-    for start in range(0, len(out), _TARGETS_PER_SOLVE):
+    for start in range(0, len(forms), _TARGETS_PER_SOLVE):
         run = slice(start, start + _TARGETS_PER_SOLVE)
         rows, left_out = evaluator.cross(problem.targets[run], problem.sources[kept]), problem.left_out[run]
+        rows = np.ascontiguousarray(rows)
         rows[left_out != EMPTY] = left_out[left_out != EMPTY, None] == kept
-        whitened = blas.dtrsm(1.0, factor, rows.T, lower=True, overwrite_b=True)
-        out[run] = np.einsum("ij,ij->j", whitened, whitened)
-    return out
+        whiten_in_place(factor, rows)
+        forms[run] = np.einsum("ij,ij->i", rows, rows)
+    return forms
 
 
 def _factorize(evaluator: Evaluator, problem: LocalProblem) -> tuple[Array, Array]:
-    """Return a Cholesky factor of the sources' covariance, and the sources that it covers."""
-    factor, failed = lapack.dpotrf(
-        _lower_triangle(evaluator, problem), lower=True, clean=False, overwrite_a=True
-    )
-    if not failed:
+    """Return the upper Cholesky factor of the sources' covariance, and the sources that it covers."""
+    from hodlrkit.regression.kriging._dense_loops import cholesky_in_place
+
+    factor = _upper_triangle(evaluator, problem)
+    if cholesky_in_place(factor):
         return factor, np.arange(len(factor))
     # Leave out the sources that the others determine to rounding.
-    covariance = _lower_triangle(evaluator, problem)
+    covariance = _upper_triangle(evaluator, problem)
     scales = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance / scales / scales[:, None], tol=8 * EPS, lower=True)
+    factor, pivots, rank, _ = lapack.dpstrf(covariance / scales / scales[:, None], tol=8 * EPS)
     kept = pivots[:rank] - 1
-    return np.asfortranarray(scales[kept, None] * factor[:rank, :rank]), kept
+    return np.ascontiguousarray(factor[:rank, :rank] * scales[kept]), kept
 
 
-def _lower_triangle(evaluator: Evaluator, problem: LocalProblem) -> Array:
+def _upper_triangle(evaluator: Evaluator, problem: LocalProblem) -> Array:
     sources, present = problem.sources, problem.present
-    covariance = np.zeros((len(sources), len(sources)), order="F")
+    covariance = np.zeros((len(sources), len(sources)))
     for start in range(0, len(sources), _STRIP):
         run = slice(start, start + _STRIP)
-        covariance[start:, run] = evaluator.cross(sources[run], sources[start:]).T
+        covariance[run, start:] = evaluator.cross(sources[run], sources[start:])
     places = np.cumsum(present).reshape(present.shape) - 1
     box, row, column = np.nonzero(present[:, :, None] & present[:, None, :])
     covariance[places[box, row], places[box, column]] += problem.noise[box, row, column]
