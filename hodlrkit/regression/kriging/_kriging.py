@@ -32,6 +32,8 @@ from hodlrkit.support._threads import split_range
 
 # Residuals, as a root mean square in units of s. Even at 10⁸ points the means are then within 1% of σ.
 _RESIDUAL = 1e-6
+# Rounding and the product's error may leave a residual this many times its tolerance without a warning.
+_MARGIN = 1e4
 # The error of a product with A, in units of s².
 _PRODUCT_ERROR = 1e-3
 _EXPECTED_STEPS = 8
@@ -74,10 +76,11 @@ class Kriging:
         # Columns are solved at unit size, so that no square overflows.
         units = np.where(block.any(axis=0), np.abs(block).max(axis=0), 1.0)
         block = block / units
-        # A draw of the model has bᵀA⁻¹b = n. Larger columns get its tolerance, and smaller ones a tighter.
+        # A draw of the model has bᵀA⁻¹b = n. A column in excess of that needs more digits.
         sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", block, self._H.solve(block))))
-        tolerances = _RESIDUAL * np.clip(np.sqrt(self._size) / units, 1e-6 * sizes, sizes)
-        multiply = self._product(self._A, block.shape[1], _EXPECTED_STEPS)
+        excess = np.clip(sizes * units / np.sqrt(self._size), 1, 1e4)
+        tolerances = _RESIDUAL * sizes / excess
+        multiply = self._product(self._A, block.shape[1], _EXPECTED_STEPS, self._noise_level / excess.max())
         return (self._solve(multiply, block, tolerances) * units).reshape(given.shape)
 
     def means(self, new: Any, weights: Any) -> Array:
@@ -181,7 +184,7 @@ class Kriging:
         for run in runs:
             normals = rng.standard_normal((run.stop - run.start, padded.shape[0])).T
             prior = prior_draws(multiply_joint, W, normals, np.sqrt(np.maximum(variances, padding / 16)))
-            weights = self._solve(multiply, prior[:size], np.full(normals.shape[1], 1e-2))
+            weights = self._solve(multiply, prior[:size], np.full(normals.shape[1], 1e-5 * np.sqrt(size)))
             draws[:, run] = prior[size:] - predict(weights)
         return draws
 
@@ -192,8 +195,7 @@ class Kriging:
         rows = np.unique(np.linspace(0, self._size - 1, _CHECKED_ROWS).astype(int))
         product = tiled_product(A._evaluator, A._coordinates[rows], A._coordinates, solution)
         residuals = (block[rows] - product - A._nugget[rows, None] * solution[rows]) / scales[rows, None]
-        sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", block, solution)) / self._size)
-        if (np.sqrt(np.mean(residuals**2, axis=0)) > np.maximum(0.01 * sizes, tolerances)).any():
+        if (np.sqrt(self._size * np.mean(residuals**2, axis=0)) > _MARGIN * tolerances).any():
             warn(
                 "Conjugate gradients did not reach the exact model's weights, so predictions may be off by "
                 "more than 1% of a deviation. The covariance is close to singular, or its approximation is "

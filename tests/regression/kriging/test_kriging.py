@@ -7,6 +7,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern, WhiteKernel
 
@@ -179,15 +180,14 @@ def test_a_solve_that_fails_says_so():
         kriging.solve(np.cos(np.arange(400)))
 
 
-class UnitVectors:
-    """Stands in for a generator, so that the draws D give their covariance D Dᵀ without sampling error."""
-
-    def __init__(self):
-        self.used = 0
+class Balanced:
+    """Stands in for a generator. Its normals have exactly unit sample covariance, so draws have no scatter."""
 
     def standard_normal(self, shape):
-        self.used += shape[0]
-        return np.eye(*shape, self.used - shape[0])
+        return (
+            np.sqrt(max(shape))
+            * scipy.stats.ortho_group.rvs(max(shape), random_state=0)[: shape[0], : shape[1]]
+        )
 
 
 @pytest.mark.parametrize(
@@ -200,11 +200,9 @@ def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
     points = around_a_hole(60)
     new = np.vstack([transect(2, 30), transect(2, 30)[:2], points[:2], points[2:3] + 1e-5])
     kriging, dense = models(kernel, points, noise)
-    count = len(np.unique(new, axis=0)) if kernel.diag(new)[0] == 1 else len(new)
     if route == "Matheron":
         monkeypatch.setattr(_kriging, "_DENSE", 0)
-        count += len(points) - (2 if noise == 0 and count < len(new) else 0)
-    draws, exact = kriging.sample(new, count, UnitVectors()), dense.covariance(new)
+    draws, exact = kriging.sample(new, 100, Balanced()) / 10, dense.covariance(new)
     deviations = np.sqrt(np.abs(exact.diagonal()))
     assert (np.abs(draws @ draws.T - exact) <= 0.02 * np.outer(deviations, deviations) + 1e-12).all()
 
