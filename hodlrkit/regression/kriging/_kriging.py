@@ -38,6 +38,7 @@ _MARGIN = 1e4
 _PRODUCT_ERROR = 1e-3
 _EXPECTED_STEPS = 8
 _CHECKED_ROWS = 32
+_WATCHED_DRAWS = 4
 # Up to this many points, dense linear algebra is the quickest.
 _DENSE = 3000
 # Up to this many variances that do not settle take a solve each.
@@ -179,13 +180,20 @@ class Kriging:
         runs = self._column_runs(count, 16 * padded.shape[0])
         width, products = count // len(runs), _EXPECTED_STEPS * len(runs)
         multiply_joint = self._product(self._joint(coordinates, white), width, products, padding.min())
-        multiply, predict = self._product(A, width, products), self._cross_product(points, width, len(runs))
+        multiply, predict = self._product(A, width, products), self._cross_product(points, width, products)
+
+        def kriging_errors(prior: Array, residual: float) -> Array:
+            weights = self._solve(multiply, prior[:size], np.full(prior.shape[1], residual * np.sqrt(size)))
+            return prior[size:] - predict(weights)
+
+        def effect(change: Array) -> float:
+            errors = kriging_errors(change[:, :_WATCHED_DRAWS], 1000 * _RESIDUAL)
+            return float(np.sqrt(np.mean(errors**2 / np.maximum(variances, padding / 16)[:, None])))
+
         draws = np.empty((len(points), count))
         for run in runs:
             normals = rng.standard_normal((run.stop - run.start, padded.shape[0])).T
-            prior = prior_draws(multiply_joint, W, normals, np.sqrt(np.maximum(variances, padding / 16)))
-            weights = self._solve(multiply, prior[:size], np.full(normals.shape[1], 1e-5 * np.sqrt(size)))
-            draws[:, run] = prior[size:] - predict(weights)
+            draws[:, run] = kriging_errors(prior_draws(multiply_joint, W, normals, effect), 10 * _RESIDUAL)
         return draws
 
     def _solve(self, multiply: Callable[[Array], Array], block: Array, tolerances: Array) -> Array:

@@ -19,17 +19,19 @@ from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 
-_CHECKED_STEPS = (1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90)
-# The change from one check to the next, in the root mean square and in units of the scales.
+_CHECKED_STEPS = (1, 2, 4, 7, 12, 20, 33, 55, 90)
+# The change from one check to the next, in deviations. It alters a variance by far less.
 _SETTLED = 0.02
 
 
-def prior_draws(multiply: Callable[[Array], Array], W: Any, normals: Array, scales: Array) -> Array:
-    """Turn standard normal columns into draws, whose last rows are right to a small share of ``scales``."""
+def prior_draws(
+    multiply: Callable[[Array], Array], W: Any, normals: Array, effect: Callable[[Array], float]
+) -> Array:
+    """Turn standard normal columns into draws. ``effect`` says in deviations what a change to them does."""
     lengths = np.linalg.norm(normals, axis=0)
     runs = [BlockLanczos(column[:, None], keep_basis=False) for column in (normals / lengths).T]
     bases: list[list[Array]] = [[] for _ in runs]
-    draws = np.full(normals.shape, np.inf)
+    draws, change = None, np.inf
     for step in range(1, _CHECKED_STEPS[-1] + 1):
         for run, basis in zip(runs, bases, strict=True):
             basis.append(run.block)
@@ -37,14 +39,14 @@ def prior_draws(multiply: Callable[[Array], Array], W: Any, normals: Array, scal
         if step in _CHECKED_STEPS:
             roots = [np.hstack(basis) @ _root_column(run) for run, basis in zip(runs, bases, strict=True)]
             before, draws = draws, W @ (np.column_stack(roots) * lengths)
-            change = np.sqrt(np.mean(((draws - before)[-len(scales) :] / scales[:, None]) ** 2))
+            change = np.inf if before is None else effect(draws - before)
             if change <= _SETTLED:
-                return draws
+                return np.asarray(draws)
     warn(
         f"The draws have not settled: their last change was {change:.0%} of a deviation. The covariance is "
         "close to singular. Raise the noise (alpha), or draw at fewer points."
     )
-    return draws
+    return np.asarray(draws)
 
 
 def _root_column(run: BlockLanczos) -> Array:

@@ -181,7 +181,7 @@ def test_a_solve_that_fails_says_so():
 
 
 class Balanced:
-    """Stands in for a generator. Its normals have exactly unit sample covariance, so draws have no scatter."""
+    """A generator whose normals have exactly unit sample covariance, which leaves no scatter."""
 
     def standard_normal(self, shape):
         return (
