@@ -11,7 +11,7 @@ from _common import parse_options, save_figure
 from matplotlib import cbook
 from matplotlib.colors import LightSource
 from scipy.ndimage import gaussian_filter
-from sklearn.gaussian_process.kernels import Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
 
@@ -27,9 +27,9 @@ static = np.random.default_rng(0).standard_normal(truth.shape)
 cloudiness = sum(width * gaussian_filter(static, width) * width**0.5 for width in (2, 5, 12))
 hidden = cloudiness > np.quantile(cloudiness, 0.8)
 
-# A variance in m², a length scale in km, and the noise in m².
-kernel = 100.0**2 * hk.kernels.OnSphere(Matern(1.0, nu=1.5)) + WhiteKernel(1.0)
-model = hk.GaussianProcessRegressor(kernel, method="multiscale", trend="linear", progress=True)
+# A variance in m² and a length scale in km. Rounding to whole metres is noise of variance 1/12.
+kernel = 100.0**2 * hk.kernels.OnSphere(Matern(1.0, nu=1.5))
+model = hk.GaussianProcessRegressor(kernel, alpha=1 / 12, method="multiscale", trend="linear", progress=True)
 start = time.perf_counter()
 model.fit(lon_lat[~hidden], truth[~hidden])
 print(f"Fitted {np.sum(~hidden):,} elevations in {time.perf_counter() - start:.1f} s.\n\n{model.summary()}\n")
@@ -38,9 +38,8 @@ start = time.perf_counter()
 means, deviations = model.predict(lon_lat[hidden], return_std=True)
 errors = truth[hidden] - means
 print(f"Predicted {hidden.sum():,} hidden elevations in {time.perf_counter() - start:.1f} s.")
-print(
-    f"R.m.s. error {np.sqrt(np.mean(errors**2)):.1f} m; the model expects {np.sqrt(np.mean(deviations**2)):.1f} m."
-)
+actual, expected = np.sqrt(np.mean(errors**2)), np.sqrt(np.mean(deviations**2))
+print(f"The r.m.s. error is {actual:.1f} m, and the model expects {expected:.1f} m.")
 print(f"{np.mean(np.abs(errors) < 1.96 * deviations):.1%} lie within their 95% intervals.\n")
 draw = model.sample_y(lon_lat[hidden], random_state=0)[:, 0]
 print(model.validate(rng=0))
