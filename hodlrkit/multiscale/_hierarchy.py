@@ -8,7 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,18 @@ from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
-# By the dimension of the surface that the points lie on: each box's coarse variables, the most points that a
-# box has without a skeleton, and the fewest in a skeleton.
-_SIZES = {1: (4, 16, 8), 2: (6, 48, 24), 3: (10, 128, 64), 4: (15, 256, 128)}
+
+class _Sizes(NamedTuple):
+    """How many variables and points a box has, as tuned for speed at a given KL."""
+
+    coarse: int
+    largest_leaf: int
+    most_without_skeleton: int
+    smallest_skeleton: int
+
+
+# By the dimension of the surface that the points lie on.
+_SIZES = {1: _Sizes(4, 16, 16, 8), 2: _Sizes(8, 20, 44, 24), 3: _Sizes(10, 26, 128, 64), 4: _Sizes(15, 40, 256, 128)}
 _LARGEST_SKELETON = 1024
 _SAMPLE_BOXES, _SAMPLE_PAIRS = 48, 16
 _NO_PAIRS = np.empty((0, 2), np.int64)
@@ -61,11 +70,11 @@ def build_hierarchy(
     """Return it with A's covariances. Interpolation may cost about ``tolerance`` nats on each level."""
     positions = np.ascontiguousarray(A._positions())
     positions = positions if positions.shape[1] else np.zeros((len(positions), 1))
-    tree = build_tree(len(positions), 2 * _SIZES[min(positions.shape[1], 4)][0], positions)
+    tree = build_tree(len(positions), _SIZES[min(positions.shape[1], 4)].largest_leaf, positions)
     dimension = _surface_dimension(tree, positions)
-    coarse, most_exact, count = _SIZES[dimension]
+    coarse, largest_leaf, most_exact, count = _SIZES[dimension]
     if dimension != min(positions.shape[1], 4):
-        tree = build_tree(len(positions), 2 * coarse, positions)
+        tree = build_tree(len(positions), largest_leaf, positions)
     boxes, scales = Boxes(tree, positions), _scales(A, tree)
     inexact_levels = sum(tree.node_length(level) > most_exact for level in range(tree.depth))
     pairs = list(itertools.islice(near_and_far_pairs(boxes), inexact_levels))
