@@ -8,12 +8,15 @@ from hodlrkit.support._checks import Array
 
 # Many boxes touch a node. This share of the distance between the centres ranks them.
 CENTRE_WEIGHT = 0.1
+# A box below this share of the node's size counts as farther, by the root of how much smaller it is. The many
+# small boxes of a cluster would otherwise crowd out the large neighbours on the node's other sides.
+SMALL_SHARE, MOST_SMALLNESS = 0.3, 1e4
 
 
 @helper
 def _distance(low: Array, high: Array, node: int, other: int, is_box: bool) -> float:
     """The distance from a node to a box, or else a lower bound on that to any box inside ``other``."""
-    gap = centres = 0.0
+    gap = centres = own_size = size = 0.0
     for axis in range(low.shape[1]):
         start, end = row(low, node)[axis], row(high, node)[axis]
         first, last, centre = row(low, other)[axis], row(high, other)[axis], (start + end) / 2
@@ -21,7 +24,9 @@ def _distance(low: Array, high: Array, node: int, other: int, is_box: bool) -> f
         step = centre - (first + last) / 2 if is_box else max(max(centre - last, first - centre), 0.0)
         gap += apart * apart
         centres += step * step
-    return math.sqrt(gap) + CENTRE_WEIGHT * math.sqrt(centres)
+        own_size, size = max(own_size, end - start), max(size, last - first)
+    smallness = min(SMALL_SHARE * own_size / size, MOST_SMALLNESS) if own_size > 0 else 1.0
+    return (math.sqrt(gap) + CENTRE_WEIGHT * math.sqrt(centres)) * math.sqrt(max(smallness, 1.0))
 
 
 @entry_point

@@ -20,8 +20,6 @@ from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
-# The share of a group's nearest neighbours that lie within its outer ring.
-INNER_SHARE = 2 / 3
 
 
 class Layout(NamedTuple):
@@ -55,18 +53,15 @@ class Tile:
 
 
 def condition(tile: Tile, evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
-    """The groups' rows, and the nats that the two outer rings of each one's neighbours gain."""
+    """The groups' rows, and the nats that each segment gains, given those before it."""
     from hodlrkit.multiscale._conditionals_loops import condition_groups
 
     segments = tile.layout.segments
     values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
     blocks, work = tile.pairs.evaluate(evaluator, known), np.empty(square_size(segments))
     require_definite(condition_groups(tile.layout, blocks, noise, values, gains, work))
-    neighbours = np.diff(segments.starts) - 2 * tile.members
-    rings = (neighbours[:, None] * INNER_SHARE ** np.arange(2, -1, -1)).astype(np.int64)
-    edges = np.append(0, np.cumsum(segments.lengths))[segments.starts[:-1, None] + tile.members + rings]
-    ring_gains = np.diff(np.append(0, np.cumsum(gains))[edges], axis=1)
-    return Rows(segments.heights, segments.widths, tile.indices(), values), ring_gains
+    gains = np.diff(np.append(0, np.cumsum(gains))[np.append(0, np.cumsum(segments.lengths))])
+    return Rows(segments.heights, segments.widths, tile.indices(), values), gains
 
 
 def square_size(segments: Segments) -> int:

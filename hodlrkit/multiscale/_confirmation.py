@@ -58,12 +58,13 @@ class Confirmation:
             # For two different probes u and v, the mean of (uᵀX²v)² is tr X⁴.
             fourth_moments.append(np.square(images.T @ images)[np.triu_indices(_PROBES, 1)].mean())
             second, fourth = squares.sum() / probes, float(np.mean(fourth_moments))
-            ratio = ratio or self._ratio_to_norm(factor, images, second)
+            # Far above the budget, the norm says enough.
+            ratio = ratio or (self._ratio_to_norm(factor, images, second) if second < 6 * self._budget else 1.0)
             # The estimate is close to a chi-squared variable, of at least one degree of freedom a probe.
             freedom = probes * (max(second**2 / fourth / 2, 1.0) if fourth else 1.0)
             kl, from_product = ratio * second / 4, self._product_error() / 2
             upper = (
-                math.sqrt(1.1 * kl * freedom / scipy.special.chdtri(freedom, 1 - _RISK)) + from_product
+                math.sqrt(1.07 * kl * freedom / scipy.special.chdtri(freedom, 1 - _RISK)) + from_product
             ) ** 2
             if (
                 upper <= self._budget

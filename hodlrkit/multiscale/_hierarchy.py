@@ -122,10 +122,8 @@ class _InterpolationTest:
         sample = far[np.concatenate([largest, drawn])].ravel()
         self._A, self._positions, self._sources = A, positions, level.sources.of(sample)
         self._blocks = self._blocks_of(self._sources)
-        # An error counts against the least variance in either box, or against rounding if that is more.
-        own = covariance.near[level.near[:, 0] == level.near[:, 1]][sample] + covariance.noise[sample]
-        variances = np.linalg.eigvalsh(own)
-        least = np.maximum(variances[:, 0], 1e3 * EPS * np.abs(variances).max(axis=1))
+        own = covariance.near[level.near[:, 0] == level.near[:, 1]][sample]
+        least = _least_variances(own, covariance.noise[sample])
         self._weights = shares / (least[::2] * least[1::2])
 
     def smallest_skeleton(self, count: int, dimension: int, tolerance: float) -> int:
@@ -145,6 +143,15 @@ class _InterpolationTest:
         coordinates = self._A._coordinates[sources.points]
         values = self._A._evaluator.batch(coordinates[::2], coordinates[1::2])
         return sources.weights[::2].mT @ values @ sources.weights[1::2]
+
+
+def _least_variances(signal: Array, noise: Array) -> Array:
+    """Roughly the least variance in each box given its neighbours, against which an error counts."""
+    variances = np.abs(np.linalg.eigvalsh(signal)) + np.finfo(float).tiny
+    # The faster a box's own variances fall, the smoother the kernel and the more its neighbours explain.
+    falloff = np.minimum(variances[:, 0] / variances[:, signal.shape[1] // 2], 1.0)
+    least = variances[:, 0] * falloff**2 + np.linalg.eigvalsh(noise)[:, 0]
+    return np.maximum(least, 1e3 * EPS * variances[:, -1])
 
 
 def _by_parts(

@@ -1,12 +1,13 @@
 """Price patterns in nats, and choose one for each level from a sample of its groups.
 
 Because tr(H⁻¹A) = n, the KL is ½(log det H − log det A): a sum over the groups, each term of which falls as
-the group gets more neighbours. Its factorization shows what each neighbour gained. The gains fall off with
-the distance, so those of the outermost neighbours tell how much the ones left out would have brought.
+the group gets more neighbours. One factorization with the nearest neighbours first shows what each of them
+gains. So a few groups with more neighbours than they need give a level's KL at every smaller count.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,16 +22,19 @@ from hodlrkit.support._memory import available_bytes, format_bytes
 from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
-#: The share of a budget that the search aims at.
-AIM = 0.7
-#: One widening multiplies the neighbours by this, which removes about this share of a group's KL.
-GROWTH, REMOVED = 1.3, 0.55
-# With fewer neighbours the rings say too little.
-_FEWEST_NEIGHBOURS = 6
-# The most variables of a group. Its factorization then takes some seconds.
-_WIDEST = 8000
-# The bounds on the ratio of what is left to the gain of the outer ring.
-_LEAST_RATIO, _MOST_RATIO = 0.05, 1.5
+# The share of a budget that the patterns aim at. A miss costs a second pass, and halving the KL far less.
+_AIM = 0.42
+# The most that they may be expected to spend, where memory is short.
+_MOST_SPENT = 0.8
+_FEWEST_NEIGHBOURS = 2
+# A trial has this many times the neighbours that it can price, and each trial this many times the last's.
+_MARGIN = 1.45
+# All that lies beyond a trial's neighbours gains about this share of what its margin does.
+_BEYOND = 0.4
+# A sampled group counts for at most so many times the median. The later search widens such groups one by one.
+_OUTLIER = 6
+#: The most variables of a group. Its factorization then takes some seconds.
+WIDEST = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,103 +59,125 @@ class Problem:
         widths = pattern.widths(self.hierarchy)
         return widths**3 / 3 + 100 * widths**2
 
-    def can_widen(self, pattern: Pattern) -> Array:
-        return (pattern.neighbours < pattern.most_neighbours) & (
-            GROWTH * pattern.widths(self.hierarchy) <= _WIDEST
-        )
+    def nbytes(self, pattern: Pattern) -> float:
+        """The memory of one level of the factor, with its rotations and, for the root, the points' scales."""
+        rows = pattern.widths(self.hierarchy).sum() * (pattern.height(self.hierarchy) + 1)
+        scales = 0 if pattern.level else self.A.shape[0]
+        return 8.0 * (rows + scales + self.hierarchy.basis.rotations[pattern.level].size)
 
-    def nbytes(self, patterns: list[Pattern]) -> float:
-        rows = sum(each.widths(self.hierarchy).sum() * (each.height(self.hierarchy) + 1) for each in patterns)
-        return 8.0 * (rows + self.A.shape[0]) + sum(each.nbytes for each in self.hierarchy.basis.rotations)
-
-    def require_room(self, patterns: list[Pattern], reached: float, held: float = 0.0) -> None:
-        """Raise if these patterns do not fit. The last that did had the KL ``reached``, in ``held`` bytes."""
+    def memory_limit(self) -> float:
         # Free memory must also hold the tiles under way and the probes.
-        limit = 0.7 * (available_bytes() + held) if self.max_bytes is None else self.max_bytes
-        if (needed := self.nbytes(patterns)) <= limit:
-            return
-        source = f"the {format_bytes(limit)} " + (
-            "available" if self.max_bytes is None else "that max_bytes allows"
-        )
-        more = "free some memory" if self.max_bytes is None else "raise max_bytes"
-        if math.isinf(reached):
-            raise MemoryError(
-                f"Even the sparsest factor needs about {format_bytes(needed)}, more than {source}. Use fewer "
-                f"points, or {more}."
-            )
-        raise MemoryError(
-            f"max_kl={self.budget:g} needs more than {source}: the least reachable is "
-            f"{least_budget(reached)}. Raise max_kl, or {more}."
+        return 0.7 * available_bytes() if self.max_bytes is None else self.max_bytes
+
+    def too_large(self, limit: float, outcome: str) -> MemoryError:
+        is_given = self.max_bytes is not None
+        return MemoryError(
+            f"max_kl={self.budget:g} needs more than the {format_bytes(limit)} "
+            f"{'that max_bytes allows' if is_given else 'available'}: {outcome}, or "
+            f"{'raise max_bytes' if is_given else 'free some memory'}."
         )
 
 
-def least_budget(reached: float) -> str:
-    """A budget that another search will meet, for all the scatter of its sample."""
-    return f"{float(f'{2.5 * reached:.2g}'):g}"
+def least_reachable(kl: float) -> str:
+    """Names a budget that another search will meet, for all the scatter of its sample."""
+    return f"the least reachable is {float(f'{2.5 * kl:.2g}'):g}"
 
 
-def remaining_kl(pattern: Pattern, groups: Array, ring_gains: Array) -> Array:
-    """What each group would still gain from all the other boxes, if the gains go on falling as they did."""
-    # One group's two rings scatter widely, so the level's mean steadies their ratio.
-    inner, outer = (ring_gains + 4 * ring_gains.mean(axis=0)).T
-    ratios = np.clip(outer / np.maximum(inner, np.finfo(float).tiny), _LEAST_RATIO, _MOST_RATIO)
-    return np.where(pattern.neighbours[groups] < pattern.most_neighbours, ratios * ring_gains[:, 1], 0.0)
+class _Option(NamedTuple):
+    """A level's pattern, by the trial that priced it. A count within the trial's margin is only a guess."""
+
+    members: int
+    neighbours: int
+    kl: float
+    cost: float
+    nbytes: float
+    is_guess: bool
 
 
-def choose_patterns(
-    problem: Problem, rng: np.random.Generator, report: Reporter
-) -> tuple[list[Pattern], float]:
-    """One count of neighbours for each level, and the KL that they are expected to leave.
-
-    The levels that gain the most for their time are widened, until the total is within the aim.
-    """
-    patterns = [Pattern.uniform(level, _FEWEST_NEIGHBOURS) for level in range(len(problem.covariances))]
-    problem.require_room(patterns, math.inf)
-    kls, changed = np.zeros(len(patterns)), np.arange(len(patterns))
-    while True:
-        report("Pricing patterns", int(max(pattern.neighbours[0] for pattern in patterns)), _WIDEST)
-        kls[changed] = _sampled_kls(problem, [patterns[level] for level in changed], rng)
-        if kls.sum() <= AIM * problem.budget:
-            return patterns, float(kls.sum())
-        is_open = np.array([problem.can_widen(pattern)[0] for pattern in patterns])
-        if kls[~is_open].sum() > AIM * problem.budget:
-            raise ValueError(
-                f"max_kl={problem.budget:g} is out of reach: the least reachable is "
-                f"{least_budget(kls.sum())}. Distant points stay dependent given the near ones, as with a "
-                "periodic kernel, or a very smooth one with little noise. Raise max_kl or the noise "
-                "variance, or use hodlrkit.compress."
-            )
-        worth = is_open * kls / [problem.costs(pattern).sum() for pattern in patterns]
-        changed = most_worthwhile(worth, kls * is_open, kls.sum() - AIM * problem.budget)
-        changed = changed[worth[changed] >= worth.max() / 4]
-        for level in changed:
-            patterns[level] = Pattern.uniform(int(level), math.ceil(GROWTH * patterns[level].neighbours[0]))
-        problem.require_room(patterns, kls.sum())
-
-
-def most_worthwhile(worth: Array, kls: Array, excess: float) -> Array:
-    """The indices of the greatest worth, as many as it takes for their widening to remove the excess."""
-    order = np.argsort(-worth, kind="stable")[: np.count_nonzero(worth)]
-    return order[: np.searchsorted(np.cumsum(REMOVED * kls[order]), excess) + 1]
-
-
-def _sampled_kls(problem: Problem, patterns: list[Pattern], rng: np.random.Generator) -> list[float]:
-    samples = []
-    for pattern in patterns:
-        groups = len(pattern.neighbours) if pattern.most_neighbours else 0
-        count = min(groups, max(groups // 48, 3), 48)
-        # One group from each of ``count`` runs, so that the sample is spread over the points.
-        samples.append(((np.arange(count) + rng.random(count)) * groups / max(count, 1)).astype(np.int64))
-    tasks = [
-        (pattern, groups)
-        for pattern, sample in zip(patterns, samples, strict=True)
-        for groups in pattern.tiles(problem.hierarchy, sample, matrices=16)
+def choose_patterns(problem: Problem, rng: np.random.Generator, report: Reporter) -> tuple[list[Pattern], float]:
+    """The quickest patterns within the aim, one count of neighbours to a level, and their expected KL."""
+    levels, limit = range(len(problem.covariances)), problem.memory_limit()
+    reaches, options = [_first_trial(problem) for _ in levels], [list[_Option]() for _ in levels]
+    unsure = list(levels)
+    while unsure:
+        report("Pricing patterns", max(reaches), WIDEST)
+        trials = [Pattern.uniform(level, reaches[level]) for level in unsure]
+        for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
+            # A trial of the whole level at once has no other counts to offer, so the earlier ones stay.
+            known = [option for option in options[trial.level] if not (option.is_guess or trial.most_neighbours)]
+            options[trial.level] = known + _options(problem, trial, kls, reaches[trial.level])
+            reaches[trial.level] = math.ceil(_MARGIN * reaches[trial.level])
+        chosen = _cheapest(problem, options, limit)
+        unsure = [level for level in levels if chosen[level].is_guess]
+    patterns = [
+        Pattern(level, option.members, np.full(2**level // option.members, option.neighbours))
+        for level, option in enumerate(chosen)
     ]
-    gains = run_tasks(lambda task: problem.condition(*task)[1], tasks)
-    kls = []
-    for pattern, sample in zip(patterns, samples, strict=True):
-        own = [gain for gain, task in zip(gains, tasks, strict=True) if task[0] is pattern]
-        kls.append(
-            len(pattern.neighbours) * remaining_kl(pattern, sample, np.vstack(own)).mean() if own else 0.0
+    return patterns, sum(option.kl for option in chosen)
+
+
+def _first_trial(problem: Problem) -> int:
+    """About the boxes that touch a box: 8 in 2-D, and 26 in 3-D. The coarse variables tell the dimension."""
+    return 26 if problem.hierarchy.basis.coarse_count(1) >= 10 else 8
+
+
+def _options(problem: Problem, trial: Pattern, kls: Array, reach: int) -> list[_Option]:
+    """What a trial shows, given the level's KL at each count of neighbours."""
+    fewest = min(max(reach // 3 - 2, _FEWEST_NEIGHBOURS), len(kls) - 1)
+    can_go_on = _MARGIN**2 * trial.widths(problem.hierarchy)[0] <= WIDEST
+    options, groups = [], len(trial.neighbours)
+    for count in np.unique(np.linspace(fewest, len(kls) - 1, 24).astype(int)).tolist():
+        pattern = replace(trial, neighbours=np.full(groups, count))
+        cost, nbytes = problem.costs(pattern).sum(), problem.nbytes(pattern)
+        options.append(_Option(trial.members, count, kls[count], cost, nbytes, can_go_on and count > reach))
+    return options
+
+
+def _cheapest(problem: Problem, options: list[list[_Option]], limit: float) -> list[_Option]:
+    """Each level weighs its KL against its time at one common price, the lowest that meets the aim."""
+    prices = np.geomspace(1, 1e24, 600)[:, None] / problem.budget
+    picks, kls, nbytes = [], np.zeros(len(prices)), np.zeros(len(prices))
+    for own in options:
+        table = _Option(*np.transpose(own))
+        picks.append(pick := (table.cost + prices * table.kl).argmin(axis=1))
+        kls, nbytes = kls + np.take(table.kl, pick), nbytes + np.take(table.nbytes, pick)
+    if not (nbytes <= limit).any():
+        raise problem.too_large(limit, f"even the sparsest factor takes {format_bytes(nbytes.min())}. Use fewer points")
+    least = kls[nbytes <= limit].min()
+    # Short of the aim, only the levels that hold most of the KL are worth a wider trial.
+    goal = _AIM * problem.budget if least <= _AIM * problem.budget else 1.1 * least
+    place = np.flatnonzero((nbytes <= limit) & (kls <= goal))[0]
+    chosen = [own[pick[place]] for own, pick in zip(options, picks, strict=True)]
+    if least <= _MOST_SPENT * problem.budget:
+        return chosen
+    if least > 2 * kls.min() or (nbytes[-1] > limit and not any(option.is_guess for option in chosen)):
+        raise problem.too_large(limit, f"{least_reachable(least)}. Raise max_kl")
+    if not any(option.is_guess for option in chosen):
+        raise ValueError(
+            f"max_kl={problem.budget:g} is out of reach: {least_reachable(least)}. Distant points stay "
+            "dependent given the near ones, as with a periodic kernel, or a very smooth one with little "
+            "noise. Raise max_kl or the noise variance, or use hodlrkit.compress."
         )
+    return chosen
+
+
+def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generator) -> list[Array]:
+    """For each trial, its level's KL with 0, 1, 2, … neighbours, up to the end of its margin."""
+    wider, tasks = [], []
+    for trial in trials:
+        counts = np.minimum(np.ceil(_MARGIN * trial.neighbours).astype(np.int64), trial.most_neighbours)
+        wider.append(pattern := replace(trial, neighbours=counts))
+        size = min(len(counts), max(len(counts) // 64, 4), 32) if trial.most_neighbours else 0
+        # One group from each of ``size`` runs, so that the sample is spread over the points.
+        sample = ((np.arange(size) + rng.random(size)) * len(counts) / max(size, 1)).astype(np.int64)
+        tasks += [(pattern, groups) for groups in pattern.tiles(problem.hierarchy, sample, matrices=16)]
+    results = run_tasks(lambda task: problem.condition(*task)[1].reshape(len(task[1]), -1), tasks)
+    kls = []
+    for trial, pattern in zip(trials, wider, strict=True):
+        own = [result for result, task in zip(results, tasks, strict=True) if task[0] is pattern]
+        gains = np.vstack(own)[:, trial.members : -trial.members] if own else np.empty((1, 0))
+        tails = np.cumsum(np.pad(gains, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
+        if pattern.neighbours[0] < trial.most_neighbours:
+            tails += _BEYOND * tails[:, trial.neighbours[0], None]
+        kls.append(len(trial.neighbours) * np.minimum(tails, _OUTLIER * np.median(tails, axis=0)).mean(axis=0))
     return kls

@@ -1,15 +1,23 @@
-"""Meet a budget: factorize, widen the groups that gain the most from it, and confirm the total against A."""
+"""Meet a budget: factorize, measure the KL against A, and widen the groups that it comes from until it fits.
+
+One count of neighbours suits most groups of a level, but not one beside a hole, or a sparse box beside a
+cluster. The measurement's probes find those.
+"""
 
 import numpy as np
 
-from hodlrkit.multiscale._confirmation import Confirmation
+from hodlrkit.multiscale._confirmation import Confirmation, Measurement
 from hodlrkit.multiscale._factor import Rows, SparseFactor
 from hodlrkit.multiscale._pattern import Pattern
-from hodlrkit.multiscale._pricing import AIM, GROWTH, Problem, most_worthwhile, remaining_kl
+from hodlrkit.multiscale._pricing import WIDEST, Problem, least_reachable
 from hodlrkit.support._checks import Array
 from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
+# The share of the budget that a widening aims the upper bound at.
+_AIM = 0.8
+# The least and the most that it multiplies a group's neighbours by, and the share of its KL that it removes.
+_GROWTH, _REMOVED = (1.3, 2.5), 0.6
 # The search gives up when so many widenings in a row have taken less than this share off the KL.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.15
 
@@ -25,9 +33,8 @@ class GrowingFactor:
     """A factor whose groups can be widened. Arrays over groups list those of all levels, root first."""
 
     def __init__(self, problem: Problem, patterns: list[Pattern], report: Reporter) -> None:
-        self._problem, self._report = problem, report
+        self._problem, self._report, self._limit = problem, report, problem.memory_limit()
         self.patterns = [Pattern(each.level, each.members, each.neighbours.copy()) for each in patterns]
-        self._ring_gains = [np.zeros((len(each.neighbours), 2)) for each in patterns]
         #: The groups of each run of rows.
         self._runs = [each.tiles(problem.hierarchy, np.arange(len(each.neighbours))) for each in patterns]
         self._rows: dict[tuple[int, int], Rows] = {}
@@ -40,30 +47,33 @@ class GrowingFactor:
         ]
         return SparseFactor(self._problem.hierarchy.basis, levels)
 
-    def remaining_kls(self) -> Array:
-        pairs = zip(self.patterns, self._ring_gains, strict=True)
-        return np.concatenate(
-            [remaining_kl(pattern, np.arange(len(gains)), gains) for pattern, gains in pairs]
-        )
-
-    def widen(self, kls: Array) -> bool:
-        """Widen the groups that bring these KLs down to the aim most cheaply. Return False if none can be."""
+    def widen(self, measured: Measurement) -> bool:
+        """Widen the groups that remove the excess most cheaply. Return False if none can be widened."""
         problem, patterns = self._problem, self.patterns
-        is_open = np.concatenate([problem.can_widen(pattern) for pattern in patterns])
-        worth = is_open * kls / np.concatenate([problem.costs(pattern) for pattern in patterns])
-        is_chosen = np.zeros(len(kls), bool)
-        is_chosen[most_worthwhile(worth, kls, kls.sum() - AIM * problem.budget)] = True
-        # Where most of the KL lies in a few groups, the others should wait for those.
-        is_chosen &= worth >= np.sum(worth * kls) / kls.sum() / 100
-        masks = np.split(is_chosen, np.cumsum([len(pattern.neighbours) for pattern in patterns])[:-1])
-        held = problem.nbytes(patterns)
-        for pattern, mask in zip(patterns, masks, strict=True):
-            pattern.neighbours[mask] = np.minimum(
-                np.ceil(GROWTH * pattern.neighbours[mask]), pattern.most_neighbours
-            )
-        problem.require_room(patterns, kls.sum(), held)
-        self._condition(masks)
-        return bool(is_chosen.any())
+        is_open = np.concatenate(
+            [
+                (each.neighbours < each.most_neighbours) & (_GROWTH[0] * each.widths(problem.hierarchy) <= WIDEST)
+                for each in patterns
+            ]
+        )
+        kls = is_open * measured.by_group * (measured.upper / measured.kl)
+        if not kls.any():
+            return False
+        worth = kls / np.concatenate([problem.costs(pattern) for pattern in patterns])
+        order = np.argsort(-worth, kind="stable")
+        enough = np.searchsorted(np.cumsum(_REMOVED * kls[order]), measured.upper - _AIM * problem.budget)
+        typical = worth[order[np.searchsorted(np.cumsum(kls[order]), kls.sum() / 3)]]
+        # A poor regression also shows faintly in every group that it leaves out. Those should wait for it.
+        threshold = max(worth[order[min(enough, len(order) - 1)]], typical / 8)
+        # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
+        growths = np.where(worth >= threshold, np.clip((worth / threshold) ** (1 / 8), *_GROWTH), 1.0)
+        growths = np.split(growths, np.cumsum([len(pattern.neighbours) for pattern in patterns])[:-1])
+        for pattern, growth in zip(patterns, growths, strict=True):
+            pattern.neighbours[:] = np.minimum(np.ceil(growth * pattern.neighbours), pattern.most_neighbours)
+        if sum(map(problem.nbytes, patterns)) > self._limit:
+            raise problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
+        self._condition([growth > 1 for growth in growths])
+        return True
 
     def _condition(self, masks: list[Array]) -> None:
         """Compute the rows of the marked groups anew."""
@@ -85,7 +95,7 @@ class GrowingFactor:
     def _condition_run(self, level: int, run: int, groups: Array, first: int) -> None:
         pattern, old = self.patterns[level], self._rows.get((level, run))
         for tile in [groups] if old is None else pattern.tiles(self._problem.hierarchy, groups):
-            rows, self._ring_gains[level][tile] = self._problem.condition(pattern, tile)
+            rows, _ = self._problem.condition(pattern, tile)
             old = self._rows[level, run] = rows if old is None else _replaced(old, tile - first, rows)
 
 
@@ -94,17 +104,13 @@ def within_budget(
 ) -> tuple[SparseFactor, list[Pattern], float]:
     """The factor, its patterns and its KL, starting from these patterns."""
     growing, budget = GrowingFactor(problem, patterns, report), problem.budget
-    while (kls := growing.remaining_kls()).sum() > 1.15 * AIM * budget and growing.widen(kls):
-        pass
     confirmation, history = Confirmation(problem.A, budget, rng, report), list[float]()
     while not (measured := confirmation.measure(growing.factor)).is_within_budget:
         history.append(measured.kl)
         has_stalled = (
             len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]
         )
-        # The rings can miss what lies beyond them, as in a sparse box beside a cluster. The probes cannot.
-        kls = np.maximum(growing.remaining_kls(), measured.by_group)
-        if has_stalled or not growing.widen(kls * (measured.upper / kls.sum())):
+        if has_stalled or not growing.widen(measured):
             raise Stalled(measured.upper, measured.rounding > 1e-3 * measured.kl)
     return growing.factor, growing.patterns, measured.kl
 

@@ -8,7 +8,7 @@ import numpy as np
 from hodlrkit.multiscale._hierarchy import NOT_SMOOTH, build_hierarchy
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.multiscale._pricing import Problem, choose_patterns, least_budget
+from hodlrkit.multiscale._pricing import Problem, choose_patterns, least_reachable
 from hodlrkit.multiscale._search import Stalled, within_budget
 from hodlrkit.multiscale._tasks import runner
 from hodlrkit.operators._checked import require_symmetric
@@ -22,7 +22,7 @@ from hodlrkit.support._threads import serial_blas
 Result = TypeVar("Result")
 
 # The nats that interpolation may cost on a level, for each nat of the budget: at first, and on a second try.
-_INTERPOLATION_SHARES = (1e-3, 1e-8)
+_INTERPOLATION_SHARES = (3e-3, 1e-8)
 # A larger budget does not loosen the interpolation, whose errors must also leave each group definite.
 _LOOSEST_BUDGET = 10.0
 
@@ -131,8 +131,8 @@ def _with_enough_interpolation(build: Callable[[float], Result], A: KernelMatrix
         except Stalled as stalled:
             if stalled.is_rounding:
                 raise NotPositiveDefiniteError(
-                    f"A is so near singular that rounding forbids max_kl={budget:g}: the least reachable is "
-                    f"{least_budget(stalled.kl)}. Raise the noise variance, or max_kl."
+                    f"A is so near singular that rounding forbids max_kl={budget:g}: "
+ f"{least_reachable(stalled.kl)}. Raise the noise variance, or max_kl."
                 ) from None
             raise ValueError(
                 f"The KL stays at {stalled.kl:.2g}, above max_kl={budget:g}. {NOT_SMOOTH}"
