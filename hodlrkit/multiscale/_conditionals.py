@@ -21,7 +21,6 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
 
-
 class Layout(NamedTuple):
     """A tile's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
 

@@ -59,7 +59,9 @@ class Confirmation:
             fourth_moments.append(np.square(images.T @ images)[np.triu_indices(_PROBES, 1)].mean())
             second, fourth = squares.sum() / probes, float(np.mean(fourth_moments))
             # Far above the budget, the norm says enough.
-            ratio = ratio or (self._ratio_to_norm(factor, images, second) if second < 6 * self._budget else 1.0)
+            ratio = ratio or (
+                self._ratio_to_norm(factor, images, second) if second < 6 * self._budget else 1.0
+            )
             # The estimate is close to a chi-squared variable, of at least one degree of freedom a probe.
             freedom = probes * (max(second**2 / fourth / 2, 1.0) if fourth else 1.0)
             kl, from_product = ratio * second / 4, self._product_error() / 2

@@ -35,7 +35,12 @@ class _Sizes(NamedTuple):
 
 
 # By the dimension of the surface that the points lie on.
-_SIZES = {1: _Sizes(4, 16, 16, 8), 2: _Sizes(8, 20, 44, 24), 3: _Sizes(10, 26, 128, 64), 4: _Sizes(15, 40, 256, 128)}
+_SIZES = {
+    1: _Sizes(4, 16, 16, 8),
+    2: _Sizes(8, 20, 44, 24),
+    3: _Sizes(10, 26, 128, 64),
+    4: _Sizes(15, 40, 256, 128),
+}
 _LARGEST_SKELETON = 1024
 _SAMPLE_BOXES, _SAMPLE_PAIRS = 48, 16
 _NO_PAIRS = np.empty((0, 2), np.int64)

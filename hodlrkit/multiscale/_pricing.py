@@ -94,7 +94,9 @@ class _Option(NamedTuple):
     is_guess: bool
 
 
-def choose_patterns(problem: Problem, rng: np.random.Generator, report: Reporter) -> tuple[list[Pattern], float]:
+def choose_patterns(
+    problem: Problem, rng: np.random.Generator, report: Reporter
+) -> tuple[list[Pattern], float]:
     """The quickest patterns within the aim, one count of neighbours to a level, and their expected KL."""
     levels, limit = range(len(problem.covariances)), problem.memory_limit()
     reaches, options = [_first_trial(problem) for _ in levels], [list[_Option]() for _ in levels]
@@ -104,7 +106,9 @@ def choose_patterns(problem: Problem, rng: np.random.Generator, report: Reporter
         trials = [Pattern.uniform(level, reaches[level]) for level in unsure]
         for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
             # A trial of the whole level at once has no other counts to offer, so the earlier ones stay.
-            known = [option for option in options[trial.level] if not (option.is_guess or trial.most_neighbours)]
+            known = [
+                option for option in options[trial.level] if not (option.is_guess or trial.most_neighbours)
+            ]
             options[trial.level] = known + _options(problem, trial, kls, reaches[trial.level])
             reaches[trial.level] = math.ceil(_MARGIN * reaches[trial.level])
         chosen = _cheapest(problem, options, limit)
@@ -142,7 +146,9 @@ def _cheapest(problem: Problem, options: list[list[_Option]], limit: float) -> l
         picks.append(pick := (table.cost + prices * table.kl).argmin(axis=1))
         kls, nbytes = kls + np.take(table.kl, pick), nbytes + np.take(table.nbytes, pick)
     if not (nbytes <= limit).any():
-        raise problem.too_large(limit, f"even the sparsest factor takes {format_bytes(nbytes.min())}. Use fewer points")
+        raise problem.too_large(
+            limit, f"even the sparsest factor takes {format_bytes(nbytes.min())}. Use fewer points"
+        )
     least = kls[nbytes <= limit].min()
     # Short of the aim, only the levels that hold most of the KL are worth a wider trial.
     goal = _AIM * problem.budget if least <= _AIM * problem.budget else 1.1 * least
@@ -179,5 +185,7 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
         tails = np.cumsum(np.pad(gains, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
         if pattern.neighbours[0] < trial.most_neighbours:
             tails += _BEYOND * tails[:, trial.neighbours[0], None]
-        kls.append(len(trial.neighbours) * np.minimum(tails, _OUTLIER * np.median(tails, axis=0)).mean(axis=0))
+        kls.append(
+            len(trial.neighbours) * np.minimum(tails, _OUTLIER * np.median(tails, axis=0)).mean(axis=0)
+        )
     return kls

@@ -52,7 +52,8 @@ class GrowingFactor:
         problem, patterns = self._problem, self.patterns
         is_open = np.concatenate(
             [
-                (each.neighbours < each.most_neighbours) & (_GROWTH[0] * each.widths(problem.hierarchy) <= WIDEST)
+                (each.neighbours < each.most_neighbours)
+                & (_GROWTH[0] * each.widths(problem.hierarchy) <= WIDEST)
                 for each in patterns
             ]
         )

@@ -132,7 +132,7 @@ def _with_enough_interpolation(build: Callable[[float], Result], A: KernelMatrix
             if stalled.is_rounding:
                 raise NotPositiveDefiniteError(
                     f"A is so near singular that rounding forbids max_kl={budget:g}: "
- f"{least_reachable(stalled.kl)}. Raise the noise variance, or max_kl."
+                    f"{least_reachable(stalled.kl)}. Raise the noise variance, or max_kl."
                 ) from None
             raise ValueError(
                 f"The KL stays at {stalled.kl:.2g}, above max_kl={budget:g}. {NOT_SMOOTH}"
