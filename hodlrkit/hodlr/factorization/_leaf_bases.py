@@ -43,6 +43,9 @@ def shrink_leaves(storage: Storage, layout: Layout) -> Crosses:
         range(2),
         parallel=tasks > 1,
     )
+    # Beyond this, the squared norm of a term could overflow.
+    if not norms.max() < 1e70:
+        return Crosses.none(storage.dtype)
     # Each run of leaves fills its part of the rows from the start. Pages that stay untouched cost nothing.
     crosses = Crosses(
         np.empty((tree.slot_count, tree.width + height)), *np.empty((2, tree.leaf_count), np.int64)
