@@ -1,6 +1,5 @@
 """Eight floats as one value. Masked loads and stores spare short loops their scalar remainder."""
 
-import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,6 @@ LANES = 8
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _SUFFIX = f"v{LANES}f64"
-_HAS_MASKS = platform.machine().lower() in ("x86_64", "amd64")
 
 
 class _Lanes(types.Type):
@@ -43,23 +41,31 @@ def _repeated(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
 
 
-def _access(builder: Any, values: Any, act: Callable[[Any, Any], None]) -> None:
-    """Call ``act`` with the address of item ``place`` and the mask of the items before ``end``."""
+def _access(
+    context: Any, builder: Any, values: Any, whole: Callable[[Any], Any], masked: Callable[[Any, Any], Any]
+) -> None:
+    """Call ``masked`` with the address of item ``place`` and the mask of the items before ``end``.
+
+    Only AVX-512 masks for free. Elsewhere a mask can take six times as long, so full vectors go to ``whole``.
+    """
     pointer, place, end = values[:3]
     address, left = (
         builder.bitcast(builder.gep(pointer, [place]), _VECTOR.as_pointer()),
         builder.sub(end, place),
     )
-    mask = builder.icmp_signed(
-        "<", ir.VectorType(_INT64, LANES)(list(range(LANES))), _repeated(builder, left)
-    )
-    if _HAS_MASKS:
-        return act(address, mask)
-    with builder.if_else(builder.icmp_signed(">=", left, _INT64(LANES)), likely=True) as (whole, partial):
-        with whole:
-            act(address, mask.type([1] * LANES))
-        with partial:
-            act(address, mask)
+    places = ir.VectorType(_INT64, LANES)(list(range(LANES)))
+
+    def with_mask() -> None:
+        masked(address, builder.icmp_signed("<", places, _repeated(builder, left)))
+
+    _, _, features = context.codegen().magic_tuple()
+    if "+avx512f" in features:
+        return with_mask()
+    with builder.if_else(builder.icmp_signed(">=", left, _INT64(LANES)), likely=True) as (is_full, is_short):
+        with is_full:
+            whole(address)
+        with is_short:
+            with_mask()
 
 
 @intrinsic
@@ -67,16 +73,15 @@ def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
     """The items from ``place`` on. Those from ``end`` on are not read, and count as zero."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = cgutils.alloca_once(builder, _VECTOR)
+        result, name = cgutils.alloca_once(builder, _VECTOR), f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}"
 
-        def act(address: Any, mask: Any) -> None:
-            name, arguments = (
-                f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}",
-                [address, _INT32(8), mask, _VECTOR(None)],
-            )
-            builder.store(_call(builder, name, _VECTOR, arguments), result)
+        def whole(address: Any) -> None:
+            builder.store(builder.load(address, align=8), result)
 
-        _access(builder, values, act)
+        def masked(address: Any, mask: Any) -> None:
+            builder.store(_call(builder, name, _VECTOR, [address, _INT32(8), mask, _VECTOR(None)]), result)
+
+        _access(context, builder, values, whole, masked)
         return builder.load(result)
 
     return _lanes(pointer, types.int64, types.int64), generate
@@ -84,12 +89,17 @@ def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, pointer: Any, place: Any, end: Any, lanes: Any) -> Any:
+    """Write the items from ``place`` on, and none from ``end`` on."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def act(address: Any, mask: Any) -> None:
+        def whole(address: Any) -> None:
+            builder.store(values[3], address, align=8)
+
+        def masked(address: Any, mask: Any) -> None:
             name = f"llvm.masked.store.{_SUFFIX}.p0{_SUFFIX}"
             _call(builder, name, ir.VoidType(), [values[3], address, _INT32(8), mask])
 
-        _access(builder, values, act)
+        _access(context, builder, values, whole, masked)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, types.int64, _lanes), generate
