@@ -55,10 +55,8 @@ class Basis:
 
     def from_parents(self, parents: Array, level: int) -> Array:
         """The variables of this level, with the coarse ones from the level above and the fine ones zero."""
-        variables, coarse = (
-            np.zeros((*self.rotations[level].shape[:2], parents.shape[2])),
-            self.coarse_count(level),
-        )
+        coarse = self.coarse_count(level)
+        variables = np.zeros((*self.rotations[level].shape[:2], parents.shape[2]))
         if level:
             variables[:, :coarse] = (self.rotations[level - 1] @ parents).reshape(len(variables), coarse, -1)
         return variables

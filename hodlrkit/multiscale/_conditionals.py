@@ -7,42 +7,30 @@ for its pattern. The groups are independent. Cost: N³/3 for a group of N variab
 Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leibler minimization" (2021).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.sparse
 
-from hodlrkit.multiscale._covariances import PairBlocks
+from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
 from hodlrkit.multiscale._factor import Rows
-from hodlrkit.multiscale._hierarchy import Hierarchy
-from hodlrkit.multiscale._pattern import Pattern, Segments, consecutive
+from hodlrkit.multiscale._pattern import Segments, TileLayout, consecutive
 from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
 
-class Layout(NamedTuple):
-    """A tile's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
-
-    segments: Segments
-    rows: Array
-    partners: Array
-
-
 class Tile:
     """Some groups of one level with their halo, the neighbours outside them. Its boxes are numbered anew."""
 
-    def __init__(self, hierarchy: Hierarchy, coordinates: Array, pattern: Pattern, groups: Array) -> None:
-        segments, level = pattern.segments(hierarchy, groups), hierarchy.levels[pattern.level]
+    def __init__(self, level: BoxLevel, coordinates: Array, segments: Segments) -> None:
         self.boxes, renumbered = np.unique(segments.boxes, return_inverse=True)
-        self.members, self.width = pattern.members, level.sources.weights.shape[2]
+        self.width = level.sources.weights.shape[2]
         # Two boxes need their block if some group has both.
         incidence = scipy.sparse.csr_array((np.ones(len(renumbered), bool), renumbered, segments.starts))
         together = (incidence.T.tocsr() @ incidence).tocsc()
         rows, partners = np.repeat(np.arange(len(self.boxes)), np.diff(together.indptr)), together.indices
         rows, partners = rows[rows <= partners], partners[rows <= partners].astype(np.int64)
         starts = np.searchsorted(rows, np.arange(len(self.boxes) + 1))
-        self.layout = Layout(segments._replace(boxes=renumbered), starts, partners)
+        self.layout = TileLayout(segments._replace(boxes=renumbered), starts, partners)
         self.pairs = PairBlocks(level, coordinates, self.boxes[np.column_stack([rows, partners])], self.width)
 
     def indices(self) -> Array:

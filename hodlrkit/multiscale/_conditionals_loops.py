@@ -7,7 +7,7 @@ from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper, view_helper
 from hodlrkit.compiled._lanes import LANES, load, store
 from hodlrkit.compiled._rows import LEFT, LOWER, NON_UNIT, RIGHT, TRANSPOSE, potrf, trsm
-from hodlrkit.multiscale._conditionals import Layout
+from hodlrkit.multiscale._pattern import TileLayout
 from hodlrkit.support._checks import EPS, Array
 
 # A conditional variance this small beside the largest variance of its group is only rounding.
@@ -21,7 +21,7 @@ def square_from(start: Any, size: int) -> Array:
 
 
 @helper
-def _find_pair(layout: Layout, box: int, partner: int) -> int:
+def _find_pair(layout: TileLayout, box: int, partner: int) -> int:
     low, high = layout.rows[box], layout.rows[box + 1]
     partners = ahead(layout.partners, 0)
     while high - low > 1:
@@ -32,7 +32,7 @@ def _find_pair(layout: Layout, box: int, partner: int) -> int:
 
 
 @helper
-def assemble(layout: Layout, group: int, blocks: Array, noise: Array, square: Array) -> None:
+def assemble(layout: TileLayout, group: int, blocks: Array, noise: Array, square: Array) -> None:
     """Gather a group's covariance from its pairs' blocks, if there are any, and its boxes' noise."""
     segments, end, top = layout.segments, layout.segments.starts[group + 1], 0
     boxes, firsts, lengths = ahead(segments.boxes, 0), ahead(segments.firsts, 0), ahead(segments.lengths, 0)
@@ -98,7 +98,7 @@ def factorize_group(square: Array, rows: Array, gains: Any) -> bool:
 
 @entry_point
 def condition_groups(
-    layout: Layout, blocks: Array, noise: Array, values: Array, gains: Array, work: Array
+    layout: TileLayout, blocks: Array, noise: Array, values: Array, gains: Array, work: Array
 ) -> bool:
     """Fill in each group's rows and gains. Return False if a covariance is not positive definite."""
     next_values, next_gains = ahead(values, 0), ahead(gains, 0)

@@ -20,14 +20,13 @@ from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 
-# The kernel is evaluated between one box and about this many points of others, a tile that stays in the
-# cache.
+# The kernel is evaluated between one box and about this many points of others, which stays in the cache.
 _STRIP = 384
 _NEAR_PAIRS_PER_TASK = 2048
 
 
 @dataclass(frozen=True, eq=False)
-class Level:
+class BoxLevel:
     """A level's variables as sums over points, and the sorted pairs that are too near for those sums."""
 
     sources: Sources
@@ -47,7 +46,7 @@ class PairBlocks:
     The far pairs' boxes are numbered anew, so that only their sources are held.
     """
 
-    def __init__(self, level: Level, coordinates: Array, pairs: Array, width: int) -> None:
+    def __init__(self, level: BoxLevel, coordinates: Array, pairs: Array, width: int) -> None:
         self.count, self.width = len(pairs), width
         codes, near_codes = pair_codes(pairs), np.append(pair_codes(level.near), np.iinfo(np.int64).max)
         places = np.searchsorted(near_codes, codes)
@@ -96,7 +95,12 @@ def leaf_covariance(A: KernelMatrix, basis: Basis, sources: Sources) -> LevelCov
 
 
 def parent_covariance(
-    A: KernelMatrix, children: Level, covariance: LevelCovariance, near: Array, rotations: Array, run: Runner
+    A: KernelMatrix,
+    children: BoxLevel,
+    covariance: LevelCovariance,
+    near: Array,
+    rotations: Array,
+    run: Runner,
 ) -> LevelCovariance:
     """The covariance of the level above ``children``, which has these near pairs and rotations."""
     coarse = rotations.shape[1] // 2

@@ -43,18 +43,6 @@ def contract_pairs(
         gemm((PLAIN, TRANSPOSE, length, width, count, 1.0, strip, weights[box], 0.0, halves))
         for pair in range(start, end):
             half = part(halves, 0, width, (pair - start) * count, count)
-            gemm(
-                (
-                    PLAIN,
-                    PLAIN,
-                    width,
-                    width,
-                    count,
-                    1.0,
-                    weights[those[pair]],
-                    half,
-                    0.0,
-                    blocks[places[pair]],
-                )
-            )
+            other, block = weights[those[pair]], blocks[places[pair]]
+            gemm((PLAIN, PLAIN, width, width, count, 1.0, other, half, 0.0, block))
         start = end

@@ -16,7 +16,7 @@ from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._neighbours import near_and_far_pairs
 from hodlrkit.geometry._tree import Tree, build_tree
 from hodlrkit.multiscale._basis import Basis, joined, moment_rotations
-from hodlrkit.multiscale._covariances import Level, LevelCovariance, leaf_covariance, parent_covariance
+from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.multiscale._skeletons import Sources, skeletonize
 from hodlrkit.multiscale._tasks import Runner, run_here
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -58,7 +58,7 @@ class Hierarchy:
 
     basis: Basis
     boxes: Boxes
-    levels: list[Level]
+    levels: list[BoxLevel]
 
     def covariances(self, A: KernelMatrix, run: Runner) -> list[LevelCovariance]:
         """Of each level, root first."""
@@ -84,7 +84,7 @@ def build_hierarchy(
     inexact_levels = sum(tree.node_length(level) > most_exact for level in range(tree.depth))
     pairs = list(itertools.islice(near_and_far_pairs(boxes), inexact_levels))
 
-    basis, levels, covariances = Basis(tree, scales, []), list[Level](), list[LevelCovariance]()
+    basis, levels, covariances = Basis(tree, scales, []), list[BoxLevel](), list[LevelCovariance]()
     for level in range(tree.depth, -1, -1):
         sources = joined(levels[0].sources, coarse) if levels else _leaf_sources(tree, scales)
         rotations = np.concatenate(_by_parts(moment_rotations, sources, positions, coarse))
@@ -95,13 +95,13 @@ def build_hierarchy(
         else:
             covariance = leaf_covariance(A, basis, sources)
         if len(far):
-            test = _InterpolationTest(A, positions, Level(sources, near), covariance, far, boxes, rng)
+            test = _InterpolationTest(A, positions, BoxLevel(sources, near), covariance, far, boxes, rng)
             count = test.smallest_skeleton(count, dimension, tolerance)
         if level < inexact_levels:
             parts = _by_parts(skeletonize, sources, positions, count, dimension)
             sources = Sources(*map(np.concatenate, zip(*parts, strict=True)))
         basis.rotations.insert(0, rotations)
-        levels.insert(0, Level(sources, near))
+        levels.insert(0, BoxLevel(sources, near))
         covariances.insert(0, covariance)
     return Hierarchy(basis, boxes, levels), covariances
 
@@ -113,7 +113,7 @@ class _InterpolationTest:
         self,
         A: KernelMatrix,
         positions: Array,
-        level: Level,
+        level: BoxLevel,
         covariance: LevelCovariance,
         far: Array,
         boxes: Boxes,

@@ -58,7 +58,9 @@ def likelihood_sums(
     ]
 
     def prepare(index: int) -> tuple[Any, ...]:
-        tile, level = Tile(hierarchy, A._coordinates, *tasks[index]), tasks[index][0].level
+        pattern, groups = tasks[index]
+        level = pattern.level
+        tile = Tile(hierarchy.levels[level], A._coordinates, pattern.segments(hierarchy, groups))
         known = [tile.pairs.known(each[level]) for each in covariances[: len(evaluators)]]
         noises = np.stack([each[level].noise[tile.boxes] for each in covariances])
         return tile, evaluators, known, noises, variables[level][tile.boxes]

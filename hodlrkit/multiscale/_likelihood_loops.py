@@ -10,7 +10,7 @@ import math
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.compiled._rows import LEFT, LOWER, NON_UNIT, PLAIN, TRANSPOSE, gemm, trsm
-from hodlrkit.multiscale._conditionals import Layout
+from hodlrkit.multiscale._conditionals import TileLayout
 from hodlrkit.multiscale._conditionals_loops import assemble, factorize_group, square_from
 from hodlrkit.multiscale._likelihood import LikelihoodSums
 from hodlrkit.support._checks import Array
@@ -49,7 +49,7 @@ def _add_derivatives(
 
 @entry_point
 def add_groups(
-    layout: Layout,
+    layout: TileLayout,
     blocks: Array,
     noises: Array,
     indices: Array,

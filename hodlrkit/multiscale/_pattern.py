@@ -37,6 +37,14 @@ class Segments(NamedTuple):
     heights: Array
 
 
+class TileLayout(NamedTuple):
+    """A tile's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
+
+    segments: Segments
+    rows: Array
+    partners: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
     """One level's groups of ``members`` boxes, and how many neighbours each has."""

@@ -48,10 +48,8 @@ class Problem:
     max_bytes: float | None
 
     def condition(self, pattern: Pattern, groups: Array) -> tuple[Rows, Array]:
-        tile, covariance = (
-            Tile(self.hierarchy, self.A._coordinates, pattern, groups),
-            self.covariances[pattern.level],
-        )
+        level, covariance = self.hierarchy.levels[pattern.level], self.covariances[pattern.level]
+        tile = Tile(level, self.A._coordinates, pattern.segments(self.hierarchy, groups))
         return condition(tile, self.A._evaluator, tile.pairs.known(covariance), covariance.noise[tile.boxes])
 
     def costs(self, pattern: Pattern) -> Array:
