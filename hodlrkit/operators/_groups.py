@@ -12,6 +12,9 @@ import numpy as np
 from hodlrkit.geometry._separation import Separation, concatenated_ranges, levels_of
 from hodlrkit.support._checks import Array
 
+# A group whose diameter is this many times its gap is taken whole. At 1.4, some errors grew tenfold.
+_WHOLE_ANGLE = 1.0
+
 
 class Samples(NamedTuple):
     """Node i has ``points[bounds[i]:bounds[i + 1]]``. A squared weight is how many points one stands for."""
@@ -57,7 +60,7 @@ class Groups:
         separation = self._separation
         owners, groups, gaps, angles = separation.far_field(nodes, level)
         needs = np.clip(angles, 0.1, 1.0) / np.sqrt(gaps)
-        shares = np.where(angles > 1, 1.0, needs / np.bincount(owners, needs)[owners])
+        shares = np.where(angles > _WHOLE_ANGLE, 1.0, needs / np.bincount(owners, needs)[owners])
 
         # A group that has no skeleton yet is represented by those of its descendants.
         levels_down = np.maximum(level + 1 - levels_of(groups), 0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges, levels_of
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
-from hodlrkit.operators._skeletons import Skeletons, Transfer, aligned_zeros
+from hodlrkit.operators._skeletons import Skeletons, aligned_zeros
 from hodlrkit.operators._tiles import STRIP
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import available_bytes
@@ -61,29 +61,23 @@ class Multipole:
             if with_nugget:
                 np.multiply(x[run], self.nugget[self._order[run], None], out=y[run])
 
-        def carry_up(transfer: Transfer) -> None:
-            x[transfer.skeleton] = transfer.matrix @ x[transfer.candidates]
-
-        def carry_down(transfer: Transfer) -> None:
-            y[transfer.candidates] += transfer.matrix.T @ y[transfer.skeleton]
-
         def scatter(run: slice) -> None:
             out[self._order[run]] = y[run]
 
         run_tasks(gather, row_runs)
         for transfers in self._transfers:
-            run_tasks(carry_up, transfers)
+            run_tasks(lambda transfer: transfer.apply(x, downward=False), transfers)
         for tasks in self._rounds:
             run_tasks(functools.partial(self._add_blocks, x, y, adjoint), tasks)
         for transfers in reversed(self._transfers):
-            run_tasks(carry_down, transfers)
+            run_tasks(lambda transfer: transfer.apply(y, downward=True), transfers)
         run_tasks(scatter, row_runs)
 
     def _add_blocks(self, x: Array, y: Array, adjoint: bool, strips: Array) -> None:
         if isinstance(self._evaluator, CompiledKernel):
             from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, add_blocks
 
-            work = aligned_zeros((WORK_SIZE + TILE * STRIP,), x.dtype)
+            work = aligned_zeros((WORK_SIZE + TILE * STRIP,))
             add_blocks(self._evaluator.table, self._axes, strips, self._runs, x, y, work)
             return
 

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, inlined_helper
 from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, splat, store
@@ -49,22 +51,36 @@ def sketch_far_field(
 ) -> None:
     """``out += S @ diag(weights) @ K(far, candidates)``, where S is sparse and random.
 
-    ``out`` is cut into as many bands of rows as ``draws`` has columns. Each draw, in (−1, 1), gives one entry
-    of S: its row within the band, its sign, and its size from 0.5 to 1.5. With equal sizes, two far points
-    could cancel. ``work`` holds WORK_SIZE items and a tile.
+    ``out`` has a band of rows for each column of ``draws``. Each draw, in (−1, 1), gives one entry of S: its
+    row within the band, its sign, and its size from 0.5 to 1.5. With equal sizes, two far points could cancel.
+    The columns of ``out`` are padded to whole lanes. ``work`` holds WORK_SIZE items and TILE such rows.
     """
     dimension, count, bands = far.shape[0], candidates.shape[1], draws.shape[1]
     band_height = out.shape[0] // bands
     for start in range(0, far.shape[1], TILE):
         height = min(TILE, far.shape[1] - start)
-        tile = matrix_from(ahead(work, WORK_SIZE), height, count)
-        evaluate(table, part(far, 0, dimension, start, height), candidates, tile, ahead(work, 0))
+        tile = matrix_from(ahead(work, WORK_SIZE), height, out.shape[1])
+        these = part(far, 0, dimension, start, height)
+        evaluate(table, these, candidates, part(tile, 0, height, 0, count), ahead(work, 0))
         for i in range(height):
             for band in range(bands):
                 draw = draws[start + i, band]
                 place = abs(draw) * band_height
                 entry = math.copysign(0.5 + place - int(place), draw) * weights[start + i]
-                _add_multiple(row(out, band * band_height + int(place)), entry, row(tile, i), count)
+                _add_whole_lanes(row(out, band * band_height + int(place)), entry, row(tile, i), out.shape[1])
+
+
+@entry_point
+def add_sparse_product(
+    row_starts: Array, columns: Array, values: Array, transpose: bool, x: Array, y: Array
+) -> None:
+    """``y += P @ x``, or ``y += P.T @ x``, for a matrix P in compressed sparse rows."""
+    for i in range(len(row_starts) - 1):
+        for place in range(row_starts[i], row_starts[i + 1]):
+            j = np.int64(columns[place])
+            _add_multiple(
+                row(y, j if transpose else i), values[place], row(x, i if transpose else j), x.shape[1]
+            )
 
 
 @entry_point
@@ -127,6 +143,12 @@ def _add_and_square(target: Any, factor: float, source: Any, length: int) -> flo
         store(ahead(target, j), 0, LANES, values)
         even, odd = odd, plus_product(even, values, values)
     return lane_sum(plus_product(even, odd, splat(1.0)))
+
+
+@inlined_helper
+def _add_whole_lanes(target: Any, factor: float, source: Any, length: int) -> None:
+    for j in range(0, length, LANES):
+        _add_multiple(ahead(target, j), factor, ahead(source, j), LANES)
 
 
 @inlined_helper

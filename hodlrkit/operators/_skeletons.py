@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import DTypeLike
 
 from hodlrkit.geometry._separation import Separation, concatenated_ranges
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
@@ -45,6 +46,18 @@ class Transfer(NamedTuple):
     skeleton: slice
     candidates: slice
     matrix: scipy.sparse.csr_array
+
+    def apply(self, vectors: Array, *, downward: bool) -> None:
+        """Add to the skeletons' rows what the candidates' rows give, or the other way round."""
+        from hodlrkit.operators._multipole_loops import LANES, add_sparse_product
+
+        source, target = (self.skeleton, self.candidates) if downward else (self.candidates, self.skeleton)
+        x, y, matrix = vectors[source].view(np.float64), vectors[target].view(np.float64), self.matrix
+        # SciPy's loop is the faster one for a few columns, and several times slower for many.
+        if x.shape[1] < LANES:
+            y += (matrix.T if downward else matrix) @ x
+        else:
+            add_sparse_product(matrix.indptr, matrix.indices, matrix.data, downward, x, y)
 
 
 class Skeletons:
@@ -134,12 +147,12 @@ class Skeletons:
         # At least 16 more combinations than candidates, and a multiple of 16.
         length = 16 * (count // 16 + 2)
         if isinstance(self._evaluator, CompiledKernel):
-            from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, sketch_far_field
+            from hodlrkit.operators._multipole_loops import LANES, TILE, WORK_SIZE, sketch_far_field
 
-            sketch = aligned_zeros((length, -(-count // 8) * 8), far.dtype)[:, :count]
-            work = np.empty(WORK_SIZE + TILE * count)
+            padded = -(-count // LANES) * LANES
+            sketch, work = aligned_zeros((length, padded)), aligned_zeros((WORK_SIZE + TILE * padded,))
             sketch_far_field(self._evaluator.table, candidates, far, weights, draws, sketch, work)
-            return sketch.T
+            return sketch[:, :count].T
         mixing = sparse_signs(length, weights, draws)
         sketches = [_mixed(mixing, lambda run: self._evaluator.cross(far.T[run], candidates.T))]
         # One real skeleton serves the rows and the columns, and the real and the imaginary parts.
@@ -164,9 +177,9 @@ def _mixed(mixing: scipy.sparse.csc_array, rows_of: Callable[[slice], Array]) ->
     return mixing @ rows_of(runs[0]) if len(runs) == 1 else sum(mixing[:, run] @ rows_of(run) for run in runs)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
     """Zeros that start on a cache line, so that no vector instruction has to load two."""
-    room = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
 
 

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import cdist
@@ -281,9 +282,20 @@ def test_compiled_blocks_and_sketch_match_numpy():
     expected[50:] += dense[50:, 5:26] @ x[5:26]
     assert_allclose(y, expected, rtol=0, atol=1e-13)
 
-    weights, draws, sketch = rng.random(179), rng.uniform(-1, 1, (179, 4)), np.zeros((32, 21))
+    weights, draws, sketch = rng.random(179), rng.uniform(-1, 1, (179, 4)), np.zeros((32, 24))
     loops.sketch_far_field(table, axes[:, :21], axes[:, 21:], weights, draws, sketch, work)
-    assert_allclose(sketch, _skeletons.sparse_signs(32, weights, draws) @ dense[21:, :21], rtol=0, atol=1e-13)
+    assert_allclose(
+        sketch[:, :21], _skeletons.sparse_signs(32, weights, draws) @ dense[21:, :21], rtol=0, atol=1e-13
+    )
+
+
+def test_compiled_sparse_product_matches_scipy():
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.csr_array(np.tril(rng.normal(size=(5, 5)), -1))
+    x, y = rng.normal(size=(2, 5, 11))
+    for transpose, expected in ((False, y + matrix @ x), (True, y + matrix @ x + matrix.T @ x)):
+        loops.add_sparse_product(matrix.indptr, matrix.indices, matrix.data, transpose, x, y)
+        assert_allclose(y, expected, rtol=0, atol=1e-14)
 
 
 def test_compiled_interpolative_decomposition_matches_pivoted_qr():
