@@ -5,6 +5,8 @@ of them instead, after the checks here have shown that pieces give the same.
 """
 
 import contextlib
+import copy
+import functools
 import sys
 from collections.abc import Callable, Sized
 from typing import Any
@@ -19,7 +21,7 @@ _WHOLE, _SAMPLE = 512, 128
 _WHOLE_WITH_STATE = 4096
 _RUN = 64
 # What a kernel that needs all the points raises when it gets some.
-_REFUSALS = (ValueError, IndexError, AssertionError)
+_REFUSALS = (ValueError, IndexError, AssertionError, NotImplementedError)
 _DIFFERENCE_STEP = 1e-3
 
 
@@ -60,57 +62,72 @@ class CustomPart(FunctionPart):
     """A scikit-learn kernel of unknown class. Its ``kernel(X)`` may have more on the diagonal."""
 
     def __init__(self, kernel: Any, columns: list[int]) -> None:
-        super().__init__(kernel, columns)
+        super().__init__(functools.partial(_call_a_copy, kernel), columns)
         self._kernel = kernel
 
     def cross(self, left: Array, right: Array) -> Array:
-        if len(left) != len(right):
-            return super().cross(left, right)
         # Some kernels add their noise whenever the two sets look alike. One more point tells them apart.
-        return super().cross(left, np.vstack([right, right[:1]]))[:, :-1]
+        longer = np.vstack([right, right[:1]]) if len(left) == len(right) else right
+        with np.errstate(divide="ignore", invalid="ignore"):
+            block = super().cross(left, longer)[:, : len(right)]
+        if not all_finite(block):
+            # Like scikit-learn's Matern, a kernel may take its limit at zero distance only in kernel(X).
+            rows, columns = np.nonzero(~np.isfinite(block))
+            is_same = (self._own(left[rows]) == self._own(right[columns])).all(axis=1)
+            block[rows[is_same], columns[is_same]] = self._diagonal_by_runs(left[rows[is_same]])
+        return block
 
     def white_noise(self, points: Array) -> Array:
-        stated = as_numbers(
-            self._kernel.diag(self._own(points)), "kernel.diag(X)", allow_complex=True
-        ).ravel()
-        called = self._called_diagonal(points, stated)
-        if stated.shape != called.shape or not np.allclose(stated, called, rtol=1e-6, atol=0):
-            raise ValueError("kernel.diag(X) is not the diagonal of kernel(X). Correct the kernel's diag.")
+        called = self._called_diagonal(points)
         white = (called - self.diagonal(points)).real
-        return np.where(np.abs(white) > 8 * EPS * np.abs(called), white, 0.0)
+        return np.where(np.abs(white) <= 8 * EPS * np.abs(called), 0.0, white)
 
     def require_pairwise(self, points: Array) -> None:
-        sample = points if len(points) <= _WHOLE else spread(points, _SAMPLE)
-        try:
-            whole = self._on_one_set(sample)
-        except _REFUSALS:
-            if sample is points:
-                raise
-            whole = self.cross(sample, sample)
+        sample = points if self._takes_whole(points) else spread(points, _SAMPLE)
         try:
             pieces = self._in_pieces(sample)
             # A value that follows a point's position in the list shows when the list is reversed.
             row, reversed_row = self.cross(sample[:2], points), self.cross(sample[:2], points[::-1])
         except _REFUSALS as error:
+            self._on_one_set(sample)
             raise ValueError(f"kernel(X, Y) must take any two sets of points, but failed: {error}") from error
-        np.fill_diagonal(pieces, whole.diagonal())
+        try:
+            whole = self._on_one_set(sample)
+            # Without its white noise, which could be large enough to hide the rest.
+            np.fill_diagonal(whole, np.nan_to_num(pieces.diagonal()))
+        except _REFUSALS:
+            if sample is points:
+                raise
+            whole = self.cross(sample, sample)
         _require_same(whole, pieces)
         _require_same(row, reversed_row[:, ::-1])
 
-    def _on_one_set(self, points: Array) -> Array:
-        return require_finite(_as_block(self._kernel(self._own(points)), points, points))
+    def _takes_whole(self, points: Array) -> bool:
+        count = len(points)
+        return count <= _WHOLE or (count <= _WHOLE_WITH_STATE and _holds_one_each(self._kernel, count))
 
-    def _called_diagonal(self, points: Array, stated: Array) -> Array:
-        """The diagonal of ``kernel(X)``. Where only a call on too many points would give it, ``stated``."""
-        if len(points) <= _WHOLE:
+    def _on_one_set(self, points: Array) -> Array:
+        return _as_block(self._kernel(self._own(points)), points, points)
+
+    def _diagonal_by_runs(self, points: Array) -> Array:
+        return np.concatenate([[], *(self._on_one_set(run).diagonal() for run in runs(points) if len(run))])
+
+    def _called_diagonal(self, points: Array) -> Array:
+        """The diagonal of ``kernel(X)``. A subclass may inherit a wrong ``diag``, so that comes last."""
+        if self._takes_whole(points):
             return self._on_one_set(points).diagonal()
+        try:
+            stated = np.ravel(self._kernel.diag(self._own(points)))
+        except _REFUSALS:
+            return self._diagonal_by_runs(points)
+        if len(stated) != len(points):
+            raise ValueError(f"kernel.diag(X) returned {len(stated)} values for {len(points)} points.")
         with contextlib.suppress(*_REFUSALS):
             by_runs = np.concatenate([np.ravel(self._kernel.diag(self._own(run))) for run in runs(points)])
             if np.allclose(by_runs, stated, rtol=1e-12, atol=0):
-                if len(points) <= _WHOLE_WITH_STATE and _holds_one_each(self._kernel, len(points)):
-                    return self._on_one_set(points).diagonal()
-                return np.concatenate([self._on_one_set(run).diagonal() for run in runs(points)])
-        return stated
+                return self._diagonal_by_runs(points)
+        # The kernel treats pieces differently, and a call on all the points would be too large.
+        return as_numbers(stated, "kernel.diag(X)", allow_complex=True)
 
 
 class CustomDerivative(FunctionPart):
@@ -140,7 +157,7 @@ class CustomDerivative(FunctionPart):
     def _tile(self, left: Array, right: Array) -> Array:
         # scikit-learn's kernels give a gradient only between one set of points and itself.
         both = np.vstack([left, right])
-        gradient = self._kernel(both, eval_gradient=True)[1][..., self._index]
+        gradient = _call_a_copy(self._kernel, both, eval_gradient=True)[1][..., self._index]
         return _as_block(gradient, both, both)[: len(left), len(left) :]
 
 
@@ -175,6 +192,11 @@ def require_finite(values: Array) -> Array:
     if not all_finite(values):
         raise ValueError("kernel returned a NaN or an infinity. Check it at zero distance and at large ones.")
     return values
+
+
+def _call_a_copy(kernel: Any, *points: Array, **options: bool) -> Any:
+    # A kernel may keep intermediate results in its attributes, which threads must not share.
+    return copy.copy(kernel)(*points, **options)
 
 
 def _as_block(values: Any, left: Array, right: Array) -> Array:

@@ -23,10 +23,9 @@ import numpy as np
 
 from hodlrkit.operators._called_kernel import CalledKernel
 from hodlrkit.operators._compiled_kernel import CompiledKernel
-from hodlrkit.operators._custom_kernels import FunctionPart, is_sklearn_kernel, spread
-from hodlrkit.operators._embedding import Embedding, leaves
-from hodlrkit.operators._expressions import derivative_expression, expression
-from hodlrkit.operators._known_kernels import FORMULAS, class_name
+from hodlrkit.operators._custom_kernels import is_sklearn_kernel, spread
+from hodlrkit.operators._embedding import Embedding
+from hodlrkit.operators._expressions import called_parts, derivative_expression, expression
 from hodlrkit.support._checks import Array
 
 Evaluator = CompiledKernel | CalledKernel
@@ -43,11 +42,8 @@ def as_evaluator(kernel: Any, points: Array, stationary: bool | None = None) -> 
     if isinstance(whole, CompiledKernel):
         return whole
     coordinates = embedding(points)
-    for leaf, axes in leaves(kernel, embedding.user_axes):
-        if class_name(leaf) not in FORMULAS:
-            part = expression(leaf, axes, embedding)
-            assert isinstance(part, FunctionPart)
-            part.require_pairwise(coordinates)
+    for part in called_parts(whole):
+        part.require_pairwise(coordinates)
     evaluator = CalledKernel(whole, embedding, coordinates, stationary is None and _claims_stationary(kernel))
     if stationary:
         evaluator.assume_stationary()

@@ -27,19 +27,19 @@ class Combination:
     """A function of the entries of two expressions."""
 
     def __init__(self, combine: Callable[[Array, Array], Array], *parts: "Expression") -> None:
-        self._combine, self._parts = combine, parts
+        self._combine, self.parts = combine, parts
 
     def cross(self, left: Array, right: Array) -> Array:
-        return self._apply([part.cross(left, right) for part in self._parts])
+        return self._apply([part.cross(left, right) for part in self.parts])
 
     def diagonal(self, points: Array) -> Array:
-        return self._apply([part.diagonal(points) for part in self._parts])
+        return self._apply([part.diagonal(points) for part in self.parts])
 
     def white_noise(self, points: Array) -> Array:
-        first, second = (part.white_noise(points) for part in self._parts)
+        first, second = (part.white_noise(points) for part in self.parts)
         if self._combine is np.add or not (first.any() or second.any()):
             return first + second
-        smooth = [part.diagonal(points) for part in self._parts]
+        smooth = [part.diagonal(points) for part in self.parts]
         return (self._apply([smooth[0] + first, smooth[1] + second]) - self._apply(smooth)).real
 
     def _apply(self, values: list[Array]) -> Array:
@@ -49,6 +49,12 @@ class Combination:
 
 
 Expression: TypeAlias = CompiledKernel | FunctionPart | Combination
+
+
+def called_parts(whole: Expression) -> list[FunctionPart]:
+    if isinstance(whole, Combination):
+        return [called for part in whole.parts for called in called_parts(part)]
+    return [whole] if isinstance(whole, FunctionPart) else []
 
 
 def expression(kernel: Any, axes: list[Axis], embedding: Embedding) -> Expression:

@@ -17,7 +17,7 @@ import scipy.fft
 import scipy.sparse
 
 from hodlrkit.geometry._grid import ROUNDING, Grid, find_grid
-from hodlrkit.operators._evaluators import Evaluator
+from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
@@ -25,6 +25,9 @@ _ITEMS_PER_TRANSFORM = 2**19
 _ITEMS_WORTH_THREADS = 2**16
 # Relative to the largest entry: changes that need no correction, and what a correction may leave.
 _NEGLIGIBLE, _LARGEST_REMAINDER = 1e-12, 1e-10
+# A called kernel may round this much.
+_SINGLE_PRECISION = 1e-6
+_CHECKED_ROWS = 64
 
 
 def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":
@@ -53,7 +56,22 @@ def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":
             return None
         if np.abs(above - below).max() > 2 * _NEGLIGIBLE * peak:
             gradients[int(axis)] = (above - below) / (2 * steps[axis])
-    return FFTProduct(grid, values, gradients)
+    product = FFTProduct(grid, values, gradients)
+    if isinstance(evaluator, CompiledKernel):
+        return product
+    # At a jump in the kernel, rounding can put equal offsets of the grid on either side.
+    nudge = np.sign(offsets) * (steps + ROUNDING * extent * grid.spacing)
+    jumps = any(
+        np.abs(kernel_at(shift) - values).max() > _SINGLE_PRECISION * peak for shift in (nudge, -nudge)
+    )
+    return None if jumps and not _matches_rows(product, evaluator, coordinates) else product
+
+
+def _matches_rows(product: "FFTProduct", evaluator: Evaluator, coordinates: Array) -> bool:
+    rng, size = np.random.default_rng(0), len(coordinates)
+    rows, probe = rng.permutation(size)[:_CHECKED_ROWS], rng.standard_normal((size, 1))
+    exact = evaluator.multiply(coordinates[rows], coordinates, probe)
+    return bool(np.linalg.norm(product(probe)[rows] - exact) <= _SINGLE_PRECISION * np.linalg.norm(exact))
 
 
 class FFTProduct:

@@ -20,6 +20,9 @@ from hodlrkit.operators._matern import matern_tables
 from hodlrkit.support._checks import Array
 
 SKLEARN, OURS = "sklearn.gaussian_process.kernels.", "hodlrkit.kernels."
+_NOT_POSITIVE = (
+    "kernel has a hyperparameter that is zero, negative, NaN or infinite. Give it positive values."
+)
 
 #: A formula, or a function that returns the cross matrix of two sets of points.
 Definition = Formula | Callable[[Array, Array], Array]
@@ -32,7 +35,9 @@ class Entry(NamedTuple):
 
 
 def class_name(kernel: Any) -> str:
-    return f"{type(kernel).__module__}.{type(kernel).__qualname__}"
+    """The name to look a kernel up by. A WhiteKernel with an array of levels counts as custom."""
+    name = f"{type(kernel).__module__}.{type(kernel).__qualname__}"
+    return "" if name == SKLEARN + "WhiteKernel" and np.size(kernel.noise_level) > 1 else name
 
 
 def find_entry(kernel: Any, columns: int) -> Entry | None:
@@ -101,7 +106,9 @@ def _free_matern(kernel: Any, columns: int) -> Entry:
 
 def _rational_quadratic(kernel: Any, columns: int) -> Entry:
     alpha = _number(kernel.alpha)
-    weight = np.sqrt(0.5 * _inverses(alpha)) * _inverses(kernel.length_scale).item()
+    if alpha <= 0:
+        raise ValueError(_NOT_POSITIVE)
+    weight = np.array([math.sqrt(0.5 / alpha) * _inverse(kernel.length_scale)])
     value, steeper = (RadialFactor(Shape.RATIONAL, weight, power) for power in (alpha, alpha + 1))
     (square,), logarithm = _squares(value), RadialFactor(Shape.LOGARITHM, weight)
     return Entry(
@@ -114,7 +121,7 @@ def _rational_quadratic(kernel: Any, columns: int) -> Entry:
 
 
 def _exp_sine_squared(kernel: Any, columns: int) -> Entry:
-    frequency, depth = _inverses(kernel.periodicity).item(), 2 * _inverses(kernel.length_scale).item() ** 2
+    frequency, depth = _inverse(kernel.periodicity), 2 * _inverse(kernel.length_scale) ** 2
     value, cycles = RadialFactor(Shape.PERIODIC, frequency, depth), _distance(frequency)
     return Entry(
         replace(_correlation(value), is_definite=columns == 1),
@@ -126,7 +133,7 @@ def _exp_sine_squared(kernel: Any, columns: int) -> Entry:
 
 
 def _oscillatory_exponential(kernel: Any, columns: int) -> Entry:
-    damped = functools.partial(RadialFactor, Shape.DAMPED_POLYNOMIAL, _inverses(kernel.length_scale).item())
+    damped = functools.partial(RadialFactor, Shape.DAMPED_POLYNOMIAL, _inverse(kernel.length_scale))
     frequency = _number(kernel.frequency)
     wave = RadialFactor(Shape.COSINE, frequency)
     return Entry(
@@ -203,7 +210,13 @@ def _sine(frequency: float) -> RadialFactor:
 
 
 def _number(value: Any) -> float:
+    if np.size(value) != 1:
+        raise ValueError(f"kernel has {np.size(value)} values for a hyperparameter that takes one number.")
     return float(_finite(np.asarray(value, dtype=np.float64)).item())
+
+
+def _inverse(value: Any) -> float:
+    return _number(_inverses(value))
 
 
 def _inverses(value: Any) -> Array:
@@ -213,7 +226,5 @@ def _inverses(value: Any) -> Array:
 
 def _finite(values: Array) -> Array:
     if not np.isfinite(values).all():
-        raise ValueError(
-            "kernel has a hyperparameter that is zero, NaN or infinite. Give it positive values."
-        )
+        raise ValueError(_NOT_POSITIVE)
     return values

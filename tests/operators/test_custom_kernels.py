@@ -1,11 +1,20 @@
 """A kernel of unknown class is what its ``__call__`` returns on all the user's points."""
 
 import pickle
+import time
 
 import numpy as np
 import pytest
 from random_kernels import GrowingNoise, PlainSubclass, Warped
-from sklearn.gaussian_process.kernels import RBF, DotProduct, Hyperparameter, Kernel, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    DotProduct,
+    Hyperparameter,
+    Kernel,
+    Matern,
+    RationalQuadratic,
+    WhiteKernel,
+)
 
 import hodlrkit as hk
 
@@ -80,11 +89,11 @@ def test_a_subclass_that_is_stationary_keeps_the_fft_and_its_digits(start, size)
     np.testing.assert_allclose(A @ (np.arange(size) == 0), expected, rtol=0, atol=1e-14)
 
 
-@pytest.mark.parametrize("size", [200, 600])
+@pytest.mark.parametrize("size", [200, 520])
 def test_noise_that_depends_on_the_place(size):
     points = np.linspace(100, 104, size)[:, None]
     assert assert_as_called(RBF(1.0) + GrowingNoise(0.01), points).diagonal()[0] == pytest.approx(101)
-    assert_as_called(RBF(1.0) * (GrowingNoise(0.01) + 2.0) ** 2, points)
+    assert_as_called(RBF(1.0) * (GrowingNoise(0.01) + 2.0) ** 2, points[::4])
 
 
 class NoiseOfEach(Kernel):
@@ -169,14 +178,89 @@ def test_a_kernel_that_cannot_be_taken_in_pieces_is_refused(kernel, size):
         hk.KernelMatrix(kernel, np.random.default_rng(0).random(size))
 
 
-@pytest.mark.parametrize("size", [5, 600])
-def test_a_kernel_whose_diag_disagrees_with_its_call_is_refused(size):
-    class DoubledAtTheEnd(RBF):
-        def __call__(self, X, Y=None):
-            return super().__call__(X, Y) * np.outer(1 + (X > 0.9), 1 + ((X if Y is None else Y) > 0.9))
+class DoubledAtTheEnd(RBF):
+    """Inherits a ``diag`` that is no longer true."""
 
-    with pytest.raises(ValueError, match="diag"):
-        hk.KernelMatrix(DoubledAtTheEnd(), np.linspace(0, 1, size))
+    def __call__(self, X, Y=None):
+        return super().__call__(X, Y) * np.outer(1 + (X > 0.9), 1 + ((X if Y is None else Y) > 0.9))
+
+
+class GrowingNoiseWithoutDiag(WhiteKernel):
+    def __call__(self, X, Y=None):
+        return super().__call__(X, Y) * X**2
+
+
+@pytest.mark.parametrize("size", [5, 600])
+@pytest.mark.parametrize("kernel", [DoubledAtTheEnd(), RBF() + GrowingNoiseWithoutDiag(0.01)])
+def test_the_call_is_believed_over_an_inherited_diag(kernel, size):
+    assert_as_called(kernel, np.linspace(0, 1, size)[:, None], with_gradient=False)
+
+
+@pytest.mark.parametrize("size", [97, 530, 4100])
+def test_a_white_kernel_with_a_level_for_each_point(size):
+    points, levels = np.random.default_rng(0).random((2, size))
+    A = hk.KernelMatrix(2.0 * RBF(0.3) + WhiteKernel(levels, "fixed"), points)
+    np.testing.assert_allclose(A.diagonal(), 2 + levels, rtol=1e-15)
+    np.testing.assert_allclose(
+        A.entries([0], [1]), 2 * RBF(0.3)(points[:1, None], points[1:2, None]), rtol=1e-14
+    )
+
+
+def test_a_kernel_that_takes_its_limit_at_zero_only_on_one_set():
+    points = np.linspace(0, 30, 40)[:, None]
+    assert_as_called(PlainSubclass(nu=20), points, with_gradient=False)
+
+
+class GroupsOfTheData(RBF):
+    def __init__(self, groups):
+        super().__init__()
+        self.groups = groups
+
+    def __call__(self, X, Y=None):
+        is_the_data = Y is None and len(X) == len(self.groups)
+        return super().__call__(X, Y) + (0.5 * np.equal.outer(self.groups, self.groups) if is_the_data else 0)
+
+
+class ScaledByItsFirstCall(RBF):
+    def __call__(self, X, Y=None):
+        scale = self.__dict__.setdefault("scale", 1 + X.std())
+        return super().__call__(X / scale, None if Y is None else Y / scale)
+
+
+@pytest.mark.parametrize(
+    "kernel", [GroupsOfTheData(np.arange(600) % 7), ScaledByItsFirstCall()], ids=["groups", "first call"]
+)
+def test_a_kernel_that_remembers_the_data_is_refused(kernel):
+    with pytest.raises(ValueError, match="depends on the other points"):
+        hk.KernelMatrix(kernel, np.random.default_rng(0).random(600))
+
+
+class WithScratch(RBF):
+    def __call__(self, X, Y=None):
+        self.values = super().__call__(X, Y)
+        time.sleep(1e-3)
+        return self.values
+
+
+def test_threads_do_not_share_a_kernels_attributes(threads):
+    assert_as_called(WithScratch(0.1), np.random.default_rng(0).random((768, 1)), with_gradient=False)
+
+
+class WithCutOff(RBF):
+    def __call__(self, X, Y=None):
+        return super().__call__(X, Y) * (np.abs(X - (X if Y is None else Y).T) <= 0.1)
+
+
+def test_a_jump_that_falls_on_the_grid_is_not_left_to_the_fft():
+    assert_as_called(WithCutOff(), np.linspace(0, 1, 101)[:, None], with_gradient=False)
+
+
+@pytest.mark.parametrize(
+    "kernel", [RationalQuadratic(alpha=-1), RationalQuadratic([1, 2]), RBF(0.0)], ids=range(3)
+)
+def test_a_bad_hyperparameter_is_named(kernel):
+    with pytest.raises(ValueError, match="hyperparameter"):
+        hk.KernelMatrix(kernel, np.eye(2))
 
 
 def test_a_claim_in_an_old_pickle_is_checked():

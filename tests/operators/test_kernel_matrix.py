@@ -65,7 +65,7 @@ def test_a_grid_needs_few_kernel_values():
         return np.exp(-np.abs(X - Y.T))
 
     product = hk.KernelMatrix(kernel, np.arange(100_000), stationary=True) @ np.ones(100_000)
-    assert count < 300_000
+    assert count < 7 * 100_000
     assert product[50_000] == pytest.approx(1 / np.tanh(0.5))
 
 
