@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.multiscale._skeletons import Sources, lowest_degree, most_independent, polynomials
+from hodlrkit.multiscale._skeletons import Sources, lowest_degree, polynomials
+from hodlrkit.operators._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import Array
 
 
@@ -74,7 +75,7 @@ def moment_rotations(sources: Sources, positions: Array, coarse: int) -> Array:
     # Two spare degrees let a thin box trade polynomials across it for higher ones along it.
     degree = lowest_degree(positions.shape[1], coarse) + (2 if positions.shape[1] <= 3 else 0)
     moments = polynomials(positions[sources.points], degree).mT @ sources.weights
-    chosen, _ = most_independent(moments.copy(), min(coarse, moments.shape[2]))
+    chosen, _ = interpolative_decomposition(moments.copy(), min(coarse, moments.shape[2]))
     return np.linalg.qr(np.take_along_axis(moments, chosen[..., None], axis=1).mT, mode="complete").Q
 
 

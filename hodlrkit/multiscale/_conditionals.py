@@ -10,9 +10,10 @@ Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leib
 import numpy as np
 import scipy.sparse
 
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
 from hodlrkit.multiscale._factor import Rows
-from hodlrkit.multiscale._pattern import Segments, TileLayout, consecutive
+from hodlrkit.multiscale._pattern import Segments, TileLayout
 from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
@@ -36,7 +37,9 @@ class Tile:
     def indices(self) -> Array:
         """Each group's variables in turn, as indices into those of the whole level."""
         segments = self.layout.segments
-        return consecutive(self.boxes[segments.boxes] * self.width + segments.firsts, segments.lengths)
+        return concatenated_ranges(
+            self.boxes[segments.boxes] * self.width + segments.firsts, segments.lengths
+        )
 
 
 def condition(tile: Tile, evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:

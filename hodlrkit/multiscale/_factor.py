@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._basis import Basis
-from hodlrkit.multiscale._pattern import consecutive
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
@@ -34,7 +34,7 @@ class Rows(NamedTuple):
 
     def pivots(self) -> Array:
         """The diagonals of those triangles: one over each conditional deviation."""
-        from_last = consecutive(np.zeros_like(self.heights), self.heights)
+        from_last = concatenated_ranges(np.zeros_like(self.heights), self.heights)
         ends, steps = np.cumsum(self.heights * self.widths) - 1, self.widths + 1
         return self.values[np.repeat(ends, self.heights) - from_last * np.repeat(steps, self.heights)]
 

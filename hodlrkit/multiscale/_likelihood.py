@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._conditionals import Tile, require_definite, square_size
 from hodlrkit.multiscale._hierarchy import Hierarchy
-from hodlrkit.multiscale._pattern import Pattern, consecutive
+from hodlrkit.multiscale._pattern import Pattern
 from hodlrkit.multiscale._tasks import runner
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.operators._formula import Formula
@@ -130,7 +131,7 @@ def _tile_sums(
     blocks = np.empty((len(evaluators), tile.pairs.count, tile.width, tile.width))
     for evaluator, near, out in zip(evaluators, known, blocks, strict=True):
         tile.pairs.evaluate(evaluator, near, out)
-    indices = consecutive(segments.boxes * tile.width + segments.firsts, segments.lengths)
+    indices = concatenated_ranges(segments.boxes * tile.width + segments.firsts, segments.lengths)
     shapes = (1,), (count, count), (directions,), (directions, count, count), (directions, directions)
     sums = LikelihoodSums(*map(np.zeros, shapes))
     height, width = segments.heights.max(), segments.widths.max()

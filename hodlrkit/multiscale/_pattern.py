@@ -98,8 +98,3 @@ class Pattern:
         lengths = np.where(is_fine, 0, coarse) + np.where(is_fine | (boxes < first_boxes), fine[boxes], 0)
         widths, heights = (np.add.reduceat(each, starts[:-1]) for each in (lengths, is_fine * lengths))
         return Segments(boxes, is_fine * coarse, lengths, starts, widths, heights)
-
-
-def consecutive(firsts: Array, lengths: Array) -> Array:
-    """The ranges of these lengths that begin at ``firsts``, one after another."""
-    return np.repeat(firsts - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._factor import Rows, SparseFactor
-from hodlrkit.multiscale._pattern import consecutive
 from hodlrkit.support._checks import Array
 from hodlrkit.support._fields import Fields
 
@@ -64,9 +64,9 @@ def _rows(fields: Fields, basis: Basis, level: int) -> Rows:
     rows = Rows(
         heights, widths, indices, fields.take(prefix + "values", np.float64, (int(heights @ widths),))
     )
-    fine = consecutive(np.arange(boxes) * width + basis.coarse_count(level), basis.fine_counts(level))
+    fine = concatenated_ranges(np.arange(boxes) * width + basis.coarse_count(level), basis.fine_counts(level))
     is_whole = (heights <= widths).all() and np.array_equal(
-        indices[consecutive(np.cumsum(widths) - heights, heights)], fine
+        indices[concatenated_ranges(np.cumsum(widths) - heights, heights)], fine
     )
     if not (is_whole and (rows.pivots() > 0).all()):
         raise ValueError(f"its level {level} does not give each fine variable one positive pivot, in order.")

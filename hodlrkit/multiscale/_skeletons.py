@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from hodlrkit.operators._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import Array
 
 
@@ -34,10 +35,8 @@ def skeletonize(sources: Sources, positions: Array, count: int, dimension: int) 
         return sources
     degree = lowest_degree(dimension, 1.4 * count)
     degree = min(degree, lowest_degree(positions.shape[1], 6 * count))
-    chosen, coefficients = most_independent(polynomials(positions[sources.points], degree), count)
-    triangle = np.take_along_axis(coefficients, chosen[:, None], axis=2)
-    weights = np.linalg.solve(triangle, coefficients @ sources.weights)
-    return Sources(np.take_along_axis(sources.points, chosen, axis=1), weights)
+    chosen, weights = interpolative_decomposition(polynomials(positions[sources.points], degree), count)
+    return Sources(np.take_along_axis(sources.points, chosen, axis=1), weights @ sources.weights)
 
 
 def lowest_degree(dimension: int, count: float) -> int:
@@ -64,19 +63,6 @@ def polynomials(positions: Array, degree: int) -> Array:
     for factor, power in zip(factors[1:], powers[1:], strict=True):
         values *= factor.take(power, axis=2)
     return values
-
-
-def most_independent(vectors: Array, count: int) -> tuple[Array, Array]:
-    """Pick ``count`` rows of each matrix in a stack, which is overwritten.
-
-    Return their indices, and the coefficients (count, rows) of all the rows in an orthonormal basis of them.
-    """
-    from hodlrkit.multiscale._skeletons_loops import pivoted_gram_schmidt
-
-    boxes, rows, _ = vectors.shape
-    chosen, coefficients = np.empty((boxes, count), np.int64), np.zeros((boxes, count, rows))
-    pivoted_gram_schmidt(vectors, chosen, coefficients, np.empty(rows))
-    return chosen, coefficients
 
 
 @functools.cache

@@ -18,6 +18,7 @@ import scipy.sparse
 from numpy.typing import DTypeLike
 
 from hodlrkit.geometry._separation import Separation, concatenated_ranges
+from hodlrkit.operators._decomposition import interpolative_decomposition
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.operators._groups import Groups
 from hodlrkit.support._checks import EPS, Array
@@ -30,10 +31,10 @@ _BANDS = 4
 _OVERSAMPLING = 14
 # Small boxes take as many samples as one with this many candidates.
 _FEW_CANDIDATES = 48
+# The compiled loops take this many numbers at once.
+_LANES = 8
 _CANDIDATES_PER_TASK = 4096
 _ROWS_PER_CALL = 4096
-# Below this share of a sketch there is only rounding error, which no skeleton could follow.
-_ROUNDING = 2 * EPS
 # A box with more candidates keeps them all, as choosing would take seconds.
 _MAX_CANDIDATES = 1536
 # In the time of one kernel entry, the decomposition of c candidates takes about this times c³.
@@ -49,12 +50,12 @@ class Transfer(NamedTuple):
 
     def apply(self, vectors: Array, *, downward: bool) -> None:
         """Add to the skeletons' rows what the candidates' rows give, or the other way round."""
-        from hodlrkit.operators._multipole_loops import LANES, add_sparse_product
+        from hodlrkit.operators._multipole_loops import add_sparse_product
 
         source, target = (self.skeleton, self.candidates) if downward else (self.candidates, self.skeleton)
         x, y, matrix = vectors[source].view(np.float64), vectors[target].view(np.float64), self.matrix
         # SciPy's loop is the faster one for a few columns, and several times slower for many.
-        if x.shape[1] < LANES:
+        if x.shape[1] < _LANES:
             y += (matrix.T if downward else matrix) @ x
         else:
             add_sparse_product(matrix.indptr, matrix.indices, matrix.data, downward, x, y)
@@ -147,9 +148,9 @@ class Skeletons:
         # At least 16 more combinations than candidates, and a multiple of 16.
         length = 16 * (count // 16 + 2)
         if isinstance(self._evaluator, CompiledKernel):
-            from hodlrkit.operators._multipole_loops import LANES, TILE, WORK_SIZE, sketch_far_field
+            from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, sketch_far_field
 
-            padded = -(-count // LANES) * LANES
+            padded = -(-count // _LANES) * _LANES
             sketch, work = aligned_zeros((length, padded)), aligned_zeros((WORK_SIZE + TILE * padded,))
             sketch_far_field(self._evaluator.table, candidates, far, weights, draws, sketch, work)
             return sketch[:, :count].T
@@ -184,15 +185,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Arra
 
 
 def _decompose(sketch: Array, threshold: float) -> tuple[Array, Array]:
-    from hodlrkit.operators._multipole_loops import interpolative_decomposition
-
-    count, copy = len(sketch), aligned_zeros(sketch.shape, sketch.dtype)
+    copy = aligned_zeros(sketch.shape, sketch.dtype)
     copy[...] = sketch
-    pivots, block = np.empty(count, np.int64), np.empty((count, count))
-    rank = interpolative_decomposition(
-        copy.view(np.float64), threshold, _ROUNDING, pivots, block, np.empty(count)
-    )
-    return pivots[:rank], block[:rank]
+    chosen, weights = interpolative_decomposition(copy.view(np.float64)[None], len(sketch), threshold)
+    return chosen[0], weights[0]
 
 
 def _block_diagonal(blocks: list[Array | None], ranks: Array, counts: Array) -> scipy.sparse.csr_array:

@@ -22,6 +22,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.operators import _cheapest, _interpolated, _multipole, _skeletons
 from hodlrkit.operators import _multipole_loops as loops
+from hodlrkit.operators._decomposition import interpolative_decomposition
 from hodlrkit.support._threads import forced_threads
 
 
@@ -298,9 +299,18 @@ def test_compiled_sparse_product_matches_scipy():
         assert_allclose(y, expected, rtol=0, atol=1e-14)
 
 
-def test_compiled_interpolative_decomposition_matches_pivoted_qr():
-    sketch = 1 / (np.linspace(1, 2, 21)[:, None] ** 2 + np.linspace(0, 9, 48))
-    pivots, block = _skeletons._decompose(sketch.copy(), 1e-6)
-    assert_array_equal(pivots, scipy.linalg.qr(sketch.T, pivoting=True)[2][: len(pivots)])
-    assert_allclose(block, np.linalg.lstsq(sketch[pivots].T, sketch.T)[0], rtol=0, atol=1e-8)
-    assert 1e-9 < np.linalg.norm(block.T @ sketch[pivots] - sketch) <= 1e-6
+def test_the_interpolative_decomposition_matches_pivoted_qr():
+    matrix = 1 / (np.linspace(1, 2, 21)[:, None] ** 2 + np.linspace(0, 9, 45))
+    (chosen,), (weights,) = interpolative_decomposition(matrix[None].copy(), 21, 1e-6)
+    assert_array_equal(chosen, scipy.linalg.qr(matrix.T, pivoting=True)[2][: len(chosen)])
+    assert_allclose(weights, np.linalg.lstsq(matrix[chosen].T, matrix.T)[0], rtol=0, atol=1e-8)
+    assert 1e-9 < np.linalg.norm(weights.T @ matrix[chosen] - matrix) <= 1e-6
+
+
+def test_rows_chosen_beyond_the_rank_stand_for_themselves():
+    rng = np.random.default_rng(0)
+    stack = rng.normal(size=(3, 9, 2)) @ rng.normal(size=(3, 2, 11))
+    stack[0] = 0
+    for matrix, chosen, weights in zip(stack, *interpolative_decomposition(stack.copy(), 5), strict=True):
+        assert_allclose(weights[:, chosen], np.eye(5), rtol=0, atol=1e-14)
+        assert_allclose(weights.T @ matrix[chosen], matrix, rtol=0, atol=1e-13)
