@@ -108,7 +108,7 @@ def parent_covariance(
     noise = halves.mT @ covariance.noise[:, :coarse, :coarse] @ halves
     blocks = np.empty((len(near), 2 * coarse, 2 * coarse))
     if isinstance(A._evaluator, CompiledKernel) and A._evaluator.is_zero:
-        return LevelCovariance(blocks[:0], noise[::2] + noise[1::2])
+        return LevelCovariance(np.broadcast_to(0.0, blocks.shape), noise[::2] + noise[1::2])
 
     def prepare(part: slice) -> tuple[PairBlocks, Evaluator, Array, Array]:
         pairs = PairBlocks(children, A._coordinates, children_of_pairs(near[part]).reshape(-1, 2), coarse)

@@ -26,6 +26,8 @@ from hodlrkit.support._threads import run_tasks
 _AIM = 0.42
 # The most that they may be expected to spend, where memory is short.
 _MOST_SPENT = 0.8
+# The budget that an error suggests fills only this share of the memory, as some groups will need widening.
+_ROOM_TO_WIDEN = 0.85
 _FEWEST_NEIGHBOURS = 2
 # A trial has this many times the neighbours that it can price, and each trial this many times the last's.
 _MARGIN = 1.45
@@ -77,7 +79,7 @@ class Problem:
 
 
 def least_reachable(kl: float) -> str:
-    """Names a budget that another search will meet, for all the scatter of its sample."""
+    """Names a budget that another search should meet, for all the scatter of its sample."""
     return f"the least reachable is {float(f'{2.5 * kl:.2g}'):g}"
 
 
@@ -155,7 +157,8 @@ def _cheapest(problem: Problem, options: list[list[_Option]], limit: float) -> l
     if least <= _MOST_SPENT * problem.budget:
         return chosen
     if least > 2 * kls.min() or (nbytes[-1] > limit and not any(option.is_guess for option in chosen)):
-        raise problem.too_large(limit, f"{least_reachable(least)}. Raise max_kl")
+        with_room = kls[nbytes <= max(_ROOM_TO_WIDEN * limit, nbytes.min())].min()
+        raise problem.too_large(limit, f"{least_reachable(with_room)}. Raise max_kl")
     if not any(option.is_guess for option in chosen):
         raise ValueError(
             f"max_kl={problem.budget:g} is out of reach: {least_reachable(least)}. Distant points stay "

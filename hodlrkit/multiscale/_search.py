@@ -4,6 +4,8 @@ One count of neighbours suits most groups of a level, but not one beside a hole,
 cluster. The measurement's probes find those.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from hodlrkit.multiscale._confirmation import Confirmation, Measurement
@@ -34,7 +36,7 @@ class GrowingFactor:
 
     def __init__(self, problem: Problem, patterns: list[Pattern], report: Reporter) -> None:
         self._problem, self._report, self._limit = problem, report, problem.memory_limit()
-        self.patterns = [Pattern(each.level, each.members, each.neighbours.copy()) for each in patterns]
+        self.patterns, self.is_short_of_memory = patterns, False
         #: The groups of each run of rows.
         self._runs = [each.tiles(problem.hierarchy, np.arange(len(each.neighbours))) for each in patterns]
         self._rows: dict[tuple[int, int], Rows] = {}
@@ -66,15 +68,17 @@ class GrowingFactor:
         typical = worth[order[np.searchsorted(np.cumsum(kls[order]), kls.sum() / 3)]]
         # A poor regression also shows faintly in every group that it leaves out. Those should wait for it.
         threshold = max(worth[order[min(enough, len(order) - 1)]], typical / 8)
-        # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
-        growths = np.where(worth >= threshold, np.clip((worth / threshold) ** (1 / 8), *_GROWTH), 1.0)
-        growths = np.split(growths, np.cumsum([len(pattern.neighbours) for pattern in patterns])[:-1])
-        for pattern, growth in zip(patterns, growths, strict=True):
-            pattern.neighbours[:] = np.minimum(np.ceil(growth * pattern.neighbours), pattern.most_neighbours)
-        if sum(map(problem.nbytes, patterns)) > self._limit:
-            raise problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
-        self._condition([growth > 1 for growth in growths])
+        # Where memory is short, only the groups that are most worth it are widened.
+        while sum(map(problem.nbytes, wider := _widened(patterns, worth / threshold))) > self._limit:
+            threshold, self.is_short_of_memory = 1.5 * threshold, True
+            if threshold > worth.max():
+                raise self.too_large(measured)
+        self.patterns = wider
+        self._condition([new.neighbours > old.neighbours for new, old in zip(wider, patterns, strict=True)])
         return True
+
+    def too_large(self, measured: Measurement) -> MemoryError:
+        return self._problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
 
     def _condition(self, masks: list[Array]) -> None:
         """Compute the rows of the marked groups anew."""
@@ -111,9 +115,22 @@ def within_budget(
         has_stalled = (
             len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]
         )
+        if has_stalled and growing.is_short_of_memory:
+            raise growing.too_large(measured)
         if has_stalled or not growing.widen(measured):
             raise Stalled(measured.upper, measured.rounding > 1e-3 * measured.kl)
     return growing.factor, growing.patterns, measured.kl
+
+
+def _widened(patterns: list[Pattern], worth: Array) -> list[Pattern]:
+    """With more neighbours for each group whose ``worth`` is 1 or more."""
+    # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
+    growths = np.where(worth >= 1, np.clip(worth ** (1 / 8), *_GROWTH), 1.0)
+    ends, wider = np.cumsum([len(pattern.neighbours) for pattern in patterns]), []
+    for pattern, growth in zip(patterns, np.split(growths, ends[:-1]), strict=True):
+        counts = np.minimum(np.ceil(growth * pattern.neighbours).astype(np.int64), pattern.most_neighbours)
+        wider.append(replace(pattern, neighbours=counts))
+    return wider
 
 
 def _replaced(old: Rows, groups: Array, new: Rows) -> Rows:

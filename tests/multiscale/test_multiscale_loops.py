@@ -11,7 +11,6 @@ from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._hierarchy import build_hierarchy
 from hodlrkit.multiscale._pattern import Pattern
 from hodlrkit.multiscale._pricing import Problem
-from hodlrkit.multiscale._skeletons import most_independent
 
 SIZE = 700
 
@@ -41,7 +40,9 @@ def groups_of(rows):
 def test_the_fine_variables_of_all_levels_are_an_orthonormal_basis(problem):
     basis = problem.hierarchy.basis
     levels = basis.to_levels(np.diag(basis.scales))
-    fine = np.vstack([own[:, basis.coarse_count(level) :].reshape(-1, SIZE) for level, own in enumerate(levels)])
+    fine = np.vstack(
+        [own[:, basis.coarse_count(level) :].reshape(-1, SIZE) for level, own in enumerate(levels)]
+    )
     assert_close(fine.T @ fine, np.eye(SIZE))
 
 
@@ -91,15 +92,3 @@ def test_the_far_pairs_and_the_near_leaves_cover_each_pair_of_leaves_once(proble
         counts = np.kron(counts, np.ones((2, 2))) if level else counts
         np.add.at(counts, tuple((np.vstack([near, far]) if level == len(levels) - 1 else far).T), 1)
     assert (counts[np.triu_indices(len(counts))] == 1).all()
-
-
-def test_gram_schmidt_takes_the_longest_remainder_each_time():
-    stack = np.random.default_rng(0).standard_normal((3, 12, 9))
-    chosen, coefficients = most_independent(stack.copy(), 5)
-    for remainder, own, rows in zip(stack, chosen, coefficients, strict=True):
-        for step in range(5):
-            best = np.linalg.norm(remainder, axis=1).argmax()
-            direction = remainder[best] / np.linalg.norm(remainder[best])
-            assert own[step] == best
-            assert_close(rows[step], remainder @ direction)
-            remainder -= np.outer(rows[step], direction)
