@@ -578,10 +578,10 @@ class HODLR(Operator):
         )
 
     def _checked_logdet(self, factors: Cholesky) -> float:
-        if factors.rounding_exceeds(_LOGDET_ROUNDING_LIMIT):
+        if factors.rounding_exceeds(_LOGDET_ROUNDING_LIMIT / self._origin.roundings):
             warn(
                 "H is so near singular that rounding may have moved its log-determinant by "
-                f"{30 * factors.logdet_rounding:.0e}. Raise the noise variance."
+                f"{30 * self._origin.roundings * factors.logdet_rounding:.0e}. Raise the noise variance."
             )
         return factors.logdet
 

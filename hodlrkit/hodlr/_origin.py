@@ -1,6 +1,6 @@
 """What a matrix remembers of how it was made."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -11,3 +11,6 @@ class Origin:
     kl: float | None = None
     #: Why the matrix might be indefinite, and what to change.
     advice: str = "Add to its diagonal, or build it more accurately."
+    #: How many times the error of an entry exceeds its rounding, if H is to stand in for a dense matrix.
+    #: It only decides a warning, and is not saved.
+    roundings: float = field(default=1.0, compare=False)

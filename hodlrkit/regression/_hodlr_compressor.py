@@ -13,7 +13,6 @@ from hodlrkit.hodlr.construction._builder import Options
 from hodlrkit.hodlr.construction._constructors import checked_goal, finish
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._limits import Limits
-from hodlrkit.hodlr.construction._sources import KernelSource
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import as_count
@@ -59,8 +58,7 @@ class Compressor:
 
     def derivative(self, matrix: KernelMatrix, H: HODLR, scale: Scale) -> HODLR:
         """A derivative of the covariance without its white noise, on the tree and at the scale of H."""
-        builder = FromEntries(KernelSource(H._storage.tree, matrix), _options(None), symmetric=True)
-        builder.scale = scale
+        builder = FromEntries.of_derivative(matrix, H._storage.tree, scale, _options(None))
         return HODLR(builder.build(self._loosened(matrix, _DERIVATIVE_SLACK)).storage)
 
     def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:

@@ -1,7 +1,9 @@
 """Spend a budget of KL divergence on the directions that save the most storage.
 
-A tight reference R is built, and the directions of its blocks are dropped in the order of their cost per
-stored number. That cost ignores how blocks interact, so the KL of the result is then computed exactly.
+A tight reference R is built, and the directions of its blocks are dropped in the order of their price per
+stored number. A direction with whitened singular value σ has the price −½ log(1 − σ²), which is exact for a
+matrix of two blocks. It ignores how blocks interact, so the KL of the result is then computed exactly, as
+½(tr H⁻¹(R − H) + log det H − log det R). Cost: one tight build and, as a rule, two factorizations.
 """
 
 import math
@@ -12,7 +14,7 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._norms import power_norm
 from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._builder import Builder, Built
+from hodlrkit.hodlr.construction._builder import ERROR_RANK, Builder, Built
 from hodlrkit.hodlr.construction._whitened import WhitenedBlocks
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
@@ -22,30 +24,32 @@ from hodlrkit.support._errors import NotPositiveDefiniteError
 
 # Shares of the budget: what a trial aims at, and what the reference's own error may take.
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
-# The squared Frobenius norm of a block's error, per squared spectral norm.
-_ERROR_RANK = 4
+# A log-determinant is taken to be off by this many times its estimated rounding error.
 _LOGDET_MARGIN = 30
 # So many probes fall short by this factor in fewer than one run in 50,000.
 _PROBES, _PROBE_MARGIN = 16, 10
 
 
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
+    """Return a small positive definite H with KL(N(0, A) ‖ N(0, H)) ≤ budget, and no block above ``rank``."""
     reference = _Reference(builder, budget)
-    ranks, blocks = reference.factors.layout.ranks, reference.blocks
-    nodes, is_forced = blocks.nodes, blocks.places >= (math.inf if rank is None else rank)
+    ranks, directions = reference.factors.layout.ranks, reference.blocks
     with np.errstate(divide="ignore"):
-        costs = -np.log1p(-np.minimum(blocks.squares, 1.0)) / 2
-    # Blocks halve from one level to the next.
-    order = np.argsort(np.where(is_forced, -1.0, np.ldexp(costs, np.frexp(nodes)[1])), kind="stable")
-    spent, forced, allowance = np.cumsum(costs[order]), int(is_forced.sum()), _AIM * budget
+        prices = -np.log1p(-np.minimum(directions.squares, 1.0)) / 2
+    # A direction stores half as many numbers on each finer level.
+    price_per_number = np.ldexp(prices, np.frexp(directions.nodes)[1])
+    exceeds_rank = directions.places >= (math.inf if rank is None else rank)
+    order = np.argsort(np.where(exceeds_rank, -1.0, price_per_number), kind="stable")
+    spent, fewest, allowance = np.cumsum(prices[order]), int(exceeds_rank.sum()), _AIM * budget
     while True:
-        count = max(forced, int(np.searchsorted(spent, allowance)))
-        H, kl, bound = reference.truncated(ranks - np.bincount(nodes[order[:count]], minlength=len(ranks)))
+        count = max(fewest, int(np.searchsorted(spent, allowance)))
+        dropped = np.bincount(directions.nodes[order[:count]], minlength=len(ranks))
+        H, kl, bound = reference.truncated(ranks - dropped)
         if bound <= budget:
             builder.limits.review(H._storage)
             H._origin = Origin(reference.matvecs, kl)
             return H
-        if count == forced:
+        if count == fewest:
             reach = f"the least reachable is {_rounded_up(bound)}"
             reach = reach if H._is_definite() else "H would not even be positive definite"
             raise ValueError(
@@ -53,6 +57,11 @@ def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
                 f"{ranks.max()}) or max_kl, or leave rank out."
             )
         allowance = spent[count - 1] * float(np.clip(_AIM * budget / bound, 0.1, _AIM))
+
+
+def reference_accuracy(budget: float, leaf_count: int) -> Accuracy:
+    """The accuracy at which all blocks together cost the reference's share of the budget."""
+    return Accuracy(error_per_noise=math.sqrt(_reference_share(budget) / (ERROR_RANK * leaf_count)))
 
 
 class _Reference:
@@ -64,28 +73,18 @@ class _Reference:
                 "max_kl needs a covariance, but A is not taken as symmetric. Use tol, or pass "
                 "symmetric=True if it is."
             )
-        self._budget, scale = budget, builder.scale
-        goal = _REFERENCE_SHARE * min(budget, 0.1)
-        accuracy = Accuracy(error_per_noise=math.sqrt(goal / (_ERROR_RANK * builder.tree.leaf_count)))
-        built = builder.build(accuracy)
+        built = builder.build(reference_accuracy(budget, builder.tree.leaf_count))
         if built.storage.dtype.kind == "c":
             raise TypeError("max_kl needs a real covariance, but A is complex. Use tol.")
-        self._matrix = HODLR(built.storage)
+        self._budget, self._matrix, self.matvecs = budget, HODLR(built.storage), built.matvecs
         if not self._matrix._is_definite():
+            advice = Accuracy().advice(0.0, builder.scale, False, built.is_verified)
             raise NotPositiveDefiniteError(
-                "max_kl needs a positive definite A, but A is indefinite, or singular to rounding. "
-                "Check the kernel, or raise the noise variance."
+                f"max_kl needs a positive definite A, but even its tightest approximation H is not. {advice}"
             )
         self.factors = self._matrix._cholesky()
-        # KL ≈ ¼‖R^(−½) E R^(−½)‖²_F ≤ ¼‖E‖²_F / λ_min².
-        error, smallest = _frobenius_error(built, scale.norm), scale.noise
-        if not error <= 4 * smallest * math.sqrt(goal):
-            solve = self.factors.solve
-            smallest = max(smallest, 0.5 / power_norm(builder.tree, built.storage.dtype, solve, solve))
-        self._own_kl = (error / smallest) ** 2 / 4
-        self.matvecs = built.matvecs
-        if self._own_kl > goal and builder.operator is not None:
-            # That bound is far too high where the variances differ widely.
+        self._own_kl = self._bound_on_own_kl(builder, built)
+        if self._own_kl > _reference_share(budget) and builder.operator is not None:
             self._own_kl = min(
                 self._own_kl, _measured_kl(builder.operator, self._matrix, builder.options.rng)
             )
@@ -93,8 +92,7 @@ class _Reference:
         if self._own_kl > budget:
             raise ValueError(
                 f"max_kl={budget:g} is below what rounding allows for this A: the least reachable is "
-                f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance. If the variances "
-                "differ widely, scale them all to 1, which leaves the KL unchanged."
+                f"{_rounded_up(1.5 * self._own_kl)}. Raise max_kl, or the noise variance."
             )
         self.blocks = WhitenedBlocks(self.factors)
 
@@ -114,16 +112,28 @@ class _Reference:
             most = kl + rounding
         else:
             # The sum of the KLs both ways needs no determinants. Ours is half of it, up to third order.
-            both = abs(trace - self.blocks.precision.trace_off_leaves(dropped)) / 2
+            both = abs(trace - self.blocks.inverse.trace_off_leaves(dropped)) / 2
             kl, most = both / 2, both * min(1.0, 0.5 + (both + math.sqrt(both * (both + 2))) / 6)
         return H, kl, most + self._own_kl + math.sqrt(self._own_kl) * (2 * math.sqrt(most) + 4 * most)
 
+    def _bound_on_own_kl(self, builder: Builder, built: Built) -> float:
+        """KL ≈ ¼‖R^(−½) E R^(−½)‖²_F ≤ ¼‖E‖²_F / λ_min², where E and R may be scaled alike."""
+        tree, scale = builder.tree, builder.scale
+        trace = builder.scaled_diagonal(built.storage).sum()
+        error = math.hypot(built.frobenius_error, 4 * EPS * math.sqrt(scale.norm) * math.sqrt(trace))
+        smallest, scales = scale.noise, 1.0 if scale.rows is None else scale.rows[tree.sources]
+        if not error <= 4 * smallest * math.sqrt(_reference_share(self._budget)):
 
-def _frobenius_error(built: Built, norm: float) -> float:
-    """A generous estimate of ‖A − R‖_F: what the blocks miss, and the rounding of the entries."""
-    counts = _ERROR_RANK * 2.0 ** np.arange(1, len(built.errors) + 1)
-    trace = np.abs(built.storage.leaf_diagonals).sum()
-    return math.hypot(*(built.errors * np.sqrt(counts)), 4 * EPS * math.sqrt(norm) * math.sqrt(trace))
+            def solve(rows: Array) -> Array:
+                rows /= scales
+                return self.factors.solve(rows) / scales
+
+            smallest = max(smallest, 0.5 / power_norm(tree, built.storage.dtype, solve, solve))
+        return (error / smallest) ** 2 / 4
+
+
+def _reference_share(budget: float) -> float:
+    return _REFERENCE_SHARE * min(budget, 0.1)
 
 
 def _measured_kl(A: CheckedOperator, R: HODLR, rng: np.random.Generator) -> float:

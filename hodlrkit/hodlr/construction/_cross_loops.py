@@ -1,209 +1,80 @@
-"""Compiled adaptive cross approximation of all the blocks of a level.
+"""Compiled steps of cross approximation. Each works on a stack of small matrices, one for each block."""
 
-A block grows as Σₖ uₖ vₖᵀ. Partial pivoting walks from each batch of columns to the next batch of rows until
-the terms are negligible. A search of the residual then either accepts the block or starts new walks.
-"""
-
-import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import ahead, bits_of, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
-from hodlrkit.compiled._low_rank import truncate
-from hodlrkit.compiled._rows import conjugate, copy, expand, squared_norm
-from hodlrkit.hodlr.construction._cross_state import (
-    BATCH,
-    BLOCK,
-    CHECKED_RANK,
-    FAILED,
-    FINISHED,
-    FULL,
-    LARGEST_NOISE,
-    LAST_PEAK,
-    LAST_WINDOW,
-    NEGLIGIBLE,
-    NOISE,
-    PAUSED,
-    PEAK,
-    RANK,
-    SCALE,
-    STARTED,
-    USED,
-    WAITING,
-    WALKING,
-    WINDOW,
-    Goal,
-    Scratch,
-    Source,
-)
-from hodlrkit.hodlr.construction._fetch_loops import Half, fetch, largest, subtract
-from hodlrkit.hodlr.construction._residual_loops import nearest_slot, search_residual
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.compiled._rows import expand, squared
+from hodlrkit.support._checks import Array
 
-# Work between two looks at Ctrl-C.
-_FLOPS_PER_CALL = 4e9
+_INDEX_BITS = 2**32 - 1
 
 
 @entry_point
-def approximate_level(
-    source: Source, goal: Goal, scratch: Scratch, first: Array, second: Array, ranks: Array, errors: Array
-) -> int:
-    """Append each block's factors to ``first`` and ``second``. Unless FINISHED, a new call goes on from here.
+def subtract_crosses(
+    lines: Array, places: Array, own: Array, other: Array, blocks: Array, ranks: Array, work: Array
+) -> None:
+    """Turn the rows ``places[t]`` of block b = ``blocks[t]`` into those of its residual.
 
-    ``errors`` gets each block's residual norm and the largest singular value that it dropped.
+    The block's crosses are ``own[b, :rank].T @ other[b, :rank]``. For columns, exchange the two.
     """
-    counts, length, flops = scratch.counts, first.shape[1], 0.0
-    while counts[BLOCK] < len(ranks):
-        block, used, rank = counts[BLOCK], counts[USED], counts[RANK]
-        node = len(ranks) + block
-        if scratch.request[7]:
-            return FAILED
-        if flops > _FLOPS_PER_CALL:
-            return PAUSED
-        if min(rank + BATCH, length) > min(len(scratch.pivots), first.shape[0] - used):
-            return FULL
-        if not counts[STARTED]:
-            _start_block(goal, scratch, nearest_slot(source, 2 * node, 2 * node + 1))
-        u = Half(part(first, used, rank, 0, length), 2 * block * length)
-        v = Half(part(second, used, rank, 0, length), u.start + length)
-        floor = max(scratch.sizes[NOISE], EPS * scratch.sizes[SCALE] * (2 + rank / 4))
-        room = min(length, goal.search_rank) - rank
-        flops += length * (4 * BATCH * rank + 400.0)
-        if room > 0 and (counts[WALKING] or counts[WAITING]):
-            _grow(source, scratch, u, v, room, max(floor, 0.25 * goal.threshold / length))
-            continue
-        residual = 0.0
-        if room > 0:
-            residual = search_residual(source, goal, scratch, node, u, v, 2 * floor)
-            if residual > goal.threshold and rank != counts[CHECKED_RANK]:
-                _resume_walking(goal, scratch, residual)
-                continue
-        conjugate(v.factor)
-        kept = truncate(u.factor, v.factor, goal.threshold, goal.rank, ahead(scratch.work, 0))
-        errors[block, 0] = max(residual, scratch.sizes[NOISE] * math.sqrt(length))
-        errors[block, 1] = math.sqrt(squared_norm(row(u.factor, kept), length)) if kept < rank else 0.0
-        ranks[block] = kept
-        counts[BLOCK], counts[USED], counts[RANK], counts[STARTED] = block + 1, used + kept, 0, 0
-    return FAILED if scratch.request[7] else FINISHED
+    count, length = lines.shape[1], lines.shape[2]
+    for t in range(len(blocks)):
+        terms, rank, chosen = own[blocks[t]], ranks[blocks[t]], row(places, t)
+        coefficients = matrix_from(ahead(work, 0), count, rank)
+        for k in range(rank):
+            for i in range(count):
+                row(coefficients, i)[k] = row(terms, k)[chosen[i]]
+        expand(lines[t], -1.0, coefficients, part(other[blocks[t]], 0, rank, 0, length))
 
 
-@helper
-def _start_block(goal: Goal, scratch: Scratch, slot: int) -> None:
-    counts, sizes = scratch.counts, scratch.sizes
-    counts[STARTED], counts[WALKING], counts[WAITING], scratch.walk[0] = 1, 1, 0, slot
-    counts[WINDOW], counts[LAST_WINDOW], counts[CHECKED_RANK] = 0, 0, -1
-    sizes[SCALE], sizes[NOISE], sizes[PEAK], sizes[LAST_PEAK] = 0.0, 0.0, 0.0, math.inf
-    sizes[NEGLIGIBLE] = 0.2 * goal.threshold
+@entry_point
+def eliminate(stack: Array, floors: Array, pivots: Array, sizes: Array, work: Array) -> None:
+    """Gaussian elimination with partial pivoting, which divides each line by its largest entry.
 
-
-@helper
-def _resume_walking(goal: Goal, scratch: Scratch, residual: float) -> None:
-    counts = scratch.counts
-    counts[CHECKED_RANK] = counts[RANK]
-    while counts[WAITING] > 1 and scratch.scores[counts[WAITING] - 1] < goal.threshold**2 / 256:
-        counts[WAITING] -= 1
-    # A near miss means that the walks ended too soon. A wide one means that they never came by.
-    if residual < 30 * goal.threshold:
-        scratch.sizes[NEGLIGIBLE] *= 0.5
-
-
-@helper
-def _grow(source: Source, scratch: Scratch, u: Half, v: Half, room: int, floor: float) -> None:
-    """Add the crosses through the next batch of rows, and choose the batch after it."""
-    counts, rows, work = scratch.counts, ahead(scratch.walk, 0), ahead(scratch.work, 0)
-    rank, length = u.factor.shape
-    columns, kept = ahead(scratch.indices, 0), ahead(scratch.indices, BATCH)
-    count = min(counts[WALKING], room)
-    if count == 0:
-        count = min(counts[WAITING], max(_batch_size(source, rank), 2), room)
-        counts[WAITING] -= count
-        for i in range(count):
-            rows[i] = scratch.seeds[i]
-        for i in range(counts[WAITING]):
-            scratch.seeds[i] = scratch.seeds[i + count]
-    counts[WALKING] = 0
-
-    new_v = part(v.factor, rank, count, 0, length)
-    fetch(source, scratch, rows, rows, v.start, new_v)
-    subtract(u, v, rows, rows, v.start, new_v, work)
-    count = _eliminate(new_v, floor, columns, kept, work)
-    if count == 0:
-        return
-    for i in range(count):
-        scratch.pivots[rank + i] = rows[kept[i]] - u.start
-        columns[i] += v.start
-    new_u = part(u.factor, rank, count, 0, length)
-    fetch(source, scratch, columns, columns, u.start, new_u)
-    subtract(v, u, columns, columns, u.start, new_u, work)
-    strongest = 0.0
-    for i in range(count):
-        for k in range(i):
-            work[k] = row(new_v, k)[columns[i] - v.start]
-        if i:
-            expand(part(new_u, i, 1, 0, length), -1.0, matrix_from(work, 1, i), part(new_u, 0, i, 0, length))
-        strongest = max(strongest, squared_norm(row(new_u, i), length) * squared_norm(row(new_v, i), length))
-        scratch.sizes[PEAK] = max(scratch.sizes[PEAK], abs(row(new_u, i)[scratch.pivots[rank + i]]))
-    counts[RANK] = rank = rank + count
-    if _stagnates(scratch) or math.sqrt(strongest) <= scratch.sizes[NEGLIGIBLE]:
-        return
-
-    count = _batch_size(source, rank)
-    latest = matrix_from(ahead(work, BATCH), count, length)
-    copy(part(u.factor, rank - count, count, 0, length), latest)
-    for i in range(count):
-        for k in range(rank - count, rank):
-            row(latest, i)[scratch.pivots[k]] = 0.0
-    counts[WALKING] = _eliminate(latest, 0.0, rows, kept, work)
-    for i in range(counts[WALKING]):
-        rows[i] += u.start
-
-
-@helper
-def _batch_size(source: Source, rank: int) -> int:
-    # A call into Python costs far more than a row too many.
-    return max(1, min(BATCH, rank if source.callback else rank // 4))
-
-
-@helper
-def _eliminate(lines: Array, floor: float, places: Any, kept: Any, work: Any) -> int:
-    """Gaussian elimination that scales each line's largest entry to 1, and drops it if that is small.
-
-    Return how many lines stay. ``places`` gets their pivots, and ``kept`` which ones they were.
+    A line with nothing above the floor is dropped. The others move up, and zeros fill the rest. ``pivots``
+    and ``sizes`` get the place and the magnitude of each divisor, and stay as they were beyond that.
     """
-    length, count = lines.shape[1], 0
-    for i in range(lines.shape[0]):
-        line = row(lines, i)
-        for k in range(count):
-            work[k] = line[places[k]]
-            for earlier in range(k):
-                work[k] -= work[earlier] * row(lines, earlier)[places[k]]
-        if count:
-            done = part(lines, 0, count, 0, length)
-            expand(part(lines, i, 1, 0, length), -1.0, matrix_from(work, 1, count), done)
-        place = largest(line, length)
-        if abs(line[place]) > floor:
-            factor, target = 1.0 / line[place], row(lines, count)
-            if count < i:
-                copy(part(lines, i, 1, 0, length), part(lines, count, 1, 0, length))
+    length, multipliers = stack.shape[2], ahead(work, 0)
+    for t in range(len(stack)):
+        lines, places, kept = stack[t], row(pivots, t), 0
+        for i in range(len(lines)):
+            line, target = row(lines, i), row(lines, kept)
+            for k in range(kept):
+                multipliers[k] = line[places[k]]
+                for earlier in range(k):
+                    multipliers[k] -= multipliers[earlier] * row(lines, earlier)[places[k]]
+            done = part(lines, 0, kept, 0, length)
+            expand(matrix_from(line, 1, length), -1.0, matrix_from(multipliers, 1, kept), done)
+            place = largest(line, length)
+            if abs(line[place]) > floors[t]:
+                places[kept], row(sizes, t)[kept], factor = place, abs(line[place]), 1.0 / line[place]
+                for j in range(length):
+                    line[j] *= factor
+                kept += 1
+                if kept > i:
+                    continue
+                for j in range(length):
+                    target[j] = line[j]
             for j in range(length):
-                target[j] *= factor
-            places[count], kept[count] = place, i
-            count += 1
-    return count
+                line[j] = 0.0
+
+
+@entry_point
+def substitute(stack: Array, triangles: Array) -> None:
+    """Divide the lines by unit lower triangles, whose entries on and above the diagonal are not read."""
+    length = stack.shape[2]
+    for t in range(len(stack)):
+        lines, triangle = stack[t], triangles[t]
+        for i in range(1, len(lines)):
+            done = part(lines, 0, i, 0, length)
+            expand(part(lines, i, 1, 0, length), -1.0, part(triangle, i, 1, 0, i), done)
 
 
 @helper
-def _stagnates(scratch: Scratch) -> bool:
-    """Compare the pivots of two successive windows. If both hold mere noise, take their terms back."""
-    counts, sizes = scratch.counts, scratch.sizes
-    sizes[SCALE] = max(sizes[SCALE], sizes[PEAK])
-    if counts[RANK] < counts[WINDOW] + max(8, counts[WINDOW] // 3):
-        return False
-    peak = max(sizes[PEAK], sizes[LAST_PEAK])
-    is_noise = 2 * sizes[PEAK] > sizes[LAST_PEAK] and peak < LARGEST_NOISE * sizes[SCALE]
-    if is_noise:
-        sizes[NOISE], sizes[PEAK] = peak, math.inf
-        counts[RANK], counts[WAITING], counts[CHECKED_RANK] = counts[LAST_WINDOW], 0, -1
-    counts[LAST_WINDOW], counts[WINDOW] = min(counts[WINDOW], counts[RANK]), counts[RANK]
-    sizes[LAST_PEAK], sizes[PEAK] = sizes[PEAK], 0.0
-    return is_noise
+def largest(vector: Any, length: int) -> int:
+    """The place of the largest entry, to six digits. Packed into one integer, the search vectorizes."""
+    best = 0
+    for j in range(length):
+        best = max(best, (bits_of(squared(vector[j])) | _INDEX_BITS) - j)
+    return _INDEX_BITS - (best & _INDEX_BITS)

@@ -7,14 +7,9 @@ import scipy.sparse
 
 from hodlrkit.hodlr._storage import Level, Storage, adjoints, clear_leaf_pads, row_norms
 from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
-from hodlrkit.hodlr.construction._builder import (
-    Builder,
-    Built,
-    Options,
-    symmetrize,
-    truncate_levels,
-)
+from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmetrize, truncate_levels
 from hodlrkit.hodlr.construction._limits import Limits
+from hodlrkit.hodlr.construction._scaling import scaled, scales_from_diagonal, unscale
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
 from hodlrkit.operators._checked import CheckedOperator
 from hodlrkit.operators._power_method import norm_lower_bound
@@ -32,8 +27,12 @@ class FromArray(Builder):
         self._is_sparse = scipy.sparse.issparse(self._matrix)
         self.tree = options.tree(operator.size, options.checked_points(operator.size))
         self.limits = Limits(self.tree, self._matrix.dtype.itemsize, options.max_bytes)
-        image = operator(random_rows(options.rng, 1, operator.size).T)
-        self.scale = Scale(norm_lower_bound(operator, operator.adjoint, image))
+        start = random_rows(options.rng, 1, operator.size).T
+        norm = norm_lower_bound(operator, operator.adjoint, operator(start))
+        self.scale = Scale(norm)
+        if (scales := scales_from_diagonal(self._matrix.diagonal(), self._rows)) is not None:
+            multiply, adjoint = scaled(operator, scales), scaled(operator.adjoint, scales)
+            self.scale = Scale(norm_lower_bound(multiply, adjoint, multiply(start)), 0.0, 0.0, scales, norm)
         self.hermitian = options.is_hermitian(self._asymmetry)
         if self._is_sparse:
             entries = self._matrix.tocoo()
@@ -52,8 +51,13 @@ class FromArray(Builder):
                 levels.append(found)
                 missed[level] = max(missed[level], residual)
             options.report("compress: levels", level + 1, tree.depth)
-        dropped, capped = truncate_levels(sides, thresholds, accuracy.cap(tree.size))
+        dropped, capped = truncate_levels(sides, thresholds, accuracy.rank)
+        unscale(tree, sides, self.scale.rows)
         return Built(Storage.from_sides(tree, self._leaves(), sides), np.hypot(missed, dropped), capped)
+
+    def _rows(self, indices: Array) -> Array:
+        rows = self._matrix[indices]
+        return rows.toarray() if self._is_sparse else rows
 
     def _leaves(self) -> Array:
         tree = self.tree
@@ -72,11 +76,14 @@ class FromArray(Builder):
         return leaves
 
     def _dense_blocks(self, level: int, side: int) -> tuple[BlockProducts, float]:
-        """Products with a level's blocks, and the largest Frobenius norm among them."""
+        """Products with a level's scaled blocks, and their largest Frobenius norm. Side 1 is the adjoint."""
         tree, count = self.tree, 2**level
         members = tree.sources.reshape(count, 2, -1)
         blocks = (self._matrix.T if side else self._matrix)[members[:, 0, :, None], members[:, 1, None, :]]
         blocks = blocks.conj() if side else blocks
+        if (scales := self.scale.rows) is not None:
+            blocks *= scales[members[:, 0, :, None]]
+            blocks *= scales[members[:, 1, None, :]]
         node, child, place = np.unravel_index(tree.pads, members.shape)
         blocks[node[child == 0], place[child == 0], :] = 0
         blocks[node[child == 1], :, place[child == 1]] = 0
@@ -95,6 +102,8 @@ class FromArray(Builder):
     def _sparse_blocks(self, level: int, side: int) -> tuple[BlockProducts, float]:
         rows, columns, values = self._entries
         rows, columns, values = (columns, rows, values.conj()) if side else (rows, columns, values)
+        if (scales := self.scale.rows) is not None:
+            values = values * scales[self.tree.sources[rows]] * scales[self.tree.sources[columns]]
         length = self.tree.node_length(level + 1)
         inside = (rows // length % 2 == 0) & (rows // length + 1 == columns // length)
         nodes, values = rows[inside] // (2 * length), values[inside]

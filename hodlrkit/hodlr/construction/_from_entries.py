@@ -1,120 +1,282 @@
-"""Build from a few of the entries of a kernel matrix, or of a function of indices."""
+"""Build from some of the entries of a kernel matrix or of a function of indices, and check the result.
+
+Only a formula that falls with distance is known to hold no surprises between distant points. Any other matrix
+may: group effects, calendar effects and sharp periodic kernels do. Up to ``EXACT_SIZE`` rows, its blocks are
+therefore held against exact random products. Above that, the result is held against a sample of exact rows.
+"""
 
 import dataclasses
-import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Level, Storage, add_to_diagonal, clear_leaf_pads
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._builder import (
-    Builder,
-    Built,
-    Options,
-    symmetrize,
-    truncate_levels,
-)
-from hodlrkit.hodlr.construction._cross_approximation import cross_level
-from hodlrkit.hodlr.construction._cross_state import Goal
+from hodlrkit.geometry._tree import Tree
+from hodlrkit.hodlr._apply import add_levels
+from hodlrkit.hodlr._norms import spectral_norm
+from hodlrkit.hodlr._storage import Level, Storage, add_to_diagonal, adjoints, clear_leaf_pads, row_norms
+from hodlrkit.hodlr.construction._accuracy import LARGEST_NOISE, Accuracy, Scale
+from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmetrize, truncate_levels
+from hodlrkit.hodlr.construction._cross_approximation import cross_approximation
 from hodlrkit.hodlr.construction._limits import Limits
+from hodlrkit.hodlr.construction._proxy_points import proxy_levels
+from hodlrkit.hodlr.construction._recompression import recompress
+from hodlrkit.hodlr.construction._residual import ResidualSketch
+from hodlrkit.hodlr.construction._scaling import scales_from_diagonal, unscale
 from hodlrkit.hodlr.construction._sketch import random_rows
-from hodlrkit.hodlr.construction._sources import EntrySource, KernelSource, checked_entries
+from hodlrkit.hodlr.construction._sources import (
+    Blocks,
+    EntrySource,
+    FormulaSource,
+    checked_entries,
+    kernel_entries,
+)
+from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.operators._power_method import norm_lower_bound
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
 from hodlrkit.support._threads import run_tasks, split_range
 
+#: Up to the first size every entry is read. Up to the second, it is if exact rows show that some were missed.
+EXACT_SIZE, REPAIR_SIZE = 20_000, 100_000
+# Random rows and columns of each block: for a formula that falls with distance, for any other matrix, and for
+# one that has shown missed entries and is too large to read.
+_FEW_LINES, _SOME_LINES, _MANY_LINES = 4, 16, 256
+# The exact rows hold this many entries, or are this many. They fail H at so many times the expected error.
+_CHECKED_ENTRIES, _CHECKED_ROWS, _CHECK_MARGIN = 5 * 10**7, 256, 10
+_ENTRIES_PER_TILE = 2**17
 _LEAF_ENTRIES_PER_TASK = 2**20
-_SLOTS_WORTH_THREADS = 1000
+# Blocks are approximated together until their rows come to this many.
+_ROWS_PER_TASK = 8192
+# The sizes from which threads pay: for a formula, and for a kernel that is called in Python.
+_THREADED_FORMULA, _THREADED_CALLS = 1000, 4000
 # Up to these sizes one dense leaf is the quickest: on a line, and in more dimensions.
 _QUICKER_DENSE = (190, 850)
 # Kernels that expand |x − y|² lose a few digits of their symmetry.
 _KERNEL_ASYMMETRY = 1e-10
+_ROWS_COMPARED = 8
 
 
 class FromEntries(Builder):
-    def __init__(
-        self, source: EntrySource, options: Options, symmetric: bool | None, nugget: Any = None
-    ) -> None:
-        """``symmetric`` is what is known beforehand, and ``nugget`` is added to the diagonal."""
-        self._source, self.options = source, options
-        self.tree, self.scale = source.tree, source.scale()
-        self.limits = Limits(self.tree, source.dtype.itemsize, options.max_bytes)
-        self._leaves = leaves = np.empty(
-            (self.tree.leaf_count, self.tree.width, self.tree.width), source.dtype
-        )
+    """Make one with ``of_kernel``, ``of_derivative`` or ``of_function``."""
+
+    def __init__(self, source: EntrySource, options: Options, symmetric: bool | None, parallel: bool) -> None:
+        """Read the leaves. ``symmetric`` is what is known beforehand, and ``parallel`` allows threads."""
+        self._source, self._parallel, self.options, self.tree = source, parallel, options, source.tree
+        tree = source.tree
+        self.limits = Limits(tree, source.dtype.itemsize, options.max_bytes)
+        self._leaves = leaves = np.empty((tree.leaf_count, tree.width, tree.width), source.dtype)
         runs = split_range(len(leaves), -(-leaves.size // _LEAF_ENTRIES_PER_TASK))
-        run_tasks(lambda run: source.fill_leaves(leaves, *run), runs, parallel=source.is_compiled)
-        clear_leaf_pads(self.tree, leaves)
+        run_tasks(
+            lambda run: source.fill_leaves(leaves, *run), runs, parallel=isinstance(source, FormulaSource)
+        )
+        clear_leaf_pads(tree, leaves)
         if symmetric is None or (options.symmetric and not symmetric):
-            self.hermitian = options.is_hermitian(lambda: source.asymmetry(leaves), _KERNEL_ASYMMETRY)
+            self.hermitian = options.is_hermitian(self._asymmetry, _KERNEL_ASYMMETRY)
         else:
             self.hermitian = symmetric and options.symmetric is not False
-        if self.hermitian and not source.is_compiled:
+        if self.hermitian and not isinstance(source, FormulaSource):
             symmetrize(leaves)
-        if nugget is not None:
-            add_to_diagonal(self.tree, leaves, nugget)
 
     @classmethod
     def of_kernel(cls, matrix: KernelMatrix, options: Options, for_speed: bool) -> "FromEntries":
         """``for_speed`` lets a small matrix have larger leaves, where memory is not what the caller minds."""
         if options.points is not None:
             raise ValueError("A is a KernelMatrix, which has its own points. Leave points out.")
-        size, dimension = matrix._points.shape
-        least_leaf = _QUICKER_DENSE[dimension > 1] ** 3 // size**2 if for_speed else 0
-        source = KernelSource(options.tree(size, kernel_geometry(matrix), least_leaf), matrix)
-        return cls(source, options, matrix._evaluator.symmetric, matrix._nugget)
+        size, positions = matrix.shape[0], matrix._positions()
+        least_leaf = _QUICKER_DENSE[positions.shape[1] > 1] ** 3 // size**2 if for_speed else 0
+        builder = cls._on_tree(matrix, options.tree(size, positions, least_leaf), options, False)
+        builder._measure(matrix._nugget, matrix._evaluator.is_definite)
+        add_to_diagonal(builder.tree, builder._leaves, matrix._nugget)
+        return builder
+
+    @classmethod
+    def of_derivative(cls, matrix: KernelMatrix, tree: Tree, scale: Scale, options: Options) -> "FromEntries":
+        """A covariance's derivative without its white noise, on that covariance's tree and at its scale."""
+        builder = cls._on_tree(matrix, tree, options, scale.rows is not None)
+        builder.scale, builder._source.scales = scale, scale.rows
+        return builder
 
     @classmethod
     def of_function(cls, function: Callable[..., Any], size: int, options: Options) -> "FromEntries":
         points = options.checked_points(size)
         tree = options.tree(size, points)
-        coordinates = tree.slots[:, None].astype(float) if points is None else points
+        points = tree.slots[:, None].astype(float) if points is None else points
         # A sample of entries cannot show that an arbitrary matrix is symmetric.
-        return cls(
-            EntrySource(tree, *checked_entries(function, size), coordinates, np.ones(1)), options, False
-        )
+        builder = cls(EntrySource(tree, *checked_entries(function, size), points), options, False, False)
+        builder._measure(np.zeros(size), False)
+        return builder
+
+    @classmethod
+    def _on_tree(cls, matrix: KernelMatrix, tree: Tree, options: Options, is_scaled: bool) -> "FromEntries":
+        kernel, points = matrix._evaluator, matrix._coordinates
+        if isinstance(kernel, CompiledKernel) and not is_scaled:
+            return cls(FormulaSource(tree, kernel, points), options, True, tree.size > _THREADED_FORMULA)
+        source = EntrySource(tree, kernel_entries(kernel, points), matrix.dtype, points, kernel.axis_scales())
+        return cls(source, options, kernel.symmetric, tree.size > _THREADED_CALLS)
 
     def build(self, accuracy: Accuracy) -> Built:
-        tree, source, count = self.tree, self._source, 1 if self.hermitian else 2
-        thresholds = accuracy.thresholds(tree.depth, self.scale)
-        seed, done = int(self.options.rng.integers(2**62)), itertools.count(1)
+        source, size = self._source, self.tree.size
+        if source.decays_with_distance:
+            return self._through_proxies(accuracy) or self._through_crosses(accuracy, _FEW_LINES)
+        if size <= EXACT_SIZE:
+            return self._through_crosses(accuracy, size)
+        for lines in (_SOME_LINES, size if size <= REPAIR_SIZE else _MANY_LINES):
+            built = self._through_crosses(accuracy, lines)
+            if built.is_verified or not (error := self._unexpected_error(built)):
+                return built
+        warn(
+            f"H lacks entries between distant points: exact rows show an error of about {error:.1g} in the "
+            f"Frobenius norm, and above {REPAIR_SIZE:,} rows compress does not read every entry. Pass such "
+            "effects by H.add_low_rank or as a sparse matrix, or use peel."
+        )
+        return dataclasses.replace(built, errors=np.maximum(built.errors, error / math.sqrt(size)))
 
-        def approximate(task: tuple[int, int]) -> tuple[Level, Array]:
-            level, side = task
-            length = tree.node_length(level + 1)
-            goal = Goal(
-                float(thresholds[level]), accuracy.cap(length), accuracy.search_rank(length), side, seed
-            )
-            result = cross_level(source, level, goal, self.limits)
-            self.options.report("compress: levels", next(done), count * tree.depth)
+    def _through_proxies(self, accuracy: Accuracy) -> Built | None:
+        source, tree = self._source, self.tree
+        if not (
+            isinstance(source, FormulaSource) and source.is_sorted_line and self.hermitian and tree.depth
+        ):
+            return None
+        thresholds = accuracy.thresholds(tree.depth, self.scale)
+        if (found := proxy_levels(source, thresholds, self.limits, self._reporter(tree.depth))) is None:
+            return None
+        (levels, errors), capped = found, False
+        for index, level in enumerate(levels):
+            if accuracy.rank is not None and level.ranks.max() > accuracy.rank:
+                truncation = accuracy.truncation(thresholds[index], tree.node_length(index + 1))
+                levels[index], dropped = recompress(
+                    level.stack(level.first), level.stack(level.second), truncation
+                )
+                errors[index] = math.hypot(errors[index], dropped.max())
+                capped |= bool(dropped.max() > truncation.threshold)
+        return Built(Storage.from_sides(tree, self._leaves, [levels]), errors, capped, is_verified=False)
+
+    def _through_crosses(self, accuracy: Accuracy, lines: int) -> Built:
+        """``lines`` is how many rows of each block its residual is sampled on. With them all, it is exact."""
+        tree, source, side_count = self.tree, self._source, 1 if self.hermitian else 2
+        thresholds, seed = accuracy.thresholds(tree.depth, self.scale), self.options.rng.integers(2**62)
+        runs = [
+            Blocks(source, level, start, stop - start, bool(side))
+            for level, side in itertools.product(range(tree.depth), range(side_count))
+            for start, stop in split_range(2**level, -(-tree.slot_count // (2 * _ROWS_PER_TASK)))
+        ]
+        report = self._reporter(len(runs))
+
+        def approximate(blocks: Blocks) -> tuple[Level, Array, Array]:
+            truncation = accuracy.truncation(thresholds[blocks.level], blocks.length)
+            rng = np.random.default_rng([seed, blocks.level, blocks.first, blocks.of_adjoint])
+            sketch = ResidualSketch(blocks, lines, truncation.threshold, rng)
+            result = cross_approximation(blocks, truncation, sketch, self.limits)
+            report()
             return result
 
-        tasks = list(itertools.product(range(tree.depth), range(count)))
-        parallel = (
-            source.is_compiled and tree.slot_count * len(source.compiled.coordinates) > _SLOTS_WORTH_THREADS
+        parts: list[list[list[Level]]] = [[[] for _ in range(tree.depth)] for _ in range(side_count)]
+        missed, dropped = np.zeros((2, tree.depth))
+        for blocks, (part, *errors) in zip(
+            runs, run_tasks(approximate, runs, parallel=self._parallel), strict=True
+        ):
+            parts[blocks.of_adjoint][blocks.level].append(part)
+            for worst, error in zip((missed, dropped), errors, strict=True):
+                worst[blocks.level] = max(worst[blocks.level], error.max())
+        sides, capped = (
+            [[_joined(level) for level in side] for side in parts],
+            bool((dropped > thresholds).any()),
         )
-        results = run_tasks(approximate, tasks, parallel=parallel)
-        sides = [[level for level, _ in results[side::count]] for side in range(count)]
-        missed, dropped = np.array([errors for _, errors in results]).reshape(-1, count, 2).max(axis=1).T
-        capped = bool((dropped > thresholds).any())
-        assemble = functools.partial(Storage.from_sides, tree, self._leaves, sides)
-        if accuracy.tol is not None and not source.is_compiled and tree.depth:
-            # A few rows understate the norm, so the blocks have more terms than tol asks for.
-            H = HODLR(assemble())
-            image = H @ random_rows(self.options.rng, 1, tree.size).T
-            norm = norm_lower_bound(H.matmat, H.rmatmat, image) - (missed + dropped).sum()
-            self.scale = dataclasses.replace(self.scale, norm=max(self.scale.norm, norm))
-            thresholds = accuracy.thresholds(tree.depth, self.scale)
-            dropped = np.maximum(dropped, truncate_levels(sides, thresholds, tree.size)[0])
-        return Built(assemble(), np.hypot(missed, dropped), capped)
+        unscale(tree, sides, self.scale.rows)
+        if accuracy.tol is not None and not isinstance(source, FormulaSource) and tree.depth:
+            dropped = np.maximum(dropped, self._loosen(sides, accuracy, (missed + dropped).sum()))
+        storage = Storage.from_sides(tree, self._leaves, sides)
+        return Built(storage, np.hypot(missed, dropped), capped, is_verified=lines >= tree.size)
+
+    def _loosen(self, sides: list[list[Level]], accuracy: Accuracy, error: float) -> Array | float:
+        """A few rows understate the norm, so drop the terms that ``tol`` allows by the norm of the result."""
+        storage = Storage.from_sides(self.tree, self._leaves, sides)
+        if self.scale.rows is not None or np.abs(storage.leaf_diagonals).max() > 2 * self.scale.variance:
+            return 0.0  # that norm would be the largest variance's alone
+        self.scale = dataclasses.replace(
+            self.scale, norm=max(self.scale.norm, spectral_norm(storage) - error)
+        )
+        return truncate_levels(sides, accuracy.thresholds(self.tree.depth, self.scale), None)[0]
+
+    def _unexpected_error(self, built: Built) -> float:
+        """‖S(A − H)S‖_F as random exact rows estimate it, or 0 if that is what the construction expects."""
+        tree, source, rng = self.tree, self._source, self.options.rng
+        count = min(tree.size, max(_CHECKED_ROWS, _CHECKED_ENTRIES // tree.size))
+        rows = tree.slots[rng.choice(tree.size, count, replace=False)]
+        probes = tree.to_rows(random_rows(rng, 4, tree.size).T.astype(source.dtype))
+
+        def exact_product(columns: Array) -> Array:
+            tile = source.read(rows[None], columns[None])[0]
+            tile[(rows // tree.width)[:, None] == columns // tree.width] = 0  # the leaves are exact
+            return probes[:, columns] @ tile.T
+
+        strips = np.array_split(
+            np.arange(tree.slot_count), min(tree.slot_count, 1 + count * tree.size // _ENTRIES_PER_TILE)
+        )
+        exact = np.sum(run_tasks(exact_product, strips, parallel=self._parallel), axis=0)
+        scales, images = (
+            1.0 if self.scale.rows is None else self.scale.rows[tree.sources],
+            np.zeros_like(probes),
+        )
+        add_levels(built.storage, range(tree.depth), probes * scales, images)
+        weight = math.sqrt(tree.size / exact.size)
+        error, size = (
+            weight * float(np.linalg.norm(each)) for each in (exact - (images * scales)[:, rows], exact)
+        )
+        return error if error > _CHECK_MARGIN * built.frobenius_error + LARGEST_NOISE * size else 0.0
+
+    def _measure(self, nugget: Array, is_definite: bool) -> None:
+        """Find the scale from the diagonal and two rows, before the ``nugget`` is added to the leaves.
+
+        The nugget is stored exactly, so only its least value counts. A huge one costs the others nothing.
+        """
+        source, tree, noise = self._source, self.tree, max(float(nugget.min()), 0.0)
+        every, some, scales = np.arange(tree.size), self._spread(2), None
+        rows = source.entries(some, every)
+        norm = _longest(rows)
+        variance = noise + float(np.abs(rows).max())
+        if is_definite and norm:
+            # For such a matrix, (K²)ᵢᵢ ≤ ‖K‖·Kᵢᵢ.
+            norm = norm / float(np.abs(rows).max()) * norm
+        if not isinstance(source, FormulaSource):
+            diagonal = np.abs(self._leaves.diagonal(axis1=1, axis2=2).ravel()[tree.slots] + noise)
+            variance, norm = max(variance, float(diagonal.max())), max(norm, float(diagonal.max()))
+            source.scales = scales = scales_from_diagonal(diagonal, lambda some: source.entries(some, every))
+        self.scale = Scale(max(norm, noise), noise, variance)
+        if scales is not None:
+            scaled_norm = max(norm, _longest(rows * scales[some, None] * scales))
+            self.scale = Scale(
+                scaled_norm, max(float((nugget * scales**2).min()), 0.0), variance, scales, norm
+            )
+
+    def _asymmetry(self) -> float:
+        """How far the leaves and a few rows are from those of the adjoint, against their largest entry."""
+        entries, some, every = self._source.entries, self._spread(_ROWS_COMPARED), self.tree.order
+        pairs = [(entries(some, every), entries(every, some)), (self._leaves, self._leaves)]
+        peak = max(np.abs(one).max() for one, _ in pairs)
+        return max(np.abs(one - adjoints(other)).max() for one, other in pairs) / peak if peak else 0.0
+
+    def _spread(self, count: int) -> Array:
+        """Indices at even steps through the tree."""
+        return np.unique(self.tree.order[np.arange(1, count + 1) * self.tree.size // (count + 1)])
+
+    def _reporter(self, total: int) -> Callable[[], None]:
+        done = itertools.count(1)
+        return lambda: self.options.report("compress: levels", next(done), total)
 
 
-def kernel_geometry(matrix: KernelMatrix) -> Array:
-    """The points, stretched so that the kernel varies about equally fast along each axis."""
-    points = matrix._coordinates
-    return points if points.shape[1] == 1 else points * matrix._evaluator.axis_scales()
+def _joined(parts: list[Level]) -> Level:
+    if len(parts) == 1:
+        return parts[0]
+    return Level(
+        *map(np.concatenate, zip(*((part.ranks, part.first, part.second) for part in parts), strict=True))
+    )
+
+
+def _longest(rows: Array) -> float:
+    """The largest norm of a row, even where its square would overflow."""
+    peak = float(np.abs(rows).max())
+    return peak * float(row_norms(rows / peak).max()) if peak else 0.0

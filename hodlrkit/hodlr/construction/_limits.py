@@ -39,7 +39,12 @@ class Limits:
                 PerformanceWarning,
             )
 
+    def allow_factors(self, entries: int) -> None:
+        """Call before making factors whose size is known."""
+        require_memory(self._leaves + entries * self._itemsize, "H", _REMEDY, self._max_bytes)
+
     def review(self, storage: Storage) -> None:
+        """Call on the finished matrix."""
         if self._max_bytes is not None:
             require_memory(storage.nbytes, "H", _REMEDY, self._max_bytes)
         is_large = self._tree.size >= _LARGE_SIZE and self._tree.depth > 0

@@ -1,27 +1,34 @@
-"""Peeling: build from products alone, level by level, subtracting the levels already found.
+"""Peeling: a HODLR matrix from products alone, level by level.
 
-All blocks of a level share the same probes. Nothing is truncated before the end, because what a level
-lacks leaks into all the finer ones (Chen et al., arXiv:2407.04686).
+Once the coarser levels are subtracted, a vector that is zero on every first child reaches each first child
+only through its own block. So all the blocks of a level share the same probes, and so do all the leaves at
+the end. Cost: about 2k + 10 products for each level of rank k, and one for each row of a leaf.
+
+Lin, Lu and Ying, Fast construction of hierarchical matrix representation from matrix-vector multiplication,
+J. Comput. Phys. 230 (2011). What a level lacks leaks into all the finer ones, so nothing is truncated before
+the end: Chen, Keles, Halikias, Musco, Musco and Persson, arXiv:2407.04686.
 """
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import add_levels
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads
 from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
-from hodlrkit.hodlr.construction._builder import (
-    Builder,
-    Built,
-    Options,
-    symmetrize,
-    truncate_levels,
-)
-from hodlrkit.hodlr.construction._from_entries import kernel_geometry
+from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmetrize, truncate_levels
 from hodlrkit.hodlr.construction._limits import Limits
+from hodlrkit.hodlr.construction._scaling import (
+    Product,
+    scaled,
+    scales_from_diagonal,
+    scales_from_products,
+    unscale,
+)
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -32,10 +39,86 @@ from hodlrkit.support._threads import serial_blas
 # Each level may miss this much more than the one before, so that it does not chase what leaks from it.
 _GROWTH = 1.5
 _LARGEST_NONLINEARITY = 1e-3
+# Scaling is given up if it magnifies the products' relative rounding error by more than this.
+_LARGEST_MAGNIFICATION = 1e3
 _LEAF_PROBE_ITEMS = 2**21
 
 
+def peeling(
+    remainder: "Remainder", sketcher: Sketcher, threshold: float, noise: float, options: Options
+) -> tuple[Array, Array]:
+    """Fill ``remainder.found`` with untruncated levels. Return the leaves, and what each level missed.
+
+    ``threshold`` is what the finest level may miss, and ``noise`` the rounding error of a product.
+    """
+    depth = remainder.tree.depth
+    missed = np.zeros(depth)
+    for level in range(depth):
+        allowed = threshold / _GROWTH ** (depth - 1 - level)
+        for side, found in enumerate(remainder.found):
+            found[level], residual = sketcher.sketch(remainder.blocks(level, side), level, allowed, noise)
+            missed[level] = max(missed[level], residual)
+        if missed[level] > allowed:
+            noise = max(noise, 1.2 * missed[level])
+        options.report("peel: levels", level + 1, depth + 1)
+    leaves = remainder.leaves(options.rng)
+    options.report("peel: levels", depth + 1, depth + 1)
+    return leaves, missed
+
+
+class Remainder:
+    """Products with a matrix less the levels found so far. Side 1 holds the blocks of the adjoint."""
+
+    def __init__(
+        self, tree: Tree, multiply: Product, adjoint: Product, dtype: np.dtype, hermitian: bool
+    ) -> None:
+        self.tree, self._products, self._dtype = tree, (multiply, adjoint), dtype
+        empty = [Level.zero(2**level, tree.node_length(level + 1), dtype) for level in range(tree.depth)]
+        self.found = [list(empty) for _ in range(1 if hermitian else 2)]
+
+    def blocks(self, level: int, side: int) -> BlockProducts:
+        """Probe every second child and read every first one, and the other way round for the adjoints."""
+
+        def from_child(child: int, of_side: int, rows: Array) -> Array:
+            probes = np.zeros((len(rows), 2**level, 2, self.tree.node_length(level + 1)), self._dtype)
+            probes[:, :, child] = rows.reshape(len(rows), 2**level, -1)
+            images = self._multiply(probes.reshape(len(rows), -1), level, of_side)
+            return np.ascontiguousarray(images.reshape(probes.shape)[:, :, 1 - child]).reshape(rows.shape)
+
+        return BlockProducts(
+            functools.partial(from_child, 1, side), functools.partial(from_child, 0, 1 - side), self._dtype
+        )
+
+    def leaves(self, rng: np.random.Generator) -> Array:
+        """Probe the same column of every leaf at once."""
+        tree = self.tree
+        leaves = np.empty((tree.leaf_count, tree.width, tree.width), self._dtype)
+        batch = max(16, _LEAF_PROBE_ITEMS // tree.slot_count)
+        for start in range(0, tree.width, batch):
+            places = np.arange(start, min(start + batch, tree.width))
+            # Random signs keep the errors of the other blocks from adding up.
+            signs = rng.integers(2, size=(len(places), tree.leaf_count)) * 2.0 - 1.0
+            probes = np.zeros((len(places), tree.leaf_count, tree.width), self._dtype)
+            probes[places - start, :, places] = signs
+            images = self._multiply(probes.reshape(len(places), -1), tree.depth, 0)
+            columns = leaves[:, :, start : start + batch]
+            np.multiply(images.reshape(probes.shape).transpose(1, 2, 0), signs.T[:, None, :], out=columns)
+        clear_leaf_pads(tree, leaves)
+        return leaves
+
+    def _multiply(self, probes: Array, levels: int, side: int) -> Array:
+        """The product with the matrix less its first levels, for rows in slot order, which it overwrites."""
+        sides = self.found[::-1] if side else self.found
+        found = Storage.from_sides(self.tree, np.empty((0, 0, 0), self._dtype), sides)
+        images = self.tree.to_rows(self._products[side](self.tree.to_columns(probes, "F")))
+        with serial_blas():
+            add_levels(found, range(levels), np.negative(probes, out=probes), images)
+        return images
+
+
 class FromProducts(Builder):
+    """Checks an operator, finds its scale and its rounding error, and peels it."""
+
     operator: CheckedOperator
 
     def __init__(self, A: Any, options: Options) -> None:
@@ -43,111 +126,68 @@ class FromProducts(Builder):
         self.options, self.hermitian = options, options.symmetric is not False
         self._dtype = np.dtype(np.complex128 if operator.is_complex else np.float64)
         self._adjoint = operator if self.hermitian else operator.adjoint
-        points, kernel = options.checked_points(operator.size), operator.source
-        is_kernel = isinstance(kernel, KernelMatrix)
-        self.tree = options.tree(
-            operator.size, kernel_geometry(kernel) if is_kernel and points is None else points
-        )
+        points, source = options.checked_points(operator.size), operator.source
+        if points is None and isinstance(source, KernelMatrix):
+            points = source._positions()
+        self.tree = options.tree(operator.size, points)
         self.limits = Limits(self.tree, self._dtype.itemsize, options.max_bytes)
 
         probes = random_rows(options.rng, 4, operator.size).T.astype(self._dtype)
         probes[:, 3] = (probes[:, 0] - probes[:, 1]) * 0.5**0.5
         images = operator(probes)
         self._require_consistent(probes, images)
-        norm = norm_lower_bound(operator, self._adjoint, images[:, :1])
-        self.scale = Scale(norm)
-        if is_kernel:
-            self.scale = Scale(
-                norm, max(float(kernel._nugget.min()), 0.0), float(np.abs(kernel.diagonal()).max())
-            )
-        # How far products are from linear shows their rounding error, be it of single precision.
-        typical = np.linalg.norm(images) / 2
-        defect = np.linalg.norm(images[:, 3] - (images[:, 0] - images[:, 1]) * 0.5**0.5)
-        if defect > _LARGEST_NONLINEARITY * typical:
+        norm = unscaled_norm = norm_lower_bound(operator, self._adjoint, images[:, :1])
+        Scale(norm)  # refuses a norm whose square would overflow below
+        has_diagonal = isinstance(source, KernelMatrix | HODLR) or not isinstance(source, LinearOperator)
+        diagonal = source.diagonal() if has_diagonal else None
+        if (scales := self._scales(diagonal, probes, images)) is not None:
+            multiply, adjoint = scaled(operator, scales), scaled(self._adjoint, scales)
+            scaled_images = multiply(probes)
+            if _nonlinearity(scaled_images) <= _LARGEST_MAGNIFICATION * _nonlinearity(images):
+                images, norm = scaled_images, norm_lower_bound(multiply, adjoint, scaled_images[:, :1])
+            else:
+                scales = None
+        if _nonlinearity(images) > _LARGEST_NONLINEARITY:
             raise ValueError("A is not linear: A(x − y) differs from Ax − Ay. Check its product.")
-        self._noise = float(3 * max(defect, EPS * typical, EPS * norm))
+        self._noise = float(3 * max(_nonlinearity(images) * np.linalg.norm(images) / 2, EPS * norm))
+        noise = variance = 0.0
+        if isinstance(source, KernelMatrix) and diagonal is not None:
+            noise = max(float((source._nugget * (1.0 if scales is None else scales**2)).min()), 0.0)
+            variance = float(np.abs(diagonal).max())
+        self.scale = Scale(norm, noise, variance, scales, unscaled_norm)
 
     def build(self, accuracy: Accuracy) -> Built:
-        tree, options = self.tree, self.options
+        tree, options, scales = self.tree, self.options, self.scale.rows
         thresholds = accuracy.thresholds(tree.depth, self.scale)
+        products = scaled(self.operator, scales), scaled(self._adjoint, scales)
+        remainder = Remainder(tree, *products, self._dtype, self.hermitian)
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
-        lengths = [tree.node_length(level + 1) for level in range(tree.depth)]
-        empty = [Level.zero(2**level, length, self._dtype) for level, length in enumerate(lengths)]
-        sides = [list(empty) for _ in range(1 if self.hermitian else 2)]
-        no_leaves, missed, noise = np.empty((0, 0, 0), self._dtype), np.zeros(tree.depth), self._noise
         # The finest level's threshold binds all: coarser errors end up in it, and in the leaves.
-        allowed = thresholds[-1:] * _GROWTH ** np.arange(1.0 - tree.depth, 1.0)
-        for level in range(tree.depth):
-            known = Storage.from_sides(tree, no_leaves, sides)
-            for side, levels in enumerate(sides):
-                products = self._block_products(known, level, side)
-                levels[level], residual = sketcher.sketch(products, level, allowed[level], noise)
-                missed[level] = max(missed[level], residual)
-            if missed[level] > allowed[level]:
-                noise = max(noise, 1.2 * missed[level])
-            options.report("peel: levels", level + 1, tree.depth + 1)
-        leaves = self._leaves(Storage.from_sides(tree, no_leaves, sides))
-        options.report("peel: levels", tree.depth + 1, tree.depth + 1)
-        dropped, capped = truncate_levels(sides, thresholds, accuracy.cap(tree.size))
-        storage = Storage.from_sides(tree, leaves, sides)
-        total = self._measured_error(storage) if accuracy.tol is not None else None
-        return Built(storage, np.hypot(missed, dropped), capped, self.operator.matvecs, total)
-
-    def _measured_error(self, storage: Storage) -> float:
-        """A lower bound on ‖A − H‖₂ from products that the construction has not seen."""
-        H, probe = HODLR(storage), random_rows(self.options.rng, 1, self.tree.size).T
-
-        def error(block: Array) -> Array:
-            return self.operator(block) - H.matmat(block)
-
-        return norm_lower_bound(error, lambda block: self._adjoint(block) - H.rmatmat(block), error(probe), 1)
-
-    def _block_products(self, known: Storage, level: int, side: int) -> BlockProducts:
-        """Side 1 holds the blocks of the adjoint."""
-        tree, count = self.tree, 2**level
-        directions: list[tuple[Any, Storage]] = [(self.operator, known), (self._adjoint, known.adjoint())]
-
-        def from_child(
-            child: int, multiply: Callable[[Array], Array], found: Storage
-        ) -> Callable[[Array], Array]:
-            def product(rows: Array) -> Array:
-                probes = np.zeros((len(rows), count, 2, tree.node_length(level + 1)), self._dtype)
-                probes[:, :, child] = rows.reshape(len(rows), count, -1)
-                images = self._unexplained(multiply, found, level, probes.reshape(len(rows), -1))
-                return np.ascontiguousarray(images.reshape(probes.shape)[:, :, 1 - child]).reshape(rows.shape)
-
-            return product
-
-        return BlockProducts(
-            from_child(1, *directions[side]), from_child(0, *directions[1 - side]), self._dtype
-        )
-
-    def _leaves(self, known: Storage) -> Array:
-        tree = self.tree
-        leaves = np.empty((tree.leaf_count, tree.width, tree.width), self._dtype)
-        batch = max(16, _LEAF_PROBE_ITEMS // tree.slot_count)
-        for start in range(0, tree.width, batch):
-            places = np.arange(start, min(start + batch, tree.width))
-            # Random signs keep the errors of the other blocks from adding up.
-            signs = self.options.rng.integers(2, size=(len(places), tree.leaf_count)) * 2.0 - 1.0
-            probes = np.zeros((len(places), tree.leaf_count, tree.width), self._dtype)
-            probes[places - start, :, places] = signs
-            images = self._unexplained(self.operator, known, tree.depth, probes.reshape(len(places), -1))
-            columns = leaves[:, :, start : start + batch]
-            np.multiply(images.reshape(probes.shape).transpose(1, 2, 0), signs.T[:, None, :], out=columns)
-        clear_leaf_pads(tree, leaves)
+        leaves, missed = peeling(remainder, sketcher, thresholds.min(initial=np.inf), self._noise, options)
+        dropped, capped = truncate_levels(remainder.found, thresholds, accuracy.rank)
+        unscale(tree, remainder.found, scales)
+        if scales is not None:
+            by_leaf = scales[tree.sources].reshape(tree.leaf_count, -1)
+            leaves /= by_leaf[:, :, None] * by_leaf[:, None]
         if self.hermitian:
             symmetrize(leaves)
-        return leaves
+        storage = Storage.from_sides(tree, leaves, remainder.found)
+        error = self._measured_error(HODLR(storage)) if accuracy.tol is not None else None
+        return Built(storage, np.hypot(missed, dropped), capped, matvecs=self.operator.matvecs, error=error)
 
-    def _unexplained(
-        self, multiply: Callable[[Array], Array], known: Storage, levels: int, probes: Array
-    ) -> Array:
-        """The product with the matrix less its first levels, for rows in slot order."""
-        images = self.tree.to_rows(multiply(self.tree.to_columns(probes, "F")))
-        with serial_blas():
-            add_levels(known, range(levels), np.negative(probes, out=probes), images)
-        return images
+    def _scales(self, diagonal: Array | None, probes: Array, images: Array) -> Array | None:
+        if diagonal is None:
+            return scales_from_products(self.operator, probes, images) if self.hermitian else None
+        every = np.arange(self.tree.size)[:, None]
+        return scales_from_diagonal(
+            diagonal, lambda rows: self._adjoint((every == rows).astype(self._dtype)).T
+        )
+
+    def _measured_error(self, H: HODLR) -> float:
+        """A lower bound on ‖S(A − H)S‖₂ from products that the construction has not seen."""
+        error = scaled(lambda block: self.operator(block) - H.matmat(block), self.scale.rows)
+        adjoint = scaled(lambda block: self._adjoint(block) - H.rmatmat(block), self.scale.rows)
+        return norm_lower_bound(error, adjoint, error(random_rows(self.options.rng, 1, self.tree.size).T), 1)
 
     def _require_consistent(self, probes: Array, images: Array) -> None:
         if self.hermitian:
@@ -158,3 +198,9 @@ class FromProducts(Builder):
         backward = (self._adjoint(probes[:, :2]) / peak).conj().T @ probes
         if np.linalg.norm(forward - backward) > 1e-5 * np.linalg.norm(images / peak):
             raise ValueError("A's rmatvec is not the adjoint of its matvec. It must multiply by A.conj().T.")
+
+
+def _nonlinearity(images: Array) -> float:
+    """The relative rounding error of products, from the last probe being a combination of the first two."""
+    defect = np.linalg.norm(images[:, 3] - (images[:, 0] - images[:, 1]) * 0.5**0.5)
+    return max(float(2 * defect / np.linalg.norm(images)), EPS) if defect else EPS

@@ -1,4 +1,10 @@
-"""Find all the blocks of a level from products with them, by an adaptive randomized range finder."""
+"""The adaptive randomized range finder: all the blocks of a level from products with them.
+
+Products with random vectors extend an orthonormal basis Q of each block B, until fresh ones lie within it.
+Products with the adjoint then give B ≈ Q (BᴴQ)ᴴ. Cost: about 2k + 10 products for rank k.
+
+Halko, Martinsson and Tropp, Finding structure with randomness, arXiv:0909.4061, Algorithm 4.2.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,8 +13,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._storage import Level, clear_level_pads
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._cross_state import LARGEST_NOISE
+from hodlrkit.hodlr.construction._accuracy import LARGEST_NOISE, Accuracy
 from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.support._checks import Array
 
@@ -63,7 +68,8 @@ class Sketcher:
         from hodlrkit.hodlr.construction._sketch_loops import extend_bases
 
         blocks, length, dtype = 2**level, self._tree.node_length(level + 1), products.dtype
-        limit, floor = self._accuracy.search_rank(length), max(_NEGLIGIBLE * threshold, noise)
+        limit = self._accuracy.truncation(threshold, length).search_rank
+        floor = float(max(_NEGLIGIBLE * threshold, noise))
         ranks, residuals = np.zeros(blocks, np.int64), np.zeros(blocks)
         bases, history = np.zeros((0, blocks * length), dtype), []
         rank, count = 0, max(self._guess, _FRESH_PROBES)

@@ -1,131 +1,147 @@
-"""A matrix that is known by its entries, in slot order."""
+"""A matrix that is known by its entries, read in the slot order of a tree."""
 
-import contextlib
-import ctypes
-from collections.abc import Callable, Generator, Iterator
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.hodlr._storage import adjoints, row_norms
-from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.construction._cross_state import SERVED, Source
 from hodlrkit.operators._evaluators import CompiledKernel
-from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, as_numbers
 
 #: Gives the block for two vectors of the caller's indices.
 Entries = Callable[[Array, Array], Array]
 
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
-_LINES_COMPARED = 8
+# A formula falls steeply across a tile if its nearest corner is this many times its centre.
+_STEEP_FALL = 50
 
 
 class EntrySource:
-    """``coordinates`` has a row per index, and must be sorted by the tree if it has one column."""
+    """Entries from a function of indices. Distances are between ``points`` times ``axis_scales``."""
+
+    #: Whether a sample of the entries is known to speak for the rest.
+    decays_with_distance = False
 
     def __init__(
-        self, tree: Tree, entries: Entries, dtype: np.dtype, coordinates: Array, scales: Array
+        self, tree: Tree, entries: Entries, dtype: np.dtype, points: Array, axis_scales: Any = 1.0
     ) -> None:
         self.tree, self.entries, self.dtype = tree, entries, dtype
-        in_order = coordinates.T.take(tree.sources, axis=1)
-        scales = np.full(len(in_order), scales)
-        boxes = _boxes(tree, in_order, scales)
-        self.compiled = Source(np.empty((0, 0)), 0, in_order, scales, boxes, tree.padded_leaves)
-
-    @property
-    def is_compiled(self) -> bool:
-        return self.compiled.table.size > 0
+        self._points, self._axis_scales = points, axis_scales
+        self.dimension = int(np.count_nonzero(np.broadcast_to(axis_scales, points.shape[1])))
+        #: If not None, ``read`` multiplies each row and each column by its scale.
+        self.scales: Array | None = None
 
     def fill_leaves(self, leaves: Array, start: int, stop: int) -> None:
+        """Fill a run of leaves with unscaled entries, but for their pads."""
         members = self.tree.sources.reshape(len(leaves), -1)
         for leaf, is_padded in enumerate(self.tree.padded_leaves[start:stop], start):
             size = self.tree.width - is_padded
             leaves[leaf, :size, :size] = self.entries(members[leaf, :size], members[leaf, :size])
 
-    def scale(self) -> Scale:
-        rows = self.entries(self._spread(2), self.tree.order)
-        peak = np.abs(rows).max()
-        return Scale(float(peak * row_norms(rows / peak).max()) if peak else 0.0)
+    def read(self, rows: Array, columns: Array) -> Array:
+        """A new stack of tiles, one for each row of two tables of slots. A pad repeats its neighbour."""
+        rows, columns = self.tree.sources[rows], self.tree.sources[columns]
+        tiles = np.empty((*rows.shape, columns.shape[1]), self.dtype)
+        for tile, these, those in zip(tiles, rows, columns, strict=True):
+            tile[...] = self.entries(these, those)
+        if self.scales is not None:
+            tiles *= self.scales[rows][:, :, None]
+            tiles *= self.scales[columns][:, None]
+        return tiles
 
-    def asymmetry(self, leaves: Array) -> float:
-        """How far the leaves and a few lines are from those of the adjoint, against their largest entry."""
-        some, every = self._spread(_LINES_COMPARED), self.tree.order
-        pairs = [(self.entries(some, every), self.entries(every, some)), (leaves, leaves)]
-        peak = max(np.abs(one).max() for one, _ in pairs)
-        return max(np.abs(one - adjoints(other)).max() for one, other in pairs) / peak if peak else 0.0
+    def read_transposed(self, rows: Array, columns: Array) -> Array:
+        return np.ascontiguousarray(self.read(rows, columns).swapaxes(1, 2))
 
-    @contextlib.contextmanager
-    def serving(self, side: int, request: Array) -> Iterator[Source]:
-        """Let compiled code ask for entries. An exception in their function is raised on leaving."""
-        if self.is_compiled:
-            yield self.compiled
-            return
-        failures: list[BaseException] = []
+    def gaps_and_diameters(self, these: Array, those: Array) -> tuple[Array, Array]:
+        """For pairs of nodes, the distance between their boxes and the diameter of the larger."""
+        low, high, widths = self._boxes.low, self._boxes.high, 2 * self._boxes.half_widths
+        apart = np.maximum(np.maximum(low[these] - high[those], low[those] - high[these]), 0)
+        lengths = np.linalg.norm(np.array([apart, widths[these], widths[those]]) * self._axis_scales, axis=2)
+        return lengths[0], lengths[1:].max(axis=0)
 
-        # A generator resumes inside its try block, so that even Ctrl-C cannot escape into C.
-        def serve() -> Generator[int, int, None]:
-            try:
-                while True:
-                    yield SERVED
-                    self._answer(side, *request[1:7].tolist())
-            except GeneratorExit:
-                raise
-            except BaseException as failure:
-                failures.append(failure)
-                yield 0
+    def falls_steeply(self, these: Array, those: Array, negligible: float) -> Array:
+        """Whether two nodes are known to have their large entries in a corner, which a sample misses."""
+        return np.zeros(len(these), bool)
 
-        server = serve()
-        next(server)
-        callback = _CALLBACK(server.send)
-        yield self.compiled._replace(callback=ctypes.cast(callback, ctypes.c_void_p).value or 0)
-        if failures:
-            raise failures[0]
-
-    def _answer(
-        self, side: int, these_at: int, count: int, those_at: int, first: int, length: int, at: int
-    ) -> None:
-        these = _view(these_at, count, np.dtype(np.int64))
-        those = _view(those_at, length, np.dtype(np.int64)) if first < 0 else np.arange(first, first + length)
-        rows, columns = self.tree.sources[these], self.tree.sources[those]
-        # Side 1 is the adjoint of the block below the diagonal.
-        is_direct = (these[0] < those[0]) != bool(side)
-        block = self.entries(rows, columns) if is_direct else self.entries(columns, rows).T
-        _view(at, count * length, self.dtype).reshape(count, length)[...] = block.conj() if side else block
-
-    def _spread(self, count: int) -> Array:
-        return np.unique(self.tree.order[np.arange(1, count + 1) * self.tree.size // (count + 1)])
+    @functools.cached_property
+    def _boxes(self) -> Boxes:
+        return Boxes(self.tree, self._points)
 
 
-class KernelSource(EntrySource):
-    def __init__(self, tree: Tree, matrix: KernelMatrix) -> None:
-        self._matrix, covariance, points = matrix, matrix._evaluator, matrix._coordinates
+class FormulaSource(EntrySource):
+    """Entries from a compiled formula, which is real, symmetric and stationary, and so needs no scaling."""
 
-        def entries(rows: Array, columns: Array) -> Array:
-            return covariance.cross(points[rows], points[columns])
+    def __init__(self, tree: Tree, evaluator: CompiledKernel, points: Array) -> None:
+        super().__init__(
+            tree, kernel_entries(evaluator, points), evaluator.dtype, points, evaluator.axis_scales()
+        )
+        self.evaluator, self.decays_with_distance = evaluator, evaluator.decays_with_distance
+        #: One row for each axis, in slot order.
+        self.coordinates = points.T.take(tree.sources, axis=1)
 
-        super().__init__(tree, entries, matrix.dtype, points, covariance.axis_scales())
-        if isinstance(covariance, CompiledKernel):
-            self.compiled = self.compiled._replace(table=covariance.table)
+    @property
+    def is_sorted_line(self) -> bool:
+        return len(self.coordinates) == 1 and bool(
+            (self.coordinates[0, 1:] >= self.coordinates[0, :-1]).all()
+        )
 
     def fill_leaves(self, leaves: Array, start: int, stop: int) -> None:
-        if not self.is_compiled:
-            return super().fill_leaves(leaves, start, stop)
-        coordinates, width = self.compiled.coordinates, self.tree.width
-        points = coordinates[:, start * width : stop * width].T.reshape(stop - start, width, -1)
-        self._matrix._evaluator.batch(points, points, leaves[start:stop])
+        width = self.tree.width
+        points = self.coordinates[:, start * width : stop * width].T.reshape(stop - start, width, -1)
+        self.evaluator.batch(points, points, leaves[start:stop])
 
-    def scale(self) -> Scale:
-        covariance, points, nugget = self._matrix._evaluator, self._matrix._coordinates, self._matrix._nugget
-        some = points[self._spread(2)]
-        rows = covariance.cross(some, points)
-        peak, noise = float(np.abs(rows).max()), float(nugget.min())
-        norm = peak * float(row_norms(rows / peak).max()) if peak else 0.0
-        if isinstance(covariance, CompiledKernel) and covariance.is_definite and peak:
-            # For such a matrix, (K²)ᵢᵢ ≤ ‖K‖·Kᵢᵢ.
-            norm = norm / peak * norm
-        return Scale(max(norm, float(nugget.max())), max(noise, 0.0), peak + noise)
+    def read(self, rows: Array, columns: Array) -> Array:
+        return self.evaluator.batch(
+            *(self.coordinates.take(slots, axis=1).transpose(1, 2, 0) for slots in (rows, columns))
+        )
+
+    def read_transposed(self, rows: Array, columns: Array) -> Array:
+        return self.read(columns, rows)
+
+    def falls_steeply(self, these: Array, those: Array, negligible: float) -> Array:
+        low, high, centres = self._boxes.low, self._boxes.high, self._boxes.centres
+        here = np.clip(centres[those], low[these], high[these])
+        there = np.clip(here, low[those], high[those])
+        here = np.clip(there, low[these], high[these])
+        left, right = np.concatenate([here, centres[these]]), np.concatenate([there, centres[those]])
+        nearest, central = np.abs(self.evaluator.batch(left[:, None], right[:, None])).reshape(2, -1)
+        return nearest > np.maximum(negligible, _STEEP_FALL * central)
+
+
+class Blocks(NamedTuple):
+    """A run of a level's blocks above the diagonal, of the matrix or of its adjoint.
+
+    ``which`` numbers the blocks from 0, and places count from each block's own first row and column.
+    """
+
+    source: EntrySource
+    level: int
+    first: int
+    count: int  # type: ignore[assignment]
+    of_adjoint: bool
+
+    @property
+    def length(self) -> int:
+        return self.source.tree.node_length(self.level + 1)
+
+    def read(self, which: Array, rows: Array, columns: Array, transposed: bool = False) -> Array:
+        corners = (2 * self.length * (self.first + which))[:, None]
+        slots = corners + rows, corners + self.length + columns
+        read = self.source.read if transposed == self.of_adjoint else self.source.read_transposed
+        return read(*slots[::-1]).conj() if self.of_adjoint else read(*slots)
+
+    def rows(self, which: Array, places: Array) -> Array:
+        return self.read(which, places, np.arange(self.length))
+
+    def columns(self, which: Array, places: Array) -> Array:
+        """Each column is returned as a row."""
+        return self.read(which, np.arange(self.length), places, transposed=True)
+
+
+def kernel_entries(evaluator: Any, points: Array) -> Entries:
+    return lambda rows, columns: evaluator.cross(points[rows], points[columns])
 
 
 def checked_entries(function: Callable[..., Any], size: int) -> tuple[Entries, np.dtype]:
@@ -144,19 +160,3 @@ def checked_entries(function: Callable[..., Any], size: int) -> tuple[Entries, n
 
     dtype = entries(np.arange(min(size, 2)), np.arange(size)).dtype
     return lambda rows, columns: entries(rows, columns, dtype), dtype
-
-
-def _view(address: int, count: int, dtype: np.dtype) -> Array:
-    return np.frombuffer(memoryview((ctypes.c_char * (count * dtype.itemsize)).from_address(address)), dtype)
-
-
-def _boxes(tree: Tree, coordinates: Array, scales: Array) -> Array:
-    """The lower corners are negated while they are merged, so that one maximum serves both."""
-    dimension, starts = len(coordinates), np.arange(0, tree.slot_count, tree.width)
-    boxes = np.zeros((2 * tree.leaf_count, 2 * dimension))
-    boxes[tree.leaf_count :, :dimension] = -np.minimum.reduceat(coordinates, starts, axis=1).T
-    boxes[tree.leaf_count :, dimension:] = np.maximum.reduceat(coordinates, starts, axis=1).T
-    for level in reversed(range(tree.depth)):
-        children = boxes[2 ** (level + 1) : 2 ** (level + 2)]
-        np.maximum(children[::2], children[1::2], out=boxes[2**level : 2 ** (level + 1)])
-    return boxes * np.concatenate([-scales, scales])

@@ -59,9 +59,10 @@ def test_compress_reads_a_near_linear_number_of_entries():
         hk.compress(hk.KernelMatrix(kernel, np.random.default_rng(0).random(size), 0.01), rng=0)
         return sum(counts)
 
-    small, large = entries_read(2048), entries_read(16384)
-    assert large < 12 * small
-    assert large < 0.03 * 16384**2
+    # Above 20,000 rows it no longer reads them all.
+    small, large = entries_read(25_000), entries_read(100_000)
+    assert large < 2 * small
+    assert large < 0.015 * 100_000**2
 
 
 def test_noisy_entries_do_not_drive_up_the_rank():

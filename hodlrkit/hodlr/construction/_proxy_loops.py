@@ -1,0 +1,114 @@
+"""Compiled cross approximation through proxy points on a line."""
+
+import math
+
+from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
+from hodlrkit.compiled._jit import entry_point, helper
+from hodlrkit.compiled._rows import add_multiple, scale
+from hodlrkit.hodlr.construction._accuracy import LARGEST_NOISE
+from hodlrkit.hodlr.construction._cross_loops import largest
+from hodlrkit.operators._formula_loops import WORK_SIZE, evaluate
+from hodlrkit.support._checks import EPS, Array
+
+# So many entries of each term stay in the first cache.
+_STRIP = 256
+# Tiny pivots that fall by less than this factor in so many steps are the entries' own rounding error.
+_STALLED_FALL, _STALLED_STEPS = 3.0, 4
+
+
+@entry_point
+def pivot_completely(
+    tiles: Array, counts: Array, thresholds: Array, pivots: Array, ranks: Array, errors: Array, work: Array
+) -> None:
+    """Gaussian elimination with complete pivoting, until each tile's residual has a norm below its threshold.
+
+    In that norm, row i stands for ``counts[t, 0, i]`` rows and column j for ``counts[t, 1, j]`` columns.
+    ``pivots[t]`` gets the rows and the columns chosen. ``work`` has room for three rows.
+    """
+    size = tiles.shape[1]
+    pivot_row, peaks, norms = ahead(work, 0), ahead(work, size + 1), ahead(work, 2 * (size + 1))
+    for t in range(len(tiles)):
+        tile, row_counts, column_counts, rank = tiles[t], row(counts[t], 0), row(counts[t], 1), 0
+        while True:
+            top, left = divmod(largest(row(tile, 0), size * size), size)
+            peaks[rank], norms[rank] = (
+                abs(row(tile, top)[left]),
+                _weighted_norm(tile, row_counts, column_counts),
+            )
+            if norms[rank] <= thresholds[t] or peaks[rank] <= EPS * peaks[0] * (2 + rank / 2) or rank == size:
+                break
+            earlier = peaks[max(rank - _STALLED_STEPS, 0)]
+            if earlier < min(LARGEST_NOISE * peaks[0], _STALLED_FALL * peaks[rank]):
+                rank -= _STALLED_STEPS
+                break
+            pivots[t, 0, rank], pivots[t, 1, rank], factor = top, left, 1.0 / row(tile, top)[left]
+            for j in range(size):
+                pivot_row[j] = factor * row(tile, top)[j]
+            for i in range(size):
+                add_multiple(row(tile, i), -row(tile, i)[left], pivot_row, size)
+            rank += 1
+        ranks[t], errors[t] = rank, norms[rank]
+
+
+@entry_point
+def evaluate_crosses(
+    table: Array,
+    points: Array,
+    padded: Array,
+    pivots: Array,
+    ranks: Array,
+    first: Array,
+    second: Array,
+    work: Array,
+) -> None:
+    """Fill a level's factors with the crosses through each block's pivots, which are positions on the line.
+
+    ``points`` is one row in slot order. ``work`` has room for ``evaluate`` and for the largest rank squared.
+    """
+    length, width, used = first.shape[1], points.shape[1] // len(padded), 0
+    for block in range(len(ranks)):
+        rank = ranks[block]
+        if rank == 0:
+            continue
+        rows, columns = part(pivots[block], 0, 1, 0, rank), part(pivots[block], 1, 1, 0, rank)
+        core = matrix_from(ahead(work, WORK_SIZE), rank, rank)
+        evaluate(table, rows, columns, core, ahead(work, 0))
+        # The LU factors of the core, in place, with the pivots in the lower one.
+        for k in range(rank):
+            scale(ahead(row(core, k), k + 1), 1.0 / row(core, k)[k], rank - k - 1)
+            for i in range(k + 1, rank):
+                add_multiple(
+                    ahead(row(core, i), k + 1), -row(core, i)[k], ahead(row(core, k), k + 1), rank - k - 1
+                )
+        for side in range(2):
+            factor, origin = (
+                part(second if side else first, used, rank, 0, length),
+                (2 * block + side) * length,
+            )
+            for start in range(0, length, _STRIP):
+                count = min(_STRIP, length - start)
+                strip, here = part(factor, 0, rank, start, count), part(points, 0, 1, origin + start, count)
+                evaluate(table, rows if side else columns, here, strip, ahead(work, 0))
+                for k in range(rank):
+                    for i in range(k):
+                        add_multiple(
+                            row(strip, k),
+                            -row(core, k)[i] if side else -row(core, i)[k],
+                            row(strip, i),
+                            count,
+                        )
+                    if side:
+                        scale(row(strip, k), 1.0 / row(core, k)[k], count)
+            for leaf in range(length // width):
+                for k in range(rank if padded[origin // width + leaf] else 0):
+                    row(factor, k)[(leaf + 1) * width - 1] = 0.0
+        used += rank
+
+
+@helper
+def _weighted_norm(tile: Array, row_counts: Array, column_counts: Array) -> float:
+    total = 0.0
+    for i in range(len(tile)):
+        for j in range(len(tile)):
+            total += row_counts[i] * column_counts[j] * row(tile, i)[j] ** 2
+    return math.sqrt(total)
