@@ -38,10 +38,12 @@ def compress(
     Parameters
     ----------
     A : KernelMatrix, array, sparse matrix or callable
-        A function gets two integer vectors and returns the block with those rows and columns. Of a kernel
-        or a function only O(n log n) entries are read.
+        A function gets two integer vectors and returns the block with those rows and columns. Of a built-in
+        kernel that falls with distance, O(n log n) entries are read. Any other kernel or function is read in
+        full up to 20,000 rows. Above that it is checked on exact rows, which a few lone entries can escape.
     tol : float, optional
-        The relative error ‖A − H‖₂ / ‖A‖₂.
+        A bound on the relative error ‖A − H‖₂ / ‖A‖₂. Where variances differ by orders of magnitude, it
+        also holds with all of them scaled to one size.
     rank : int, optional
         A cap on each block's rank.
     max_kl : float, optional
@@ -49,6 +51,7 @@ def compress(
     leaf_size : int, optional
         The most rows of a dense block on the diagonal.
     rng : int or numpy.random.Generator, optional
+        The source of the random probes. A seed makes the result repeatable.
     size : int, optional
         The number of rows, if A is a function.
     points : array of shape (n,) or (n, d), optional
@@ -61,6 +64,23 @@ def compress(
         The most memory that H may take, by default what is free. Giving it ends the rank warnings.
     progress : bool or callable, optional
         True shows progress. A function gets (stage, done, total).
+
+    Returns
+    -------
+    HODLR
+        The approximation H, with rows and columns in the order of A.
+
+    Examples
+    --------
+    >>> import numpy as np, hodlrkit as hk
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> A = hk.KernelMatrix(RBF(0.1), np.linspace(0, 1, 1000), noise=0.01)
+    >>> H = hk.compress(A, rng=0)
+    >>> bool(abs(H.logdet() - np.linalg.slogdet(A.toarray())[1]) < 1e-6)
+    True
+    >>> small = hk.compress(A, max_kl=0.01, rng=0)
+    >>> small.kl <= 0.01 and small.nbytes < H.nbytes
+    True
     """
     accuracy, budget = checked_goal(tol, rank, max_kl)
     options = Options(as_rng(rng), as_reporter(progress), symmetric, points, leaf_size, like, max_bytes)
@@ -104,12 +124,29 @@ def peel(
     Parameters
     ----------
     A : LinearOperator, array or sparse matrix
+        A square matrix, which is only multiplied with blocks of vectors.
     points : array of shape (n,) or (n, d), optional
         Where the rows lie, so that near ones share a block. A ``KernelMatrix`` brings its own.
     symmetric : bool
         Whether A equals its adjoint, which is checked. If False, A needs an ``rmatvec``.
     tol, rank, max_kl, leaf_size, rng, like, max_bytes, progress
         As for ``compress``.
+
+    Returns
+    -------
+    HODLR
+        The approximation H, with rows and columns in the order of A.
+
+    Examples
+    --------
+    The covariance of a random walk, known only by its product:
+
+    >>> import numpy as np, hodlrkit as hk
+    >>> from scipy.sparse.linalg import LinearOperator
+    >>> A = LinearOperator((4096, 4096), lambda x: x[::-1].cumsum(0)[::-1].cumsum(0), dtype=float)
+    >>> H = hk.peel(A, tol=1e-10, rng=0)
+    >>> H.matvecs < 200, int(H.ranks[0][0])
+    (True, 1)
     """
     accuracy, budget = checked_goal(tol, rank, max_kl)
     if callable(A) and not hasattr(A, "shape"):
