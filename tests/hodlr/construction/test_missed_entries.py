@@ -1,0 +1,125 @@
+"""Matrices with large entries between distant points, which a walk from the interface does not reach."""
+
+import numpy as np
+import pytest
+from gaussian_pairs import dense_kl
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Hyperparameter, Kernel, Matern, WhiteKernel
+
+import hodlrkit as hk
+from hodlrkit.hodlr.construction import _from_entries
+
+SEEDS = range(4)
+
+
+def calendar(X, Y):
+    both = (X % 1 < 0.1) & (Y.T % 1 < 0.1)
+    return Matern(1.0, nu=1.5)(X, Y) + 5 * Matern(0.5, nu=1.5)(X, Y) * both
+
+
+def groups(X, Y):
+    these, those = (37 * np.rint(points * 1499 / 1000) % 50 for points in (X, Y))
+    return Matern(100.0, nu=1.5)(X, Y) + 0.5 * (these == those.T)
+
+
+PROBLEMS = {
+    "calendar": (calendar, np.linspace(0, 10, 520), -2055.7838),
+    "groups": (groups, np.linspace(0, 1000, 1500), -6245.6360),
+    "periodic on a grid": (ExpSineSquared(0.005, 1), np.linspace(0, 30, 600), -5.2893),
+    "periodic": (ExpSineSquared(0.005, 1), np.sort(np.random.default_rng(0).uniform(0, 30, 600)), -520.2969),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_log_determinant_is_the_dense_one(name):
+    kernel, points, expected = PROBLEMS[name]
+    A = hk.KernelMatrix(kernel, points, 0.01)
+    dense = A.toarray()
+    for seed in SEEDS:
+        of_kernel = hk.compress(A, leaf_size=[None, 32][seed % 2], rng=seed)
+        of_indices = hk.compress(
+            lambda i, j: dense[np.ix_(i, j)], size=len(dense), symmetric=seed > 0, rng=seed
+        )
+        for H in (of_kernel, of_indices):
+            assert H.slogdet() == pytest.approx((1, expected), abs=1e-4)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_budget_is_kept(name):
+    A = hk.KernelMatrix(*PROBLEMS[name][:2], 0.01)
+    for seed in SEEDS[:2]:
+        assert dense_kl(A.toarray(), hk.compress(A, max_kl=1e-3, rng=seed).toarray()) <= 1e-3
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_lone_entries_are_found_on_both_sides_of_a_complex_matrix(seed):
+    rng = np.random.default_rng(seed)
+    dense = np.eye(1100, dtype=complex)
+    dense[tuple(rng.integers(1100, size=(2, 30)))] = 1j * 10 ** rng.uniform(-12, 0, 30)
+    H = hk.compress(lambda i, j: dense[np.ix_(i, j)], size=1100, rng=seed)
+    np.testing.assert_allclose(H.toarray(), dense, rtol=0, atol=1e-14)
+
+
+class Pairs(Kernel):
+    """A variance shared by a few pairs of the whole numbers."""
+
+    def __init__(self, variance=0.5):
+        self.variance = variance
+
+    hyperparameter_variance = Hyperparameter("variance", "numeric", (1e-3, 1e3))
+
+    def __call__(self, X, Y=None, eval_gradient=False):
+        Y = X if Y is None else Y
+        values = self.variance * ((X % 97 == 0) & (Y.T % 97 == 0) & (X // 97 % 9 == Y.T // 97 % 9))
+        return (values, values[:, :, None].copy()) if eval_gradient else values
+
+    def diag(self, X):
+        return self.variance * (X[:, 0] % 97 == 0)
+
+    def is_stationary(self):
+        return False
+
+
+def test_the_regressors_likelihood_and_gradient_have_the_far_entries():
+    X, y = np.arange(1600.0)[:, None], np.random.default_rng(0).standard_normal(1600)
+    kernel = RBF(100.0, "fixed") + Pairs() + WhiteKernel(0.1, "fixed")
+    actual, expected = (
+        regressor(kernel, optimizer=None).fit(X, y).log_marginal_likelihood(kernel.theta, eval_gradient=True)
+        for regressor in (hk.GaussianProcessRegressor, GaussianProcessRegressor)
+    )
+    np.testing.assert_allclose(np.hstack(actual), np.hstack(expected), rtol=1e-6)
+
+
+def with_one_group(size, members):
+    """An exponential kernel with a variance shared by some rows, as a function of indices and as an array."""
+    is_member = np.isin(np.arange(size), members)
+
+    def entries(rows, columns):
+        return np.exp(-np.abs(rows[:, None] - columns) / 300) + np.outer(is_member[rows], is_member[columns])
+
+    return entries, entries(np.arange(size), np.arange(size))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_above_the_exact_size_exact_rows_call_for_a_repair(seed, monkeypatch):
+    monkeypatch.setattr(_from_entries, "EXACT_SIZE", 0)
+    monkeypatch.setattr(_from_entries, "_CHECKED_ENTRIES", 1500 * 750)
+    entries, dense = with_one_group(1500, np.random.default_rng(seed).choice(1500, 12, replace=False))
+    H = hk.compress(entries, size=1500, symmetric=True, rng=seed)
+    np.testing.assert_allclose(H.toarray(), dense, rtol=0, atol=1e-12)
+
+
+def test_missed_entries_that_cannot_be_repaired_are_warned_about(monkeypatch):
+    for name, value in {"EXACT_SIZE": 0, "REPAIR_SIZE": 0, "_MANY_LINES": 1, "_SOME_LINES": 1}.items():
+        monkeypatch.setattr(_from_entries, name, value)
+    with pytest.warns(hk.AccuracyWarning, match="lacks entries between distant points"):
+        hk.compress(with_one_group(2000, [301, 1702])[0], size=2000, symmetric=True, rng=0)
+
+
+def test_only_a_matrix_that_was_read_in_full_is_called_indefinite():
+    points = np.linspace(0, 1, 1000)
+    read = hk.compress(hk.KernelMatrix(lambda X, Y: 1 - np.abs(X - Y.T) * 5, points, 0.01), rng=0)
+    with pytest.raises(hk.NotPositiveDefiniteError, match="all its entries: A is indefinite"):
+        read.logdet()
+    with pytest.raises(hk.NotPositiveDefiniteError, match=r"sample of entries.*likely.*noise variance"):
+        hk.compress(hk.KernelMatrix(RBF(1.0), points), rng=0).logdet()
