@@ -1,0 +1,127 @@
+"""Each compiled loop of the construction against plain NumPy."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.gaussian_process.kernels import Matern
+
+import hodlrkit as hk
+from hodlrkit.compiled._low_rank import work_size
+from hodlrkit.hodlr.construction import _cross_loops, _proxy_loops, _sketch_loops
+from hodlrkit.operators._formula_loops import WORK_SIZE
+
+both_dtypes = pytest.mark.parametrize("dtype", [float, complex])
+
+
+def normal(dtype, *shape):
+    real, imaginary = np.random.default_rng(shape).standard_normal((2, *shape))
+    return real + 1j * imaginary if dtype is complex else real
+
+
+@both_dtypes
+def test_subtract_crosses(dtype):
+    own, other, lines = normal(dtype, 3, 9, 21), normal(dtype, 3, 9, 37), normal(dtype, 3, 2, 37)
+    blocks, ranks, places = np.array([2, 0, 1]), np.array([3, 0, 9]), np.array([[20, 0], [4, 4], [1, 2]])
+    products = [own[b, : ranks[b]].T @ other[b, : ranks[b]] for b in blocks]
+    expected = lines - [product[rows] for product, rows in zip(products, places, strict=True)]
+    _cross_loops.subtract_crosses(lines, places, own, other, blocks, ranks, np.empty(2 * 9, dtype))
+    assert_allclose(lines, expected, rtol=0, atol=1e-13)
+
+
+@both_dtypes
+def test_eliminate(dtype):
+    stack, floors = normal(dtype, 2, 6, 37), np.array([1e-10, 100.0])
+    stack[:, 2] = stack[:, 0] - stack[:, 1]
+    expected, places, magnitudes = np.zeros_like(stack), np.full((2, 6), -1), np.zeros((2, 6))
+    for t, lines in enumerate(stack.copy()):
+        kept = 0
+        for i, line in enumerate(lines):
+            if abs(line[place := np.abs(line).argmax()]) > floors[t]:
+                expected[t, kept], places[t, kept], magnitudes[t, kept] = (
+                    line / line[place],
+                    place,
+                    abs(line[place]),
+                )
+                lines[i + 1 :] -= np.outer(lines[i + 1 :, place], expected[t, kept])
+                kept += 1
+    pivots, sizes = np.full((2, 6), -1), np.zeros((2, 6))
+    _cross_loops.eliminate(stack, floors, pivots, sizes, np.empty(6, dtype))
+    assert_array_equal(pivots, places)
+    assert_allclose(sizes, magnitudes, rtol=1e-13)
+    assert_allclose(stack, expected, rtol=0, atol=1e-13)
+
+
+@both_dtypes
+def test_substitute(dtype):
+    stack, triangles = normal(dtype, 2, 6, 37), normal(dtype, 2, 6, 6)
+    expected = np.linalg.solve(np.tril(triangles, -1) + np.eye(6), stack)
+    _cross_loops.substitute(stack, triangles)
+    assert_allclose(stack, expected, rtol=0, atol=1e-11)
+
+
+def test_pivot_completely():
+    rng, thresholds = np.random.default_rng(0), np.array([1e-2, 1e-7, 1e3])
+    tiles, counts = 1 / (rng.random((3, 16, 1)) + rng.random((3, 1, 16)) + 0.1), rng.uniform(0, 5, (3, 2, 16))
+    pivots, ranks, errors = np.zeros((3, 2, 16), int), np.zeros(3, int), np.zeros(3)
+    _proxy_loops.pivot_completely(tiles.copy(), counts, thresholds, pivots, ranks, errors, np.empty(3 * 17))
+    for t, tile in enumerate(tiles):
+        chosen = []
+        while (error := np.sqrt(counts[t, 0] @ tile**2 @ counts[t, 1])) > thresholds[t]:
+            i, j = np.unravel_index(np.abs(tile).argmax(), tile.shape)
+            tile = tile - np.outer(tile[:, j], tile[i]) / tile[i, j]
+            chosen.append([i, j])
+        assert pivots[t, :, : ranks[t]].T.tolist() == chosen
+        assert errors[t] == pytest.approx(error, rel=1e-4)
+
+
+def test_evaluate_crosses():
+    kernel, length = Matern(0.3, nu=2.5), 300
+    points, ranks, padded = np.linspace(0, 1, 6 * length), np.array([3, 0, 1]), np.arange(12) % 5 == 0
+    sides = points.reshape(3, 2, length, 1)
+    pivots = np.ascontiguousarray(sides[:, :, [0, 299, 150], 0])
+    first, second = np.empty((2, 4, length))
+    table = hk.KernelMatrix(kernel, points)._evaluator.table
+    _proxy_loops.evaluate_crosses(
+        table, points[None], padded, pivots, ranks, first, second, np.empty(WORK_SIZE + 9)
+    )
+    is_point = ~(np.repeat(padded, 150) & (np.arange(len(points)) % 150 == 149)).reshape(3, 2, length)
+    for block, terms in [(0, slice(0, 3)), (2, slice(3, 4))]:
+        rows, columns = pivots[block, :, : ranks[block], None]
+        left, right = kernel(sides[block, 0], columns), kernel(rows, sides[block, 1])
+        expected = left @ np.linalg.solve(kernel(rows, columns), right) * np.outer(*is_point[block])
+        assert_allclose(first[terms].T @ second[terms], expected, rtol=0, atol=1e-11)
+
+
+@both_dtypes
+def test_extend_bases(dtype):
+    old = scipy.linalg.orth(normal(dtype, 20, 3)).T
+    bases, ranks, samples = np.zeros((8, 2, 20), dtype), np.array([3, 0]), normal(dtype, 5, 2, 20)
+    bases[:3, 0], samples[4], residuals = old, samples[0] + samples[1], np.zeros(2)
+    work = np.empty(5 * 8, dtype)
+    _sketch_loops.extend_bases(
+        bases.reshape(8, -1), ranks, samples.reshape(5, -1), 1e-10, 20, residuals, work
+    )
+    for block, before in enumerate([old, old[:0]]):
+        beyond = samples[:, block] - samples[:, block] @ before.conj().T @ before
+        span = scipy.linalg.orth(np.vstack([before, beyond]).T, rcond=1e-10)
+        assert ranks[block] == span.shape[1]
+        assert residuals[block] == pytest.approx(np.linalg.norm(beyond) / 5**0.5)
+        assert_allclose(bases[:, block].T @ bases[:, block].conj(), span @ span.conj().T, rtol=0, atol=1e-13)
+
+
+@both_dtypes
+def test_to_singular_form(dtype):
+    bases, ranks = normal(dtype, 5, 2, 20), np.array([5, 3])
+    images = bases[::-1, ::-1] * np.logspace(0, -4, 5)[:, None, None]
+    blocks = [bases[:rank, b].T @ images[:rank, b].conj() for b, rank in enumerate(ranks)]
+    (first, second), work = np.empty((2, 8, 20), dtype), np.empty(work_size(5, 20), dtype)
+    _sketch_loops.to_singular_form(
+        bases.reshape(5, -1), images.reshape(5, -1), ranks, 0.05, first, second, work
+    )
+    for block, stop, rank in zip(blocks, np.cumsum(ranks), ranks, strict=True):
+        (u, values, v), terms = np.linalg.svd(block), slice(stop - rank, stop)
+        assert rank == np.count_nonzero(values > 0.05) == 3
+        assert_allclose(np.linalg.norm(first[terms], axis=1), values[:rank], rtol=1e-10)
+        expected = u[:, :rank] * values[:rank] @ v[:rank]
+        assert_allclose(first[terms].T @ second[terms].conj(), expected, rtol=0, atol=1e-11)
