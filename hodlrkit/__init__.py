@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._logdet import logdet
-from hodlrkit.estimators._subblock import subblock_trace
+from hodlrkit.estimators._subblock_trace import subblock_trace
 from hodlrkit.estimators._trace import trace
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress, peel

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 class Estimate:
     """A randomized estimate with its uncertainty. ``float(estimate)`` is its value.
 
-    Attributes
+    Parameters
     ----------
     value : float
         The estimate.
@@ -21,7 +21,15 @@ class Estimate:
     matvecs : int
         How many vectors were multiplied by the matrix.
     converged : bool
-        False if the budget ended before the accuracy asked for was reached. A warning then says why.
+        True if the quadrature is resolved, lone extreme eigenvalues included, and any ``rtol`` is met.
+        False if the budget ended first. A warning then says why.
+
+    Examples
+    --------
+    >>> import hodlrkit as hk
+    >>> estimate = hk.Estimate(value=2.5, stderr=0.1, low=2.3, high=2.7, matvecs=32)
+    >>> print(estimate)
+    2.5 in [2.3, 2.7] (32 products)
     """
 
     value: float
@@ -49,9 +57,3 @@ class Estimate:
         note = "" if self.converged else ", not converged"
         value, low, high = (f"{number:.{digits}g}" for number in (self.value, self.low, self.high))
         return f"{value} in [{low}, {high}] ({self.matvecs} products{note})"
-
-
-def shifted(estimate: Estimate, offset: float) -> Estimate:
-    """The estimate of the same quantity plus an exactly known ``offset``."""
-    value, low, high = (offset + number for number in (estimate.value, estimate.low, estimate.high))
-    return Estimate(value, estimate.stderr, low, high, estimate.matvecs, estimate.converged)

@@ -52,7 +52,7 @@ def sample_spread(samples: Array, confidence: float, fraction: float = 0.0) -> S
     third = (deviations**3).sum() * count / ((count - 1) * (count - 2)) if count > 2 else 0.0
     share = (1 - fraction) / count
     quantile = scipy.special.stdtrit(count - 1, (1 + confidence) / 2)
-    return _score_spread(share * variance, share * third / variance, quantile, scale)
+    return _skewed_spread(share * variance, share * third / variance, quantile, scale)
 
 
 def spectral_spread(
@@ -70,16 +70,18 @@ def spectral_spread(
     if scale == 0:
         return EXACT
     deviations = np.where(weights > 0, deviations, 0) / scale
-    second, third = size * (weights @ deviations**2), size * (weights @ deviations**3)
+    second, third, fourth = (size * (weights @ deviations**power) for power in (2, 3, 4))
     share = 2 * size * (size - block_size) / (block_size * blocks * (size + 2) * (size - 1))
-    quantile = scipy.special.ndtri((1 + confidence) / 2)
-    return _score_spread(share * second, share * third / second, quantile, scale)
+    # The variance comes from the same probes. It is as uncertain as a chi-squared with so many degrees.
+    degrees = block_size * blocks * max(1.0, second**2 / fourth)
+    quantile = scipy.special.stdtrit(degrees, (1 + confidence) / 2)
+    return _skewed_spread(share * second, share * third / second, quantile, scale)
 
 
-def _score_spread(variance: float, slope: float, quantile: float, scale: float) -> Spread:
+def _skewed_spread(variance: float, growth: float, quantile: float, scale: float) -> Spread:
     # A draw that misses a heavy direction underestimates the variance too. If the truth is value + δ, the
-    # variance is about variance + slope·δ, so solve δ² = quantile²·(variance + slope·δ).
-    lean = quantile**2 * slope / 2
+    # variance is about variance + growth·δ, so solve δ² = quantile²·(variance + growth·δ).
+    lean = quantile**2 * growth / 2
     plain = quantile * math.sqrt(variance)
     reach = math.hypot(plain, lean)
     return Spread(

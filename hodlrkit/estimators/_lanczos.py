@@ -1,74 +1,91 @@
-"""Block Lanczos, one step at a time, so that the caller decides how products are made and batched."""
+"""Block Lanczos: an orthonormal basis Q of span(V, XV, X²V, …) in which a Hermitian X is block tridiagonal.
 
-from collections.abc import Callable, Sequence
+Each step multiplies one block of b columns by X. With full reorthogonalization, k steps also cost
+O(n b² k²), and without it O(n b² k). Directions in which the Krylov space has stopped growing are dropped.
+
+Golub and Underwood, "The block Lanczos method for computing eigenvalues" (1977).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from hodlrkit.estimators._probes import orthonormal_probes
+from hodlrkit.estimators._tasks import Task, run_task
+from hodlrkit.operators._factored import LinearMap
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import require_memory
+from hodlrkit.support._threads import cancelled
+
+MEMORY_REMEDY = "Lower block_size or steps, or raise max_bytes."
 
 # A residual this far below the operator's norm is rounding error.
 _DEFLATION = 64 * EPS
 # Narrow blocks are stored side by side up to this width, to keep the loop over the basis short.
 _PANEL_WIDTH = 32
-# Blocks alive during a step, besides the basis.
-_WORKING_BLOCKS = 5
+# Blocks alive during a step and its product, besides the basis.
+_WORKING_BLOCKS = 8
+# By default a run stops near this many columns, since quadrature solves a dense eigenproblem of that size.
+_MOST_COLUMNS, _MOST_STEPS = 2048, 300
 
-MEMORY_REMEDY = "Lower block_size or steps, or raise max_bytes."
+
+def lanczos(run: "BlockLanczos", steps: int) -> Task[None]:
+    """Advance a run until it has taken ``steps`` steps in all, or its Krylov space is invariant."""
+    while run.steps < steps and not run.exhausted:
+        run.advance((yield run.block))
+        if cancelled():
+            return
 
 
-def lanczos_bytes(size: int, width: int, steps: int, *, keep_basis: bool = True) -> float:
-    """The memory that a real run takes: its basis, and the eigenproblem of its quadrature."""
-    columns = min(width * (steps + 1), size) if keep_basis else width * (steps + 1)
-    stored = columns if keep_basis else 2 * width
-    return 8.0 * (size * (stored + _WORKING_BLOCKS * width) + 4 * columns**2)
+@dataclass(frozen=True)
+class LanczosPlan:
+    """How far a run may go, when it pauses for its quadrature, and what it keeps."""
+
+    most_steps: int = _MOST_STEPS
+    first_pause: int = 2
+    #: If False, orthogonalize against the last two blocks only. Quadrature still converges, in more steps.
+    keep_basis: bool = True
+    #: Whether products may have errors far above ε‖X‖, as a difference of two close matrices has.
+    noisy: bool = False
+    max_bytes: float | None = None
+
+    @classmethod
+    def from_arguments(
+        cls, steps: int | None, rtol: float | None, width: int, max_bytes: float | None
+    ) -> "LanczosPlan":
+        """The caller's ``steps`` is a fixed number, but with ``rtol`` only a limit."""
+        if steps is None:
+            return cls(int(np.clip(_MOST_COLUMNS // width, 16, _MOST_STEPS)), max_bytes=max_bytes)
+        return cls(steps, steps if rtol is None else 2, max_bytes=max_bytes)
+
+    def pauses(self, width: int) -> Iterator[int]:
+        """The step counts to pause at. They thin out, since a long run's quadrature is dearer than a step."""
+        steps = self.first_pause
+        while steps < self.most_steps and not cancelled():
+            yield steps
+            steps += max(1, steps // 8 if steps * width < 256 else steps // 3)
+        yield self.most_steps
 
 
 class BlockLanczos:
-    """The block Lanczos recurrence for a Hermitian X, with full reorthogonalization and deflation.
+    """The state of a run from orthonormal columns ``start``. ``block`` is the next to be multiplied."""
 
-    Multiply ``block`` by X and hand the product to ``advance``, until ``exhausted`` or accurate enough.
-
-    Parameters
-    ----------
-    start : (n, b) array
-        Orthonormal columns; with a ``metric``, any independent columns.
-    metric : function, optional
-        Multiplies a block by a positive definite P. The run is then on P^½ X P^½, started from the
-        orthonormalized P^½·start, and needs no square root. It calls ``metric`` once a step.
-    floor : float
-        Residual directions smaller than this are dropped, as are those at the rounding level of ‖X‖.
-    keep_basis : bool
-        If False, keep and orthogonalize against the last two blocks only. Quadrature still converges,
-        in more steps, but the run no longer ends after n columns.
-    max_bytes : float, optional
-        The limit on the basis, by default the memory available.
-    """
-
-    def __init__(
-        self,
-        start: Array,
-        *,
-        metric: Callable[[Array], Array] | None = None,
-        floor: float = 0.0,
-        keep_basis: bool = True,
-        max_bytes: float | None = None,
-    ) -> None:
-        self._metric, self._floor, self._keep_basis, self._max_bytes = metric, floor, keep_basis, max_bytes
-        self.size = len(start)
-        self.norm = 0.0
+    def __init__(self, start: Array, plan: LanczosPlan | None = None) -> None:
+        self.plan, self.block = plan or LanczosPlan(), start
+        self.size, self.width = start.shape
         self.diagonal_blocks: list[Array] = []
         self.residual_blocks: list[Array] = []
-        # Each panel pairs basis vectors Q with their images P Q, which are Q itself without a metric.
-        self._panels: list[tuple[Array, Array]] = []
-        self._columns = 0
-        self._previous = start[:, :0]
-        if metric is None:
-            self._append(start, start)
-        else:
-            self._append(*self._orthonormalize(start, 0.0)[:2])
-        self.width = self.block.shape[1]
+        #: A lower estimate of ‖X‖.
+        self.norm = 0.0
+        #: The typical rounding error in an entry of X, if the plan is noisy.
+        self.noise = 0.0
+        #: The Gauss rules made so far, by their number of steps.
+        self.gauss_rules: dict[int, Any] = {}
+        self._previous, self._panels, self._columns = start[:, :0], [start], self.width
 
     @property
     def steps(self) -> int:
@@ -76,29 +93,32 @@ class BlockLanczos:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the Krylov space is invariant, which makes the quadrature exact."""
+        """Whether the Krylov space is invariant, which makes quadrature exact."""
         return self.block.shape[1] == 0
 
     def advance(self, product: Array) -> None:
-        """Take one step, given ``product`` = X @ self.block, which is left unchanged."""
+        """One step of X Qₖ = Qₖ₋₁ Bₖ₋₁ᴴ + Qₖ Dₖ + Qₖ₊₁ Bₖ, given ``product`` = X Qₖ."""
         diagonal = self.block.conj().T @ product
-        residual = product - self._vectors @ diagonal
+        residual = product - self.block @ diagonal
         if self.steps:
             residual -= self._previous @ self.residual_blocks[-1].conj().T
+        elif self.plan.noisy:
+            self.noise = entry_noise(diagonal)
         self.diagonal_blocks.append((diagonal + diagonal.conj().T) / 2)
         self.norm = max(self.norm, float(np.linalg.norm(diagonal, 2)))
-        self._require_room()
-        if self._keep_basis:
-            self._project_out(residual, None)
-        vectors, images, coupling = self._orthonormalize(residual, self._floor)
+        if self.plan.keep_basis:
+            self._require_room()
+            self._project_out(residual)
+        self._previous, (self.block, coupling) = self.block, self._orthonormalize(residual)
         self.residual_blocks.append(coupling)
-        self._previous = self._vectors
-        self._append(vectors, images)
+        self._store(self.block)
 
     def tridiagonal(self, steps: int | None = None) -> Array:
-        """The projection of X on the first ``steps`` blocks, by default on all that were multiplied."""
+        """T = Qᴴ X Q for the first ``steps`` blocks, by default for all that were multiplied."""
         blocks = self.diagonal_blocks[:steps]
         edges = np.cumsum([0, *map(len, blocks)])
+        what = f"The quadrature after {len(blocks)} steps"
+        require_memory(32.0 * edges[-1] ** 2, what, MEMORY_REMEDY, self.plan.max_bytes)
         matrix = np.zeros((edges[-1], edges[-1]), dtype=blocks[-1].dtype)
         for index, block in enumerate(blocks):
             here = slice(edges[index], edges[index + 1])
@@ -109,79 +129,73 @@ class BlockLanczos:
                 matrix[before, here] = self.residual_blocks[index - 1].conj().T
         return matrix
 
-    def combine(self, coefficients: Array) -> Array:
-        """The first basis vectors times ``coefficients``: Ritz vectors, or f(X) times the start."""
-        total, first = 0, 0
-        for vectors, _ in self._panels:
-            rows = coefficients[first : first + vectors.shape[1]]
-            total = total + vectors[:, : len(rows)] @ rows
-            first += vectors.shape[1]
-        return np.asarray(total)
-
-    def _append(self, vectors: Array, images: Array) -> None:
-        self._vectors, self.block = vectors, images
-        self._columns += vectors.shape[1]
-        if not self._keep_basis:
+    def _store(self, block: Array) -> None:
+        self._columns += block.shape[1]
+        if not self.plan.keep_basis:
             self._panels = self._panels[-1:]
-        elif self._panels and self._panels[-1][0].shape[1] + vectors.shape[1] <= _PANEL_WIDTH:
-            old_vectors, old_images = self._panels.pop()
-            vectors = np.hstack([old_vectors, vectors])
-            images = vectors if self._metric is None else np.hstack([old_images, images])
-        self._panels.append((vectors, images))
+        elif self._panels[-1].shape[1] + block.shape[1] <= _PANEL_WIDTH:
+            block = np.hstack([self._panels.pop(), block])
+        self._panels.append(block)
 
     def _require_room(self) -> None:
-        if not self._keep_basis:
-            return
-        column = self.block.itemsize * self.size * (1 if self._metric is None else 2)
-        needed = column * self.block.shape[1] * _WORKING_BLOCKS
-        if self._max_bytes is not None:
-            needed += column * self._columns
-        require_memory(needed, f"Step {self.steps} of block Lanczos", MEMORY_REMEDY, self._max_bytes)
+        # The stored basis counts against max_bytes, but is already gone from the free memory.
+        columns = _WORKING_BLOCKS * self.block.shape[1] + (
+            0 if self.plan.max_bytes is None else self._columns
+        )
+        needed = self.block.itemsize * self.size * columns
+        require_memory(needed, f"Step {self.steps} of block Lanczos", MEMORY_REMEDY, self.plan.max_bytes)
 
-    def _project_out(self, vectors: Array, images: Array | None) -> None:
-        for basis, basis_images in self._panels:
-            overlap = basis_images.conj().T @ vectors
-            vectors -= basis @ overlap
-            if images is not None:
-                images -= basis_images @ overlap
+    def _project_out(self, vectors: Array) -> None:
+        for panel in self._panels:
+            vectors -= panel @ (panel.conj().T @ vectors)
 
-    def _orthonormalize(self, residual: Array, floor: float) -> tuple[Array, Array, Array]:
-        """Return Q, P Q and B with residual = Q B, less the directions that deflate."""
-        vectors, coupling, well_conditioned = _euclidean_factors(residual)
-        images = vectors
-        if self._metric is not None:
-            vectors, images, coupling = _normalize(vectors, self._metric(vectors), coupling, 0.0)
+    def _orthonormalize(self, residual: Array) -> tuple[Array, Array]:
+        """Return Q and B with residual = Q B, less the directions that are only rounding error."""
+        vectors, coupling, is_orthonormal = _quick_qr(residual)
         rotation, strengths, mixing = np.linalg.svd(coupling, full_matrices=False)
-        if self._panels:
-            self.norm = max(self.norm, float(strengths.max(initial=0)))
-        rank = int(np.count_nonzero(strengths > max(floor, _DEFLATION * self.norm)))
-        if self._keep_basis:
+        self.norm = max(self.norm, float(strengths[0]))
+        # Rounding is not linear, so Lanczos would chase it for ever.
+        floor = max(2 * self.noise * math.sqrt(self.size), _DEFLATION * self.norm)
+        rank = int(np.count_nonzero(strengths > floor))
+        if self.plan.keep_basis:
             rank = min(rank, self.size - self._columns)
         # One projection is enough unless scaling the residual up magnifies what it left behind.
-        harmless = well_conditioned and rank == len(strengths) and strengths[-1] > 1e-2 * self.norm
-        if harmless and self._metric is None:
-            return vectors, vectors, coupling
-        vectors = vectors @ rotation[:, :rank]
-        images = vectors if self._metric is None else images @ rotation[:, :rank]
-        self._project_out(vectors, None if self._metric is None else images)
-        # A unit vector that loses most of its length here was rounding error inside the basis.
-        return _normalize(vectors, images, strengths[:rank, None] * mixing[:rank], 0.25)
+        if is_orthonormal and rank == len(strengths) and strengths[-1] > 1e-2 * self.norm:
+            return vectors, coupling
+        vectors, coupling = vectors @ rotation[:, :rank], strengths[:rank, None] * mixing[:rank]
+        self._project_out(vectors)
+        squares, rotation = np.linalg.eigh(vectors.conj().T @ vectors)
+        # A unit vector that lost most of its length in that projection was rounding error inside the basis.
+        lengths, rotation = np.sqrt(squares[squares > 0.25]), rotation[:, squares > 0.25]
+        return vectors @ (rotation / lengths), (lengths[:, None] * rotation.conj().T) @ coupling
 
 
-def advance_together(runs: Sequence[BlockLanczos], multiply: Callable[[Array], Array]) -> None:
-    """Take one step in every run that is not exhausted, with a single call of ``multiply``."""
-    active = [run for run in runs if not run.exhausted]
-    if len(active) == 1:
-        active[0].advance(multiply(active[0].block))
-    elif active:
-        edges = np.cumsum([run.block.shape[1] for run in active])
-        products = np.split(multiply(np.hstack([run.block for run in active])), edges[:-1], axis=1)
-        for run, product in zip(active, products, strict=True):
-            run.advance(np.ascontiguousarray(product))
+def extreme_ritz_values(multiply: LinearMap, size: int, steps: int) -> tuple[float, float, float]:
+    """The smallest Ritz value of a scalar run, its residual, and the largest with its residual added."""
+    start = orthonormal_probes(np.random.default_rng(0), size, 1)
+    run = BlockLanczos(start, LanczosPlan(steps, keep_basis=steps >= size))
+    run_task(lanczos(run, steps), multiply)
+    couplings = np.array([np.abs(block).sum() for block in run.residual_blocks])
+    values, vectors = scipy.linalg.eigh_tridiagonal(np.ravel(run.diagonal_blocks).real, couplings[:-1])
+    residuals = np.abs(vectors[-1]) * couplings[-1]
+    return float(values[0]), float(residuals[0]), float(values[-1] + residuals[-1])
 
 
-def _euclidean_factors(block: Array) -> tuple[Array, Array, bool]:
-    """Return Q and B with block = Q B, and whether the block is well conditioned."""
+def lanczos_bytes(size: int, width: int, steps: int, *, keep_basis: bool = True) -> float:
+    """The memory of a real run: its basis, its working blocks and the eigenproblem of its quadrature."""
+    columns = min(width * (steps + 1), size) if keep_basis else width * (steps + 1)
+    stored = columns if keep_basis else 2 * width
+    return 8.0 * (size * (stored + _WORKING_BLOCKS * width) + 4 * columns**2)
+
+
+def entry_noise(matrix: Array) -> float:
+    """The typical rounding error in an entry of a matrix that should be Hermitian, from its asymmetry."""
+    pairs = max(1, len(matrix) * (len(matrix) - 1))
+    return float(np.linalg.norm(matrix - matrix.conj().T)) / math.sqrt(2 * pairs)
+
+
+def _quick_qr(block: Array) -> tuple[Array, Array, bool]:
+    """Return Q and B with block = Q B, and whether Q needs no second orthonormalization."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
         gram = block.conj().T @ block
     if np.isfinite(gram).all():
@@ -193,14 +207,3 @@ def _euclidean_factors(block: Array) -> tuple[Array, Array, bool]:
             return block @ (rotation / lengths), coupling, bool(squares[0] > 1e-2 * squares[-1])
     vectors, coupling = scipy.linalg.qr(block, mode="economic", check_finite=False)
     return vectors, coupling, False
-
-
-def _normalize(vectors: Array, images: Array, coupling: Array, least: float) -> tuple[Array, Array, Array]:
-    """Make vectorsᴴ·images the identity, keeping vectors·coupling; drop squared lengths up to ``least``."""
-    gram = vectors.conj().T @ images
-    squares, rotation = np.linalg.eigh((gram + gram.conj().T) / 2)
-    kept = squares > max(least, EPS * squares.max(initial=0))
-    lengths, rotation = np.sqrt(squares[kept]), rotation[:, kept]
-    normalized = vectors @ (rotation / lengths)
-    images = normalized if images is vectors else images @ (rotation / lengths)
-    return normalized, images, (lengths[:, None] * rotation.conj().T) @ coupling

@@ -1,21 +1,39 @@
-"""The log-determinant from products, with a HODLR matrix to take out most of it."""
+"""The log-determinant from products: log det A = tr log A, or log det H + tr log(W⁻¹ A W⁻ᴴ) for H = W Wᴴ.
+
+With an H near A, the second trace is small, and so are its sampling error and its number of Lanczos steps.
+
+Wenger, Pleiss, Hennig, Cunningham and Gardner, "Preconditioning for scalable Gaussian process hyperparameter
+optimization" (2022).
+"""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.estimators._batches import Driver
+from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._products import check_symmetry
+from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.estimators._products import (
+    can_interpolate,
+    check_symmetry,
+    choose_product,
+    eigenvalue_bounds,
+    is_known_symmetric,
+)
 from hodlrkit.estimators._trace import TracePlan
 from hodlrkit.operators._checked import CheckedOperator
-from hodlrkit.operators._factored import FactoredCovariance, as_operator, square_root
+from hodlrkit.operators._factored import FactoredCovariance, SquareRoot, as_operator, square_root
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Seed, as_rng
 from hodlrkit.support._progress import Progress
+
+# What an inexact product may add to the interval: with a preconditioner, and per √n without one. Either is
+# about a twentieth of the usual sampling error.
+_PRODUCT_ERROR, _PRODUCT_ERROR_PER_ROOT = 0.02, 0.01
 
 
 def logdet(
@@ -31,57 +49,122 @@ def logdet(
     distribution: str = "gaussian",
     control_variates: bool | None = None,
     size: int | None = None,
+    exact_products: bool = False,
     max_bytes: float | None = None,
     progress: Progress = None,
     client: Any = None,
     rng: Seed = None,
 ) -> Estimate:
-    """Estimate log det A from products with A. The other arguments are those of ``trace``.
+    """Estimate log det A from products with A.
 
     Parameters
     ----------
     A : array, sparse matrix, LinearOperator or function
         Positive definite. A function maps a vector v to A v, and needs ``size``.
-    preconditioner : HODLR, optional
-        A positive definite H = W Wᴴ near A. The result is log det H plus an estimate of the small remainder
-        tr log(W⁻¹ A W⁻ᴴ), which takes fewer steps and scatters less. ``rtol`` is relative to the sum.
+    preconditioner : FactoredCovariance, optional
+        A positive definite H = W Wᴴ near A, such as a ``HODLR`` or a ``Multiscale``. The result is
+        log det H plus an estimate of the small remainder, which takes fewer steps and scatters less.
+    method : {"bolt", "slq", "hutchinson", "hutch++", "xtrace", "xnystrace"}
+        The trace estimator. See ``trace``.
+    block_size : int, optional
+        The probes in a block, by default 32 or as many as fit. A block as wide as A gives the exact answer.
+    blocks : int, optional
+        The number of independent blocks, by default enough for 32 probes. With ``rtol`` it is a limit.
+    steps : int, optional
+        The Lanczos steps from each block; with ``rtol``, a limit. By default they go on until the error of
+        the quadrature is well below that of sampling.
+    rtol : float, optional
+        Go on until the whole interval is within this relative distance of log det A.
+    confidence : float
+        The level of the interval.
+    distribution : {"gaussian", "rademacher"}
+        The probes' entries.
+    control_variates : bool, optional
+        Take tr A and tr A² from the entries of an array or sparse matrix. See ``trace``.
+    size : int, optional
+        The number of rows, if A is a function.
+    exact_products : bool
+        A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
+        goes into the interval. True forces exact products, which take O(n²) each.
+    max_bytes : float, optional
+        The limit on working memory, by default what is available.
+    progress : bool or function of (stage, done, total), optional
+        True shows the steps and blocks as they are done. A function is called with them.
+    client : distributed.Client, optional
+        Run the blocks on this Dask cluster. The answer for a seed stays the same.
+    rng : None, int or numpy.random.Generator
+        The seed or source of the probes.
 
     Returns
     -------
     Estimate
+        If ``blocks`` or ``steps`` ran out first, ``converged`` is false and an ``AccuracyWarning`` says so.
 
     Raises
     ------
     NotPositiveDefiniteError
         If the preconditioner is not positive definite, or Lanczos finds that A is not. It can miss a few
-        zero or negative eigenvalues that lie close to many small positive ones.
+        zero or negative eigenvalues where the sampling error is above 10 or so.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> eigenvalues = np.linspace(1, 2, 500)
+    >>> estimate = hk.logdet(np.diag(eigenvalues), rng=0)
+    >>> bool(estimate.low < np.log(eigenvalues).sum() < estimate.high)
+    True
     """
     plan = TracePlan(method, block_size, blocks, steps, distribution, control_variates, max_bytes)
     driver = Driver("blocks", rtol, confidence, progress, client)
-    operator, generator = CheckedOperator(as_operator(A, "A"), size=size), as_rng(rng)
-    if preconditioner is None:
-        return plan.estimate(operator, Integrand(np.log), driver, generator)
-
-    if not isinstance(preconditioner, FactoredCovariance):
+    operator, generator, H = CheckedOperator(as_operator(A, "A"), size=size), as_rng(rng), preconditioner
+    if H is not None and not isinstance(H, FactoredCovariance):
         raise TypeError(
-            f"preconditioner must be a FactoredCovariance, not {type(preconditioner).__name__}. Pass "
-            "compress(A) or peel(A), which approximate A itself and not its inverse."
+            f"preconditioner must be a FactoredCovariance, not {type(H).__name__}. Pass compress(A), peel(A) "
+            "or sparsify(A), which approximate A itself and not its inverse."
         )
-    if preconditioner.shape[0] != operator.size:
-        raise ValueError(f"preconditioner has {preconditioner.shape[0]} rows, but A has {operator.size}.")
-    known = preconditioner.logdet()
+    if H is not None and H.shape[0] != operator.size:
+        raise ValueError(f"preconditioner has {H.shape[0]} rows, but A has {operator.size}.")
+    root = None if H is None else square_root(H, "H")
+
+    bounds, product_error = eigenvalue_bounds(operator.source), 0.0
+    is_sampled = (block_size or 0) < operator.size
+    if can_interpolate(A) and is_sampled and not exact_products:
+        operator, product_error = _cheapest_product(A, bounds[0], root, H, driver.rtol)
+    if H is None or root is None:
+        return plan.estimate(operator, Integrand(np.log, "A", bounds), driver, generator, 0.0, product_error)
+
+    known = float(H.logdet())
+    error = product_error + getattr(H, "_logdet_error", lambda: 0.0)() + 16 * math.ulp(known)
     # Whitening magnifies rounding until it looks like asymmetry, so A is checked on its own.
-    checked = 0 if _known_symmetric(A) else check_symmetry(operator)
-    whitened = CheckedOperator(_Whitened(operator, preconditioner))
+    checked = 0 if is_known_symmetric(A) else check_symmetry(operator)
+    whitened = CheckedOperator(_Whitened(operator, H, root))
     remainder = Integrand(np.log, "A, seen through the preconditioner,")
-    estimate = plan.estimate(whitened, remainder, driver, generator, offset=known, verify=False)
-    rounding = getattr(preconditioner, "_logdet_error", lambda: 0.0)() + 16 * np.spacing(abs(known))
-    return dataclasses.replace(
-        estimate,
-        low=estimate.low - rounding,
-        high=estimate.high + rounding,
-        matvecs=estimate.matvecs + checked,
-    )
+    estimate = plan.estimate(whitened, remainder, driver, generator, known, error, is_symmetric=True)
+    return dataclasses.replace(estimate, matvecs=estimate.matvecs + checked)
+
+
+def _cheapest_product(
+    A: KernelMatrix, noise: float, root: SquareRoot | None, H: Any, rtol: float | None
+) -> tuple[CheckedOperator, float]:
+    """The product to use for A, and how far its error Δ can move the log-determinant.
+
+    That is |tr A⁻¹Δ| ≤ √n ‖Δ‖_F / λ to first order, for the least eigenvalue λ of A.
+    """
+    size, least = A.shape[0], noise
+    allowed = _PRODUCT_ERROR_PER_ROOT * math.sqrt(size)
+    if root is not None:
+        # A may have less variance than H in some directions, but √n leaves much room for those.
+        least = max(
+            least, 0.1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), size, 8)[2]
+        )
+        allowed = _PRODUCT_ERROR * math.sqrt(min(1.0, getattr(H, "kl", None) or 1e-4))
+    if least <= 0:
+        return CheckedOperator(A), 0.0
+    if rtol is not None:
+        allowed = min(allowed, 0.1 * rtol * math.sqrt(size))
+    product = choose_product(A, allowed * least / math.sqrt(size), FIRST_SAMPLES, 3 if root else 30)
+    return CheckedOperator(product), math.sqrt(size) * product.frobenius_error / least
 
 
 class _Whitened(LinearOperator):
@@ -89,19 +172,10 @@ class _Whitened(LinearOperator):
 
     _is_pure = True
 
-    def __init__(self, operator: CheckedOperator, H: FactoredCovariance) -> None:
-        super().__init__(
-            np.result_type(getattr(H, "dtype", float), complex if operator.is_complex else float), H.shape
-        )
-        self._operator, self._H = operator, H
-        square_root(H, "H")
+    def __init__(self, operator: CheckedOperator, H: FactoredCovariance, root: SquareRoot) -> None:
+        dtype = np.result_type(getattr(H, "dtype", float), complex if operator.is_complex else float)
+        super().__init__(dtype, H.shape)
+        self._operator, self._root = operator, root
 
     def _matmat(self, X: Array) -> Array:
-        root = square_root(self._H, "H")
-        return root.whiten(self._operator(root.whiten_adjoint(X)))
-
-
-def _known_symmetric(A: Any) -> bool:
-    if isinstance(A, KernelMatrix):
-        return bool(A._evaluator.symmetric)
-    return isinstance(A, FactoredCovariance) and getattr(A, "symmetric", False)
+        return self._root.whiten(self._operator(self._root.whiten_adjoint(X)))

@@ -1,6 +1,5 @@
 """Principal subblocks of whatever a caller passes as a matrix, and products made from them."""
 
-import copy
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit.estimators._probes import unit_vectors
+from hodlrkit.estimators._tasks import Task
 from hodlrkit.operators._checked import CheckedOperator
 from hodlrkit.support._checks import Array, as_count, as_numbers
 
@@ -16,7 +17,7 @@ from hodlrkit.support._checks import Array, as_count, as_numbers
 _TILE = 256
 
 
-class Principal:
+class PrincipalSubblocks:
     """An array, a sparse matrix, an operator, or a function from indices to their subblock."""
 
     def __init__(self, A: Any, size: int | None, subblock_size: int) -> None:
@@ -45,11 +46,14 @@ class Principal:
         source = self.operator.source
         return isinstance(source, LinearOperator) and not (self.is_function or hasattr(source, "entries"))
 
-    def subblock(self, indices: Array) -> Array:
-        """A[S, S], which takes one product for each index if ``needs_products``."""
-        source = self.operator.source
+    def read(self, subsets: list[Array], columns: int | None = None) -> Task[list[Array]]:
+        """A[S, S] for each S: from entries if there are any, and else from passes of so many columns."""
         if self.needs_products:
-            return copy.copy(self.operator)(unit_vectors(self.size, indices))[indices]
+            return (yield from subblocks_from_products(self.size, subsets, columns or len(subsets[0])))
+        return [self._subblock(indices) for indices in subsets]
+
+    def _subblock(self, indices: Array) -> Array:
+        source = self.operator.source
         if self.is_sparse:
             return source[indices][:, indices].toarray()
         if isinstance(source, np.ndarray):
@@ -72,7 +76,7 @@ class Principal:
                 "min_diagonal needs the diagonal of A, which would take a product for every row. Pass a "
                 "function that returns subblocks, or leave min_diagonal out."
             )
-        return np.concatenate([self.subblock(run).diagonal().real.copy() for run in self._runs(self._tile)])
+        return np.concatenate([self._subblock(run).diagonal().real.copy() for run in self._runs(self._tile)])
 
     def _runs(self, length: int) -> list[Array]:
         return np.split(np.arange(self.size), range(length, self.size, length))
@@ -80,33 +84,19 @@ class Principal:
     def _multiply(self, vectors: Array) -> Array:
         """A @ vectors, with each off-diagonal tile read from the subblock of its rows and columns."""
         runs = self._runs(self._tile // 2)
-        parts = [self.subblock(run) @ vectors[run] for run in runs]
+        parts = [self._subblock(run) @ vectors[run] for run in runs]
         for (first, rows), (second, columns) in itertools.combinations(enumerate(runs), 2):
-            block = self.subblock(np.concatenate([rows, columns]))
+            block = self._subblock(np.concatenate([rows, columns]))
             parts[first] = parts[first] + block[: len(rows), len(rows) :] @ vectors[columns]
             parts[second] = parts[second] + block[len(rows) :, : len(rows)] @ vectors[rows]
         return np.concatenate(parts)
 
 
-def unit_vectors(size: int, indices: Array) -> Array:
-    vectors = np.zeros((size, len(indices)))
-    vectors[indices, np.arange(len(indices))] = 1
-    return vectors
-
-
-def neighbourhood(matrix: Any, indices: Array, radius: int) -> Array:
-    """The sorted indices that at most ``radius`` nonzero entries of a CSR matrix link to ``indices``."""
-    # Pages of zeros that are never touched cost nothing, so the work follows the neighbourhood's size.
-    seen = np.zeros(matrix.shape[0], dtype=bool)
-    shells = [indices]
-    for _ in range(radius):
-        seen[shells[-1]] = True
-        starts = matrix.indptr[shells[-1]]
-        counts = matrix.indptr[shells[-1] + 1] - starts
-        linked = matrix.indices[
-            np.repeat(starts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
-        ]
-        shells.append(np.unique(linked[~seen[linked]]))
-        if len(shells[-1]) == 0:
-            break
-    return np.sort(np.concatenate(shells))
+def subblocks_from_products(size: int, subsets: list[Array], columns: int) -> Task[list[Array]]:
+    """A[S, S] for index sets S of one length, from products with ``columns`` unit vectors at a time."""
+    indices, rows = np.concatenate(subsets), np.repeat(subsets, len(subsets[0]), axis=0).T
+    parts = []
+    for first in range(0, len(indices), columns):
+        batch = slice(first, first + columns)
+        parts.append(np.take_along_axis((yield unit_vectors(size, indices[batch])), rows[:, batch], axis=0))
+    return np.hsplit(np.hstack(parts), len(subsets))

@@ -1,4 +1,4 @@
-"""Random vectors whose outer product is, on average, a multiple of the identity."""
+"""Start vectors for the estimators. Over random draws, their outer product averages a multiple of I."""
 
 import numpy as np
 import scipy.linalg
@@ -37,3 +37,9 @@ def orthonormal_probes(
         # A short block of signs can be singular, and QR would complete it with favoured directions.
         if np.abs(np.diag(triangle)).min() > 1e-8:
             return np.ascontiguousarray(basis)
+
+
+def unit_vectors(size: int, indices: Array) -> Array:
+    vectors = np.zeros((size, len(indices)))
+    vectors[indices, np.arange(len(indices))] = 1
+    return vectors

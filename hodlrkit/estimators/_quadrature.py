@@ -1,20 +1,75 @@
-"""Quadrature for vᴴ f(X) v from a block Lanczos run, and an estimate of its error."""
+"""Lanczos quadrature: vᴴ f(X) v for each start vector v of a run, and how far off that may be.
 
+The eigenvalues of the run's tridiagonal T are the nodes of a Gauss rule, and the squares of the first entries
+of its eigenvectors are the weights. A Gauss–Radau rule has one more node, placed at will. Placed at an end of
+the spectrum, it gets all the weight that an eigenvalue not yet found could have. So the gap between the rules
+stays open until a lone eigenvalue is resolved or ruled out. For the logarithm, that gap bounds the error.
+Each rule costs one dense eigenproblem of the size of T.
+
+Golub and Meurant, "Matrices, Moments and Quadrature with Applications" (2010), chapters 6 and 7.
+"""
+
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
+import scipy.special
 
+from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._lanczos import BlockLanczos
 from hodlrkit.support._checks import EPS, Array
 
-Function: TypeAlias = Callable[[Array], Array]
-
+# The chance that random probes give an eigenvector so little weight that it is wrongly ruled out.
+_MISS_PROBABILITY = 1e-4
+# The distances from the Ritz values at which eigenvalues are ruled out, on a logarithmic scale from 0 to 1.
+_LADDER = np.linspace(0, 1, 48)
 # The range of p in the model error ∝ steps^−p. At the slow end the error is 35 times the last change.
 _SLOWEST, _FASTEST = 0.1, 60.0
+_SCAN_POINTS = 2**14
+LEFT, RIGHT = -1, 1
+
+
+class Forms(NamedTuple):
+    """Estimates of a trace from the quadratic forms of some probes: ``scale * (weights @ values)``."""
+
+    nodes: Array
+    #: f at the nodes.
+    values: Array
+    #: One row for each probe.
+    weights: Array
+    scale: float
+    #: The quadrature's error, and that of rounding, in the mean of the samples.
+    error: float
+    rounding: float
+    steps: int
+    least_ritz_value: float
+    #: The rounding error in an entry of X, if it was measured.
+    noise: float
+    #: Whether the quadrature became accurate enough before the steps ran out.
+    resolved: bool = False
+
+    @property
+    def samples(self) -> Array:
+        return self.scale * (self.weights @ self.values)
+
+    @property
+    def magnitude(self) -> float:
+        """The estimate of tr |f(X)|."""
+        return self.scale * float((self.weights @ np.abs(self.values)).mean())
+
+
+def lanczos_quadrature(quadrature: "Quadrature", f: Integrand, scale: float) -> Forms:
+    """``scale`` · vᴴ f(X) v for each start vector v. Raise if f is undefined at a Ritz value."""
+    f.checked(quadrature.gauss.nodes)
+    nodes, weights = rule = quadrature.best(f)
+    error, rounding = quadrature.error(f, rule), float(weights.mean(axis=0) @ f.rounding(nodes))
+    run, least = quadrature.run, float(quadrature.gauss.nodes[0])
+    return Forms(
+        nodes, f(nodes), weights, scale, scale * error, scale * rounding, run.steps, least, run.noise
+    )
 
 
 class Rule(NamedTuple):
@@ -23,94 +78,136 @@ class Rule(NamedTuple):
     nodes: Array
     weights: Array
 
-    def per_probe(self, f: Function) -> Array:
-        """vᴴ f(X) v for each probe v. Where f is undefined the result is NaN or infinite."""
+    def mean(self, f: Callable[[Array], Array]) -> float:
+        """The mean of vᴴ f(X) v over the probes: NaN or infinite where f is undefined."""
         with np.errstate(all="ignore"):
-            return self.weights @ f(self.nodes)
-
-    def mean(self, f: Function) -> float:
-        with np.errstate(all="ignore"):
-            return float(self.per_probe(f).mean())
+            return float(self.weights.mean(axis=0) @ f(self.nodes))
 
 
 class Quadrature:
-    """The rules of a run as it stands, after at least one step.
+    """The rules of a run as it stands, after k ≥ 1 steps. ``random_start`` is False for unit vectors.
 
-    ``gauss`` is the Gauss rule, whose nodes are the Ritz values; after k steps it is exact up to degree
-    2k − 1. ``extended`` uses the last residual block too and is exact up to degree 2k, but its nodes are
-    no estimates of eigenvalues. They stay above ``lower``, the edge of the integrand's domain, if the Ritz
-    values do. By default that is 0 when all Ritz values are positive.
+    ``gauss`` is exact up to degree 2k − 1, and its nodes are the Ritz values. The other rules border T with
+    the last residual block and a chosen next diagonal block. They are exact up to degree 2k.
     """
 
-    def __init__(self, run: BlockLanczos, lower: float | None = None) -> None:
-        self._run, self.steps, self.is_exact = run, run.steps, run.exhausted
-        self._matrix = run.tridiagonal()
-        self._earlier: dict[int, Rule] = {}
-        nodes, self.ritz_vectors = np.linalg.eigh(self._matrix)
-        self.gauss = self.extended = Rule(nodes, np.abs(self.ritz_vectors[: run.width]) ** 2)
+    def __init__(self, run: BlockLanczos, random_start: bool = True) -> None:
+        self.run, self._matrix = run, run.tridiagonal()
+        nodes, vectors = np.linalg.eigh(self._matrix)
+        #: The start vectors in the basis of the Ritz vectors, one a row.
+        self.first_rows = vectors[: run.width]
+        self.gauss = run.gauss_rules[run.steps] = Rule(nodes, np.abs(self.first_rows) ** 2)
         self._coupling = run.residual_blocks[-1]
-        last_rows = self.ritz_vectors[-self._coupling.shape[1] :]
-        leaks = self._coupling @ last_rows
-        # X has an eigenvalue within this distance of each Ritz value.
-        self.ritz_residuals = np.hypot.reduce(np.abs(leaks), axis=0, initial=0.0)
-        if lower is None:
-            lower = 0.0 if nodes[0] > 0 else -math.inf
-        self._corner: Array | None = None
-        if not self.is_exact and nodes[0] - lower > 8 * EPS * run.norm:
-            # The next diagonal block is unknown. Guess that the pivots of X − lower·I go on as they were.
-            inverse_gaps = 1 / (nodes - lower)
-            shares = (np.abs(last_rows) ** 2).sum(axis=0) * (inverse_gaps if lower > -math.inf else 1)
-            pivot = (shares / shares.sum()) @ nodes
-            self._corner = (leaks * inverse_gaps) @ leaks.conj().T + pivot * np.eye(len(leaks))
-            self.extended = self._extend(self._corner)
+        self._last_rows = vectors[-self._coupling.shape[1] :]
+        #: The residuals of the Ritz vectors, one a column, in the basis of the next block.
+        self._residuals = self._coupling @ self._last_rows
+        #: X has an eigenvalue within this distance of each Ritz value.
+        self.residual_norms = np.hypot.reduce(np.abs(self._residuals), axis=0, initial=0.0)
+        self._least_weight = _chi_squared_quantile(run.width if random_start else 1) / run.size
+        self._tiny = 4 * EPS * run.norm
 
-    def best(self, f: Function) -> Rule:
-        """The extended rule, unless it leaves the domain of f."""
-        return self.extended if math.isfinite(self.extended.mean(f)) else self.gauss
+    def best(self, f: Integrand) -> Rule:
+        """A rule whose next diagonal block continues the pivots of T − pole·I, if f allows; else Gauss."""
+        nodes = self.gauss.nodes
+        pole = f.pole if f.pole is not None else 0.0 if nodes[0] > 0 else -math.inf
+        if self.run.exhausted or nodes[0] - pole <= 2 * self._tiny:
+            return self.gauss
+        shares = (np.abs(self._last_rows) ** 2).sum(axis=0) / (nodes - pole if pole > -math.inf else 1)
+        rule = self._bordered(pole, (shares / shares.sum()) @ nodes)
+        return rule if math.isfinite(rule.mean(f)) else self.gauss
 
-    def error(self, f: Function) -> float:
-        """An estimate, not a bound, of the error of ``best(f).mean(f)``."""
-        if self.is_exact:
+    def radau(self, node: float) -> Rule:
+        """The Gauss–Radau rule with this node, which lies outside the range of the Ritz values."""
+        nodes, weights = self._bordered(node, node)
+        # Rounding must not carry the node across the edge of f's domain.
+        return Rule(nodes.clip(node) if node < self.gauss.nodes[0] else nodes.clip(None, node), weights)
+
+    def reach(self, side: int) -> float:
+        """A point on this side of the Ritz values beyond which X almost surely has no eigenvalue.
+
+        An eigenvector u with eigenvalue x has ‖Vᴴu‖ ≤ ‖E₁ᴴ (T − xI)⁻¹ Eₖ Bₖᴴ‖, which falls quickly with the
+        distance of x. But random probes V give every u about the same weight.
+        """
+        end, unit = self._end(side), float(np.hypot.reduce(self.residual_norms))
+        if unit == 0:
+            return end
+        distances = 1e-4 * (1e4 / math.sqrt(self._least_weight)) ** _LADDER
+        gaps = np.abs(self.gauss.nodes - end) / unit + distances[:, None, None]
+        overlaps = (self.first_rows / gaps) @ (self._residuals.conj().T / unit)
+        weights = np.linalg.norm(overlaps.conj().mT @ overlaps, axis=(1, 2))
+        possible = np.flatnonzero(weights[:-1] > self._least_weight)
+        return end + side * unit * distances[possible.max(initial=-1) + 1]
+
+    def error(self, f: Integrand, rule: Rule) -> float:
+        """The error of ``rule.mean(f)``: a bound if ``f.is_logarithmic``, and otherwise an estimate."""
+        if self.run.exhausted:
             return 0.0
-        steps, value, gauss = self.steps, self.best(f).mean(f), self.gauss.mean(f)
+        value, steps = rule.mean(f), self.run.steps
+        # The logarithm lies between the Gauss rule and the left Radau rule, and between both Radau rules.
+        is_bound = f.is_logarithmic and rule is not self.gauss
+        sides = [LEFT] if is_bound and steps > 1 else [LEFT, RIGHT]
+        others = [self.radau(node).mean(f.unrounded) for side in sides for node in self._radau_nodes(f, side)]
+        errors = [abs(value - other) for other in others + [self.gauss.mean(f)] * (steps > 1)]
+        if not is_bound:
+            errors += [self._trend(f, rule), _unseen_error(f, rule.nodes, steps)]
+        return max(errors) if math.isfinite(sum(errors)) else math.inf
+
+    def _end(self, side: int) -> float:
+        return float(self.gauss.nodes[0 if side == LEFT else -1])
+
+    def _radau_nodes(self, f: Integrand, side: int) -> Iterator[float]:
+        """The places on this side where an eigenvalue that has not been found would do most harm."""
+        end, far = self._end(side), self.reach(side)
+        known = f.bounds[side == RIGHT]
+        if side * end < side * known < side * far:
+            far = known
+        # Many functions are singular at 0, whether or not they are defined beyond it.
+        pole = 0.0 if f.pole is None else f.pole
+        if side * end < side * pole <= side * far:
+            yield pole - side * min(max(self._tiny, 4 * EPS * abs(pole)), abs(end - pole) / 2)
+            if f.is_logarithmic or np.isnan(f.unrounded(np.array([far]))[0]) or far == pole:
+                return
+        far = f.domain_edge(end, far)
+        if abs(far - end) > self._tiny:
+            yield far
+
+    def _trend(self, f: Integrand, rule: Rule) -> float:
+        """The error that the last changes of the value suggest."""
+        steps = self.run.steps
+        if steps >= 3:
+            before = steps - max(1, steps // 4)
+            counts = (before - max(1, before // 4), before, steps)
+            return _power_law_remainder(counts, [self._gauss_after(count).mean(f) for count in counts])
         if steps == 1:
-            error = self._first_step_error(f, value)
-        elif steps == 2:
-            first = self._gauss_after(1).mean(f)
-            trend = _remainder((1, 2, 3), (first, gauss, value))
-            error = max(trend, abs(value - gauss)) if self.best(f) is not self.gauss else abs(gauss - first)
-        else:
-            stride = max(1, steps // 4)
-            counts = (steps - 2 * stride, steps - stride, steps)
-            history = (self._gauss_after(counts[0]).mean(f), self._gauss_after(counts[1]).mean(f), gauss)
-            error = max(_remainder(counts, history), abs(value - gauss))
-        return error if math.isfinite(error) else math.inf
-
-    def _first_step_error(self, f: Function, value: float) -> float:
-        # The guessed block can be wrong by as much as the Frobenius norm of X about its mean.
-        if self._corner is None:
-            return math.inf
-        radius = math.sqrt(self._run.size / self._run.width) * np.hypot.reduce(self.ritz_residuals)
-        return 2 * abs(self._extend(self._corner + radius * np.eye(len(self._corner))).mean(f) - value)
-
-    def _extend(self, corner: Array) -> Rule:
-        matrix = scipy.linalg.block_diag(self._matrix, corner)
-        end = len(self._matrix)
-        matrix[end:, end - self._coupling.shape[1] : end] = self._coupling
-        return self._rule(matrix)
+            return math.inf if rule is self.gauss else 0.0
+        values = [self._gauss_after(1).mean(f), self.gauss.mean(f), rule.mean(f)]
+        return abs(values[1] - values[0]) if rule is self.gauss else _power_law_remainder((1, 2, 3), values)
 
     def _gauss_after(self, steps: int) -> Rule:
-        if steps not in self._earlier:
-            end = sum(map(len, self._run.diagonal_blocks[:steps]))
-            self._earlier[steps] = self._rule(self._matrix[:end, :end])
-        return self._earlier[steps]
+        if steps not in self.run.gauss_rules:
+            self.run.gauss_rules[steps] = self._rule(self.run.tridiagonal(steps))
+        return self.run.gauss_rules[steps]
+
+    def _bordered(self, point: float, pivot: float) -> Rule:
+        """The rule whose matrix, less point·I, has the last block pivot (pivot − point)·I."""
+        old, new = len(self._matrix), len(self._coupling)
+        corner = (self._residuals / (self.gauss.nodes - point)) @ self._residuals.conj().T
+        matrix = np.zeros((old + new, old + new), corner.dtype)
+        matrix[:old, :old], matrix[old:, old:] = self._matrix, corner + pivot * np.eye(new)
+        matrix[old:, old - self._coupling.shape[1] : old] = self._coupling
+        return self._rule(matrix)
 
     def _rule(self, matrix: Array) -> Rule:
         nodes, vectors = np.linalg.eigh(matrix, UPLO="L")
-        return Rule(nodes, np.abs(vectors[: self._run.width]) ** 2)
+        return Rule(nodes, np.abs(vectors[: self.run.width]) ** 2)
 
 
-def _remainder(counts: tuple[int, int, int], values: tuple[float, float, float]) -> float:
+@functools.cache
+def _chi_squared_quantile(degrees: int) -> float:
+    return float(scipy.special.chdtri(degrees, 1 - _MISS_PROBABILITY))
+
+
+def _power_law_remainder(counts: tuple[int, int, int], values: list[float]) -> float:
     """What is left after the last of three values, if their error falls as a power of the step count.
 
     Ill-conditioned problems converge like that for a long time. Where convergence is geometric, the power
@@ -133,3 +230,26 @@ def _remainder(counts: tuple[int, int, int], values: tuple[float, float, float])
     else:
         power = scipy.optimize.brentq(mismatch, _SLOWEST, _FASTEST, rtol=1e-6)
     return later / (second**power - 1)
+
+
+def _unseen_error(f: Integrand, nodes: Array, steps: int) -> float:
+    """What a step, a hinge or a peak may add while f is a straight line at every node so far.
+
+    The rules then all agree, which says nothing of their error.
+    """
+    values, span = f(nodes), nodes[-1] - nodes[0]
+    if len(nodes) < 3 or span == 0:
+        return 0.0
+
+    def deviation(points: Array) -> float:
+        with np.errstate(all="ignore"):
+            gaps = np.abs(f(points) - values[0] - (points - nodes[0]) / span * (values[-1] - values[0]))
+        return float(gaps.max(where=np.isfinite(gaps), initial=0.0))
+
+    noise = 4 * f.rounding(nodes).max()
+    if deviation(nodes) > noise:
+        return 0.0
+    # Ritz values approach the ends of the spectrum as 1/steps², and a gap holds about 1/steps of it.
+    reach = span * min(1.0, 4 / steps**2)
+    bend = deviation(np.linspace(nodes[0] - reach, nodes[-1] + reach, _SCAN_POINTS))
+    return 0.0 if bend <= 100 * noise else bend / steps if bend < 1e150 else np.inf

@@ -2,23 +2,24 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from hodlrkit.estimators._batches import FIRST_SAMPLES, Driver
-from hodlrkit.estimators._depth import Depth
+from hodlrkit.estimators._control_variates import Moments
+from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import MEMORY_REMEDY, lanczos_bytes
-from hodlrkit.estimators._moments import Moments
+from hodlrkit.estimators._lanczos import MEMORY_REMEDY, LanczosPlan, lanczos_bytes
 from hodlrkit.estimators._probes import DISTRIBUTIONS
-from hodlrkit.estimators._probing import Exact, Probing
-from hodlrkit.estimators._sketching import SKETCHES, Sketching
+from hodlrkit.estimators._products import eigenvalue_bounds
+from hodlrkit.estimators._samplers import SKETCHES, Exact, Probing, Sketching
 from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.operators._factored import as_operator
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
-from hodlrkit.support._memory import require_memory
+from hodlrkit.support._memory import as_limit, available_bytes, require_memory
 from hodlrkit.support._progress import Progress
 from hodlrkit.support._threads import worker_count
 
@@ -28,8 +29,8 @@ _PROBES_FOR_RTOL = 4096
 # Beyond this size, products with a sparse matrix cost less than the work on a wide block or on a basis.
 _LARGE_SPARSE = 4096
 _SPARSE_WIDTH = 2
-_NARROWEST_DEFAULT = 4
-_DEFAULT_BLOCK_ENTRIES = 2**24
+# By default a block has at most so many entries, but 4 columns, and a kept basis has at most so many.
+_BLOCK_ENTRIES = 2**24
 _BASIS_ENTRIES = 2**27
 
 
@@ -86,11 +87,14 @@ def trace(
     size : int, optional
         The number of rows, if A is a function.
     max_bytes : float, optional
-        Refuse to use more memory than this, by default than is available.
+        The limit on working memory, by default what is available. The default ``block_size`` shrinks to
+        fit it, and a request that cannot fit raises ``MemoryError``.
     progress : bool or function of (stage, done, total), optional
+        True shows the steps and blocks as they are done. A function is called with them.
     client : distributed.Client, optional
         Run the blocks on this Dask cluster. The answer for a seed stays the same.
     rng : None, int or numpy.random.Generator
+        The seed or source of the probes.
 
     Returns
     -------
@@ -100,10 +104,21 @@ def trace(
     References
     ----------
     Yeon, Ghosal and Anitescu, "BOLT: Block-Orthonormal Lanczos for Trace Estimation of Matrix Functions".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> eigenvalues = np.linspace(1, 2, 500)
+    >>> estimate = hk.trace(np.diag(eigenvalues), np.sqrt, rng=0)
+    >>> bool(estimate.low < np.sqrt(eigenvalues).sum() < estimate.high)
+    True
     """
     plan = TracePlan(method, block_size, blocks, steps, distribution, control_variates, max_bytes)
     driver = Driver("blocks", rtol, confidence, progress, client)
-    return plan.estimate(CheckedOperator(A, size=size), Integrand(f), driver, as_rng(rng))
+    operator = CheckedOperator(as_operator(A, "A"), size=size)
+    integrand = Integrand(f) if f is None else Integrand(f, "A", eigenvalue_bounds(operator.source))
+    return plan.estimate(operator, integrand, driver, as_rng(rng))
 
 
 class TracePlan:
@@ -136,46 +151,60 @@ class TracePlan:
         driver: Driver,
         rng: np.random.Generator,
         offset: float = 0.0,
-        verify: bool = True,
+        known_error: float = 0.0,
+        is_symmetric: bool = False,
     ) -> Estimate:
-        """Estimate ``offset`` + tr f(operator). ``verify`` is false if symmetry has been seen to."""
+        """Estimate ``offset`` + tr f(operator), with ``known_error`` added to the interval."""
+        if self._control_variates and f.is_identity:
+            raise ValueError("control_variates needs f. The trace of A itself is A.diagonal().sum().")
         size, method = operator.size, self._method
         large_sparse = scipy.sparse.issparse(operator.source) and size > _LARGE_SPARSE
-        if self._block_size is not None:
-            block_size = self._block_size
-        elif large_sparse and method not in SKETCHES:
-            block_size = _SPARSE_WIDTH
-        else:
-            block_size = int(np.clip(_DEFAULT_BLOCK_ENTRIES // size, _NARROWEST_DEFAULT, FIRST_SAMPLES))
+        limit = available_bytes() if self._max_bytes is None else as_limit(self._max_bytes)
+        threads = min(self._blocks or FIRST_SAMPLES, worker_count()) if large_sparse else 1
+        copies = threads * (2 if operator.is_complex else 1)
+
+        block_size = self._block_size or self._default_block_size(size, large_sparse, limit / copies)
         width = min(size, 2 * block_size if method == "hutch++" else block_size)
-        first = math.ceil(FIRST_SAMPLES / block_size)
-        budget = self._blocks or (first if driver.rtol is None else math.ceil(_PROBES_FOR_RTOL / block_size))
-        if self._control_variates and f.f is None:
-            raise ValueError("control_variates needs f. The trace of A itself is A.diagonal().sum().")
-
         run_width = 1 if method in ("slq", "hutchinson") else width
-        depth = Depth.plan(self._steps, run_width, driver.rtol, self._max_bytes)
-        runs = width // run_width
-        keep_basis = not large_sparse and runs * size * min(size, run_width * depth.limit) <= _BASIS_ENTRIES
-        steps = 0 if f.f is None else depth.limit if depth.fixed else 2
-        if width == size:
-            needed = 32.0 * size**2
-        else:
-            needed = runs * lanczos_bytes(size, run_width, steps, keep_basis=keep_basis)
-            needed *= min(budget, worker_count()) if large_sparse else 1
-        what = f"A block of {width:,} probes of length {size:,}"
-        require_memory(needed * (2 if operator.is_complex else 1), what, MEMORY_REMEDY, self._max_bytes)
+        plan = LanczosPlan.from_arguments(self._steps, driver.rtol, run_width, self._max_bytes)
 
-        verify = verify and (f.f is not None or operator.is_complex or method == "xnystrace")
+        def needed(steps: int, keep_basis: bool) -> float:
+            return copies * width / run_width * lanczos_bytes(size, run_width, steps, keep_basis=keep_basis)
+
+        basis = width / run_width * size * min(size, run_width * plan.most_steps)
+        keep_basis = not large_sparse and basis <= _BASIS_ENTRIES and needed(plan.most_steps, True) <= limit
+        least = needed(0 if f.is_identity else plan.first_pause, keep_basis)
+        least = copies * 32.0 * size**2 if width == size else least
+        require_memory(
+            least, f"A block of {width:,} probes of length {size:,}", MEMORY_REMEDY, self._max_bytes
+        )
+
         controlled = self._control_variates
         if controlled is None:
-            controlled = large_sparse and method == "bolt" and f.f is not None
-        moments = Moments.of(operator.source) if controlled else None
+            controlled = large_sparse and method == "bolt" and not f.is_identity
+        needs_symmetry = not f.is_identity or operator.is_complex or method == "xnystrace"
         kind = Exact if width == size else Sketching if method in SKETCHES else Probing
         sampler = kind(
-            operator, f, method, self._distribution, width, depth, keep_basis, large_sparse, verify, moments
+            operator,
+            f,
+            method,
+            self._distribution,
+            width,
+            replace(plan, keep_basis=keep_basis),
+            threaded=large_sparse,
+            check_symmetry=needs_symmetry and not is_symmetric,
+            control_variates=Moments.of(operator.source) if controlled else None,
         )
-        return driver.run(sampler, rng, 1 if kind is Exact else budget, first, offset)
+        first = math.ceil(FIRST_SAMPLES / block_size)
+        budget = self._blocks or (first if driver.rtol is None else math.ceil(_PROBES_FOR_RTOL / block_size))
+        return driver.run(sampler, rng, 1 if kind is Exact else budget, first, offset, known_error)
+
+    def _default_block_size(self, size: int, large_sparse: bool, limit: float) -> int:
+        if large_sparse and self._method not in SKETCHES:
+            return _SPARSE_WIDTH
+        # Hutch++ draws two blocks, and the quadrature needs room too.
+        fitting = limit / (2 * lanczos_bytes(size, 1, 2, keep_basis=False))
+        return int(max(2, min(fitting, np.clip(_BLOCK_ENTRIES // size, 4, FIRST_SAMPLES))))
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:

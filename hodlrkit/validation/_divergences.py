@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit.estimators._estimate import Estimate, shifted
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._tasks import run_task
 from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
-from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError, require_enough_samples
 from hodlrkit.validation._kl import kl_task
 from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import STEPS, Pair
-from hodlrkit.validation._proxies import Subsets, marginal_kl_task, proxy_kl_task, proxy_w2_task
+from hodlrkit.validation._proxies import Proxies
 from hodlrkit.validation._roots import dense_root, exact_w2, w2_by_root
 from hodlrkit.validation._spectrum import Spectrum
 from hodlrkit.validation._wasserstein import eigenvalue_range, w2_task
@@ -34,18 +35,20 @@ def kl_divergence(
     confidence: float = 0.95,
     rng: Seed = None,
     progress: Progress = None,
+    exact_products: bool = False,
+    max_bytes: float | None = None,
 ) -> Estimate:
     """Estimate KL(N(mean_a, A) ‖ N(mean_b, B)) in nats, by block Lanczos quadrature on B⁻¹A − I.
 
     Parameters
     ----------
-    A, B : array, sparse matrix, LinearOperator, HODLR, SampleCovariance or PrecisionFactor
+    A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
         Real covariances of one size. A is only multiplied, and B is factorized. A B that is only an operator
         is formed if it has at most 4,096 rows, and otherwise inverted by a polynomial in it.
     mean_a, mean_b : float or array of shape (n,), optional
         The means, zero by default. Their part of the divergence is computed, not estimated.
     probes : int, optional
-        How many random vectors to use, by default 96. The relative standard deviation is at most
+        How many random vectors to use, by default 96. The relative standard deviation is at most about
         √(2/probes). With n or more the result is exact, which is the default up to n = 2,048 if both
         covariances are arrays, sparse matrices, samples or precision factors.
     steps : int
@@ -53,15 +56,34 @@ def kl_divergence(
     confidence : float
         The level of the interval.
     rng : None, int or numpy.random.Generator
+        The seed or source of the random draws.
     progress : bool or function of (stage, done, total), optional
+        True shows the passes over A as they are done. A function is called with them.
+    exact_products : bool
+        A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
+        goes into the interval. True forces exact products, which take O(n²) each.
+    max_bytes : float, optional
+        The limit on working memory, beside the matrices and their factorizations. The probes go in batches
+        that fit. By default it is half of what is available, and at most 5 GiB.
+
+    Returns
+    -------
+    Estimate
 
     Raises
     ------
     NotPositiveDefiniteError
         If a covariance is indefinite, or singular, which makes the divergence infinite. See ``proxy_kl``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> round(hk.kl_divergence(np.eye(4), 2 * np.eye(4)).value, 3)
+    0.386
     """
-    pair, generator = _pair(A, B, probes, steps, confidence, progress), as_rng(rng)
-    gap = _mean_gap(mean_a, mean_b, pair.size)
+    pair = _pair(A, B, probes, steps, confidence, progress, exact_products, max_bytes)
+    gap, generator = _mean_gap(mean_a, mean_b, pair.size), as_rng(rng)
     try:
         require_enough_samples(pair.A)
         offset = _mahalanobis(pair, gap) / 2
@@ -69,16 +91,16 @@ def kl_divergence(
         raise
     except NotPositiveDefiniteError as error:
         raise NotPositiveDefiniteError(f"{error} {_USE_PROXY}") from None
-    spectrum = Spectrum(pair)
-    tasks = {
-        "spectrum": spectrum.search(generator, stop_if_close=True),
-        "kl": kl_task(pair, spectrum, generator),
-    }
-    estimate = pair.run(tasks)["kl"]
+
+    def measure() -> Estimate:
+        spectrum = Spectrum(pair)
+        search = spectrum.search(generator, stop_if_close=True)
+        return pair.run({"spectrum": search, "kl": kl_task(pair, spectrum, generator)})["kl"]
+
+    estimate = pair.with_cheapest_product(measure)
     if math.isinf(estimate.value):
         raise NotPositiveDefiniteError(f"B⁻¹A is singular to working precision. {_USE_PROXY}")
-    slack = pair.factors.error * offset
-    return _finished(replace(estimate, low=estimate.low - slack, high=estimate.high + slack), offset, pair)
+    return _finished(estimate, pair, offset, pair.factors.error * offset)
 
 
 def w2_squared(
@@ -92,17 +114,54 @@ def w2_squared(
     confidence: float = 0.95,
     rng: Seed = None,
     progress: Progress = None,
+    exact_products: bool = False,
+    max_bytes: float | None = None,
 ) -> Estimate:
     """Estimate the squared Wasserstein-2 distance between N(mean_a, A) and N(mean_b, B).
 
-    The arguments are those of ``kl_divergence``, but either covariance may be singular. If one is positive
-    definite, the result has the same relative accuracy however close the two are. If neither is, or one is a
-    ``SampleCovariance`` with fewer samples than dimensions, it comes from tr A + tr B − 2 tr √(BA), and
-    ``converged`` is False where that cancels too far.
+    If one covariance is positive definite, the result has the same relative accuracy however close the two
+    are. If neither is, or one is a ``SampleCovariance`` with fewer samples than dimensions, it comes from
+    tr A + tr B − 2 tr √(BA), and ``converged`` is False where that cancels too far.
+
+    Parameters
+    ----------
+    A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
+        Real covariances of one size. Either may be singular.
+    mean_a, mean_b : float or array of shape (n,), optional
+        The means, zero by default. Their part of the divergence is computed, not estimated.
+    probes : int, optional
+        How many random vectors to use, by default 96. The relative standard deviation is at most about
+        √(2/probes). With n or more the result is exact, which is the default up to n = 2,048 if both
+        covariances are arrays, sparse matrices, samples or precision factors.
+    steps : int
+        The most Lanczos steps, each one pass over A. If they do not suffice, ``converged`` is False.
+    confidence : float
+        The level of the interval.
+    rng : None, int or numpy.random.Generator
+        The seed or source of the random draws.
+    progress : bool or function of (stage, done, total), optional
+        True shows the passes over A as they are done. A function is called with them.
+    exact_products : bool
+        A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
+        goes into the interval. True forces exact products, which take O(n²) each.
+    max_bytes : float, optional
+        The limit on working memory, beside the matrices and their factorizations. The probes go in batches
+        that fit. By default it is half of what is available, and at most 5 GiB.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> round(hk.w2_squared(np.eye(4), 9 * np.eye(4)).value, 3)
+    16.0
     """
-    pair, generator = _pair(A, B, probes, steps, confidence, progress), as_rng(rng)
+    pair = _pair(A, B, probes, steps, confidence, progress, exact_products, max_bytes)
     offset = float(np.square(_mean_gap(mean_a, mean_b, pair.size)).sum())
-    return _finished(_centered_w2(pair, generator), offset, pair)
+    return _finished(_centered_w2(pair, as_rng(rng)), pair, offset)
 
 
 def proxy_kl(
@@ -125,29 +184,48 @@ def proxy_kl(
 
     Parameters
     ----------
+    A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
+        Real covariances of one size. Either may be singular.
     subblock_size : int
-        s. With n or more, the result is the KL itself.
+        The number s of indices in a subblock. With n or more, the result is the divergence itself.
     subblocks : int
-        How many subblocks to average. The interval is for their expectation, not for the KL.
+        How many subblocks to average. The interval is for their expectation, not for the divergence.
+    mean_a, mean_b : float or array of shape (n,), optional
+        The means, zero by default. Their part of the divergence is computed, not estimated.
+    confidence : float
+        The level of the interval.
+    rng : None, int or numpy.random.Generator
+        The seed or source of the random draws.
+    progress : bool or function of (stage, done, total), optional
+        True shows the passes over A as they are done. A function is called with them.
 
-    The other arguments are those of ``kl_divergence``.
+    Returns
+    -------
+    Estimate
 
     Raises
     ------
     ValueError
         If ``subblock_size`` exceeds the rank of a covariance. The message names the largest valid size.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> round(hk.proxy_kl(np.eye(4), 2 * np.eye(4), subblock_size=2, rng=0).value, 3)
+    0.386
     """
-    pair = _pair(A, B, None, STEPS, confidence, progress)
-    subsets, gap = Subsets(subblock_size, subblocks, as_rng(rng)), _mean_gap(mean_a, mean_b, pair.size)
+    pair, generator = _pair(A, B, None, STEPS, confidence, progress), as_rng(rng)
+    proxies, gap = Proxies(pair, subblock_size, subblocks), _mean_gap(mean_a, mean_b, pair.size)
     try:
-        offset, task = _mahalanobis(pair, gap) / 2, proxy_kl_task(pair, subsets)
+        offset, task = _mahalanobis(pair, gap) / 2, proxies.kl(generator)
     except NotPositiveDefiniteError as error:
-        if pair.B.factored is not None or isinstance(error, IllConditionedError):
+        if pair.B.is_factored or isinstance(error, IllConditionedError):
             raise
-        if isinstance(pair.B.source, np.ndarray):
-            dense_root(pair.B.source, "B")  # Raises if B is indefinite, which subblocks may not show.
-        offset, task = 0.0, marginal_kl_task(pair, subsets, gap)
-    return _finished(pair.run({"proxy": task})["proxy"], offset, pair)
+        if isinstance(pair.B.matrix, np.ndarray):
+            dense_root(pair.B.matrix, "B")  # Raises if B is indefinite, which subblocks may not show.
+        offset, task = 0.0, proxies.marginal_kl(gap, generator)
+    return _finished(pair.run({"proxy": task})["proxy"], pair, offset)
 
 
 def proxy_w2_squared(
@@ -164,28 +242,49 @@ def proxy_w2_squared(
 ) -> Estimate:
     """Estimate a lower bound on W2²: n/s times its mean over random s×s principal subblocks of A and B.
 
-    Where the matrices give entries it needs no product and no factorization. The arguments are those of
-    ``proxy_kl``, and any ``subblock_size`` suits a singular covariance.
+    Where the matrices give entries it needs no product and no factorization.
+
+    Parameters
+    ----------
+    A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
+        Real covariances of one size. Either may be singular.
+    subblock_size : int
+        The number s of indices in a subblock. With n or more, the result is the divergence itself.
+    subblocks : int
+        How many subblocks to average. The interval is for their expectation, not for the divergence.
+    mean_a, mean_b : float or array of shape (n,), optional
+        The means, zero by default. Their part of the divergence is computed, not estimated.
+    confidence : float
+        The level of the interval.
+    rng : None, int or numpy.random.Generator
+        The seed or source of the random draws.
+    progress : bool or function of (stage, done, total), optional
+        True shows the passes over A as they are done. A function is called with them.
+
+    Returns
+    -------
+    Estimate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> round(hk.proxy_w2_squared(np.eye(4), 9 * np.eye(4), subblock_size=2, rng=0).value, 3)
+    16.0
     """
-    pair = _pair(A, B, None, STEPS, confidence, progress, check_symmetry=False)
-    subsets = Subsets(subblock_size, subblocks, as_rng(rng))
-    offset = float(np.square(_mean_gap(mean_a, mean_b, pair.size)).sum())
-    return _finished(pair.run({"proxy": proxy_w2_task(pair, subsets)})["proxy"], offset, pair)
-
-
-def _pair(
-    A: Any,
-    B: Any,
-    probes: int | None,
-    steps: int,
-    confidence: float,
-    progress: Progress,
-    check_symmetry: bool = True,
-) -> Pair:
-    pair = Pair(Operand(A, "A"), Operand(B, "B"), probes, steps, confidence, progress)
+    # The subblocks are checked for symmetry, which takes no product.
+    pair = Pair(Operand(A, "A"), Operand(B, "B"), None, STEPS, confidence, progress)
     pair.require_real()
-    if check_symmetry:
-        pair.require_symmetric()
+    task = Proxies(pair, subblock_size, subblocks).w2_squared(as_rng(rng))
+    offset = float(np.square(_mean_gap(mean_a, mean_b, pair.size)).sum())
+    return _finished(pair.run({"proxy": task})["proxy"], pair, offset)
+
+
+def _pair(A: Any, B: Any, *options: Any) -> Pair:
+    pair = Pair(Operand(A, "A"), Operand(B, "B"), *options)
+    pair.require_real()
+    for operand in (pair.A, pair.B):
+        run_task(operand.symmetry_check(), operand)
     return pair
 
 
@@ -205,8 +304,10 @@ def _mahalanobis(pair: Pair, gap: Array) -> float:
     return float(np.square(whiten(gap[:, None])).sum()) if gap.any() else 0.0
 
 
-def _finished(estimate: Estimate, offset: float, pair: Pair) -> Estimate:
-    return replace(shifted(estimate, offset), matvecs=pair.A.matvecs)
+def _finished(estimate: Estimate, pair: Pair, offset: float, error: float = 0.0) -> Estimate:
+    """Add the means' part, which is ``offset`` give or take ``error``, and count all the products with A."""
+    low, high = estimate.low + offset - error, estimate.high + offset + error
+    return replace(estimate, value=estimate.value + offset, low=low, high=high, matvecs=pair.A.matvecs)
 
 
 def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
@@ -219,13 +320,25 @@ def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
             with contextlib.suppress(NotPositiveDefiniteError):
                 eigenvalues = eigenvalue_range(ordered)
             if eigenvalues is not None:
-                spectrum = Spectrum(ordered)
-                search = spectrum.search(rng, stop_if_close=True)
-                return ordered.run({"spectrum": search, "w2": w2_task(ordered, spectrum, eigenvalues, rng)})[
-                    "w2"
-                ]
+                return _w2_by_integral(ordered, eigenvalues, rng)
     return w2_by_root(pair, rng)
 
 
-def _factorization_cost(matrix: Operand) -> int:
-    return 0 if matrix.factored is not None else 1 if matrix.is_stored else 2
+def _w2_by_integral(pair: Pair, eigenvalues: tuple[float, float], rng: np.random.Generator) -> Estimate:
+    def measure() -> Estimate:
+        spectrum = Spectrum(pair)
+        search = spectrum.search(rng, stop_if_close=pair.factors.shifted_solver is not None)
+        return pair.run({"spectrum": search, "w2": w2_task(pair, spectrum, eigenvalues, rng)})["w2"]
+
+    estimate = pair.with_cheapest_product(measure)
+    if not pair.w2_is_upper_bound:
+        return estimate
+    warn(
+        f"{pair.B.name} is so ill-conditioned that the value is only an upper bound on W2², which lies in "
+        "the interval. Add noise to both covariances, or pass a HODLR matrix."
+    )
+    return replace(estimate, converged=False)
+
+
+def _factorization_cost(operand: Operand) -> int:
+    return 0 if operand.is_factored else 1 if operand.is_stored else 2

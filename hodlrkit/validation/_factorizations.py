@@ -9,59 +9,57 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hodlrkit.operators._factored import square_root
+from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.operators._factored import LinearMap, solver, square_root
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense
 from hodlrkit.validation import _chebyshev
-from hodlrkit.validation._chebyshev import Map
 from hodlrkit.validation._inputs import PrecisionFactor
 from hodlrkit.validation._operand import Operand
 
 #: Up to this size, n products with an operator are fewer than polynomials in it would take.
 LARGEST_FORMED = 4096
 _LARGEST_CONDITION = 1e5
-# Singular values below this share of t hardly change (H + tI)⁻¹.
-_NEGLIGIBLE_BESIDE_SHIFT = 0.03
-_SMALL_BYTES = 2**21
 
 
 @dataclass(frozen=True)
 class Factorization:
-    """Products with W⁻¹, W⁻ᵀ, W and Wᵀ. ``shifted_solver(t)`` gives (B + tI)⁻¹, perhaps only nearly."""
+    """Products with W⁻¹, W⁻ᵀ, W and Wᵀ, and either ``shifted_solver`` or ``solve``."""
 
-    whiten: Map
-    whiten_transposed: Map
-    color: Map
-    color_transposed: Map
-    shifted_solver: Callable[[float], Map]
+    whiten: LinearMap
+    whiten_adjoint: LinearMap
+    color: LinearMap
+    color_adjoint: LinearMap
+    #: LinearMaps t to (B + tI)⁻¹, perhaps only nearly.
+    shifted_solver: Callable[[float], LinearMap] | None = None
+    #: B⁻¹.
+    solve: LinearMap | None = None
     #: How far W Wᵀ may be from B in any direction, relatively, beyond rounding.
     error: float = 0.0
-    #: Whether a shifted solver is better kept than made again.
-    keep_solvers: bool = True
 
 
 def factorize(B: Operand) -> Factorization:
     """Raise NotPositiveDefiniteError if there is no such W."""
-    source = B.source
-    if B.factored is not None:
-        return _of_factored(B)
-    if isinstance(source, PrecisionFactor):
-        return _of_precision(source)
-    if scipy.sparse.issparse(source):
-        return _of_sparse(source, B.name)
+    if B.is_factored:
+        root = square_root(B.matrix, B.name)
+        if hasattr(B.matrix, "_shifted_solver"):
+            return Factorization(*root, shifted_solver=B.matrix._shifted_solver)
+        return Factorization(*root, solve=solver(B.matrix, B.name))
+    if isinstance(B.matrix, PrecisionFactor):
+        return _of_precision(B.matrix)
+    if scipy.sparse.issparse(B.matrix):
+        return _of_sparse(B.matrix, B.name)
     require_enough_samples(B)
-    if B.is_stored or B.size <= LARGEST_FORMED:
-        return _of_dense(B.dense, B.name)
-    return _of_operator(B)
+    return _of_dense(B) if B.is_stored or B.size <= LARGEST_FORMED else _of_operator(B)
 
 
-def require_enough_samples(matrix: Operand) -> None:
-    if matrix.lacks_samples:
+def require_enough_samples(operand: Operand) -> None:
+    if operand.lacks_samples:
         raise NotPositiveDefiniteError(
-            f"{matrix.name} is singular: its samples give it rank {matrix.source._largest_rank} in "
-            f"{matrix.size} dimensions."
+            f"{operand.name} is singular: its samples give it rank {operand.matrix._largest_rank} in "
+            f"{operand.size} dimensions."
         )
 
 
@@ -79,33 +77,32 @@ def _not_definite(name: str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(f"{name} is singular to working precision, or has a negative eigenvalue.")
 
 
-def _of_factored(B: Operand) -> Factorization:
-    H, root = B.factored, square_root(B.factored, B.name)
-    if hasattr(H, "_shifted_solver"):
-        keep_solvers = not getattr(H, "_refactorizes_quickly", False)
-        return Factorization(*root, H._shifted_solver, keep_solvers=keep_solvers)
-    dense = functools.cache(lambda: _of_dense(B.dense, B.name))
-    return Factorization(*root, lambda shift: dense().shifted_solver(shift))
-
-
-def _of_dense(matrix: Array, name: str) -> Factorization:
-    remedy = f"Pass hodlrkit.compress({name}) in its place."
-    require_dense(matrix.shape, matrix.dtype, remedy)
-    if (root := cholesky_or_none(matrix)) is None:
-        raise _not_definite(name)
+def dense_shifted_solver(B: Operand) -> Callable[[float], LinearMap]:
+    """One eigendecomposition, made on first need, serves every shift."""
 
     @functools.cache
     def eigenpairs() -> tuple[Array, Array]:
-        require_dense(matrix.shape, matrix.dtype, remedy, copies=3)
-        return np.linalg.eigh(matrix)
+        require_dense((B.size, B.size), np.dtype(np.float64), _use_a_format(B), copies=3)
+        return np.linalg.eigh(B.dense)
 
-    def shifted_solver(shift: float) -> Map:
+    def shifted_solver(shift: float) -> LinearMap:
         values, vectors = eigenpairs()
         return lambda x: vectors @ ((vectors.T @ x) / (values[:, None] + shift))
 
+    return shifted_solver
+
+
+def _use_a_format(B: Operand) -> str:
+    return f"Pass hodlrkit.compress({B.name}) or hodlrkit.peel({B.name}) in its place."
+
+
+def _of_dense(B: Operand) -> Factorization:
+    require_dense((B.size, B.size), np.dtype(np.float64), _use_a_format(B))
+    if (root := cholesky_or_none(B.dense)) is None:
+        raise _not_definite(B.name)
     solve = functools.partial(scipy.linalg.solve_triangular, root, lower=True, check_finite=False)
     transposed = functools.partial(solve, trans="T")
-    return Factorization(solve, transposed, root.__matmul__, root.T.__matmul__, shifted_solver)
+    return Factorization(solve, transposed, root.__matmul__, root.T.__matmul__, dense_shifted_solver(B))
 
 
 def _symmetric_lu(matrix: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
@@ -138,7 +135,7 @@ def _of_sparse(matrix: scipy.sparse.csr_array, name: str) -> Factorization:
 def _of_precision(B: PrecisionFactor) -> Factorization:
     L = B._factor
 
-    def shifted_solver(shift: float) -> Map:
+    def shifted_solver(shift: float) -> LinearMap:
         # (B + tI)⁻¹ = L (I + t LᵀL)⁻¹ Lᵀ
         if scipy.sparse.issparse(L):
             solve = _symmetric_lu(scipy.sparse.eye_array(L.shape[0]) + shift * (L.T @ L)).solve
@@ -161,12 +158,13 @@ class IllConditionedError(NotPositiveDefiniteError):
 
 
 def _of_operator(B: Operand) -> Factorization:
-    remedy = f"Pass hodlrkit.compress({B.name}) or hodlrkit.peel({B.name}) in its place."
-    if isinstance(B.source, KernelMatrix):
+    """W is the symmetric root of B, and each function of B is a polynomial."""
+    remedy = _use_a_format(B)
+    if isinstance(B.matrix, KernelMatrix):
         warn(f"Each solve with {B.name} can take hundreds of passes over it. {remedy}", PerformanceWarning)
     probe = np.random.default_rng(1).standard_normal((B.size, 2))
     for steps in (20, 80, 320, 1280):
-        low, residual, high = _chebyshev.extreme_ritz_values(B, B.size, steps)
+        low, residual, high = extreme_ritz_values(B, B.size, steps)
         if low <= high / _LARGEST_CONDITION:
             break
         if residual <= 0.1 * low:
@@ -183,10 +181,10 @@ def _of_operator(B: Operand) -> Factorization:
     )
 
 
-def _of_polynomials(B: Operand, whiten: Map, low: float, high: float) -> Factorization:
+def _of_polynomials(B: Operand, whiten: LinearMap, low: float, high: float) -> Factorization:
     color = _chebyshev.accurate_polynomial(B, np.sqrt, low, high)
 
-    def shifted_solver(shift: float) -> Map:
+    def shifted_solver(shift: float) -> LinearMap:
         return _chebyshev.accurate_polynomial(B, lambda x: 1 / (x + shift), low, high, -shift)
 
-    return Factorization(whiten, whiten, color, color, shifted_solver, 2 * _chebyshev.TOLERANCE)
+    return Factorization(whiten, whiten, color, color, shifted_solver, error=2 * _chebyshev.TOLERANCE)

@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from hodlrkit.operators._checked import as_explicit
 from hodlrkit.support._checks import Array, as_indices, as_numbers
 from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._operator import Operator
 
 _SINGULAR_FACTOR = (
     "L is singular, so its covariance is infinite in some direction. Give L a diagonal without zeros, or "
@@ -20,7 +21,7 @@ _SINGULAR_FACTOR = (
 )
 
 
-class SampleCovariance(LinearOperator):
+class SampleCovariance(Operator):
     """The covariance of some samples, as an operator that never forms the n×n matrix.
 
     Parameters
@@ -30,9 +31,13 @@ class SampleCovariance(LinearOperator):
     assume_centered : bool
         If False, subtract the mean and divide by m − 1, as ``numpy.cov`` does; the rank is at most m − 1.
         If True, take the mean to be zero and divide by m.
-    """
 
-    _is_pure = True
+    Examples
+    --------
+    >>> import hodlrkit as hk
+    >>> hk.SampleCovariance([[0.0, 1.0], [2.0, 5.0]]).diagonal().round(6)
+    array([2., 8.])
+    """
 
     def __init__(self, samples: Any, *, assume_centered: bool = False) -> None:
         samples = as_numbers(samples, "samples")
@@ -49,11 +54,27 @@ class SampleCovariance(LinearOperator):
         super().__init__(np.float64, (samples.shape[1],) * 2)
 
     def entries(self, rows: Any, columns: Any) -> Array:
-        """Return the dense block with these rows and columns."""
+        """Read a block of the covariance.
+
+        Parameters
+        ----------
+        rows, columns : sequences of int
+            The indices of the block.
+
+        Returns
+        -------
+        ndarray of shape (len(rows), len(columns))
+        """
         size = self.shape[0]
         return self._root[as_indices(rows, size, "rows")] @ self._root[as_indices(columns, size, "columns")].T
 
     def diagonal(self) -> Array:
+        """Compute the variances.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
         return np.vecdot(self._root, self._root)
 
     def _matmat(self, X: Array) -> Array:
@@ -63,7 +84,7 @@ class SampleCovariance(LinearOperator):
         return self
 
 
-class PrecisionFactor(LinearOperator):
+class PrecisionFactor(Operator):
     """The covariance (L Lᵀ)⁻¹, given by a Cholesky factor of its precision.
 
     As the second argument of ``kl_divergence`` or ``proxy_kl`` it is never inverted: they work on LᵀAL.
@@ -72,9 +93,14 @@ class PrecisionFactor(LinearOperator):
     ----------
     L : array or sparse matrix of shape (n, n)
         Any real matrix with L Lᵀ equal to the precision. It need not be triangular.
-    """
 
-    _is_pure = True
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> hk.PrecisionFactor(np.diag([1.0, 2.0])) @ np.ones(2)
+    array([1.  , 0.25])
+    """
 
     def __init__(self, L: Any) -> None:
         if isinstance(L, LinearOperator):

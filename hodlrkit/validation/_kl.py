@@ -1,76 +1,142 @@
-"""KL(N(0, A) ‖ N(0, B)) = ½ tr g(X), by BOLT."""
+"""The KL divergence by BOLT: KL(N(0, A) ‖ N(0, B)) = ½ tr g(X), with g(x) = x − log(1 + x).
+
+X is the whitened difference of the pair. Each Lanczos step costs a product with A, one with B and two solves
+with B's factor. One step is enough for a close pair.
+
+Yeon, Ghosal and Anitescu, "BOLT: Block-Orthonormal Lanczos for Trace Estimation of Matrix Functions".
+"""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.support._checks import EPS
+from hodlrkit.estimators._lanczos import LanczosPlan
+from hodlrkit.estimators._probes import child_generators
+from hodlrkit.estimators._quadrature import Forms
+from hodlrkit.estimators._tasks import Task, through, together
+from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
-from hodlrkit.support._memory import require_memory
-from hodlrkit.support._threads import split_range
-from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._passes import Task
-from hodlrkit.validation._sampling import (
+from hodlrkit.validation._estimates import (
     INFINITE,
-    Run,
+    eigenvalue_error,
     exact_estimate,
-    g,
-    keeps_basis,
-    steps_to_check,
-    trace_estimate,
+    sampled_estimate,
+    with_root_error,
 )
+from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._spectrum import Spectrum
 
-# Wider blocks would only make the quadrature's eigenproblems dearer.
-_WIDTH = 32
 # The quadrature's error is held to this share of the sampling error's worst case, √(2/probes).
 _QUADRATURE_SHARE = 0.2
+#: Rounding that is dropped or mistaken for signal can be this many times its expected share of the trace.
+FLOOR_MARGIN = 6.0
 
 
 def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Estimate]:
     """Needs ``spectrum.search`` beside it. The result is infinite if A is singular."""
     if pair.is_exact:
         yield from spectrum.wait()
-        return INFINITE if spectrum.is_singular else _from_eigenvalues(spectrum)
-    size, probes = pair.size, pair.probes
-    require_memory(8.0 * 10 * size * probes, f"Lanczos on {probes:,} probes", "Lower probes.")
-    blocks = 1 if size <= 4 * probes else math.ceil(probes / _WIDTH)
-    keep_basis = keeps_basis(size, probes, pair.steps)
-    runs = [Run(rng, size, end - start, keep_basis) for start, end in split_range(probes, blocks)]
-    checks, tolerance = steps_to_check(pair.steps), _QUADRATURE_SHARE * math.sqrt(2 / probes)
-    for step in range(1, pair.steps + 1):
-        active = [run for run in runs if not run.exhausted]
-        products = yield from pair.whitened([run.block for run in active])
-        for run in active:
-            run.advance(products.pop(0))
-        if step not in checks and not all(run.exhausted for run in runs):
-            continue
-        if spectrum.is_singular or any(pair.is_singular(r.quadrature.gauss.nodes[0], r.blur) for r in runs):
-            return INFINITE
-        samples = np.concatenate([run.samples() for run in runs]) / 2
-        value = float(samples.mean())
-        error, floor = np.mean([(run.error(), run.floor) for run in runs], axis=0) / 2
-        if converged := error <= tolerance * value + floor:
-            break
-    stderr = sample_spread(samples, pair.confidence, runs[0].width / size).stderr
-    del runs, active
-    # A lone zero eigenvalue hardly shows in the quadrature, yet makes the KL infinite.
+        return INFINITE if spectrum.is_singular else _from_eigenvalues(pair, spectrum)
+
+    def is_singular(trace: TraceOfG) -> bool:
+        return spectrum.is_singular or pair.is_singular(trace.least_ritz_value, trace.ritz_rounding)
+
+    def is_accurate(trace: TraceOfG) -> bool:
+        tolerance = _QUADRATURE_SHARE * math.sqrt(2 / pair.probes)
+        return is_singular(trace) or trace.error <= tolerance * trace.value + trace.floor
+
+    trace = yield from through(pair.whitened, trace_of_g(pair, pair.probes, pair.steps, is_accurate, rng))
+    # Beside a large KL, a lone zero eigenvalue hardly shows in the quadrature. Yet it makes the KL infinite.
     yield from spectrum.wait()
-    if spectrum.is_singular:
+    if is_singular(trace):
         return INFINITE
-    if not converged:
+    if not trace.resolved:
         warn(
             f"The quadrature of the KL has not settled after {pair.steps} steps, so it may be too low. "
             f"Raise steps. If {pair.A.name} is singular the KL is infinite: use proxy_kl."
         )
-    error += 2 * pair.factors.error * value
-    return trace_estimate(value, stderr, probes, pair.confidence, error, floor, converged)
+    fraction = pair.workspace.block_widths(pair.probes)[0] / pair.size
+    kl, stderr = trace.value / 2, sample_spread(trace.samples / 2, pair.confidence, fraction).stderr
+    floor = FLOOR_MARGIN * trace.floor / 2
+    error = trace.error / 2 + floor + 2 * pair.factors.error * kl
+    estimate = sampled_estimate(kl, stderr, pair.probes, pair.confidence, error, trace.resolved)
+    return _with_product_error(estimate, floor, min(trace.least_ritz_value, spectrum.values[0]), pair)
 
 
-def _from_eigenvalues(spectrum: Spectrum) -> Estimate:
+def g(x: Array) -> Array:
+    """x − log(1 + x), with all its digits near 0, and finite where rounding takes x to −1 or below."""
+    x = np.maximum(x, EPS - 1)
+    small = np.clip(x, -1e-3, 1e-3)
+    series = small**2 * (1 / 2 - small * (1 / 3 - small * (1 / 4 - small / 5)))
+    return np.where(x == small, series, x - np.log1p(x))
+
+
+class _IntegrandG(Integrand):
+    pole = -1.0
+
+
+class TraceOfG(NamedTuple):
+    """Unbiased ``samples`` of tr g(X), one for each probe, and the quadrature's ``error`` in their mean."""
+
+    samples: Array
+    value: float
+    error: float
+    #: The trace that rounding errors alone would give.
+    floor: float
+    least_ritz_value: float
+    ritz_rounding: float
+    resolved: bool
+
+    @classmethod
+    def of(cls, blocks: Sequence[Forms]) -> "TraceOfG":
+        samples, size = np.concatenate([each.samples for each in blocks]), int(blocks[0].scale)
+        error, floor = np.mean([(each.error, (size * each.noise) ** 2 / 2) for each in blocks], axis=0)
+        lowest = min(blocks, key=lambda each: each.least_ritz_value)
+        rounding = eigenvalue_error(lowest.noise, size, np.abs(lowest.nodes).max())
+        resolved = all(each.resolved for each in blocks)
+        return cls(samples, float(samples.mean()), error, floor, lowest.least_ritz_value, rounding, resolved)
+
+
+def trace_of_g(
+    pair: Pair,
+    probes: int,
+    most_steps: int,
+    is_accurate: Callable[[TraceOfG], bool],
+    rng: np.random.Generator,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+) -> Task[TraceOfG]:
+    """BOLT for tr g of the matrix that the task is run on, whose eigenvalues lie within ``bounds``.
+
+    Each block has its own probes and stops by itself, so the result does not depend on which run together.
+    """
+    workspace, integrand = pair.workspace, _IntegrandG(g, "X", bounds)
+    plan = LanczosPlan(most_steps, 1, workspace.keeps_basis(pair.probes, pair.steps), noisy=True)
+    widths = workspace.block_widths(probes)
+    blocks = [
+        workspace.admit(
+            width,
+            bolt(integrand, pair.size, width, plan, lambda forms: is_accurate(TraceOfG.of([forms])), stream),
+        )
+        for width, stream in zip(widths, child_generators(rng, len(widths)), strict=True)
+    ]
+    return TraceOfG.of((yield from together(blocks)))
+
+
+def _from_eigenvalues(pair: Pair, spectrum: Spectrum) -> Estimate:
     values = spectrum.values
-    value, noise = float(g(values).sum()) / 2, spectrum.noise + EPS * max(1.0, np.abs(values).max())
-    first_order = 4 * noise * float(np.abs(values / (1 + values)).sum())
-    return exact_estimate(value, first_order + (len(values) * noise) ** 2 + 1e-12 * value)
+    kl, noise = float(g(values).sum()) / 2, spectrum.noise + EPS * max(1.0, np.abs(values).max())
+    first_order, floor = 4 * noise * float(np.abs(values / (1 + values)).sum()), (len(values) * noise) ** 2
+    return _with_product_error(exact_estimate(kl, first_order + floor + 1e-12 * kl), floor, values[0], pair)
+
+
+def _with_product_error(estimate: Estimate, floor: float, least: float, pair: Pair) -> Estimate:
+    # The derivative of g is x / (1 + x), so an error counts for more where A has less variance than B.
+    error = pair.whitened_error / (2 * min(1.0, 1 + least))
+    pair.kl_resolution = float(math.sqrt(floor) + error) ** 2
+    return with_root_error(estimate, error)

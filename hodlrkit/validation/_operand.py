@@ -6,19 +6,26 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.estimators._principal import Principal, unit_vectors
+from hodlrkit.estimators._principal import PrincipalSubblocks
+from hodlrkit.estimators._products import is_known_symmetric
+from hodlrkit.estimators._tasks import Task
+from hodlrkit.operators._cheapest import exact_product
 from hodlrkit.operators._checked import CheckedOperator, require_symmetric
 from hodlrkit.operators._factored import FactoredCovariance, as_operator
+from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.operators._product import Product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_dense
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
-from hodlrkit.validation._passes import Task, columns_per_pass
 
 SYMMETRY_REMEDY = "A covariance equals its transpose."
 
 
 class Operand(CheckedOperator):
-    """Counted products, and whatever cheaper access the kind of matrix allows."""
+    """Counted products with ``matrix``, and whatever cheaper access its kind allows.
+
+    The products are made by ``source``, which is ``matrix`` until a quicker product takes its place.
+    """
 
     def __init__(self, matrix: Any, name: str) -> None:
         if callable(matrix) and not hasattr(matrix, "shape"):
@@ -26,62 +33,46 @@ class Operand(CheckedOperator):
                 f"{name} is a function, not a matrix. Wrap it in a LinearOperator or a KernelMatrix."
             )
         super().__init__(as_operator(matrix, name), name)
-        self.factored: Any = matrix if isinstance(matrix, FactoredCovariance) else None
-        self._principal = Principal(self.source, None, 1)
+        self.is_factored = isinstance(matrix, FactoredCovariance)
+        self.matrix: Any = matrix if self.is_factored else self.source
+        self.subblocks = PrincipalSubblocks(self.source, None, 1)
 
     @property
     def is_stored(self) -> bool:
         """Whether it was given by its numbers, so that nothing is saved by keeping to products."""
-        given = isinstance(self.source, SampleCovariance | PrecisionFactor)
+        given = isinstance(self.matrix, SampleCovariance | PrecisionFactor)
         return given or not isinstance(self.source, LinearOperator)
-
-    @property
-    def has_entries(self) -> bool:
-        return not self._principal.needs_products
 
     @property
     def lacks_samples(self) -> bool:
         """Whether it is a sample covariance that cannot have full rank."""
-        return isinstance(self.source, SampleCovariance) and self.source._largest_rank < self.size
+        return isinstance(self.matrix, SampleCovariance) and self.matrix._largest_rank < self.size
+
+    @property
+    def product_name(self) -> str:
+        product = exact_product(self.source) if isinstance(self.source, KernelMatrix) else self.source
+        return product.name if isinstance(product, Product) else "direct"
+
+    @property
+    def product_error(self) -> float:
+        """A bound on the Frobenius norm of what the products change in the matrix, beyond rounding."""
+        return self.source.frobenius_error if isinstance(self.source, Product) else 0.0
 
     @functools.cached_property
     def dense(self) -> Array:
-        if isinstance(self.source, np.ndarray):
-            return self.source
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix
         require_dense((self.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=3)
-        if hasattr(self.source, "toarray"):
-            return self.source.toarray()
-        return self(np.eye(self.size))
+        return self.matrix.toarray() if hasattr(self.matrix, "toarray") else self(np.eye(self.size))
 
     def trace(self) -> float | None:
         """The trace, if the diagonal can be read."""
-        return float(self._principal.diagonal().sum()) if self.has_entries else None
-
-    def subblock(self, indices: Array) -> Array:
-        return self._principal.subblock(indices)
-
-    def subblocks(self, subsets: list[Array]) -> Task[list[Array]]:
-        """Read the subblocks, or else get them from shared passes."""
-        if self.has_entries:
-            return [self.subblock(indices) for indices in subsets]
-        blocks = []
-        for batch in in_batches(subsets, self.size):
-            products = np.hsplit((yield unit_vectors(self.size, np.concatenate(batch))), len(batch))
-            blocks += [product[indices] for indices, product in zip(batch, products, strict=True)]
-        return blocks
+        return None if self.subblocks.needs_products else float(self.subblocks.diagonal().sum())
 
     def symmetry_check(self) -> Task[None]:
         """Raise unless the matrix is symmetric."""
-        if isinstance(self.source, SampleCovariance | PrecisionFactor):
-            return
-        if getattr(self.factored, "symmetric", False):
+        if isinstance(self.matrix, SampleCovariance | PrecisionFactor) or is_known_symmetric(self.matrix):
             return
         probes = np.random.default_rng(0).standard_normal((self.size, 4))
-        products = self.source @ probes if self.is_stored else (yield probes)
+        products = self.matrix @ probes if self.is_stored else (yield probes)
         require_symmetric(probes, products, self.name, SYMMETRY_REMEDY)
-
-
-def in_batches(subsets: list[Array], size: int) -> list[list[Array]]:
-    """Group index sets so that one column for each index of a group fits into a pass."""
-    count = max(1, columns_per_pass(size) // len(subsets[0]))
-    return [subsets[first : first + count] for first in range(0, len(subsets), count)]

@@ -1,25 +1,40 @@
-"""Two covariances to compare, and the whitened difference X = W⁻¹ (A − B) W⁻ᵀ that most measures need."""
+"""Two covariances to compare, and the whitened difference X = W⁻¹ (A − B) W⁻ᵀ for B = W Wᵀ.
 
+I + X is symmetric and has the eigenvalues of B⁻¹A. Working with X itself keeps the digits of a close pair.
+"""
+
+import copy
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hodlrkit.estimators._principal import unit_vectors
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.estimators._products import can_interpolate, choose_product, warn_if_slow
+from hodlrkit.estimators._tasks import Result, Task, run_task, through, together
 from hodlrkit.support._checks import Array, as_count, as_positive
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_dense
-from hodlrkit.support._progress import Progress, as_reporter
+from hodlrkit.support._progress import Progress, as_reporter, logger
 from hodlrkit.validation._factorizations import Factorization, factorize
 from hodlrkit.validation._inputs import PrecisionFactor
 from hodlrkit.validation._operand import Operand
-from hodlrkit.validation._passes import Task, joined, run_together, split_like
+from hodlrkit.validation._workspace import Workspace
 
 PROBES = 96
 STEPS = 40
 # Stored matrices up to this size are compared exactly, in about the time that an estimate would take.
 _LARGEST_EXACT = 2048
+# An inexact product should resolve this KL, or this share of the KL that B expects, if that is more.
+_RESOLVED_KL, _RESOLVED_SHARE = 1e-8, 1e-5
+
+
+class _CoarseProductError(Exception):
+    """In some direction A has so little variance that the error of its product matters."""
 
 
 class Pair:
@@ -33,41 +48,91 @@ class Pair:
         steps: int = STEPS,
         confidence: float = 0.95,
         progress: Progress = None,
+        exact_products: bool = True,
+        max_bytes: float | None = None,
     ) -> None:
         if A.size != B.size:
             raise ValueError(f"{A.name} has {A.size:,} rows but {B.name} has {B.size:,}. Pass equal sizes.")
         self.A, self.B, self.size = A, B, A.size
         if probes is None:
             probes = self.size if A.is_stored and B.is_stored and self.size <= _LARGEST_EXACT else PROBES
-        else:
-            probes = as_count(probes, "probes", min(8, self.size))
-        self.probes = min(probes, self.size)
+        self.probes = min(as_count(probes, "probes", min(8, self.size)), self.size)
+        self.is_exact = self.probes == self.size
         self.steps = as_count(steps, "steps")
         self.confidence = as_positive(confidence, "confidence", below=1)
         self.report = as_reporter(progress)
-
-    @property
-    def is_exact(self) -> bool:
-        return self.probes == self.size
+        self._exact_products, self._max_bytes = exact_products or self.is_exact, max_bytes
+        self.workspace = Workspace(self.size, max_bytes)
+        #: The least KL that rounding and the product's error let one tell from 0, once the KL is measured.
+        self.kl_resolution: float | None = None
+        #: Whether the estimate of W2² had to bound a part of its integral from above.
+        self.w2_is_upper_bound = False
 
     @functools.cached_property
     def factors(self) -> Factorization:
         return factorize(self.B)
 
+    @functools.cached_property
+    def least_variance(self) -> float:
+        """Roughly the least eigenvalue of B."""
+        root = self.factors
+        return 1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), self.size, 8)[2]
+
+    @property
+    def whitened_error(self) -> float:
+        """A bound on the Frobenius norm of what an inexact product with A changes in X."""
+        return self.A.product_error and self.A.product_error / self.least_variance
+
     def swapped(self) -> "Pair":
-        return Pair(self.B, self.A, self.probes, self.steps, self.confidence, self.report)
+        """The pair in the other order. Call it before B is factorized."""
+        other = copy.copy(self)
+        other.A, other.B = self.B, self.A
+        return other
 
     def require_real(self, remedy: str = "") -> None:
         for matrix in (self.A, self.B):
             if matrix.is_complex:
                 raise TypeError(f"{matrix.name} is complex, but divergences need real covariances.{remedy}")
 
-    def require_symmetric(self) -> None:
-        for matrix in (self.A, self.B):
-            run_together({"symmetry": matrix.symmetry_check()}, matrix)
+    def require_dense(self, copies: int) -> None:
+        remedy = "Lower probes, or raise max_bytes."
+        require_dense((self.size,) * 2, np.dtype(np.float64), remedy, self._max_bytes, copies)
+
+    def with_cheapest_product(self, measure: Callable[[], Result], is_definite: bool = True) -> Result:
+        """Call ``measure`` with the cheapest product for A, and with exact ones if that is too coarse."""
+        if self._exact_products or not can_interpolate(self.A.matrix):
+            return measure()
+        expected_kl = min(10.0, getattr(self.B.matrix, "kl", None) or 0.0)
+        # An error Δ in A moves the root of the KL by about ½‖W⁻¹ΔW⁻ᵀ‖_F.
+        root_kl = math.sqrt(max(_RESOLVED_KL, _RESOLVED_SHARE * expected_kl))
+        error = 2 * root_kl * self.least_variance if is_definite else self._rounding_of_a()
+        self.A.source = choose_product(self.A.matrix, error, self.probes, 3)
+        try:
+            return measure()
+        except _CoarseProductError:
+            reason = "in some direction A has too little variance for interpolation"
+            logger.info("Starting again with exact products, because %s.", reason)
+            warn_if_slow(self.A.matrix, reason)
+        self.A.source, self.workspace = self.A.matrix, Workspace(self.size, self._max_bytes)
+        return measure()
+
+    def _rounding_of_a(self) -> float:
+        return 1e-12 * self.size * float(np.median(np.abs(self.A.subblocks.diagonal())))
 
     def run(self, tasks: Mapping[str, Task[Any]]) -> dict[str, Any]:
-        return run_together(tasks, self.A, self.report, self.steps)
+        """Run tasks that share their passes over A, and return their results by name."""
+        passes = 0
+
+        def multiply(block: Array) -> Array:
+            nonlocal passes
+            self.report("Passes over A", passes, max(self.steps, passes + 1))
+            passes += 1
+            return self.A(block)
+
+        results = run_task(together([_counted(task) for task in tasks.values()]), multiply)
+        if passes:
+            self.report("Passes over A", passes, passes)
+        return dict(zip(tasks, results, strict=True))
 
     def difference(self, block: Array) -> Task[Array]:
         """(A − B) times the block."""
@@ -75,35 +140,41 @@ class Pair:
         product -= self.B(block)
         return product
 
-    def whitened(self, blocks: list[Array]) -> Task[list[Array]]:
-        """X times each block."""
-        images = self.factors.whiten_transposed(joined(blocks))
-        if isinstance(self.B.source, PrecisionFactor):
-            return split_like(self.factors.whiten((yield images)) - joined(blocks), blocks)
-        return split_like(self.factors.whiten((yield from self.difference(images))), blocks)
-
-    def whitened_subblocks(self, subsets: list[Array]) -> Task[list[Array]]:
-        """Principal subblocks of X. As quadratic forms they need one solve with W, not two."""
-        images = self.factors.whiten_transposed(unit_vectors(self.size, np.concatenate(subsets)))
-        if isinstance(self.B.source, PrecisionFactor):
-            products, identity = (yield images), np.eye(len(subsets[0]))
-        else:
-            products, identity = (yield from self.difference(images)), np.zeros(())
-        parts = zip(np.hsplit(images, len(subsets)), np.hsplit(products, len(subsets)), strict=True)
-        return [image.T @ product - identity for image, product in parts]
+    def whitened(self, block: Array) -> Task[Array]:
+        """X times the block."""
+        factors = self.factors
+        if isinstance(self.B.matrix, PrecisionFactor):
+            # A product with B would take solves, and this needs none.
+            return factors.whiten((yield factors.whiten_adjoint(block))) - block
+        return factors.whiten((yield from self.difference(factors.whiten_adjoint(block))))
 
     def whole_whitened(self) -> Task[Array]:
         """X itself, with the asymmetry that rounding gave it."""
-        require_dense((self.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=6)
-        (matrix,) = yield from self.whitened([np.eye(self.size)])
-        return matrix
+        self.require_dense(copies=6)
+        return (yield from self.whitened(np.eye(self.size)))
 
-    def is_singular(self, least: float, blur: float) -> bool:
-        """Whether X's ``least`` eigenvalue, known to within ``blur``, is −1. Raise if it is lower still."""
-        blur += self.factors.error
-        if 1 + least < -8 * blur - 1e-8:
+    def is_singular(self, least: float, rounding: float) -> bool:
+        """Whether X's ``least`` eigenvalue, known up to ``rounding``, is −1. Raise if it is lower still."""
+        was_chosen = self.whitened_error > 0 and self.A.source is not self.A.matrix
+        if was_chosen and 1 + least < min(0.1, 10 * self.whitened_error):
+            raise _CoarseProductError
+        error = rounding + self.factors.error + self.whitened_error
+        if 1 + least < -8 * error - 1e-8:
             raise NotPositiveDefiniteError(
                 f"{self.A.name} has a negative eigenvalue, so it is not a covariance: in one direction its "
                 f"variance is {1 + least:.2g} times that of {self.B.name}. Check its kernel, or add noise."
             )
-        return 1 + least <= blur
+        return 1 + least <= rounding + self.factors.error
+
+
+def _counted(task: Task[Any]) -> Task[Any]:
+    """The same task. If its result is an Estimate, that gets the number of vectors multiplied for it."""
+    columns = 0
+
+    def multiply(block: Array) -> Task[Array]:
+        nonlocal columns
+        columns += block.shape[1]
+        return (yield block)
+
+    result = yield from through(multiply, task)
+    return replace(result, matvecs=columns) if isinstance(result, Estimate) else result

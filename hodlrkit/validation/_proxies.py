@@ -1,86 +1,154 @@
-"""Divergences of random principal subblocks, scaled up. Their expectations are lower bounds."""
+"""The paper's proxies: divergences of random principal subblocks, scaled up by subblock SLQ (Algorithm 3.1).
+
+Their expectations are lower bounds, which keep only about s/n of an error off the diagonal.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
+from hodlrkit.estimators._lanczos import entry_noise
+from hodlrkit.estimators._principal import subblocks_from_products
+from hodlrkit.estimators._subblock_slq import subblock_slq
+from hodlrkit.estimators._tasks import Task, run_task, through
 from hodlrkit.operators._checked import require_symmetric
 from hodlrkit.support._checks import EPS, Array, as_count
 from hodlrkit.support._memory import require_memory
+from hodlrkit.validation._estimates import eigenvalue_error, with_root_error
 from hodlrkit.validation._inputs import SampleCovariance
-from hodlrkit.validation._operand import SYMMETRY_REMEDY, in_batches
+from hodlrkit.validation._kl import g
+from hodlrkit.validation._operand import SYMMETRY_REMEDY
 from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._passes import Task
 from hodlrkit.validation._roots import dense_root, require_semidefinite, w2_of_roots
-from hodlrkit.validation._sampling import eigenvalue_blur, entry_noise, g
+
+# Unit vectors go into passes of about this many entries, or of one usual subblock.
+_ENTRIES_PER_PASS, _LEAST_COLUMNS = 2**20, 64
 
 
 class SingularSubblockError(ValueError):
     """A subblock is larger than the rank of its matrix."""
 
 
-class Subsets:
-    """The checked arguments that say which subblocks to draw."""
+class Proxies:
+    """The proxies of a pair, each from ``subblocks`` subblocks of ``subblock_size`` indices."""
 
-    def __init__(self, subblock_size: int, subblocks: int, rng: np.random.Generator) -> None:
-        self.size, self.count = as_count(subblock_size, "subblock_size"), as_count(subblocks, "subblocks")
-        self._rng = rng
+    def __init__(self, pair: Pair, subblock_size: int, subblocks: int) -> None:
+        self._pair, self._count = pair, as_count(subblocks, "subblocks")
+        self._width = min(as_count(subblock_size, "subblock_size"), pair.size)
+        usual = max(_LEAST_COLUMNS, _ENTRIES_PER_PASS // pair.size)
+        self._columns = min(usual, pair.workspace.columns, self._width * self._count)
 
-    def draw(self, population: Array, rows: int) -> list[Array]:
-        size = min(self.size, len(population))
-        require_memory(8.0 * 6 * size * rows, f"A subblock of {size:,} indices", "Lower subblock_size.")
-        if size == len(population):
-            return [population]
-        return [np.sort(self._rng.choice(population, size, replace=False)) for _ in range(self.count)]
+    def kl(self, rng: np.random.Generator) -> Task[Estimate]:
+        """The KL from N(0, I) of subblocks of I + X."""
+        pair = self._pair
+        root = whole = None
+        active: Array | int = pair.size
+        if isinstance(pair.A.matrix, SampleCovariance):
+            root = pair.factors.whiten(pair.A.matrix._root)
+            active = _active(np.square(root).sum(axis=1), pair.A.name)
+        elif pair.is_exact and pair.A.is_stored:
+            whole = yield from pair.whole_whitened()
+            active = _active(1 + whole.diagonal(), pair.A.name)
+
+        def read(subsets: list[Array]) -> Task[list[Array]]:
+            if root is not None:
+                return [root[S] @ root[S].T - np.eye(len(S)) for S in subsets]
+            if whole is not None:
+                return [whole[np.ix_(S, S)] for S in subsets]
+            return (
+                yield from through(pair.whitened, subblocks_from_products(pair.size, subsets, self._columns))
+            )
+
+        ranks = _Ranks(pair.A.name)
+        error = pair.factors.error
+        estimate = yield from self._estimate(read, lambda _, block: _kl(block, error, ranks), active, rng)
+        ranks.require_full()
+        return with_root_error(estimate, pair.whitened_error / 2)
+
+    def marginal_kl(self, mean_gap: Array, rng: np.random.Generator) -> Task[Estimate]:
+        """For a singular B, which cannot whiten: the KL between marginals, each whitened by itself."""
+        pair = self._pair
+        ranks_of_a, ranks_of_b = _Ranks(pair.A.name), _Ranks(pair.B.name)
+
+        def kl(indices: Array, block: Array) -> tuple[float, float]:
+            values, vectors = np.linalg.eigh(self._subblock_of_b(indices))
+            require_semidefinite(values[0], values[-1], pair.B.name)
+            if not ranks_of_b.is_full(values > 4 * len(values) * EPS * values[-1]):
+                return 0.0, 0.0
+            whitener = vectors / np.sqrt(values)
+            value, rounding = _kl(whitener.T @ block @ whitener - np.eye(len(values)), 0.0, ranks_of_a)
+            return value + np.square(mean_gap[indices] @ whitener).sum() / 2, rounding
+
+        estimate = yield from self._estimate(self._subblocks_of_a, kl, pair.size, rng)
+        ranks_of_b.require_full()
+        ranks_of_a.require_full()
+        return estimate
+
+    def w2_squared(self, rng: np.random.Generator) -> Task[Estimate]:
+        pair = self._pair
+
+        def w2(indices: Array, block: Array) -> tuple[float, float]:
+            exact = w2_of_roots(_root(block, pair.A.name), _root(self._subblock_of_b(indices), pair.B.name))
+            return exact.value, exact.high - exact.value
+
+        return self._estimate(self._subblocks_of_a, w2, pair.size, rng)
+
+    def _subblocks_of_a(self, subsets: list[Array]) -> Task[list[Array]]:
+        return self._pair.A.subblocks.read(subsets, self._columns)
+
+    def _subblock_of_b(self, indices: Array) -> Array:
+        return run_task(self._pair.B.subblocks.read([indices], self._columns), self._pair.B)[0]
+
+    def _estimate(
+        self,
+        read: Callable[[list[Array]], Task[list[Array]]],
+        divergence: Callable[[Array, Array], tuple[float, float]],
+        active: Array | int,
+        rng: np.random.Generator,
+    ) -> Task[Estimate]:
+        width, pair = self._width, self._pair
+        is_whole = width >= (active if isinstance(active, int) else len(active))
+        needed = 8.0 * width**2 * (6 + 3 * (1 if is_whole else self._count))
+        require_memory(needed, f"A subblock of {width:,} indices", "Lower subblock_size.")
+        task = subblock_slq(read, divergence, active, width, self._count, rng)
+        samples, rounding = yield from pair.workspace.admit(self._columns, task)
+        value, spread = samples.mean(), sample_spread(samples, pair.confidence, float(is_whole))
+        low, high = max(0.0, value - spread.below - rounding), value + spread.above + rounding
+        return Estimate(value, spread.stderr, low, high, 0)
 
 
-def proxy_kl_task(pair: Pair, subsets: Subsets) -> Task[Estimate]:
-    """Algorithm 3.1 on I + X. Lanczos on a subblock, run to its full depth, is its eigendecomposition."""
-    active, whitened_root = np.arange(pair.size), None
-    if isinstance(pair.A.source, SampleCovariance):
-        whitened_root = pair.factors.whiten(pair.A.source._root)
-        active = _active(np.square(whitened_root).sum(axis=1), pair.A.name)
-    elif pair.is_exact and pair.A.is_stored:
-        whole = yield from pair.whole_whitened()
-        active = _active(1 + whole.diagonal(), pair.A.name)
-    drawn = subsets.draw(active, pair.size)
-    if whitened_root is not None:
-        blocks = [whitened_root[S] @ whitened_root[S].T - np.eye(len(S)) for S in drawn]
-    elif pair.is_exact and pair.A.is_stored:
-        blocks = [whole[np.ix_(S, S)] for S in drawn]
-    else:
-        blocks = []
-        for batch in in_batches(drawn, pair.size):
-            blocks += yield from pair.whitened_subblocks(batch)
-    return _mean(_kl_of_subblocks(blocks, pair.A.name, pair.factors.error), len(drawn[0]), len(active), pair)
+class _Ranks:
+    """The least rank among the subblocks of one matrix."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self._size, self._deficient = name, 0, list[int]()
+
+    def is_full(self, is_nonzero: Array) -> bool:
+        """Note which of a subblock's eigenvalues are nonzero."""
+        self._size = len(is_nonzero)
+        if not is_nonzero.all():
+            self._deficient.append(int(is_nonzero.sum()))
+        return bool(is_nonzero.all())
+
+    def require_full(self) -> None:
+        if self._deficient:
+            rank = min(self._deficient)
+            remedy = f"The largest valid subblock_size is {rank}." if rank else "No subblock_size is valid."
+            raise SingularSubblockError(
+                f"A subblock of {self._size} indices has rank {rank}, as {self.name} is singular, so its KL "
+                f"is infinite. {remedy}"
+            )
 
 
-def marginal_kl_task(pair: Pair, subsets: Subsets, mean_gap: Array) -> Task[Estimate]:
-    """For a singular B, which cannot whiten: the KL between marginals, each whitened by its own subblock."""
-    drawn = subsets.draw(np.arange(pair.size), pair.size)
-    decompositions = [np.linalg.eigh(pair.B.subblock(S)) for S in drawn]
-    for values, _ in decompositions:
-        require_semidefinite(values[0], values[-1], pair.B.name)
-    ranks = [np.count_nonzero(values > 4 * len(values) * EPS * values[-1]) for values, _ in decompositions]
-    _require_full_rank(int(min(ranks)), len(drawn[0]), pair.B.name)
-    blocks = yield from pair.A.subblocks(drawn)
-    offsets = np.zeros((len(drawn), 2))
-    for index, (values, vectors) in enumerate(decompositions):
-        whitener = vectors / np.sqrt(values)
-        blocks[index] = whitener.T @ blocks[index] @ whitener - np.eye(len(values))
-        offsets[index, 0] = np.square(mean_gap[drawn[index]] @ whitener).sum() / 2
-    return _mean(_kl_of_subblocks(blocks, pair.A.name, 0.0) + offsets, len(drawn[0]), pair.size, pair)
-
-
-def proxy_w2_task(pair: Pair, subsets: Subsets) -> Task[Estimate]:
-    drawn = subsets.draw(np.arange(pair.size), subsets.size if pair.A.has_entries else pair.size)
-    blocks = yield from pair.A.subblocks(drawn)
-    estimates = [
-        w2_of_roots(_root(block, pair.A.name), _root(pair.B.subblock(S), pair.B.name))
-        for S, block in zip(drawn, blocks, strict=True)
-    ]
-    results = np.array([(each.value, each.high - each.value) for each in estimates])
-    return _mean(results, len(drawn[0]), pair.size, pair)
+def _kl(block: Array, whitening_error: float, ranks: _Ranks) -> tuple[float, float]:
+    """½ tr g of a subblock of X, and its rounding error."""
+    values, noise = np.linalg.eigvalsh((block + block.T) / 2), entry_noise(block)
+    error = eigenvalue_error(noise, len(block), np.abs(values).max()) + whitening_error
+    require_semidefinite(1 + values[0] + 8 * error, 1 + values[-1], ranks.name)
+    ranks.is_full(1 + values > error)
+    return float(g(values).sum()) / 2, (len(block) * noise) ** 2
 
 
 def _root(block: Array, name: str) -> Array:
@@ -96,34 +164,3 @@ def _active(diagonal: Array, name: str) -> Array:
             f"{name} has no variance in any direction, so even the proxy is infinite."
         )
     return active
-
-
-def _kl_of_subblocks(blocks: list[Array], name: str, inexactness: float) -> Array:
-    """½ tr g of each subblock of X, and its rounding error."""
-    size, ranks, results = len(blocks[0]), [], []
-    for block in blocks:
-        values, noise = np.linalg.eigvalsh((block + block.T) / 2), entry_noise(block)
-        blur = eigenvalue_blur(noise, size, np.abs(values).max()) + inexactness
-        require_semidefinite(1 + values[0] + 8 * blur, 1 + values[-1], name)
-        ranks.append(np.count_nonzero(1 + values > blur))
-        results.append((float(g(values).sum()) / 2, (size * noise) ** 2))
-    _require_full_rank(int(min(ranks)), size, name)
-    return np.array(results)
-
-
-def _require_full_rank(rank: int, size: int, name: str) -> None:
-    if rank < size:
-        remedy = f"The largest valid subblock_size is {rank}." if rank else "No subblock_size is valid."
-        raise SingularSubblockError(
-            f"A subblock of {size} indices has rank {rank}, as {name} is singular, so its KL is infinite. "
-            f"{remedy}"
-        )
-
-
-def _mean(results: Array, size: int, population: int, pair: Pair) -> Estimate:
-    """Scale up ``results``, which has a value and its rounding error for each subblock."""
-    samples, roundings = population / size * results.T
-    value, rounding = samples.mean(), roundings.mean()
-    spread = sample_spread(samples, pair.confidence, float(size == population))
-    low, high = max(0.0, value - spread.below - rounding), value + spread.above + rounding
-    return Estimate(value, spread.stderr, low, high, 0)

@@ -31,7 +31,7 @@ class Report:
     A measure is None if it was not asked for, or if H is not positive definite and so defines no Gaussian.
     In that case ``kl`` is infinite, so that a test of it against any limit fails.
 
-    Attributes
+    Parameters
     ----------
     kl : Estimate
         KL(N(0, A) ‖ N(0, H)) in nats. The verdict rests on its interval.
@@ -45,12 +45,29 @@ class Report:
         The extreme eigenvalues of H⁻¹A: the range of the true variance of any linear combination over its
         variance under H. Lanczos approaches them from inside.
     positive_definite : bool
-        Whether H is.
+        Whether H is positive definite.
     size : int
+        The number of rows.
     confidence : float
         The level of each interval.
     passes, matvecs : int
         How many times A was applied to a block of vectors, and to how many vectors in all.
+    product : str
+        How A was multiplied: "FFT", "tiles" or "interpolation" for a ``KernelMatrix``, and otherwise
+        "direct". Only interpolation has an error beyond rounding, and the intervals include it.
+    kl_resolution : float
+        The least KL that could be told from 0, given rounding and the product's error.
+    w2_is_upper_bound : bool
+        Whether H was so ill-conditioned that the value of ``w2_squared`` is only an upper bound. Its interval
+        still holds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> report = hk.validate(2 * np.eye(3), hk.compress(np.eye(3)))
+    >>> round(report.kl.value, 3), report.product
+    (0.46, 'direct')
     """
 
     size: int
@@ -64,36 +81,58 @@ class Report:
     proxy_w2_squared: Estimate | None = None
     relative_error: Estimate | None = None
     spectrum: tuple[float, float] | None = None
+    product: str | None = None
+    kl_resolution: float | None = None
+    w2_is_upper_bound: bool = False
     #: The bin edges and counts of the eigenvalues of H⁻¹A − I.
     _histogram: tuple[tuple[float, ...], tuple[float, ...]] | None = field(default=None, compare=False)
     #: Why H is not positive definite.
     _obstacle: str = ""
+    #: Whether A is an approximation too, of any format. Pickles hold it by this name.
     _against_hodlr: bool = False
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes and the verdict as strict JSON data, in which an infinity becomes None."""
+        """Convert the report to strict JSON data, in which an infinity becomes None.
+
+        Returns
+        -------
+        dict
+            The attributes, and the verdict under "verdict".
+        """
         state = {name: value for name, value in asdict(self).items() if not name.startswith("_")}
         return _strict({**state, "verdict": self._verdict()})
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the estimates with their intervals, and below them the spectrum of H⁻¹A. Return the axes."""
+        """Draw the estimates with their intervals, and below them the spectrum of H⁻¹A.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw, by default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from hodlrkit.validation._drawing import draw_report
 
-        estimates = {LABELS[name]: estimate for name, estimate in self._estimates().items()}
         note = "" if self.positive_definite else "H is not positive definite"
-        return draw_report(ax, estimates, self.confidence, self._histogram, note)
+        return draw_report(ax, self._estimates(), self.confidence, self._histogram, note)
 
     def __str__(self) -> str:
         passes = f"{self.passes} pass{'es' * (self.passes != 1)}"
         lines = [f"H against A, n = {self.size:,}: {passes} over A with {self.matvecs:,} vectors in all"]
         if estimates := self._estimates():
             lines.append(f"  {'':<28}{'estimate':>9}   {100 * self.confidence:g}% interval")
-        for name, estimate in estimates.items():
+        for label, estimate in estimates.items():
             interval = f"[{estimate.low:.2e}, {estimate.high:.2e}]" if math.isfinite(estimate.value) else ""
             note = "" if estimate.converged else "  not converged"
-            lines.append(f"  {LABELS[name]:<28}{estimate.value:>9.2e}   {interval}{note}".rstrip())
+            lines.append(f"  {label:<28}{estimate.value:>9.2e}   {interval}{note}".rstrip())
         if self.spectrum is not None:
             lines.append(f"  {'eigenvalues of H⁻¹A':<29}{' to '.join(map(_near_one, self.spectrum))}")
+        if self.product is not None:
+            resolution = "" if self.kl_resolution is None else f", resolving a KL of {self.kl_resolution:.0e}"
+            lines.append(f"  {'products with A':<29}{self.product}{resolution}")
         return "\n".join([*lines, textwrap.fill(self._verdict(), _LINE_WIDTH)])
 
     def __repr__(self) -> str:
@@ -112,18 +151,22 @@ class Report:
             object.__setattr__(self, each.name, Estimate(**value) if is_estimate else value)
 
     def _estimates(self) -> dict[str, Estimate]:
-        return {name: estimate for name in LABELS if (estimate := getattr(self, name)) is not None}
+        """The measures that were taken, by their labels."""
+        labels = LABELS | {"w2_squared": "W2² (upper bound)"} if self.w2_is_upper_bound else LABELS
+        return {label: each for name, label in labels.items() if (each := getattr(self, name)) is not None}
 
     def _verdict(self) -> str:
         if not self.positive_definite:
             return f"{self._obstacle} As it is, H is the covariance of no Gaussian."
         if self.kl is None:
             return 'No verdict: only the KL can give one. Add "kl" to measures.'
-        caveat = " A is a HODLR matrix too, so an error that both share does not show." * self._against_hodlr
-        return _judge(self.kl, self.confidence) + caveat
+        caveat = (
+            " A is an approximation too, so an error that both share does not show." * self._against_hodlr
+        )
+        return _judge(self.kl, self.confidence, self.product == "interpolation") + caveat
 
 
-def _judge(kl: Estimate, confidence: float) -> str:
+def _judge(kl: Estimate, confidence: float, is_interpolated: bool) -> str:
     tighten = "build H with a smaller tol or max_kl, or a larger rank"
     if math.isinf(kl.value):
         return "A is singular to working precision, so the KL is infinite: add noise to A, or judge by W2²."
@@ -132,6 +175,10 @@ def _judge(kl: Estimate, confidence: float) -> str:
     if not kl.converged:
         return "No verdict: the KL has not converged and may be larger than shown; raise steps."
     if kl.low == 0 and kl.high > _NEGLIGIBLE_KL:
+        if is_interpolated:
+            return (
+                f"No verdict: the product's error can hide a KL of {kl.high:.2g}; pass exact_products=True."
+            )
         return f"No verdict: rounding in so ill-conditioned an A can hide a KL of {kl.high:.2g}; add noise."
     # Pinsker's inequality, and Bretagnolle and Huber's where that is the sharper.
     shift = _round_up(math.sqrt(min(kl.high / 2, -math.expm1(-kl.high))))

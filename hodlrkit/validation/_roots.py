@@ -1,24 +1,26 @@
 """W2² = tr A + tr B − 2 tr √(BA) through square roots: exactly for small pairs, and for singular ones."""
 
+import copy
 import math
 
 import numpy as np
 import scipy.linalg
 
+from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
-from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
+from hodlrkit.estimators._lanczos import LanczosPlan, extreme_ritz_values
 from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.estimators._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._memory import require_dense
-from hodlrkit.validation._chebyshev import extreme_ritz_values, polynomial
+from hodlrkit.validation._chebyshev import polynomial
+from hodlrkit.validation._estimates import exact_estimate
 from hodlrkit.validation._factorizations import LARGEST_FORMED, cholesky_or_none
 from hodlrkit.validation._inputs import SampleCovariance
 from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._sampling import exact_estimate
 
 # Rounding, even in a HODLR matrix built to default accuracy, leaves eigenvalues less negative than this.
 _NEGATIVE = 1e-8
@@ -58,19 +60,22 @@ def w2_of_roots(first: Array, second: Array) -> Estimate:
 
 
 def exact_w2(pair: Pair) -> Estimate:
-    require_dense((pair.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=8)
+    pair.require_dense(copies=8)
     return w2_of_roots(_explicit_root(pair.A), _explicit_root(pair.B))
 
 
 def w2_by_root(pair: Pair, rng: np.random.Generator) -> Estimate:
     """For any positive semidefinite pair. Its error is a share of the traces, which drowns a close pair."""
     B, A = sorted((pair.B, pair.A), key=_root_cost)
-    if isinstance(A.source, SampleCovariance):
+    if isinstance(A.matrix, SampleCovariance):
         return w2_of_roots(_explicit_root(A), _explicit_root(B))
     if _root_cost(B) < math.inf:
         value, spread, error = _by_explicit_root(A, _explicit_root(B), pair, rng)
     else:
         value, spread, error = _by_polynomial_root(A, B, pair, rng)
+    # An error Δ in a matrix moves W2 by at most the root of its nuclear norm, which is at most √n ‖Δ‖_F.
+    moved = math.sqrt(pair.size) * pair.A.product_error
+    error += moved + 2 * math.sqrt(moved * max(value, 0.0))
     low, high = max(0.0, value - spread.below - error), max(0.0, value + spread.above + error)
     if not (converged := high - low <= 1.2 * value):
         warn(
@@ -81,22 +86,25 @@ def w2_by_root(pair: Pair, rng: np.random.Generator) -> Estimate:
     return Estimate(max(0.0, value), spread.stderr, low, high, 0, converged)
 
 
-def _root_cost(matrix: Operand) -> float:
-    if isinstance(matrix.source, SampleCovariance):
-        return matrix.source._largest_rank - 0.5
-    return matrix.size if isinstance(matrix.source, np.ndarray) or matrix.size <= LARGEST_FORMED else math.inf
+def _root_cost(operand: Operand) -> float:
+    if isinstance(operand.matrix, SampleCovariance):
+        return operand.matrix._largest_rank - 0.5
+    return (
+        operand.size if isinstance(operand.matrix, np.ndarray) or operand.size <= LARGEST_FORMED else math.inf
+    )
 
 
-def _explicit_root(matrix: Operand) -> Array:
-    if isinstance(matrix.source, SampleCovariance):
-        root = matrix.source._root
+def _explicit_root(operand: Operand) -> Array:
+    if isinstance(operand.matrix, SampleCovariance):
+        root = operand.matrix._root
         return root if root.shape[1] <= len(root) else np.transpose(np.linalg.qr(root.T, mode="r"))
-    return dense_root(matrix.dense, matrix.name)
+    return dense_root(operand.dense, operand.name)
 
 
 def _by_explicit_root(
     A: Operand, root: Array, pair: Pair, rng: np.random.Generator
 ) -> tuple[float, Spread, float]:
+    """With B = G Gᵀ, the eigenvalues of BA are those of GᵀAG. Return W2², its sampling error and the rest."""
     products = A(root)
     squares = np.linalg.eigvalsh(root.T @ products) if root.size else np.zeros(1)
     require_semidefinite(squares[0], squares[-1], A.name)
@@ -126,27 +134,36 @@ def _by_polynomial_root(
         polynomial(B, np.sqrt, 0.0, 1.05 * largest or 1.0, degree)
         for degree in (_ROOT_DEGREE, _ROOT_DEGREE // 2)
     )
-    widths = [len(part) for part in np.array_split(range(pair.probes), math.ceil(pair.probes / 8))]
-    runs = [BlockLanczos(orthonormal_probes(rng, pair.size, width), keep_basis=False) for width in widths]
-    probes = np.hstack([run.block for run in runs])
-    rooted = root(probes)
-    traces = pair.size * (np.vecdot(probes.T, A(probes).T) + np.vecdot(rooted.T, rooted.T))
-    root_error = math.sqrt(pair.size / pair.probes) * float(np.linalg.norm(rooted - coarse(probes)))
+    square_root = Integrand(lambda x: np.sqrt(np.maximum(x, 0)))
+    plan = LanczosPlan(pair.steps, first_pause=3, keep_basis=False)
 
-    def square_root(x: Array) -> Array:
-        return np.sqrt(np.maximum(x, 0))
-
-    for step in range(1, pair.steps + 1):
-        pair.report("Lanczos steps", step - 1, pair.steps)
-        advance_together(runs, lambda block: root(A(root(block))))
-        rules = [Quadrature(run) for run in runs]
-        samples = traces - 2 * pair.size * np.concatenate(
-            [rule.gauss.per_probe(square_root) for rule in rules]
+    def block(width: int) -> tuple[Array, float, float]:
+        """Samples of W2², the error of their quadrature, and an estimate of ‖R − √B‖²_F."""
+        # BOLT is about to draw these same probes.
+        probes = orthonormal_probes(copy.deepcopy(rng), pair.size, width)
+        rooted = root(probes)
+        traces = pair.size * (np.vecdot(probes.T, A(probes).T) + np.vecdot(rooted.T, rooted.T))
+        task = bolt(
+            square_root,
+            pair.size,
+            width,
+            plan,
+            lambda forms: 40 * forms.error <= np.mean(traces - 2 * forms.samples),
+            rng,
         )
-        value = float(samples.mean())
-        error = 2 * pair.size * float(np.mean([rule.error(square_root) for rule in rules]))
-        if step >= 3 and error <= 0.05 * value:
-            break
-    # W2 is a distance, and R² is within root_error of B in it.
-    error += root_error * (root_error + 2 * math.sqrt(max(value, 0.0)))
+        forms = run_task(task, lambda x: root(A(root(x))))
+        return (
+            traces - 2 * forms.samples,
+            2 * forms.error,
+            pair.size / width * np.square(rooted - coarse(probes)).sum(),
+        )
+
+    blocks, widths = [], pair.workspace.block_widths(pair.probes)
+    for done, width in enumerate(widths):
+        pair.report("blocks", done, len(widths))
+        blocks.append(block(width))
+    samples = np.concatenate([each[0] for each in blocks])
+    value, (error, squared_root_error) = float(samples.mean()), np.mean([each[1:] for each in blocks], axis=0)
+    # W2 is a distance, and R² is within ‖R − √B‖_F of B in it.
+    error += squared_root_error + 2 * math.sqrt(squared_root_error * max(value, 0.0))
     return value, sample_spread(samples, pair.confidence), error

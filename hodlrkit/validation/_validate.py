@@ -1,27 +1,27 @@
-"""All measures of a HODLR matrix against the true one, from shared passes."""
+"""All measures of an approximation against the true matrix, from shared passes."""
 
+import functools
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._probes import child_generators
+from hodlrkit.estimators._tasks import Task
 from hodlrkit.operators._factored import FactoredCovariance
 from hodlrkit.support._checks import Seed, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
+from hodlrkit.validation._estimates import INFINITE
 from hodlrkit.validation._frobenius import frobenius_task
 from hodlrkit.validation._kl import kl_task
 from hodlrkit.validation._operand import Operand
 from hodlrkit.validation._pair import PROBES, STEPS, Pair
-from hodlrkit.validation._passes import Task
-from hodlrkit.validation._proxies import SingularSubblockError, Subsets, proxy_kl_task, proxy_w2_task
+from hodlrkit.validation._proxies import Proxies, SingularSubblockError
 from hodlrkit.validation._report import LABELS, Report
 from hodlrkit.validation._roots import exact_w2, w2_by_root
-from hodlrkit.validation._sampling import INFINITE
 from hodlrkit.validation._spectrum import Spectrum
 from hodlrkit.validation._wasserstein import eigenvalue_range, w2_task
 
@@ -41,16 +41,19 @@ def validate(
     subblocks: int = 4,
     rng: Seed = None,
     progress: Progress = None,
+    exact_products: bool = False,
+    max_bytes: float | None = None,
 ) -> Report:
     """Measure how far N(0, H) is from N(0, A), with confidence intervals.
 
     Parameters
     ----------
     A : array, sparse matrix or LinearOperator
-        The true covariance, such as a ``KernelMatrix``. A tighter ``HODLR`` is much quicker, but then the
-        report cannot show an error that both share.
-    H : HODLR
-        Its approximation. If that is not positive definite, the report says so.
+        The true covariance, such as a ``KernelMatrix``. If it is a tighter approximation, the report cannot
+        show an error that both share.
+    H : FactoredCovariance
+        Its approximation, such as a ``HODLR`` or a ``Multiscale``. If that is not positive definite, the
+        report says so.
     confidence : float
         The level of each interval.
     measures : iterable of str, optional
@@ -64,7 +67,15 @@ def validate(
     subblock_size, subblocks : int
         The size and number of the proxies' subblocks.
     rng : None, int or numpy.random.Generator
+        The seed or source of the random draws.
     progress : bool or function of (stage, done, total), optional
+        True shows the passes over A as they are done. A function is called with them.
+    exact_products : bool
+        A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
+        goes into the interval. True forces exact products, which take O(n²) each.
+    max_bytes : float, optional
+        The limit on working memory, beside the matrices and their factorizations. The probes go in batches
+        that fit. By default it is half of what is available, and at most 5 GiB.
 
     Returns
     -------
@@ -74,54 +85,77 @@ def validate(
     ------
     NotPositiveDefiniteError
         If H is positive definite but A turns out to have a negative eigenvalue.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> import hodlrkit as hk
+    >>> A = hk.KernelMatrix(RBF(0.1), np.linspace(0, 1, 300), noise=0.01)
+    >>> report = hk.validate(A, hk.compress(A, rng=0), rng=0)
+    >>> report.kl.high < 0.01
+    True
     """
     if not isinstance(H, FactoredCovariance):
         raise TypeError(
             f"H must be a FactoredCovariance, not {type(H).__name__}. Call validate(A, H) with the "
             "true matrix first; for any other pair, use kl_divergence and w2_squared."
         )
-    pair = Pair(Operand(A, "A"), Operand(H, "H"), probes, steps, confidence, progress)
-    wanted = _as_measures(measures)
+    pair = Pair(
+        Operand(A, "A"), Operand(H, "H"), probes, steps, confidence, progress, exact_products, max_bytes
+    )
+    wanted, proxies = _as_measures(measures), Proxies(pair, subblock_size, subblocks)
     streams = dict(zip(_MEASURES, child_generators(as_rng(rng), len(_MEASURES)), strict=True))
-    subsets = {
-        name: Subsets(subblock_size, subblocks, streams[name]) for name in ("proxy_kl", "proxy_w2_squared")
-    }
     try:
         _ = pair.factors
         obstacle = ""
     except NotPositiveDefiniteError as error:
         obstacle = str(error)
-
-    spectrum, tasks = Spectrum(pair), dict[str, Task[Any]]()
-    if not obstacle and wanted != {"relative_error"}:
+    possible = wanted & {"relative_error"} if obstacle else wanted
+    if possible - {"relative_error"}:
         pair.require_real(' Pass measures=["relative_error"].')
-        tasks["symmetry"] = pair.A.symmetry_check()
-        if wanted & {"kl", "w2_squared", "spectrum"}:
-            tasks["spectrum"] = spectrum.search(streams["spectrum"], stop_if_close="spectrum" not in wanted)
-        divergences = {
-            "kl": kl_task(pair, spectrum, streams["kl"]),
-            "proxy_kl": _unless_singular(proxy_kl_task(pair, subsets["proxy_kl"])),
-            "w2_squared": _w2_task(pair, spectrum, streams["w2_squared"]),
-            "proxy_w2_squared": proxy_w2_task(pair, subsets["proxy_w2_squared"]),
-        }
-        tasks |= {name: task for name, task in divergences.items() if name in wanted}
-    if "relative_error" in wanted:
-        tasks["relative_error"] = frobenius_task(pair, streams["relative_error"])
-    results = pair.run(tasks)
 
+    needs_products = possible - {"proxy_w2_squared"}
+    measure = functools.partial(_measure, pair, possible, proxies, streams)
+    results = pair.with_cheapest_product(measure, is_definite=not obstacle) if needs_products else measure()
     if obstacle and "kl" in wanted:
         results["kl"] = INFINITE
-    report = Report(
+    return Report(
         size=pair.size,
         confidence=pair.confidence,
         positive_definite=not obstacle,
         passes=pair.A.passes,
         matvecs=pair.A.matvecs,
-        **{name: results.get(name) for name in LABELS},
+        product=pair.A.product_name,
+        kl_resolution=pair.kl_resolution,
+        w2_is_upper_bound=pair.w2_is_upper_bound,
         _obstacle=obstacle,
-        _against_hodlr=isinstance(A, FactoredCovariance),
+        _against_hodlr=pair.A.is_factored,
+        **results,
     )
-    return _with_spectrum(report, spectrum, pair) if "spectrum" in wanted and not obstacle else report
+
+
+def _measure(
+    pair: Pair, wanted: set[str], proxies: Proxies, streams: dict[str, np.random.Generator]
+) -> dict[str, Any]:
+    """The report's fields for the wanted measures."""
+    spectrum, tasks = Spectrum(pair), dict[str, Task[Any]]()
+    if wanted - {"relative_error"}:
+        tasks["symmetry"] = pair.A.symmetry_check()
+    if wanted & {"kl", "w2_squared", "spectrum"}:
+        to_the_end = "spectrum" in wanted or ("w2_squared" in wanted and pair.factors.shifted_solver is None)
+        tasks["search"] = spectrum.search(streams["spectrum"], stop_if_close=not to_the_end)
+    # A task does nothing until it is run.
+    measures = {
+        "kl": kl_task(pair, spectrum, streams["kl"]),
+        "proxy_kl": _unless_singular(proxies.kl(streams["proxy_kl"])),
+        "w2_squared": _w2_task(pair, spectrum, streams["w2_squared"]),
+        "proxy_w2_squared": proxies.w2_squared(streams["proxy_w2_squared"]),
+        "relative_error": frobenius_task(pair, streams["relative_error"]),
+    }
+    results = pair.run(tasks | {name: task for name, task in measures.items() if name in wanted})
+    fields = {name: results.get(name) for name in LABELS}
+    return fields | _spectrum_fields(spectrum, pair) if "spectrum" in wanted else fields
 
 
 def _as_measures(measures: Iterable[str] | None) -> set[str]:
@@ -151,18 +185,17 @@ def _w2_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[E
     return (yield from w2_task(pair, spectrum, eigenvalues, rng))
 
 
-def _with_spectrum(report: Report, spectrum: Spectrum, pair: Pair) -> Report:
+def _spectrum_fields(spectrum: Spectrum, pair: Pair) -> dict[str, Any]:
     if not spectrum.converged:
         warn(
             f"The extreme eigenvalues of H⁻¹A have not settled after {pair.steps} steps, so the true "
-            "spectrum is wider than the one reported. Raise steps."
+            "spectrum may be wider than the one reported. Raise steps."
         )
     low, high = float(spectrum.values[0]), float(spectrum.values[-1])
-    reach = max(spectrum.blur, math.ulp(max(1.0, high)))
+    reach = max(spectrum.rounding, math.ulp(max(1.0, high)))
     edges = np.linspace(low - reach, high + reach, _HISTOGRAM_BINS + 1)
     counts = np.histogram(spectrum.values, edges, weights=spectrum.counts)[0]
-    return replace(
-        report,
-        spectrum=(0.0 if spectrum.is_singular else 1 + low, 1 + high),
-        _histogram=(tuple(edges.tolist()), tuple(counts.tolist())),
-    )
+    return {
+        "spectrum": (0.0 if spectrum.is_singular else 1 + low, 1 + high),
+        "_histogram": (tuple(edges.tolist()), tuple(counts.tolist())),
+    }

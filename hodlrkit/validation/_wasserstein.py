@@ -1,170 +1,183 @@
-"""W2² without cancellation: (2/π) ∫ tr g(P_t E) dt, with E = A − B and P_t = B (B² + t²)⁻¹.
+"""The squared Wasserstein-2 distance without cancellation.
 
-P_t is the real part of (B + itI)⁻¹, but a real shift is several times cheaper to factorize. With
-S = (B + tI)⁻¹ and v = tS (I − tS), whose eigenvalues lie in [0, ¼],
+The textbook formula tr A + tr B − 2 tr √(BA) subtracts numbers far larger than its result. But from
+√λ = (1/π) ∫ log(1 + λ/t²) dt follows
 
-    P_t = F Fᵀ   for   F = (I − 2v)^−½ S W,
+    W2² = (2/π) ∫₀^∞ tr g(P_t E) dt,     E = A − B,     P_t = B (B² + t²)⁻¹,
 
-and a short polynomial in v stands in for the root. Each node t runs BOLT on Fᵀ E F.
+with the g of the KL divergence. The integrand is twice the KL at t = 0, and falls from there to 0. The
+trapezoid rule in log t takes about a dozen nodes. Each runs BOLT on Fᵀ E F, for a filter with F Fᵀ = P_t, and
+all share their products with A.
 """
 
-import functools
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.estimators._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._memory import require_memory
-from hodlrkit.validation._chebyshev import Map, extreme_ritz_values
-from hodlrkit.validation._factorizations import Factorization
+from hodlrkit.validation._estimates import credited_probes, sampled_estimate, with_root_error
+from hodlrkit.validation._factorizations import LARGEST_FORMED, dense_shifted_solver
+from hodlrkit.validation._filters import Filter, filter_by_polynomial, filter_by_solves
+from hodlrkit.validation._kl import FLOOR_MARGIN, TraceOfG, trace_of_g
 from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._passes import Task, joined, split_like
-from hodlrkit.validation._sampling import Run, keeps_basis, steps_to_check, trace_estimate
-from hodlrkit.validation._spectrum import Spectrum
+from hodlrkit.validation._spectrum import CLOSE, Spectrum
 
-# Taylor series of (1 − 2v)^−½ whose last term is fitted to keep ∫ P_t dt = π/2. The longer one also keeps
-# P_t below B⁻¹, without which g would be undefined for a singular A.
-_SHORT_SERIES = (1.0, 1.49029196)
-_LONG_SERIES = (1.0, 1.0, 1.5, 4.18868767)
-_LOG_SPACING = 1.5
-#: The most that the spacing and the series change the integral, over all pairs of eigenvalues.
-SYSTEMATIC_ERROR = 0.04
-_PILOT_PROBES = 3
+LOG_SPACING = 1.5
+#: The most that the spacing and the filters change the integral, with solves and with polynomials.
+SYSTEMATIC_ERROR, POLYNOMIAL_ERROR = 0.04, 0.08
+_PILOT_PROBES, _PILOT_STEPS = 3, 6
 # A node with less of the integral than this keeps its pilot's estimate.
 _NEGLIGIBLE_SHARE = 0.004
-_QUADRATURE_TOLERANCE = 0.04
 
 
-class Node:
-    """One value of t, with its weight in the integral and its current block of probes."""
+@dataclass
+class _Node:
+    """One value of t."""
 
-    run: Run
-
-    def __init__(
-        self, factors: Factorization, shift: float, weight: float, series: tuple[float, ...]
-    ) -> None:
-        self.weight = weight
-        self._factors, self._shift, self._series = factors, shift, series
-        solver = functools.partial(factors.shifted_solver, shift)
-        self._solver = functools.cache(solver) if factors.keep_solvers else solver
-
-    def expand(self, block: Array) -> Array:
-        """F times the block."""
-        if self._shift == 0:
-            return self._factors.whiten_transposed(block)
-        return self._filter(self._solver(), self._factors.color(block))
-
-    def contract(self, block: Array) -> Array:
-        """Fᵀ times the block."""
-        if self._shift == 0:
-            return self._factors.whiten(block)
-        return self._factors.color_transposed(self._filter(self._solver(), block))
-
-    def value(self) -> float:
-        return self.weight * float(self.run.samples().mean())
-
-    def _filter(self, solve: Map, block: Array) -> Array:
-        term = solve(block)
-        total = self._series[0] * term
-        for coefficient in self._series[1:]:
-            term = self._shift * solve(term)
-            term -= self._shift * solve(term)
-            total += coefficient * term
-        return total
-
-
-def eigenvalue_range(pair: Pair) -> tuple[float, float]:
-    """Roughly the extreme eigenvalues of B. Raise if it is too near singular to whiten with."""
-    factors = pair.factors
-    largest = extreme_ritz_values(pair.B, pair.size, 6)[2]
-    inverse = extreme_ritz_values(lambda x: factors.whiten_transposed(factors.whiten(x)), pair.size, 8)[2]
-    if largest * inverse * EPS > 0.01:
-        raise NotPositiveDefiniteError(f"{pair.B.name} is singular to working precision.")
-    return 1 / inverse, largest
+    filter: Filter
+    weight: float
+    #: The weight of the next nodes, if no filter was affordable for them. The integrand is smaller there.
+    skipped_weight: float = 0.0
 
 
 def w2_task(
     pair: Pair, spectrum: Spectrum, eigenvalues: tuple[float, float], rng: np.random.Generator
 ) -> Task[Estimate]:
-    """Needs ``spectrum.search`` beside it, and the ``eigenvalue_range``."""
-    yield from spectrum.wait()
-    nodes, is_close = _nodes(pair.factors, spectrum, *eigenvalues), spectrum.is_close
-    columns = pair.probes + _PILOT_PROBES * len(nodes)
-    require_memory(8.0 * 10 * pair.size * columns, f"Lanczos on {columns:,} probes", "Lower probes.")
-    keep_basis = keeps_basis(pair.size, columns, pair.steps)
+    """Needs ``spectrum.search`` beside it, and ``eigenvalue_range``. May set ``pair.w2_is_upper_bound``."""
+    # Polynomials make each step dear, and narrower bounds on X save steps.
+    by_polynomials = pair.factors.shifted_solver is None
+    low, high = yield from spectrum.wait(stop_if_close=not by_polynomials)
+    nodes = _nodes(pair, low, high, *eigenvalues)
+    tolerance = POLYNOMIAL_ERROR if by_polynomials else SYSTEMATIC_ERROR
 
-    # A pilot finds where the integrand is. Fresh probes then go there, so that its luck leaves no bias.
-    for node in nodes:
-        node.run = Run(rng, pair.size, _PILOT_PROBES, keep_basis)
-    yield from _advance(pair, nodes)
-    if not is_close:
-        yield from _settle(pair, nodes, 0.5)
-    values = np.array([node.value() for node in nodes])
-    if values.sum() > sum(node.weight * node.run.floor for node in nodes):
-        # The integrand is smooth, so neighbours steady each other's share.
-        shares = np.convolve(values / values.sum(), [0.15, 0.7, 0.15])[1:-1]
-        chosen = [
-            (node, share) for node, share in zip(nodes, shares, strict=True) if share > _NEGLIGIBLE_SHARE
-        ]
-        for node, share in chosen:
-            node.run = Run(rng, pair.size, max(_PILOT_PROBES, round(share * pair.probes)), keep_basis)
-        yield from _advance(pair, [node for node, _ in chosen])
-    error, converged = yield from _settle(pair, nodes, _QUADRATURE_TOLERANCE)
-    if not converged:
-        warn(f"The quadrature of W2² has not settled after {pair.steps} steps. Raise steps.")
-    return _total(pair, nodes, error, converged)
+    def sample(node: _Node, probes: int, steps: int, relative: float, absolute: float) -> Task[TraceOfG]:
+        def multiply(block: Array) -> Task[Array]:
+            return node.filter.contract((yield node.filter.expand(block)))
 
+        def is_accurate(trace: TraceOfG) -> bool:
+            return trace.error <= max(relative * trace.value, absolute / _weight(node)) + trace.floor
 
-def _nodes(factors: Factorization, spectrum: Spectrum, smallest: float, largest: float) -> list[Node]:
-    """The trapezoid rule in log t. The integrand is nearly constant below the first node."""
-    is_regular = spectrum.is_close or (spectrum.converged and spectrum.values[0] > -0.6)
-    first = smallest * (0.6 if is_regular else 0.02)
-    last = 1.5 * largest * math.sqrt(max(1.0, 1 + spectrum.values[-1]))
-    shifts = first * np.exp(_LOG_SPACING * np.arange(1 + math.ceil(math.log(last / first) / _LOG_SPACING)))
-    weights = 2 / math.pi * _LOG_SPACING * shifts
-    tail = weights[0] / math.expm1(_LOG_SPACING)
-    if is_regular:
-        shifts, weights = np.r_[0.0, shifts], np.r_[tail, weights]
+        # A filter shrinks X, up to its own error.
+        bounds = 1.1 * min(low, 0.0), 1.1 * max(high, 0.0)
+        stream = np.random.default_rng(rng.integers(2**63, size=2))
+        return through(multiply, trace_of_g(pair, probes, steps, is_accurate, stream, bounds))
+
+    # A pilot finds where the integrand is. With polynomials it gets all the probes, and is often enough.
+    if by_polynomials:
+        pilot = max(4, pair.probes // len(nodes)), pair.steps, tolerance
     else:
-        weights[0] += tail
-    series = _SHORT_SERIES if is_regular else _LONG_SERIES
-    return [Node(factors, shift, weight, series) for shift, weight in zip(shifts, weights, strict=True)]
+        pilot = _PILOT_PROBES, 1 if max(-low, high) < CLOSE else min(_PILOT_STEPS, pair.steps), 0.5
+    traces = yield from through(pair.difference, together([sample(node, *pilot, 0.0) for node in nodes]))
+    value, stderr, probes, _, _ = _sum(nodes, traces)
+    is_enough = by_polynomials and credited_probes(value, stderr, probes) >= pair.probes / 2
+    chosen = dict.fromkeys(range(len(nodes)), 0) if is_enough else _share_probes(nodes, traces, pair.probes)
+
+    # Fresh probes then go where the integrand is, so that the pilot's luck leaves no bias.
+    if not is_enough:
+        absolute = tolerance * value / len(nodes)
+        tasks = [
+            sample(nodes[index], count, pair.steps, tolerance, absolute) for index, count in chosen.items()
+        ]
+        for index, trace in zip(chosen, (yield from through(pair.difference, together(tasks))), strict=True):
+            traces[index] = trace
+    if not (converged := all(traces[index].resolved for index in chosen)):
+        warn(f"The quadrature of W2² has not settled after {pair.steps} steps. Raise steps.")
+
+    def estimate(nodes: Sequence[_Node]) -> Estimate:
+        value, stderr, probes, error, floor = _sum(nodes, traces)
+        error += tolerance * value + FLOOR_MARGIN * floor
+        return sampled_estimate(value, stderr, probes, pair.confidence, error, converged)
+
+    pair.w2_is_upper_bound = any(node.skipped_weight for node in nodes)
+    result = replace(estimate(nodes), low=estimate([replace(node, skipped_weight=0.0) for node in nodes]).low)
+    # W2 is a distance, and an error Δ in A moves it by at most ‖Δ‖_F / (2 √λ) for A's least eigenvalue λ.
+    least = eigenvalues[0] * float(np.clip(1 + spectrum.values[0], EPS, 1))
+    return with_root_error(result, pair.A.product_error / (2 * math.sqrt(least)))
 
 
-def _advance(pair: Pair, nodes: list[Node]) -> Task[None]:
-    differences = yield from pair.difference(joined([node.expand(node.run.block) for node in nodes]))
-    for node, difference in zip(
-        nodes, split_like(differences, [node.run.block for node in nodes]), strict=True
-    ):
-        node.run.advance(node.contract(difference))
+def eigenvalue_range(pair: Pair) -> tuple[float, float]:
+    """The extreme eigenvalues of B. Raise if it is too near singular to whiten with."""
+    solve = pair.factors.solve
+    if solve is None:
+        smallest, largest = pair.least_variance, extreme_ritz_values(pair.B, pair.size, 6)[2]
+    else:
+        # A polynomial grows quickly outside its interval, so these must be sure.
+        inverse, largest = (1.1 * extreme_ritz_values(each, pair.size, 24)[2] for each in (solve, pair.B))
+        smallest = 1 / inverse
+    if largest * EPS > 0.01 * smallest:
+        raise NotPositiveDefiniteError(f"{pair.B.name} is singular to working precision.")
+    return smallest, largest
 
 
-def _settle(pair: Pair, nodes: list[Node], tolerance: float) -> Task[tuple[float, bool]]:
-    """Advance the nodes that hold most of the quadrature's error. Return that error, and if it is small."""
-    checks = steps_to_check(pair.steps)
-    while True:
-        errors = np.array([node.weight * node.run.error() for node in nodes])
-        allowed = sum(tolerance * node.value() + node.weight * node.run.floor for node in nodes)
-        poor = [node for node, error in zip(nodes, errors, strict=True) if error > allowed / len(nodes)]
-        poor = [node for node in poor if node.run.steps < pair.steps]
-        if errors.sum() <= allowed or not poor:
-            return float(errors.sum()), bool(errors.sum() <= allowed)
-        while poor:
-            yield from _advance(pair, poor)
-            poor = [node for node in poor if not (node.run.exhausted or node.run.steps in checks)]
+def trapezoid_rule(smallest: float, largest: float, is_close: bool) -> tuple[Array, Array]:
+    """The nodes t and their weights, with the factor 2/π. Below the first, the integrand is nearly flat."""
+    first = smallest * (0.6 if is_close else 0.02)
+    shifts = first * np.exp(
+        LOG_SPACING * np.arange(1 + math.ceil(math.log(1.5 * largest / first) / LOG_SPACING))
+    )
+    weights = 2 / math.pi * LOG_SPACING * shifts
+    tail = weights[0] / math.expm1(LOG_SPACING)
+    if is_close:
+        return np.r_[0.0, shifts], np.r_[tail, weights]
+    return shifts, np.r_[tail + weights[0], weights[1:]]
 
 
-def _total(pair: Pair, nodes: list[Node], error: float, converged: bool) -> Estimate:
-    values = np.array([node.value() for node in nodes])
-    widths = np.array([node.run.width for node in nodes])
-    value, floor = float(values.sum()), sum(node.weight * node.run.floor for node in nodes)
-    stderr, probes = 0.0, float(pair.probes)
+def _nodes(pair: Pair, low: float, high: float, smallest: float, largest: float) -> list[_Node]:
+    """The nodes for an X with eigenvalues from ``low`` to ``high``."""
+    factors, is_close = pair.factors, low > -0.6
+    shifts, weights = trapezoid_rule(smallest, largest * math.sqrt(max(1.0, 1 + high)), is_close)
+    filters: list[Filter | None] = [Filter(factors.whiten_adjoint, factors.whiten)] if is_close else []
+    shifts = shifts[len(filters) :]
+    if factors.shifted_solver is None:
+        others = [filter_by_polynomial(factors, pair.B, t, is_close, smallest, largest) for t in shifts]
+        if None in others and pair.size <= LARGEST_FORMED:
+            factors = replace(factors, shifted_solver=dense_shifted_solver(pair.B))
+    if factors.shifted_solver is not None:
+        fits = len(shifts) * getattr(pair.B.matrix, "nbytes", 0) <= pair.workspace.bytes / 2
+        keep = not pair.B.is_factored or (fits and not getattr(pair.B.matrix, "_refactorizes_quickly", False))
+        others = [filter_by_solves(factors, t, is_close, keep) for t in shifts]
+    nodes: list[_Node] = []
+    for each, weight in zip(filters + others, weights, strict=True):
+        if each is None:
+            nodes[-1].skipped_weight += weight
+        else:
+            nodes.append(_Node(each, weight))
+    return nodes
+
+
+def _weight(node: _Node) -> float:
+    return node.weight + node.skipped_weight
+
+
+def _share_probes(nodes: Sequence[_Node], traces: Sequence[TraceOfG], probes: int) -> dict[int, int]:
+    """The number of probes for each node that matters, by its index."""
+    weights = np.array([_weight(node) for node in nodes])
+    values, errors, floors = weights * np.transpose([(each.value, each.error, each.floor) for each in traces])
+    if (values + errors).sum() <= 2 * floors.sum() or values.sum() == 0:
+        return {}
+    # The integrand is smooth, so neighbours steady each other's share.
+    shares = np.convolve(values / values.sum(), [0.15, 0.7, 0.15])[1:-1]
+    matter = np.flatnonzero(shares + errors / values.sum() > _NEGLIGIBLE_SHARE)
+    return {int(index): max(_PILOT_PROBES, round(shares[index] * probes)) for index in matter}
+
+
+def _sum(nodes: Sequence[_Node], traces: Sequence[TraceOfG]) -> tuple[float, float, float, float, float]:
+    """The integral, with its standard error, effective probes, quadrature error and rounding floor."""
+    weights = np.array([_weight(node) for node in nodes])
+    values, errors, floors = weights * np.transpose([(each.value, each.error, each.floor) for each in traces])
+    value, widths = float(values.sum()), np.array([len(each.samples) for each in traces])
+    stderr, probes = 0.0, float(widths.sum())
     if value > 0:
-        spreads = [np.std(node.weight * node.run.samples() / value, ddof=1) for node in nodes]
-        stderr = value * math.sqrt((np.square(spreads) / widths).sum())
+        deviations = [
+            np.std(w * each.samples / value, ddof=1) for w, each in zip(weights, traces, strict=True)
+        ]
+        stderr = value * math.sqrt((np.square(deviations) / widths).sum())
         # As many probes on one matrix would have the same variance in the worst case.
         probes = 1 / ((values / value) ** 2 / widths).sum()
-    error += SYSTEMATIC_ERROR * value
-    return trace_estimate(value, stderr, probes, pair.confidence, error, floor, converged)
+    return value, stderr, probes, float(errors.sum()), float(floors.sum())

@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
-import scipy.linalg
+import scipy.sparse
 import scipy.stats
 
+from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import psd_interval
-from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
+from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
 from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.estimators._quadrature import Quadrature
+from hodlrkit.estimators._quadrature import LEFT, RIGHT, Quadrature, lanczos_quadrature
+from hodlrkit.estimators._tasks import run_task
 
 
 def rotated(eigenvalues, seed=0, group=scipy.stats.ortho_group):
@@ -22,10 +24,13 @@ def dense_forms(matrix, f, probes):
 
 
 def run_lanczos(matrix, start, steps, **options):
-    run = BlockLanczos(start, **options)
-    for _ in range(steps):
-        advance_together([run], matrix.__matmul__)
+    run = BlockLanczos(start, LanczosPlan(steps, **options))
+    run_task(lanczos(run, steps), matrix.__matmul__)
     return run
+
+
+def forms_of(run, f):
+    return lanczos_quadrature(Quadrature(run), Integrand(f), scale=1)
 
 
 def probes(size, width, seed=1):
@@ -38,16 +43,17 @@ def probes(size, width, seed=1):
 def test_full_depth_is_exact(group, width, scale):
     matrix, start = scale * rotated(np.geomspace(1e-4, 1, 40), group=group), probes(40, width)
     run = run_lanczos(matrix, start, 60)
-    quadrature = Quadrature(run)
+    forms = forms_of(run, np.log)
     assert run.exhausted
-    assert quadrature.error(np.log) == 0
-    np.testing.assert_allclose(quadrature.gauss.per_probe(np.log), dense_forms(matrix, np.log, start), 1e-10)
+    assert forms.error == 0
+    np.testing.assert_allclose(forms.samples, dense_forms(matrix, np.log, start), 1e-10)
 
 
 def test_basis_stays_orthonormal_on_a_steep_spectrum():
     matrix = rotated(np.geomspace(1e-14, 1, 120))
-    run = run_lanczos(matrix, probes(120, 4), 20)
-    basis = run.combine(np.eye(len(run.tridiagonal())))
+    run, blocks = BlockLanczos(probes(120, 4), LanczosPlan(20)), []
+    run_task(lanczos(run, 20), lambda block: blocks.append(block) or matrix @ block)
+    basis = np.hstack(blocks)
     np.testing.assert_allclose(basis.T @ basis, np.eye(basis.shape[1]), rtol=0, atol=1e-12)
     np.testing.assert_allclose(basis.T @ matrix @ basis, run.tridiagonal(), rtol=0, atol=1e-13)
 
@@ -57,14 +63,16 @@ def test_a_low_rank_part_deflates(keep_basis):
     matrix, start = rotated(np.r_[5.0, 3.0, np.ones(58)]), probes(60, 6)
     run = run_lanczos(matrix, start, 2, keep_basis=keep_basis)
     assert [len(block) for block in run.diagonal_blocks] == [6, 2]
-    np.testing.assert_allclose(Quadrature(run).gauss.per_probe(np.log), dense_forms(matrix, np.log, start))
+    np.testing.assert_allclose(forms_of(run, np.log).samples, dense_forms(matrix, np.log, start))
 
 
 @pytest.mark.parametrize("steps", [1, 2, 4])
 def test_rules_have_their_degree(steps):
     matrix, start = rotated(np.linspace(0.1, 2, 50)), probes(50, 3)
     quadrature = Quadrature(run_lanczos(matrix, start, steps))
-    for rule, degree in ((quadrature.gauss, 2 * steps - 1), (quadrature.extended, 2 * steps)):
+    bordered = [quadrature.best(Integrand(np.log)), quadrature.radau(0.0), quadrature.radau(3.0)]
+    assert [bordered[1].nodes[0], bordered[2].nodes[-1]] == pytest.approx([0, 3])
+    for rule, degree in [(quadrature.gauss, 2 * steps - 1), *((rule, 2 * steps) for rule in bordered)]:
         for power in (degree, degree + 1):
             exact = np.diag(start.T @ np.linalg.matrix_power(matrix, power) @ start)
             assert np.allclose(rule.weights @ rule.nodes**power, exact, 1e-11, 0) == (power == degree)
@@ -73,7 +81,7 @@ def test_rules_have_their_degree(steps):
 def test_a_polynomial_shows_no_error_once_the_rules_are_exact():
     for seed in range(20):
         run = run_lanczos(np.diag(np.linspace(1, 2, 50)), probes(50, 2, seed), 2)
-        assert Quadrature(run).error(np.square) < 1e-13
+        assert forms_of(run, np.square).error < 1e-13
 
 
 @pytest.mark.parametrize("eigenvalues", [np.linspace(0.01, 1, 300), np.geomspace(1e-5, 1, 300)])
@@ -83,16 +91,25 @@ def test_error_estimate_is_not_below_the_error(eigenvalues, f, keep_basis):
     matrix, start = np.diag(eigenvalues), probes(300, 4)
     exact = dense_forms(matrix, f, start).mean()
     for steps in (3, 5, 10, 25):
-        quadrature = Quadrature(run_lanczos(matrix, start, steps, keep_basis=keep_basis))
-        assert abs(quadrature.best(f).mean(f) - exact) <= quadrature.error(f)
+        forms = forms_of(run_lanczos(matrix, start, steps, keep_basis=keep_basis), f)
+        assert abs(forms.samples.mean() - exact) <= forms.error
 
 
-def test_a_metric_stands_for_its_square_root_on_both_sides():
-    matrix, metric = rotated(np.linspace(-1, 2, 30)), rotated(np.geomspace(0.01, 1, 30), seed=2)
-    root, start = scipy.linalg.sqrtm(metric), probes(30, 3)
-    run = run_lanczos(matrix, start, 30, metric=metric.__matmul__)
-    exact = dense_forms(root @ matrix @ root, np.exp, np.linalg.qr(root @ start)[0]).mean()
-    assert Quadrature(run).gauss.mean(np.exp) == pytest.approx(exact, rel=1e-11)
+@pytest.mark.parametrize("width", [1, 4, 16])
+def test_the_logarithms_error_is_a_bound_and_the_reach_holds_the_spectrum(width):
+    rng = np.random.default_rng(width)
+    for seed in range(15):
+        bulk = np.geomspace(10 ** rng.uniform(-3, -0.01), 1, 400)
+        lone = np.r_[10 ** rng.uniform(-12, -3, rng.integers(3)), 10 ** rng.uniform(0, 0.5, rng.integers(2))]
+        eigenvalues = np.r_[bulk, lone]
+        start = probes(len(eigenvalues), width, seed)
+        exact = np.log(eigenvalues) @ np.square(start).mean(axis=1)
+        for steps in (1, 2, 4, 9):
+            quadrature = Quadrature(run_lanczos(scipy.sparse.diags_array(eigenvalues), start, steps))
+            forms = lanczos_quadrature(quadrature, Integrand(np.log), scale=1)
+            assert abs(forms.samples.mean() - exact) <= forms.error + forms.rounding
+            assert quadrature.reach(LEFT) <= eigenvalues.min() + 1e-14
+            assert quadrature.reach(RIGHT) >= eigenvalues.max() - 1e-14
 
 
 @pytest.mark.parametrize("distribution", ["gaussian", "rademacher"])

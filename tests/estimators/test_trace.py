@@ -8,7 +8,8 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from test_lanczos import rotated
 
 import hodlrkit as hk
-from hodlrkit.estimators._deflation import hutch_plus_plus, xnystrace, xtrace
+from hodlrkit.estimators._hutchpp import hutch_plus_plus
+from hodlrkit.estimators._xtrace import xnystrace, xtrace
 
 METHODS = ["bolt", "slq", "hutchinson", "hutch++", "xtrace", "xnystrace"]
 SKETCHES = METHODS[3:]

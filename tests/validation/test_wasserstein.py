@@ -7,7 +7,7 @@ from gaussian_pairs import compressed, covers, dense_w2, opaque, rbf, statistics
 from numpy.polynomial.polynomial import polyval
 
 import hodlrkit as hk
-from hodlrkit.validation import _wasserstein
+from hodlrkit.validation import _filters, _wasserstein
 
 
 @pytest.mark.parametrize("case", ["1e-10 of the trace", "one direction"])
@@ -21,12 +21,12 @@ def test_w2_meets_its_targets(case):
     assert abs(bias) < 0.1 and deviation < 0.2 and coverage >= 0.9
 
 
-@pytest.mark.parametrize("series", [_wasserstein._SHORT_SERIES, _wasserstein._LONG_SERIES])
+@pytest.mark.parametrize("series", [_filters.SHORT_SERIES, _filters.LONG_SERIES])
 def test_the_quadrature_is_within_its_stated_error_for_all_pairs_of_eigenvalues(series):
-    shifts = np.exp(_wasserstein._LOG_SPACING * np.arange(-15, 20))
+    shifts = np.exp(_wasserstein.LOG_SPACING * np.arange(-15, 20))
     values = np.geomspace(1, 1e4, 150)[:, None]
     filters = values / (values + shifts) ** 2 * polyval(values * shifts / (values + shifts) ** 2, series) ** 2
-    integrals = (filters * _wasserstein._LOG_SPACING * shifts) @ filters.T
+    integrals = (filters * _wasserstein.LOG_SPACING * shifts) @ filters.T
     assert np.abs(integrals * 2 * (values + values.T) / np.pi - 1).max() < _wasserstein.SYSTEMATIC_ERROR
 
 

@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit.estimators._lanczos import BlockLanczos, advance_together
+from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
+from hodlrkit.estimators._tasks import run_task, together
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 
@@ -29,13 +30,13 @@ def prior_draws(
 ) -> Array:
     """Turn standard normal columns into draws. ``effect`` says in deviations what a change to them does."""
     lengths = np.linalg.norm(normals, axis=0)
-    runs = [BlockLanczos(column[:, None], keep_basis=False) for column in (normals / lengths).T]
+    runs = [BlockLanczos(column[:, None], LanczosPlan(keep_basis=False)) for column in (normals / lengths).T]
     bases: list[list[Array]] = [[] for _ in runs]
     draws, change = None, np.inf
     for step in range(1, _CHECKED_STEPS[-1] + 1):
         for run, basis in zip(runs, bases, strict=True):
             basis.append(run.block)
-        advance_together(runs, lambda block: W.solve(multiply(W.T.solve(block))))
+        run_task(together([lanczos(run, step) for run in runs]), lambda x: W.solve(multiply(W.T.solve(x))))
         if step in _CHECKED_STEPS:
             roots = [np.hstack(basis) @ _root_column(run) for run, basis in zip(runs, bases, strict=True)]
             before, draws = draws, W @ (np.column_stack(roots) * lengths)

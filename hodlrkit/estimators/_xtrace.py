@@ -1,36 +1,30 @@
-"""Hutch++, XTrace and XNysTrace for a matrix F that is given by its products.
+"""XTrace and XNysTrace: Hutch++ in which every probe serves both the sketch and the estimator.
 
-The probes may be coordinates in any subspace that holds them and their products, so each function is told
-the true ``size``. It returns samples, and the covariance between two of them. XTrace and XNysTrace are by
-Epperly, Tropp and Webber, and Hutch++ is by Meyer, Musco, Musco and Woodruff.
+Each probe samples what the sketch from all the others leaves of the matrix F. Cost: two products a probe for
+XTrace and one for XNysTrace, and O(n m²) besides for m probes.
+
+Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation" (2024).
 """
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 
+from hodlrkit.operators._factored import LinearMap
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
-
-Multiply: TypeAlias = Callable[[Array], Array]
 
 # Each sample is paired with this many others to estimate their covariance.
 _PARTNERS = 4
 
 
-def hutch_plus_plus(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
-    """Half of the probes find the dominant subspace, and the others sample what it leaves."""
-    sketch, tests = np.hsplit(probes, 2)
-    basis = np.linalg.qr(multiply(sketch))[0]
-    block = np.hstack([basis, tests - basis @ (basis.conj().T @ tests)])
-    exact, sampled = np.split(_dots(block, multiply(block)).real, 2)
-    return exact.sum() + sampled, 0.0
+def xtrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
+    """Return samples of tr F, and the covariance between two of them as a multiple of their variance.
 
-
-def xtrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
-    """Each probe samples what the sketch from all the others leaves."""
+    The probes may be coordinates in a subspace that holds them and their products; ``size`` is F's true
+    size. With ``rescale``, the part of each probe outside the sketch is scaled to its expected length.
+    """
     count, sketch = probes.shape[1], multiply(probes)
     basis, triangle = np.linalg.qr(sketch)
     images = multiply(basis)
@@ -42,6 +36,7 @@ def xtrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tuple
     own, lengths = _dots(outside, outside_images), _dots(outside, outside).real
 
     def estimates(dropped: list[Array]) -> Array:
+        """The samples when, for each probe, these directions leave the basis."""
         returned = sum((direction * _dots(direction, inside) for direction in dropped), 0 * inside)
         forms = own + _dots(from_basis, returned) + _dots(returned, to_basis + core @ returned)
         if rescale:
@@ -51,7 +46,7 @@ def xtrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tuple
     return _leave_out(estimates, _duals(triangle))
 
 
-def xnystrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
+def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
     """As XTrace with a Nyström approximation, which takes half the products but a semidefinite F."""
     count, sketch = probes.shape[1], multiply(probes)
     scale = np.abs(sketch).max()
@@ -86,6 +81,7 @@ def xnystrace(multiply: Multiply, probes: Array, size: int, rescale: bool) -> tu
 def _leave_out(estimates: Callable[..., Array], *duals: Array) -> tuple[Array, float]:
     """The leave-one-out samples, and the covariance between two of them as a multiple of their scatter.
 
+    Column i of a dual is the direction that leaves the basis when probe i leaves the sketch.
     The samples share their sketches, so scatter alone understates the error. The covariance of samples i and
     j is the mean product of how each changes when the other's probe leaves the sketch too.
     """

@@ -12,21 +12,21 @@ import numpy as np
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import Spread
 from hodlrkit.estimators._probes import child_generators
+from hodlrkit.estimators._quadrature import Forms
 from hodlrkit.support._checks import Array, as_positive
 from hodlrkit.support._cluster import Cluster, require_client
 from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks
 
-# The quadrature's error is a bias, so it gets only these shares of the standard error and of rtol.
+# The quadrature's error is a bias, so it may take only these shares of the standard error and of rtol.
 _SHARE_OF_STDERR = 0.3
 _SHARE_OF_RTOL = 0.25
-# Without rtol, no more is asked of the quadrature than this, relative to the sum of |f|.
-_ENOUGH = 1e-7
-# From this many steps on, each further digit is dear, and less is asked.
-_MANY_STEPS, _ENOUGH_LATE = 32, 1e-4
-_TRUSTED_STEPS = 7
-# A variance from fewer samples is too uncertain to stop on.
+# Without rtol, the quadrature's error need not be below this share of tr |f(A)|.
+_SMALLEST_ERROR = 1e-7
+# A run this long converges slowly, so a larger error is accepted. It still goes into the interval.
+_LONG_RUN, _SMALLEST_ERROR_OF_LONG_RUN = 32, 1e-4
+#: A variance from fewer samples is too uncertain to stop on.
 FIRST_SAMPLES = 32
 
 
@@ -38,14 +38,22 @@ class Batch(NamedTuple):
     matvecs: int
     rounding: float = 0.0
     quadrature_error: float = 0.0
-    #: Whether the quadrature met its goal before the steps ran out.
-    settled: bool = True
-    #: Whatever else its sampler needs in order to pool batches.
-    detail: Any = None
+    #: Whether the quadrature met its target before the steps ran out.
+    resolved: bool = True
+    forms: Sequence[Forms] = ()
+    #: The covariance of two samples, as a multiple of their variance.
+    covariance: float = 0.0
+
+    @classmethod
+    def of(cls, forms: Sequence[Forms], matvecs: int) -> "Batch":
+        widths = [len(each.weights) for each in forms]
+        rounding, error = np.average([(each.rounding, each.error) for each in forms], 0, widths)
+        samples = np.concatenate([each.samples for each in forms])
+        return cls(samples, matvecs, rounding, error, all(each.resolved for each in forms), forms)
 
 
 @dataclass(frozen=True)
-class Goal:
+class QuadratureTarget:
     """How accurate the quadrature of a batch must be. It does not depend on batches that run beside it."""
 
     batches: int
@@ -55,17 +63,17 @@ class Goal:
     #: The estimate from earlier rounds, with the offset.
     reference: float | None = None
 
-    def is_met(self, batch: Batch, steps: int, value: float, stderr: float, magnitude: float) -> bool:
-        """For a batch with this value and standard error, whose terms add up to ``magnitude`` unsigned."""
-        noise = _SHARE_OF_STDERR * stderr / math.sqrt(self.batches) if math.isfinite(stderr) else 0.0
+    def is_met(self, batch: Batch, value: float, stderr: float) -> bool:
+        """Whether a batch with this value and standard error needs no more Lanczos steps."""
+        sampling = _SHARE_OF_STDERR * stderr / math.sqrt(self.batches) if math.isfinite(stderr) else 0.0
         if self.rtol is None:
-            enough = (_ENOUGH if steps < _MANY_STEPS else _ENOUGH_LATE) * magnitude
+            is_long = max(each.steps for each in batch.forms) >= _LONG_RUN
+            magnitude = sum(each.magnitude for each in batch.forms) / len(batch.forms)
+            enough = (_SMALLEST_ERROR_OF_LONG_RUN if is_long else _SMALLEST_ERROR) * magnitude
         else:
             total = self.offset + value if self.reference is None else self.reference
             enough = _SHARE_OF_RTOL * self.rtol * abs(total)
-        # A few eigenvalues near a singularity of f barely show in the first steps, so those must do better.
-        caution = 2.0 ** max(0, _TRUSTED_STEPS - steps)
-        return batch.quadrature_error <= max(batch.rounding, max(noise, enough) / caution)
+        return batch.quadrature_error <= max(batch.rounding, sampling, enough)
 
 
 class Sampler(Protocol):
@@ -75,7 +83,9 @@ class Sampler(Protocol):
     def threaded(self) -> bool:
         """Whether several threads may, and should, draw at once."""
 
-    def draw(self, rng: np.random.Generator, goal: Goal, report: Reporter | None = None) -> Batch: ...
+    def draw(
+        self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
+    ) -> Batch: ...
 
     def pool(self, batches: Sequence[Batch], confidence: float) -> tuple[float, Spread]:
         """The estimate from all the batches, and its sampling error."""
@@ -92,33 +102,42 @@ class Driver:
             require_client(client)
 
     def run(
-        self, sampler: Sampler, rng: np.random.Generator, budget: int, first: int, offset: float = 0.0
+        self,
+        sampler: Sampler,
+        rng: np.random.Generator,
+        budget: int,
+        first: int,
+        offset: float = 0.0,
+        known_error: float = 0.0,
     ) -> Estimate:
-        """Draw ``budget`` batches; with rtol, ``first`` of them and then as many as it takes."""
+        """Draw ``budget`` batches; with rtol, ``first`` of them and then as many as it takes.
+
+        ``offset`` is added to their mean, and ``known_error`` to each side of the interval.
+        """
         cluster = None if self._client is None else Cluster(self._client, sampler.draw)
-        goal = Goal(budget, self.rtol, offset)
+        target = QuadratureTarget(budget, self.rtol, offset)
         batches: list[Batch] = []
         wanted = budget if self.rtol is None else min(first, budget)
         while True:
-            self._draw(sampler, cluster, child_generators(rng, wanted - len(batches)), goal, batches)
+            self._draw(sampler, cluster, child_generators(rng, wanted - len(batches)), target, batches)
             value, spread = sampler.pool(batches, self._confidence)
             value += offset
             quadrature = float(np.mean([batch.quadrature_error for batch in batches]))
-            bias = quadrature + float(np.mean([batch.rounding for batch in batches]))
-            settled, reach = all(batch.settled for batch in batches), max(spread.below, spread.above)
+            bias = known_error + quadrature + float(np.mean([batch.rounding for batch in batches]))
+            resolved, reach = all(batch.resolved for batch in batches), max(spread.below, spread.above)
             if self.rtol is None:
-                converged = settled or quadrature <= spread.stderr < math.inf
+                converged = resolved or quadrature <= spread.stderr < math.inf
                 break
             room = self.rtol * abs(value) - bias
             # Nothing is left to improve on a value that is exact but for rounding, even if it is 0.
             converged = reach <= room or (value == 0 and reach + quadrature == 0)
-            if converged or wanted == budget or (room <= 0 and not settled) or reach == 0:
+            if converged or wanted == budget or (room <= 0 and not resolved) or reach == 0:
                 break
             growth = 1.1 * (reach / room) ** 2 if 2 * room > reach else 4
             wanted = min(budget, math.ceil(wanted * growth))
-            goal = replace(goal, reference=value)
+            target = replace(target, reference=value)
         if not converged:
-            warn(self._shortfall(value, reach, quadrature, bias - quadrature, settled, len(batches)))
+            warn(self._shortfall(value, reach, quadrature, bias - quadrature, resolved, len(batches)))
         low, high = value - spread.below - bias, value + spread.above + bias
         return Estimate(value, spread.stderr, low, high, sum(batch.matvecs for batch in batches), converged)
 
@@ -127,7 +146,7 @@ class Driver:
         sampler: Sampler,
         cluster: Cluster | None,
         generators: list[np.random.Generator],
-        goal: Goal,
+        target: QuadratureTarget,
         batches: list[Batch],
     ) -> None:
         lock, done = threading.Lock(), len(batches)
@@ -136,28 +155,28 @@ class Driver:
             nonlocal done
             with lock:
                 done += 1
-                self._report(self._unit, done, goal.batches)
+                self._report(self._unit, done, target.batches)
             return batch
 
         if cluster is not None:
-            batches += map(counted, cluster.map(generators, goal))
+            batches += map(counted, cluster.map(generators, target))
         elif sampler.threaded and len(generators) > 1:
-            batches += run_tasks(lambda rng: counted(sampler.draw(rng, goal)), generators)
+            batches += run_tasks(lambda rng: counted(sampler.draw(rng, target)), generators)
         else:
             # A lone batch has only its steps to show.
             report = self._report if len(generators) == 1 else None
             batches += map(
-                counted, map(functools.partial(sampler.draw, goal=goal, report=report), generators)
+                counted, map(functools.partial(sampler.draw, target=target, report=report), generators)
             )
 
     def _shortfall(
-        self, value: float, reach: float, quadrature: float, rounding: float, settled: bool, count: int
+        self, value: float, reach: float, quadrature: float, rounding: float, resolved: bool, count: int
     ) -> str:
         allowed = 0.0 if self.rtol is None else self.rtol * abs(value)
         start = (
             "The estimate has not converged" if self.rtol is None else f"rtol={self.rtol:g} was not reached"
         )
-        if self.rtol is None or (not settled and 2 * quadrature >= min(allowed, reach)):
+        if self.rtol is None or (not resolved and 2 * quadrature >= min(allowed, reach)):
             return (
                 f"{start}: when the Lanczos steps ran out, the quadrature's error was still about "
                 f"{quadrature:.2g} in {value:.6g}. Raise steps, or give logdet a preconditioner."

@@ -1,0 +1,263 @@
+"""The trace of a function of a matrix, from its principal subblocks."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, QuadratureTarget
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._integrand import Integrand, is_zero
+from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
+from hodlrkit.estimators._lanczos import LanczosPlan, lanczos_bytes
+from hodlrkit.estimators._principal import PrincipalSubblocks
+from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
+from hodlrkit.estimators._quadrature import Forms
+from hodlrkit.estimators._subblock_slq import (
+    diagonal_of_function,
+    localized_diagonal,
+    random_subset,
+    subblock_slq,
+)
+from hodlrkit.estimators._tasks import run_task
+from hodlrkit.estimators._trace import as_choice
+from hodlrkit.operators._factored import as_operator
+from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Progress, Reporter, logger
+
+FORMS = ("subblocks_of_f", "f_of_subblocks")
+
+_SLOW_TO_TILE = 10_000
+# A sparse matrix is localized around this many indices at a time, since far ones share no neighbours.
+_LOCAL_WIDTH = 8
+
+
+def subblock_trace(
+    A: Any,
+    f: Callable[[Array], Any] | None = None,
+    *,
+    subblock_size: int,
+    subblocks: int,
+    form: str = "subblocks_of_f",
+    min_diagonal: float | None = None,
+    steps: int | None = None,
+    rtol: float | None = None,
+    confidence: float = 0.95,
+    size: int | None = None,
+    max_bytes: float | None = None,
+    progress: Progress = None,
+    client: Any = None,
+    rng: Seed = None,
+) -> Estimate:
+    """Estimate tr f(A) from random sets S of indices.
+
+    The interval comes from the scatter of what was sampled, so it cannot allow for a few rows that differ
+    greatly from all those seen.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, LinearOperator or function
+        A function maps a sorted array of indices S to the subblock A[S, S], and needs ``size``.
+    f : function, optional
+        By default the identity, for which both forms agree and read only the subblocks.
+    subblock_size : int
+        The number s of indices in a subblock. From the size of A on, the result is exact.
+    subblocks : int
+        The number of independent subblocks. With ``rtol`` it is a limit.
+    form : {"subblocks_of_f", "f_of_subblocks"}
+        "subblocks_of_f" averages (n/s)·tr f(A)[S, S], which is unbiased. It multiplies by all of A, or for a
+        sparse A by the part near S. "f_of_subblocks" averages (n/s)·tr f(A[S, S]) and reads nothing else,
+        but its mean is not tr f(A): it is a lower bound for a convex f and an upper bound for a concave one,
+        and its interval is for that bound.
+    min_diagonal : float, optional
+        Leave out every index whose diagonal entry is at most this. The number of the others, the effective
+        dimension, takes the place of n.
+    steps : int, optional
+        The Lanczos steps of "subblocks_of_f". For a sparse A it is also the radius of the neighbourhood
+        of S that is read. The result is exact for polynomials up to twice this degree.
+    rtol : float, optional
+        Draw subblocks until the whole interval is within this relative distance of the value.
+    confidence : float
+        The level of the interval.
+    size : int, optional
+        The number of rows, if A is a function.
+    max_bytes : float, optional
+        Refuse to use more working memory than this, by default than is available.
+    progress : bool or function of (stage, done, total), optional
+        True shows the subblocks as they are done. A function is called with them.
+    client : distributed.Client, optional
+        Run the subblocks on this Dask cluster. The answer for a seed stays the same.
+    rng : None, int or numpy.random.Generator
+        The seed or source of the index sets.
+
+    Returns
+    -------
+    Estimate
+        ``matvecs`` counts products with A or with a neighbourhood in it. Reading entries takes none.
+
+    References
+    ----------
+    Lemma 3.1, Algorithm 3.1 and Theorem 3.2 in Yeon, Ghosal and Anitescu, "BOLT: Block-Orthonormal Lanczos
+    for Trace Estimation of Matrix Functions".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> def subblock(indices):
+    ...     return np.exp(-np.abs(indices[:, None] - indices))
+    >>> hk.subblock_trace(subblock, size=10**9, subblock_size=8, subblocks=4, rng=0).value
+    1000000000.0
+    """
+    width, budget = as_count(subblock_size, "subblock_size"), as_count(subblocks, "subblocks")
+    steps = None if steps is None else as_count(steps, "steps")
+    driver, generator = Driver("subblocks", rtol, confidence, progress, client), as_rng(rng)
+    form, matrix = as_choice(form, "form", FORMS), PrincipalSubblocks(as_operator(A, "A"), size, width)
+    active = None if min_diagonal is None else _active_indices(matrix, min_diagonal)
+    dimension = matrix.size if active is None else len(active)
+    if width >= dimension:
+        width, budget = dimension, 1
+    by_lanczos = form == "subblocks_of_f" and f is not None and width < dimension
+    plan = LanczosPlan.from_arguments(
+        steps, driver.rtol, _LOCAL_WIDTH if matrix.is_sparse else width, max_bytes
+    )
+
+    if not by_lanczos:
+        needed = 32.0 * width * (matrix.size if matrix.needs_products else width)
+    else:
+        needed = 0 if matrix.is_sparse else lanczos_bytes(matrix.size, width, steps or 2)
+    require_memory(
+        needed, f"A subblock of {width:,} rows", "Lower subblock_size, or raise max_bytes.", max_bytes
+    )
+
+    if not by_lanczos:
+        integrand = Integrand(f, "A" if width == matrix.size else "A subblock")
+        first = math.ceil(FIRST_SAMPLES / width) if f is None else FIRST_SAMPLES // 2
+        return driver.run(
+            _FunctionOfSubblocks(matrix, integrand, width, active, plan), generator, budget, first
+        )
+
+    integrand = Integrand(f, "A", eigenvalue_bounds(matrix.operator.source))
+    sampler = _SubblocksOfFunction(matrix, integrand, width, active, plan)
+    if matrix.is_function and matrix.size > _SLOW_TO_TILE:
+        warn(
+            f'form="subblocks_of_f" reads all {matrix.size:,}² entries of A at every Lanczos step. Pass a '
+            'sparse matrix, or form="f_of_subblocks" for a bound from the subblocks alone.',
+            PerformanceWarning,
+        )
+    # Products with unit vectors show too little of A to check its symmetry on the way.
+    checked = check_symmetry(matrix.operator)
+    estimate = driver.run(sampler, generator, budget, math.ceil(FIRST_SAMPLES / width))
+    return replace(estimate, matvecs=estimate.matvecs + checked)
+
+
+@dataclass(frozen=True)
+class _SubblockSampler:
+    matrix: PrincipalSubblocks
+    f: Integrand
+    width: int
+    #: The indices that count, if not all do.
+    active: Array | None
+    plan: LanczosPlan
+
+    threaded = False
+
+    @property
+    def dimension(self) -> int:
+        return self.matrix.size if self.active is None else len(self.active)
+
+    @property
+    def population(self) -> Array | int:
+        return self.matrix.size if self.active is None else self.active
+
+    def pool(self, batches: Sequence[Batch], confidence: float) -> tuple[float, Spread]:
+        samples = np.concatenate([batch.samples for batch in batches])
+        if self.width == self.dimension:
+            return float(samples.mean()), EXACT
+        # The diagonal entries of one subblock are drawn without replacement.
+        fraction = self.width / self.dimension if len(samples) > len(batches) else 0.0
+        return float(samples.mean()), sample_spread(samples, confidence, fraction)
+
+
+class _FunctionOfSubblocks(_SubblockSampler):
+    """Samples tr f(A[S, S]). Without f, each diagonal entry is a sample of its own."""
+
+    def draw(
+        self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
+    ) -> Batch:
+        multiply = CountedProducts(self.matrix.operator, check_symmetry=False)
+        if not self.f.is_identity:
+            task = subblock_slq(self.matrix.read, self._trace_of, self.population, self.width, 1, rng)
+            samples, rounding = run_task(task, multiply)
+            return Batch(samples, multiply.matvecs, rounding)
+        (block,) = run_task(self.matrix.read([random_subset(rng, self.population, self.width)]), multiply)
+        if np.iscomplexobj(block):
+            _require_hermitian(block)
+        samples = self.dimension * block.diagonal().real
+        return Batch(samples, multiply.matvecs, self.f.rounding(samples).mean())
+
+    def _trace_of(self, indices: Array, block: Array) -> tuple[float, float]:
+        _require_hermitian(block)
+        nodes = np.linalg.eigvalsh(block)
+        return self.f.checked(nodes, _singular_remedy(block, nodes)).sum(), self.f.rounding(nodes).sum()
+
+
+class _SubblocksOfFunction(_SubblockSampler):
+    """Samples the diagonal of f(A) on S."""
+
+    def draw(
+        self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
+    ) -> Batch:
+        matrix, indices = self.matrix, random_subset(rng, self.population, self.width)
+        groups = math.ceil(self.width / _LOCAL_WIDTH) if matrix.is_sparse else 1
+        target = replace(target, batches=target.batches * groups)
+
+        def is_accurate(forms: Forms) -> bool:
+            batch = Batch.of([forms], 0)
+            value, spread = self.pool([batch], 0.95)
+            return target.is_met(batch, value, spread.stderr)
+
+        if matrix.is_sparse:
+            parts: list[Forms] = []
+            matvecs = 0
+            for group in np.array_split(rng.permutation(indices), groups):
+                arguments = self.f, group, self.dimension, self.plan, is_accurate
+                expected_steps = parts[-1].steps if parts else 2
+                part, spent = localized_diagonal(
+                    matrix.operator.source, self.active, *arguments, expected_steps
+                )
+                parts, matvecs = [*parts, part], matvecs + spent
+            return Batch.of(parts, matvecs)._replace(forms=())
+
+        multiply = CountedProducts(matrix.operator, False, report, self.plan.most_steps)
+        is_active = True if self.active is None else np.isin(np.arange(matrix.size), self.active)[:, None]
+        task = diagonal_of_function(self.f, matrix.size, indices, self.dimension, self.plan, is_accurate)
+        forms = run_task(task, lambda block: is_active * multiply(block))
+        return Batch.of([forms], multiply.matvecs)._replace(forms=())
+
+
+def _require_hermitian(block: Array) -> None:
+    if np.abs(block - block.conj().T).max() > 1e-6 * np.abs(block).max():
+        raise ValueError(f"A is not symmetric: a subblock differs from its adjoint. {SYMMETRY_REMEDY}")
+
+
+def _singular_remedy(block: Array, nodes: Array) -> str:
+    if is_zero(block.diagonal()).any():
+        return "A has zeros on its diagonal. Pass min_diagonal to leave their rows out."
+    rank = np.count_nonzero(~is_zero(nodes))
+    return f"It has rank {rank}, so subblock_size must be at most {rank}." if rank < len(nodes) else ""
+
+
+def _active_indices(matrix: PrincipalSubblocks, min_diagonal: Any) -> Array:
+    threshold = as_numbers(min_diagonal, "min_diagonal")
+    if threshold.ndim:
+        raise TypeError(f"min_diagonal must be a number, not {min_diagonal!r}.")
+    active = np.flatnonzero(matrix.diagonal() > threshold)
+    if len(active) == 0:
+        raise ValueError(f"No diagonal entry of A is above min_diagonal={min_diagonal}. Lower it.")
+    logger.info("The effective dimension is %d of %d", len(active), matrix.size)
+    return active
