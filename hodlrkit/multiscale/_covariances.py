@@ -13,11 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
-from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._skeletons import Sources
-from hodlrkit.multiscale._tasks import Runner, runs_of
+from hodlrkit.multiscale._tasks import run_here, runs_of
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
-from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 
 # The kernel is evaluated between one box and about this many points of others, which stays in the cache.
@@ -89,34 +87,34 @@ class PairBlocks:
         return blocks
 
 
-def leaf_covariance(A: KernelMatrix, basis: Basis, sources: Sources) -> LevelCovariance:
-    noise = sources.weights.mT @ (A._nugget[sources.points][..., None] * sources.weights)
-    return LevelCovariance(np.empty((0, basis.tree.width, basis.tree.width)), noise)
+def leaf_covariance(nugget: Array, sources: Sources) -> LevelCovariance:
+    noise = sources.weights.mT @ (nugget[sources.points][..., None] * sources.weights)
+    return LevelCovariance(np.empty((0, *noise.shape[1:])), noise)
 
 
 def parent_covariance(
-    A: KernelMatrix,
+    evaluator: Evaluator,
+    coordinates: Array,
     children: BoxLevel,
     covariance: LevelCovariance,
     near: Array,
     rotations: Array,
-    run: Runner,
 ) -> LevelCovariance:
     """The covariance of the level above ``children``, which has these near pairs and rotations."""
     coarse = rotations.shape[1] // 2
     halves = rotations.reshape(-1, coarse, 2 * coarse)
     noise = halves.mT @ covariance.noise[:, :coarse, :coarse] @ halves
     blocks = np.empty((len(near), 2 * coarse, 2 * coarse))
-    if isinstance(A._evaluator, CompiledKernel) and A._evaluator.is_zero:
+    if evaluator.is_zero:
         return LevelCovariance(np.broadcast_to(0.0, blocks.shape), noise[::2] + noise[1::2])
 
     def prepare(part: slice) -> tuple[PairBlocks, Evaluator, Array, Array]:
-        pairs = PairBlocks(children, A._coordinates, children_of_pairs(near[part]).reshape(-1, 2), coarse)
-        return pairs, A._evaluator, pairs.known(covariance), rotations[near[part]]
+        pairs = PairBlocks(children, coordinates, children_of_pairs(near[part]).reshape(-1, 2), coarse)
+        return pairs, evaluator, pairs.known(covariance), rotations[near[part]]
 
     step = max(1, min(_NEAR_PAIRS_PER_TASK, 2**24 // children.sources.points.shape[1] ** 2 // 4))
     parts = [slice(start, start + step) for start in range(0, len(near), step)]
-    run(prepare, _merge_children, parts, blocks.__setitem__)
+    run_here(prepare, _merge_children, parts, blocks.__setitem__)
     return LevelCovariance(blocks, noise[::2] + noise[1::2])
 
 

@@ -18,7 +18,6 @@ from hodlrkit.geometry._tree import Tree, build_tree
 from hodlrkit.multiscale._basis import Basis, joined, moment_rotations
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.multiscale._skeletons import Sources, skeletonize
-from hodlrkit.multiscale._tasks import Runner, run_here
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
@@ -60,17 +59,9 @@ class Hierarchy:
     boxes: Boxes
     levels: list[BoxLevel]
 
-    def covariances(self, A: KernelMatrix, run: Runner) -> list[LevelCovariance]:
-        """Of each level, root first."""
-        levels, covariances = self.levels, [leaf_covariance(A, self.basis, self.levels[-1].sources)]
-        for level in reversed(range(len(levels) - 1)):
-            near, rotations = levels[level].near, self.basis.rotations[level]
-            covariances.append(parent_covariance(A, levels[level + 1], covariances[-1], near, rotations, run))
-        return covariances[::-1]
-
 
 def build_hierarchy(
-    A: KernelMatrix, tolerance: float, rng: np.random.Generator, run: Runner = run_here
+    A: KernelMatrix, tolerance: float, rng: np.random.Generator
 ) -> tuple[Hierarchy, list[LevelCovariance]]:
     """Return it with A's covariances. Interpolation may cost about ``tolerance`` nats on each level."""
     positions = np.ascontiguousarray(A._positions())
@@ -91,9 +82,11 @@ def build_hierarchy(
         sources = Sources(sources.points, sources.weights @ rotations)
         near, far = pairs[level] if level < inexact_levels else (_NO_PAIRS, _NO_PAIRS)
         if levels:
-            covariance = parent_covariance(A, levels[0], covariances[0], near, rotations, run)
+            covariance = parent_covariance(
+                A._evaluator, A._coordinates, levels[0], covariances[0], near, rotations
+            )
         else:
-            covariance = leaf_covariance(A, basis, sources)
+            covariance = leaf_covariance(A._nugget, sources)
         if len(far):
             test = _InterpolationTest(A, positions, BoxLevel(sources, near), covariance, far, boxes, rng)
             count = test.smallest_skeleton(count, dimension, tolerance)

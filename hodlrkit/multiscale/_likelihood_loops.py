@@ -10,9 +10,9 @@ import math
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.compiled._rows import LEFT, LOWER, NON_UNIT, PLAIN, TRANSPOSE, gemm, trsm
-from hodlrkit.multiscale._conditionals import TileLayout
 from hodlrkit.multiscale._conditionals_loops import assemble, factorize_group, square_from
-from hodlrkit.multiscale._likelihood import LikelihoodSums
+from hodlrkit.multiscale._likelihood_sums import LikelihoodSums
+from hodlrkit.multiscale._pattern import TileLayout
 from hodlrkit.support._checks import Array
 
 symm = fortran("blas", "dsymm", "zsymm")

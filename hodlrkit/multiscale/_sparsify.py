@@ -10,7 +10,6 @@ from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import Problem, choose_patterns, least_reachable
 from hodlrkit.multiscale._search import Stalled, within_budget
-from hodlrkit.multiscale._tasks import runner
 from hodlrkit.operators._checked import require_symmetric
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Seed, as_positive, as_rng
@@ -107,11 +106,11 @@ def factor_and_plan(
     return _with_enough_interpolation(build, A, budget)
 
 
-def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator, client: Any = None) -> Plan:
+def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Plan:
     """A plan for ``likelihood_sums`` whose KL a sample puts within the budget. No factor is stored."""
 
     def plan(tolerance: float) -> Plan:
-        problem = Problem(A, *build_hierarchy(A, tolerance, rng, runner(client)), max_kl, np.inf)
+        problem = Problem(A, *build_hierarchy(A, tolerance, rng), max_kl, np.inf)
         return Plan(problem.hierarchy, *choose_patterns(problem, rng, as_reporter(None)))
 
     _require_real_covariance(A)

@@ -38,7 +38,7 @@ class MultiscaleAdapter:
 
     def held_at(self, model: Model, max_kl: float) -> "MultiscaleAdapter":
         """An adapter that keeps the plan that this model needs for this budget."""
-        return replace(self, plan=choose_plan(model.matrix(), max_kl, np.random.default_rng(0), self.client))
+        return replace(self, plan=choose_plan(model.matrix(), max_kl, np.random.default_rng(0)))
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
         return Sums(
@@ -83,7 +83,7 @@ class MultiscaleAdapter:
         if self.plan is not None:
             return self.plan
         if self.fitted is None or not _is_near(model, self.fitted):
-            return choose_plan(model.matrix(), self.max_kl, np.random.default_rng(0), self.client)
+            return choose_plan(model.matrix(), self.max_kl, np.random.default_rng(0))
         if "plan" not in self.cache:
             # A pickle drops the plan. The same seed finds it again.
             self._factor(self.fitted)
