@@ -26,3 +26,20 @@ def threads(monkeypatch):
     with _threads.forced_threads(4):
         yield
     assert offers, "The test asked for threads, but all its work ran on one."
+
+
+@pytest.fixture(scope="session")
+def _session_client():
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # The scheduler serves a health page even without a dashboard, and its usual port may be taken.
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def client(_session_client):
+    """A Dask client with two worker processes on loopback, also after an earlier test has ended one."""
+    _session_client.wait_for_workers(2, timeout=120)
+    return _session_client

@@ -1,7 +1,7 @@
 """Nothing released may break. The fixtures were recorded from the release by fixtures/record_release.py."""
 
-import functools
 import json
+import operator
 import pickle
 import subprocess
 import sys
@@ -26,10 +26,16 @@ NEW_POINTS = np.linspace(-0.1, 1.1, 7)[:, None]
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_every_released_call_still_binds_the_same_way(name):
-    value, released = functools.reduce(getattr, name.split("."), hk), SIGNATURES[name]
-    if released is None:
+    owner, _, member = name.rpartition(".")
+    if (released := SIGNATURES[name]) is None:
+        # An attribute may exist only on an instance.
+        instance = {"GaussianProcessRegressor": "regressor"}.get(owner, owner)
+        if instance in PICKLES:
+            assert hasattr(pickle.loads(PICKLES[instance]), member)
+        else:
+            assert operator.attrgetter(name)(hk) is not None
         return
-    current = parameters(value)
+    current = parameters(operator.attrgetter(name)(hk))
     positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert current[: len(positional)] == positional
     assert [each for each in released if each not in current] == []

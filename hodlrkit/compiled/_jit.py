@@ -5,6 +5,7 @@ array may have any row stride, but the entries of a row must be adjacent unless 
 """
 
 import functools
+import gc
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -98,7 +99,14 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
     named.__qualname__ = f"{function.__name__}_{stamp(function, _ENTRY_OPTIONS, signature)}"
     dispatcher = numba.njit(**_ENTRY_OPTIONS)(named)
     dispatcher._cache = cache_for(named)
-    dispatcher.compile(signature)
+    # Compiling makes millions of objects, and looking for garbage among them takes a tenth of its time.
+    was_collecting = gc.isenabled()
+    try:
+        gc.disable()
+        dispatcher.compile(signature)
+    finally:
+        if was_collecting:
+            gc.enable()
     dispatcher.disable_compile()
     return dispatcher
 

@@ -2,6 +2,7 @@
 
 import collections
 import compileall
+import gc
 import importlib
 import io
 import os
@@ -156,6 +157,18 @@ def test_a_float_is_not_cut_to_the_integer_of_an_earlier_call(load):
     same = load().same
     assert [same(True), same(2), same(2.5)] == [True, 2, 2.5]
     assert compilations(lambda: same(np.int32(3))) == (3, 0)
+
+
+@pytest.mark.parametrize("is_on", [False, True])
+def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(load, is_on):
+    entry = load()
+    try:
+        gc.enable() if is_on else gc.disable()
+        with pytest.raises(numba.TypingError):
+            entry.total(1.0, 1.0)
+        assert gc.isenabled() == is_on
+    finally:
+        gc.enable()
 
 
 def test_an_install_without_sources_compiles_and_caches(load):

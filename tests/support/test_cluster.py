@@ -19,16 +19,6 @@ POINTS = np.random.default_rng(0).random((1000, 2))
 VECTORS = np.random.default_rng(1).standard_normal((1000, 3))
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    # The scheduler serves a health page even without a dashboard, and its usual port may be taken.
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        yield client
-
-
 def assert_same(remote, local):
     np.testing.assert_allclose(
         [remote.value, remote.low, remote.high], [local.value, local.low, local.high], 1e-12
