@@ -17,7 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
 from hodlrkit.compiled._cache import cache_for
-from hodlrkit.compiled._pipeline import HelperCompiler
+from hodlrkit.compiled._pipeline import EntryCompiler, HelperCompiler
 from hodlrkit.compiled._stamp import stamp
 
 NO_ALLOCATION: Any = {"_nrt": False}
@@ -60,7 +60,7 @@ def if_real(for_real: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]
     return decorate
 
 
-_ENTRY_OPTIONS = {**_OPTIONS, "nogil": True, "fastmath": {"contract"}}
+_ENTRY_OPTIONS = {**_OPTIONS, "nogil": True, "fastmath": {"contract"}, "pipeline_class": EntryCompiler}
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
