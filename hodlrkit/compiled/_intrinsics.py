@@ -97,7 +97,7 @@ def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any)
         fields.shape = cgutils.pack_array(builder, [values[2], values[4]])
         return fields._getvalue()
 
-    return matrix(matrix, *[types.int64] * 4), generate
+    return matrix.copy(layout="A")(matrix, *[types.int64] * 4), generate
 
 
 @intrinsic(prefer_literal=True)

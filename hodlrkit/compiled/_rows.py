@@ -12,12 +12,11 @@ from hodlrkit.compiled._lanes import LANES, load, store
 from hodlrkit.compiled._small import (
     LARGEST,
     divide_rows,
-    expand_rows,
+    expand_four,
+    expand_row,
     factorize,
     multiply_rows,
     project_rows,
-    solve_backward,
-    solve_forward,
     solve_several,
 )
 from hodlrkit.support._checks import Array
@@ -28,6 +27,7 @@ LEFT, RIGHT, LOWER, UPPER, NON_UNIT = map(ord, "LRLUN")
 gemm = fortran("blas", "dgemm", "zgemm")
 herk = fortran("blas", "dsyrk", "zherk")
 trsm = fortran("blas", "dtrsm", "ztrsm")
+trsv = fortran("blas", "dtrsv", "ztrsv")
 trmm = fortran("blas", "dtrmm", "ztrmm")
 potrf = fortran("lapack", "dpotrf", "zpotrf")
 
@@ -108,8 +108,10 @@ def _products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
 
 
 def _real_products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
-    if vectors.shape[0] == 1 or basis.shape[0] <= FEW:
+    if len(vectors) == 1 or len(vectors) <= len(basis) <= FEW:
         project_rows(basis, vectors, out)
+    elif len(basis) <= FEW:
+        project_rows(vectors, basis, out.T)
     else:
         _products(basis, vectors, out, mode)
 
@@ -127,22 +129,25 @@ def project(basis: Array, vectors: Array, out: Array) -> None:
 
 
 @helper
-def _expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
+def _expand(vectors: Array, sign: float, coefficients: Array, basis: Array) -> None:
     rank, length = basis.shape
-    gemm((PLAIN, PLAIN, length, vectors.shape[0], rank, factor, basis, coefficients, 1.0, vectors))
+    gemm((PLAIN, PLAIN, length, vectors.shape[0], rank, sign, basis, coefficients, 1.0, vectors))
 
 
-def _real_expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
-    if vectors.shape[0] == 1 or basis.shape[0] <= FEW:
-        expand_rows(vectors, factor, coefficients, basis)
+def _real_expand(vectors: Array, sign: float, coefficients: Array, basis: Array) -> None:
+    if len(vectors) == 1:
+        expand_row(row(vectors, 0), sign, row(coefficients, 0), basis)
+    elif len(basis) <= 2 * FEW:
+        for top in range(0, len(vectors), 4):
+            expand_four(vectors, top, sign, coefficients, basis, 0, len(basis))
     else:
-        _expand(vectors, factor, coefficients, basis)
+        _expand(vectors, sign, coefficients, basis)
 
 
 @if_real(_real_expand)
-def expand(vectors: Array, factor: float, coefficients: Array, basis: Array) -> None:
-    """``vectors += factor * coefficients @ basis``."""
-    _expand(vectors, factor, coefficients, basis)
+def expand(vectors: Array, sign: float, coefficients: Array, basis: Array) -> None:
+    """``vectors += sign * coefficients @ basis``, for a sign of ±1."""
+    _expand(vectors, sign, coefficients, basis)
 
 
 @helper
@@ -168,23 +173,21 @@ def _real_cholesky(square: Array) -> bool:
 
 @if_real(_real_cholesky)
 def cholesky(square: Array) -> bool:
-    """Overwrite the lower triangle with its Cholesky factor. False if it has none."""
+    """Overwrite the lower triangle with its Cholesky factor, or return False. The other may be spoiled."""
     return potrf((LOWER, len(square), square)) == 0
 
 
 @helper
 def _solve_lower(factor: Array, vectors: Array, mode: int) -> None:
-    trsm((LEFT, LOWER, mode, NON_UNIT, vectors.shape[1], vectors.shape[0], 1.0, factor, vectors))
+    count, size = vectors.shape
+    if count == 1:
+        trsv((LOWER, mode, NON_UNIT, size, factor, row(vectors, 0), 1))
+    else:
+        trsm((LEFT, LOWER, mode, NON_UNIT, size, count, 1.0, factor, vectors))
 
 
 def _real_solve_lower(factor: Array, vectors: Array, mode: int) -> None:
-    if vectors.shape[0] <= FEW:
-        for i in range(vectors.shape[0]):
-            if mode == PLAIN:
-                solve_forward(factor, row(vectors, i))
-            else:
-                solve_backward(factor, row(vectors, i))
-    elif len(factor) <= LARGEST:
+    if len(factor) <= LARGEST:
         solve_several(factor, vectors, mode != PLAIN)
     else:
         _solve_lower(factor, vectors, mode)
@@ -212,7 +215,7 @@ def _real_move_factor(factor: Array, basis: Array, partner: Array) -> None:
     if len(factor) > LARGEST // 2:
         return _move_factor(factor, basis, partner)
     for start in range(0, max(basis.shape[1], partner.shape[1]), _TILE):
-        divide_rows(factor, part(basis, 0, len(factor), start, min(_TILE, basis.shape[1] - start)))
+        divide_rows(factor.T, part(basis, 0, len(factor), start, min(_TILE, basis.shape[1] - start)))
         multiply_rows(factor, part(partner, 0, len(factor), start, min(_TILE, partner.shape[1] - start)))
 
 

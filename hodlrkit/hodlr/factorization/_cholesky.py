@@ -1,7 +1,8 @@
 """The symmetric factorization H = W Wᴴ of a positive definite matrix, a block form of Cholesky's.
 
-W is the product of the leaves' Cholesky factors L and one factor F for each inner node. Divided on both sides
-by its children's factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal. With C Cᴴ = I − PᴴP,
+W is the product of the leaves' Cholesky factors L, the *roots*, and one factor F for each inner node. Divided
+on both sides by its children's factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal. With
+C Cᴴ = I − PᴴP,
 
     F = [[I, 0], [Q Pᴴ, I + Q (C − I) Qᴴ]].
 
@@ -20,7 +21,7 @@ import numpy as np
 from hodlrkit.hodlr._norms import fixed_probe
 from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
-from hodlrkit.hodlr.factorization._panel import MULTIPLY, SKIP, SOLVE, Breakdown, lay_out, sweep
+from hodlrkit.hodlr.factorization._panel import MULTIPLY, SKIP, SOLVE, Breakdown, Tallies, lay_out, sweep
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import require_memory
 
@@ -35,6 +36,7 @@ class Cholesky:
 
     def __init__(self, storage: Storage) -> None:
         from hodlrkit.compiled._low_rank import work_size
+        from hodlrkit.compiled._packed import packed_length
         from hodlrkit.hodlr.factorization._cholesky_loops import factorize
 
         self.storage = storage
@@ -46,27 +48,29 @@ class Cholesky:
             layout = layout._replace(columns=np.concatenate([[0], np.cumsum(crosses.counts)]))
         self.layout, self._max_rank = layout, int(max(layout.ranks.max(), crosses.counts.max(initial=0)))
         height, columns = int(layout.tops.max()), int(layout.columns[-1])
-        items = storage.leaves.size + (height + self.is_shrunk * tree.width) * columns + layout.cores[-1]
+        root_length = packed_length(tree.width)
+        items = tree.leaf_count * root_length + (height + self.is_shrunk * tree.width) * columns
         remedy = "Build H with a larger tol or max_kl, or a smaller rank."
-        require_memory(items * dtype.itemsize, "Factorizing H", remedy)
-        self.roots = np.empty_like(storage.leaves)
+        require_memory((items + layout.cores[-1]) * dtype.itemsize, "Factorizing H", remedy)
+        self.roots = np.empty((tree.leaf_count, root_length), dtype)
         self.bases = np.empty((self.is_shrunk * columns, tree.width), dtype)
         self.panel = self.empty_coordinates(height)
         self.cores = np.empty(layout.cores[-1], dtype)
-        self._leaf_pivots, growth = np.empty((tree.leaf_count, tree.width)), np.zeros(tree.leaf_count)
         self._flops_per_vector = 2 * storage.leaves.size + 6 * height * columns
+        tallies = Tallies(*np.zeros((3, 2 * tree.leaf_count)))
 
         def step(node: int, below: bool, _: slice) -> None:
-            work = np.empty(work_size(self._max_rank, 2 * height), dtype)
+            work = np.empty(work_size(self._max_rank, 2 * height) + tree.width * (tree.width + 1), dtype)
             given = (storage.table, storage.leaves, tree.padded_leaves, crosses)
-            if failed := factorize(
-                *given, layout, *self.arrays, self._leaf_pivots, growth, node, below, work
-            ):
+            if failed := factorize(*given, layout, *self.arrays, tallies, node, below, work):
                 raise Breakdown(tree, failed)
 
         sweep(step, tree.depth, self._flops_per_vector * (height + tree.width), upward=True)
+        self.logdet = 2 * float(tallies.log_pivots.sum())
         #: The largest size of a node's whitened terms. Their sum is below 1, so this is how far they cancel.
-        self.growth = float(np.sqrt(growth.max()))
+        self.growth = float(np.sqrt(tallies.growth.max()))
+        # The root mean square of the diagonal entries over their squared pivots.
+        self._pivot_ratio = float(np.sqrt(tallies.squared_ratios.sum() / tree.size))
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -88,10 +92,6 @@ class Cholesky:
         return self._apply(rows, MULTIPLY, SKIP) if adjoint else self._apply(rows, SKIP, MULTIPLY)
 
     @functools.cached_property
-    def logdet(self) -> float:
-        return 2 * float(np.log(self._leaf_pivots).sum() + np.log(self._core_pivots).sum())
-
-    @functools.cached_property
     def logdet_rounding(self) -> float:
         """Roughly how far rounding moves the log-determinant: ε‖H⁻¹‖_F, for H scaled to a unit diagonal."""
         norm = self._pivot_ratio * self.storage.tree.size**0.5
@@ -107,16 +107,6 @@ class Cholesky:
         is_possible = self._pivot_ratio > (limit / 30 / EPS / self.storage.tree.size**0.5) ** (1 / 3)
         return is_possible and self.logdet_rounding > limit
 
-    @functools.cached_property
-    def _core_pivots(self) -> Array:
-        return self.cores[self.layout.core_diagonals()].real
-
-    @functools.cached_property
-    def _pivot_ratio(self) -> float:
-        """The root mean square of the diagonal entries over their squared pivots."""
-        leaves = np.square(self.storage.leaf_diagonals.real / self._leaf_pivots**2).sum()
-        return float(np.sqrt((leaves + np.square(self._core_pivots**-2).sum()) / self.storage.tree.size))
-
     def _apply(self, rows: Array, going_up: int, going_down: int, first_level: int = 0) -> Array:
         """Walk the tree from the leaves up with one action, and then down with another."""
         from hodlrkit.hodlr.factorization._cholesky_loops import walk
@@ -126,7 +116,7 @@ class Cholesky:
 
         def step(action: int, upward: bool, node: int, below: bool, vectors: slice) -> None:
             x, z = rows[vectors], coordinates[vectors]
-            work = np.empty(2 * len(x) * self._max_rank, x.dtype)
+            work = np.empty(2 * len(x) * self._max_rank + tree.width**2, x.dtype)
             walk(self.layout, *self.arrays, x, z, action, upward, 2**first_level, node, below, work)
 
         flops = self._flops_per_vector * (len(rows) + 8)

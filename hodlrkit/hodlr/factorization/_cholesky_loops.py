@@ -3,14 +3,15 @@
 Each walks the subtree of ``root`` if ``below`` is set, and otherwise visits ``root`` alone.
 """
 
+import math
 from typing import Any
 
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
-from hodlrkit.compiled._jit import entry_point, helper, inlined_helper
+from hodlrkit.compiled._jit import entry_point, helper, inlined_helper, ordered_helper
 from hodlrkit.compiled._low_rank import orthonormalize
+from hodlrkit.compiled._packed import pack, solve_packed, unpack
 from hodlrkit.compiled._rows import (
     ADJOINT,
-    FEW,
     PLAIN,
     add,
     cholesky,
@@ -22,7 +23,7 @@ from hodlrkit.compiled._rows import (
     solve_lower,
     squared_norm,
 )
-from hodlrkit.hodlr.factorization._panel import SKIP, SOLVE, Crosses, Layout
+from hodlrkit.hodlr.factorization._panel import SKIP, SOLVE, Crosses, Layout, Tallies
 from hodlrkit.hodlr.factorization._panel_loops import (
     first_upward,
     load_bases,
@@ -45,44 +46,43 @@ def factorize(
     bases: Array,
     panel: Array,
     cores: Array,
-    pivots: Array,
-    growth: Array,
+    tallies: Tallies,
     root: int,
     below: bool,
     work: Array,
 ) -> int:
     """Return 0, or the node whose diagonal block is not positive definite."""
     leaf_count, width = len(leaves), leaves.shape[1]
+    square, scratch = matrix_from(ahead(work, 0), width, width), ahead(work, width * width)
     node = first_upward(root, below, leaf_count)
     while node:
         top, leaf = layout.tops[node], node - leaf_count
         if leaf >= 0:
-            square = roots[leaf]
             load_leaf(leaves[leaf], padded[leaf], True, square)
-            if not cholesky(square):
+            if not _tallied_cholesky(square, tallies, node, False, scratch):
                 return node
-            for j in range(width):
-                row(pivots, leaf)[j] = row(square, j)[j].real
+            pack(square, row(roots, leaf))
             if len(bases):
                 own = part(crosses.rows, crosses.starts[leaf], crosses.counts[leaf], 0, width + top)
-                _whiten_crosses(square, own, layout.columns[leaf], bases, panel, ahead(work, 0))
+                _whiten_crosses(square, own, layout.columns[leaf], bases, panel, scratch)
             elif top:
                 solve_lower(square, load_bases(table, layout, panel, node), PLAIN)
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             for k in range(len(core)):
-                sizes = squared_norm(row(p, k), p.shape[1]), squared_norm(row(q, k), q.shape[1])
-                growth[node] += sizes[0] * sizes[1]
-            orthonormalize(q, p, ahead(work, 0))
+                tallies.growth[node] += squared_norm(row(p, k), p.shape[1]) * squared_norm(
+                    row(q, k), q.shape[1]
+                )
+            orthonormalize(q, p, scratch)
             lower_gram(p, core)
             for k in range(len(core)):
                 for j in range(k, len(core)):
                     row(core, k)[j] = (j == k) - row(core, k)[j]
-            if not cholesky(core):
+            if not _tallied_cholesky(core, tallies, node, True, scratch):
                 return node
             if top:
                 x1, x2 = panel_halves(layout, panel, 0, top, node)
-                _solve_node(p, q, core, x1, x2, ahead(work, 0))
+                _solve_node(p, q, core, x1, x2, scratch)
         node = next_upward(node, root, leaf_count)
     return 0
 
@@ -108,8 +108,8 @@ def walk(
     The inner nodes act on z. If the leaves are shrunk, the upward walk moves the part of x in the span of B
     to z, and the downward walk moves it back. Otherwise z is x.
     """
-    leaf_count, width, count = len(roots), roots.shape[1], len(x)
-    mode = PLAIN if upward == (action == SOLVE) else ADJOINT
+    leaf_count, width, count = len(roots), bases.shape[1], len(x)
+    mode, scratch = PLAIN if upward == (action == SOLVE) else ADJOINT, ahead(work, 0)
     node = first_upward(root, below, leaf_count) if upward else root
     while node:
         leaf = node - leaf_count
@@ -120,9 +120,11 @@ def walk(
             if is_shrunk and not upward:
                 expand(own, 1.0, coordinates, basis)
             if action == SOLVE:
-                solve_lower(roots[leaf], own, mode)
+                solve_packed(row(roots, leaf), own, mode, scratch)
             elif action != SKIP:
-                multiply_lower(roots[leaf], own, mode)
+                square = matrix_from(scratch, width, width)
+                unpack(row(roots, leaf), square)
+                multiply_lower(square, own, mode)
             if is_shrunk and upward:
                 project(basis, own, coordinates)
                 expand(own, -1.0, coordinates, basis)
@@ -130,11 +132,11 @@ def walk(
             p, q, core = node_factor(layout, panel, cores, node)
             z1, z2 = panel_halves(layout, z, 0, count, node)
             if action != SOLVE:
-                _multiply_node(p, q, core, z1, z2, mode, ahead(work, 0))
+                _multiply_node(p, q, core, z1, z2, mode, scratch)
             elif upward:
-                _solve_node(p, q, core, z1, z2, ahead(work, 0))
+                _solve_node(p, q, core, z1, z2, scratch)
             else:
-                solve_node_adjoint(p, q, core, z1, z2, ahead(work, 0))
+                solve_node_adjoint(p, q, core, z1, z2, scratch)
         node = next_upward(node, root, leaf_count) if upward else next_downward(node, root, below, leaf_count)
 
 
@@ -146,6 +148,22 @@ def node_factor(layout: Layout, panel: Array, cores: Array, node: int) -> tuple[
     return p, q, matrix_from(ahead(cores, layout.cores[node]), rank, rank)
 
 
+@ordered_helper
+def _tallied_cholesky(square: Array, tallies: Tallies, node: int, is_core: bool, diagonal: Any) -> bool:
+    """Factorize a leaf or a core, and tally its pivots. A core is measured against the identity."""
+    for j in range(len(square)):
+        diagonal[j] = 1.0 if is_core else row(square, j)[j].real
+    if not cholesky(square):
+        return False
+    logarithms = ratios = 0.0
+    for j in range(len(square)):
+        pivot = row(square, j)[j].real
+        ratio = diagonal[j].real / (pivot * pivot)
+        logarithms, ratios = logarithms + math.log(pivot), ratios + ratio * ratio
+    tallies.log_pivots[node], tallies.squared_ratios[node] = logarithms, ratios
+    return True
+
+
 @helper
 def _whiten_crosses(square: Array, crosses: Array, left: int, bases: Array, panel: Array, work: Any) -> None:
     """Write a leaf's B, and to the panel the coordinates that its whitened basis rows have in B."""
@@ -154,8 +172,7 @@ def _whiten_crosses(square: Array, crosses: Array, left: int, bases: Array, pane
         basis = part(bases, left, count, 0, width)
         coefficients = part(crosses, 0, count, width, crosses.shape[1] - width)
         copy(part(crosses, 0, count, 0, width), basis)
-        for first in range(0, count, FEW):
-            solve_lower(square, part(basis, first, min(FEW, count - first), 0, width), PLAIN)
+        solve_lower(square, basis, PLAIN)
         orthonormalize(basis, coefficients, work)
         for i in range(coefficients.shape[1]):
             for k in range(count):

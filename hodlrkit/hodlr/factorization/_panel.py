@@ -53,6 +53,14 @@ class Crosses(NamedTuple):
         return cls(np.empty((0, 0), dtype), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
+class Tallies(NamedTuple):
+    """What the symmetric factorization adds up at each node."""
+
+    log_pivots: Array
+    squared_ratios: Array  # of the diagonal entries to their squared pivots
+    growth: Array  # the squared norms of an inner node's whitened terms
+
+
 class InverseTerms(NamedTuple):
     """Where the terms of the selected inverse lie, and the σ² of each."""
 

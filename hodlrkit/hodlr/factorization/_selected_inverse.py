@@ -43,10 +43,10 @@ class SelectedInverse:
         """The blocks of H⁻¹ at the leaves."""
         from hodlrkit.hodlr.factorization._selected_inverse_loops import invert_leaves
 
-        roots = self._factors.roots
-        require_memory(roots.nbytes, "Inverting the leaves of H", "Lower leaf_size.")
-        blocks = np.empty_like(roots)
-        self.visit(invert_leaves, roots, blocks)
+        leaves = self._factors.storage.leaves
+        require_memory(leaves.nbytes, "Inverting the leaves of H", "Lower leaf_size.")
+        blocks = np.empty_like(leaves)
+        self.visit(invert_leaves, self._factors.roots, blocks)
         return blocks
 
     def trace_off_leaves(self, other: Storage) -> float:
@@ -74,7 +74,9 @@ class SelectedInverse:
 
         tree, height = self._tree, len(self._rows)
         rank = max(rank, int(self.terms.layout.ranks.max()))
-        size = work_size(rank, 4 * height + tree.slot_count // 2) + (height + tree.width) * (tree.width + 1)
+        size = work_size(rank, 4 * height + tree.slot_count // 2) + (height + 2 * tree.width) * (
+            tree.width + 1
+        )
 
         def step(node: int, below: bool, _: slice) -> None:
             loop(self.terms, self._rows, *arguments, node, below, np.empty(size))

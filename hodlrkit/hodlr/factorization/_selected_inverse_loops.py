@@ -6,6 +6,7 @@ from typing import Any
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper, view_helper
 from hodlrkit.compiled._low_rank import singular_rotation
+from hodlrkit.compiled._packed import unpack
 from hodlrkit.compiled._rows import (
     ADJOINT,
     LOWER,
@@ -48,18 +49,20 @@ def find_terms(
 
     The inner nodes act on ``coordinates``, which is ``rows`` itself unless the leaves are shrunk.
     """
-    leaf_count, width, node, layout = len(roots), roots.shape[1], root, terms.layout
+    leaf_count, width, node, layout = len(roots), bases.shape[1], root, terms.layout
     while node:
         top, leaf = layout.tops[node], node - leaf_count
         if leaf >= 0 and top:
             own, left = part(rows, 0, top, leaf * width, width), layout.columns[leaf]
+            factor = matrix_from(ahead(work, 0), width, width)
+            unpack(row(roots, leaf), factor)
             if len(bases):
-                basis = matrix_from(ahead(work, 0), layout.columns[leaf + 1] - left, width)
+                basis = matrix_from(ahead(work, factor.size), layout.columns[leaf + 1] - left, width)
                 copy(part(bases, left, len(basis), 0, width), basis)
-                solve_lower(roots[leaf], basis, ADJOINT)
+                solve_lower(factor, basis, ADJOINT)
                 mix(part(coordinates, 0, top, left, len(basis)), basis, own)
             else:
-                solve_lower(roots[leaf], own, ADJOINT)
+                solve_lower(factor, own, ADJOINT)
         elif leaf < 0 and layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             if top:
@@ -125,15 +128,15 @@ def invert_leaves(
     below: bool,
     work: Array,
 ) -> None:
-    leaf_count, width, node = len(roots), roots.shape[1], root
+    leaf_count, width, node = len(roots), blocks.shape[1], root
     while node:
         if node >= leaf_count:
-            factor, block = roots[node - leaf_count], blocks[node - leaf_count]
+            block = blocks[node - leaf_count]
+            unpack(row(roots, node - leaf_count), block)
             if width <= LARGEST:
-                columns = _inverse_columns(factor, ahead(work, 0))
+                columns = _inverse_columns(block, ahead(work, 0))
                 project(columns, columns, block)
             else:
-                copy(factor, block)
                 potri((LOWER, width, block))
                 for i in range(width):
                     for j in range(i):
@@ -155,11 +158,12 @@ def excess_precisions(
     work: Array,
 ) -> None:
     """(H⁻¹)ᵢᵢ − 1/Hᵢᵢ as a sum of squares, so that nothing cancels."""
-    leaf_count, width, node = len(roots), roots.shape[1], root
+    leaf_count, width, node = len(roots), excess.shape[1], root
     while node:
         if node >= leaf_count:
-            factor, out = roots[node - leaf_count], row(excess, node - leaf_count)
-            columns = _inverse_columns(factor, ahead(work, 0))
+            factor, out = matrix_from(ahead(work, 0), width, width), row(excess, node - leaf_count)
+            unpack(row(roots, node - leaf_count), factor)
+            columns = _inverse_columns(factor, ahead(work, factor.size))
             for j in range(width):
                 pivot, earlier = row(factor, j)[j] ** 2, 0.0
                 for k in range(j):
