@@ -8,7 +8,7 @@ Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximati
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -24,6 +24,8 @@ _LINEAR_REACH = 4.0
 # Over a step this short, the likelihood is nearly quadratic.
 _SHORT_STEP = 0.4
 
+Secants: TypeAlias = tuple[tuple[Array, Array], ...]
+
 
 class Score(NamedTuple):
     value: float
@@ -35,6 +37,17 @@ class Optimum(NamedTuple):
     theta: Array
     value: float
     converged: bool
+    information: Array
+    #: Recent steps, each with the fall of the gradient along it. They show how the Hessian differs.
+    secants: Secants
+
+
+class Gains(NamedTuple):
+    """The search ends with a step that promises fewer nats than these."""
+
+    negligible: float
+    #: For a short step, which is then taken without evaluating its end.
+    unchecked: float
 
 
 def fisher_scoring(
@@ -42,52 +55,64 @@ def fisher_scoring(
     start: Array,
     bounds: Array,
     linear_below: Array,
-    tolerance: float,
+    gains: Gains,
     report: Callable[[int, int], None],
+    secants: Secants = (),
 ) -> Optimum:
-    """Maximize until a step promises less than ``tolerance`` nats.
+    """Maximize ``score``, which returns None where the covariance is not positive definite.
 
-    ``score`` returns None where the covariance is not positive definite. On the log scale a variance near
-    zero has no gradient, and would neither reach its bound nor leave it. So a hyperparameter steps on the
-    linear scale while its information is less than its entry of ``linear_below``.
+    On the log scale a variance near zero has no gradient, and would neither reach its bound nor leave it. So
+    a hyperparameter steps on the linear scale while its information is less than its ``linear_below``.
+    ``secants`` come from a search of nearly the same likelihood that ended at ``start``.
     """
-    theta, radius = np.clip(start, *bounds.T), _WIDEST_RADIUS
-    secants: list[tuple[Array, Array]] = []
+    theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
     if (here := score(theta)) is None:
-        return Optimum(theta, -np.inf, False)
+        return Optimum(theta, -np.inf, False, np.zeros((len(theta),) * 2), ())
     for count in range(1, _MOST_STEPS + 1):
         report(count, _MOST_STEPS)
         is_linear = np.abs(here.information.diagonal()) < linear_below
         reach = np.where(is_linear, _LINEAR_REACH, 1.0)
         curvature = _with_secants(here.information, secants)
         # This keeps in place what the data do not determine.
-        curvature = curvature + np.diag(tolerance * ~is_linear / _WIDEST_RADIUS**2)
+        curvature = curvature + np.diag(gains.negligible * ~is_linear / _WIDEST_RADIUS**2)
         room = bounds - theta[:, None]
         step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
-        is_last = gain < tolerance
-        if is_last and np.abs(step).max() < _SHORT_STEP:
-            return Optimum(np.clip(theta + step, *bounds.T), here.value + gain, True)
+        if gain < gains.unchecked and _is_short(step, here.information, is_linear):
+            end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
+            return Optimum(end, here.value + gain, True, here.information, secants)
+        is_last = gain < gains.negligible
         if radius < _WIDEST_RADIUS:
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
 
         trial = np.clip(theta + step, *bounds.T)
         there = score(trial)
         rise = -np.inf if there is None else there.value - here.value
-        if there is not None and np.abs(step).max() < _SHORT_STEP:
-            secants = [*secants[-len(theta) :], (step, here.gradient - there.gradient)]
+        if there is not None and _is_short(step, here.information, is_linear):
+            change = here.gradient - there.gradient / np.exp(step * is_linear)
+            secants = (*secants[-len(theta) :], (np.where(is_linear, np.expm1(step), step), change))
         elif rise > 0:
-            secants = []
+            secants = ()
         if there is not None and rise > 0:
-            theta, here = trial, there
-        if is_last:
-            return Optimum(theta, here.value, True)
+            theta, here, secants = trial, there, _rescaled(secants, step * is_linear)
         if rise < gain / 10:
             radius = np.abs(step / reach).max() / 3
         elif rise > gain / 2:
             radius = min(3 * radius, _WIDEST_RADIUS)
-        if radius < _LEAST_RADIUS or (rise <= 0 and gain < tolerance / 10):
-            return Optimum(theta, here.value, gain < tolerance and there is not None)
-    return Optimum(theta, here.value, False)
+        if is_last or radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10):
+            converged = is_last or (gain < gains.negligible and there is not None)
+            break
+    return Optimum(theta, here.value, converged, here.information, secants)
+
+
+def _is_short(step: Array, information: Array, is_linear: Array) -> bool:
+    """A variance that hardly matters can change by any factor within one standard error."""
+    is_slight = is_linear & (np.abs(information.diagonal()) * np.expm1(step) ** 2 < 1)
+    return bool(((np.abs(step) < _SHORT_STEP) | is_slight).all())
+
+
+def _rescaled(secants: Secants, step: Array) -> Secants:
+    """A linear variable is measured in units of its current value, which this step has changed."""
+    return tuple((old / np.exp(step), change * np.exp(step)) for old, change in secants)
 
 
 def _best_step(
@@ -112,7 +137,7 @@ def _best_step(
     return step, gain
 
 
-def _with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Array:
+def _with_secants(information: Array, secants: Secants) -> Array:
     """BFGS updates towards the Hessian, which differs from the information where the model fits badly."""
     for step, change in secants:
         expected = step @ information @ step

@@ -18,10 +18,13 @@ from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._adapter import Model, Sums, whitened_sums
 from hodlrkit.regression.kriging import Kriging
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Progress, as_reporter
 
 #: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
 PLAN_REACH = 0.5
+# With this KL a factor is several times smaller than usual, and conjugate gradients still converge quickly.
+_PRECONDITIONER_NATS_PER_POINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class MultiscaleAdapter:
 
     def factorize(self, model: Model, columns: Array) -> tuple[Multiscale, Sums]:
         H = self._factor(model)
+        if H.kl > self.max_kl:
+            return H, replace(self, plan=self.cache["plan"]).sums(model, columns, False)
         return H, whitened_sums(H.logdet(), H._solve_factor(columns, adjoint=False))
 
     def kriging(self, model: Model, H: Multiscale) -> "_MultiscaleKriging":
@@ -75,8 +80,21 @@ class MultiscaleAdapter:
         return fisher - lost + np.einsum("iab,jba->ij", changes, changes) / 2
 
     def _factor(self, model: Model) -> Multiscale:
-        rng, report = np.random.default_rng(0), as_reporter(self.progress)
-        H, self.cache["plan"] = factor_and_plan(model.matrix(), self.max_kl, rng, report)
+        """The factor within the budget or, if that does not fit, one that will do as a preconditioner."""
+        A, report = model.matrix(), as_reporter(self.progress)
+        try:
+            H, self.cache["plan"] = factor_and_plan(A, self.max_kl, np.random.default_rng(0), report)
+            return H
+        except MemoryError:
+            if (budget := _PRECONDITIONER_NATS_PER_POINT * A.shape[0]) <= self.max_kl:
+                raise
+        H = factor_and_plan(A, budget, np.random.default_rng(0), report)[0]
+        self.cache["plan"] = choose_plan(A, self.max_kl, np.random.default_rng(0))
+        warn(
+            f"A factor within max_kl={self.max_kl:g} does not fit in memory, so covariance_ has a KL of "
+            f"{H.kl:.3g}. The likelihood needs no stored factor and keeps the budget, and predictions are "
+            "still those of the exact model. Raise max_kl, or free some memory."
+        )
         return H
 
     def _plan_for(self, model: Model) -> Plan:

@@ -105,7 +105,16 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         "trend": [StrOptions({"constant", "linear"}), callable, None],
         "reml": ["boolean"],
     }
-    # These defaults serve a model that an earlier release fitted, or whose attributes were set by hand.
+    # These defaults serve a model that an earlier release fitted, one whose attributes were set by hand, and
+    # a subclass with an __init__ of its own.
+    method, reml = "hodlr", False
+    tol: float | None = None
+    rank: int | None = None
+    max_kl: float | None = None
+    leaf_size: int | None = None
+    trend: str | Callable[[Array], Any] | None = None
+    progress: Progress = None
+    client: Any = None
     _format = "dense"
     _trend = Trend(None, np.empty((0, 0)))
     _trend_root = _trend_weights = np.empty((0, 0))
@@ -371,8 +380,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return {**state, "_cache": {}} if "_cache" in state else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        added = {"method": "hodlr", "trend": None, "reml": False, "progress": None, "client": None}
-        super().__setstate__({**added, **state})
+        super().__setstate__(state)
         if "_noise" in state:  # A model that version 0.1 fitted.
             self._format = "hodlr"
             self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), vars(self).pop("_noise"))
@@ -453,7 +461,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if self.method == "multiscale" and is_numeric(model.points):
             multiscale = adapter if isinstance(adapter, MultiscaleAdapter) else None
             search = StagedSearch(model, self._likelihood(), multiscale, report)
-            if self.optimizer == "fmin_l_bfgs_b" and not any(map(self._overrides, _HOOKS)):
+            if not self._has_custom_search():
                 minimize = search.minimize
             elif multiscale is not None:
                 # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
@@ -485,10 +493,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         coefficients = self._trend.to_coefficients @ fit.coefficients * self._y_train_std
         self.trend_coef_ = coefficients.reshape(len(coefficients), *self.y_train_.shape[1:])
         self._trend_root, self._trend_weights = fit.root, fit.trend_weights
-        if not self._overrides("log_marginal_likelihood"):
-            best = likelihood.value(sums)
-        elif best is None:
+        # As in scikit-learn, the value is whatever the user's own likelihood or optimizer says.
+        if best is None and self._overrides("log_marginal_likelihood"):
             best = self.log_marginal_likelihood(self.kernel_.theta, clone_kernel=False)
+        elif best is None or not self._has_custom_search():
+            best = likelihood.value(sums)
         self.log_marginal_likelihood_value_ = best
         report("fit: factorize and solve", 2, 2)
 
@@ -497,6 +506,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """The model as ``fit`` left it. Later edits to ``kernel_`` and ``X_train_`` do not reach it."""
         points = self._points().copy()
         return Model(copy.deepcopy(self.kernel_), points, as_noise(self.alpha, len(points)))
+
+    def _has_custom_search(self) -> bool:
+        return self.optimizer != "fmin_l_bfgs_b" or any(map(self._overrides, _HOOKS))
 
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not _HOOKS[name]

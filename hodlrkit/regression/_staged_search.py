@@ -19,7 +19,7 @@ from hodlrkit.geometry._tree import build_tree
 from hodlrkit.regression._adapter import Adapter, Model
 from hodlrkit.regression._dense_adapter import DenseAdapter
 from hodlrkit.regression._dense_kernel import set_theta
-from hodlrkit.regression._fisher_scoring import Optimum, Score, fisher_scoring
+from hodlrkit.regression._fisher_scoring import Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.regression._likelihood import Likelihood
 from hodlrkit.regression._multiscale_adapter import PLAN_REACH, MultiscaleAdapter
 from hodlrkit.support._checks import Array
@@ -29,8 +29,10 @@ from hodlrkit.support._progress import Reporter
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 4000, 128
 _LOOSE_NATS_PER_POINT = 1e-3
-# A stage ends when a step promises fewer nats than this.
-_ROUGH_GAIN, _FINAL_GAIN = 0.1, 0.01
+# The pilot's ends are compared, so they must be evaluated. What a later stage leaves, the next one corrects.
+_PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 4.0), Gains(0.01, 0.01)
+# The most plans of a stage, and the change in the variances given the neighbours that outdates a plan.
+_MOST_PLANS, _PLAN_DRIFT = 4, 0.1
 # Likelihoods that are this close do not tell two starts apart.
 _TIE = 1.0
 # A gain of this many nats over uncorrelated noise shows a signal.
@@ -106,19 +108,25 @@ class StagedSearch:
         """Return the best hyperparameters and their negative log-likelihood."""
         rough, value = self._pilot(start, bounds)
         for earlier, result in self._finished:
-            if value is not None and abs(earlier - value) < _ROUGH_GAIN:
+            if value is not None and abs(earlier - value) < _PILOT_GAINS.negligible:
                 return result
-        (first, budget, gain), *others = self._stages()
+        (first, budget, gains), *others = self._stages()
         # The user may know better than the pilot, whose values can even be singular on more points.
         first = self._planned(first, budget, [rough, start])
         starts = [rough, start] if value is None else [max(rough, start, key=first.value)]
-        ends = [self._scoring(first, each, bounds, gain) for each in np.unique(starts, axis=0)]
+        ends = [self._scoring(first, each, bounds, gains) for each in np.unique(starts, axis=0)]
         best = max(ends, key=lambda end: end.value)
-        for stage, budget, gain in others:
-            planned = best.theta
-            best = self._scoring(self._planned(stage, budget, [planned]), planned, bounds, gain)
-        if others and np.abs(best.theta - planned).max() > PLAN_REACH:
-            best = self._scoring(self._planned(stage, budget, [best.theta]), best.theta, bounds, gain)
+        if first.likelihood is not self._whole.likelihood:
+            best = best._replace(secants=())
+        del first  # Its plan is large.
+        for stage, budget, gains in others:
+            for _ in range(_MOST_PLANS if stage is others[-1][0] else 1):
+                planned = best.theta
+                best = self._scoring(
+                    self._planned(stage, budget, [planned]), planned, bounds, gains, best.secants
+                )
+                if not self._has_outrun(planned, best):
+                    break
         if not best.converged and math.isfinite(best.value):
             warn(
                 "The fit stopped short of an optimum: Fisher scoring made no more progress. Raise alpha, add "
@@ -137,32 +145,40 @@ class StagedSearch:
         stage = self._whole.on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
         if not _accepts_subsets(stage.at(start)):
             return start, None
-        best = self._scoring(stage, start, bounds, _ROUGH_GAIN)
+        best = self._scoring(stage, start, bounds, _PILOT_GAINS)
         guess, uncorrelated = self._start_from_data(stage, start, bounds)
         is_same_basin = (
             self._is_length.any() and np.abs(guess - best.theta)[self._is_length].max() < _SCAN_STEP
         )
         if not (is_same_basin and best.converged):
-            found = self._scoring(stage, guess, bounds, _ROUGH_GAIN)
+            found = self._scoring(stage, guess, bounds, _PILOT_GAINS)
             best = found if found.value > best.value + _TIE else best
         if math.isfinite(best.value) and best.value > uncorrelated + _EVIDENCE:
             return best.theta, best.value
         return guess, None
 
-    def _stages(self) -> list[tuple[Stage, float, float]]:
-        """Each with its KL budget, and the gain at which it ends."""
+    def _stages(self) -> list[tuple[Stage, float, Gains]]:
+        """Each with its KL budget, and the gains at which it ends."""
         if self._adapter is None:
-            return [(self._whole, 0.0, _FINAL_GAIN)]
+            return [(self._whole, 0.0, _FINAL_GAINS)]
         size, stages = len(self._whole.model.points), []
         if (count := int(size * _SUBSAMPLE_SHARE)) >= _LEAST_SUBSAMPLE:
             subsample = self._whole.on_patches("subsample", count, _SUBSAMPLE_PATCH)
             if _accepts_subsets(subsample.model):
-                stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAIN))
+                stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAINS))
         loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
-        stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAIN))
-        # Where a pass is dear, it is not spent on a gain that is far below the approximation's own error.
-        gain = float(np.clip(self._adapter.max_kl * size / 1e6, _FINAL_GAIN, _ROUGH_GAIN))
-        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, gain)]
+        stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAINS))
+        # Where a pass is dear, a step that gains less than the approximation's error is not checked.
+        unchecked = float(np.clip(self._adapter.max_kl * size / 1e5, _FINAL_GAINS.unchecked, 1.0))
+        gains = Gains(max(unchecked / 10, _FINAL_GAINS.negligible), unchecked)
+        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, gains)]
+
+    def _has_outrun(self, planned: Array, end: Optimum) -> bool:
+        """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
+        moves = planned - end.theta
+        shares = np.sqrt(2 * np.abs(end.information.diagonal()) / self._whole.likelihood.residuals.size)
+        matters = ~self._is_noise | (shares * np.abs(np.expm1(moves)) > _PLAN_DRIFT)
+        return bool((matters & (np.abs(moves) > PLAN_REACH)).any())
 
     def _planned(self, stage: Stage, budget: float, candidates: list[Array]) -> Stage:
         """The stage with a fixed plan: that of the first hyperparameters for which there is one."""
@@ -175,14 +191,16 @@ class StagedSearch:
                 raise type(error)(f"For the kernel {stage.model.kernel}: {error}") from None
         return self._planned(stage, budget, candidates[1:])
 
-    def _scoring(self, stage: Stage, start: Array, bounds: Array, gain: float) -> Optimum:
+    def _scoring(
+        self, stage: Stage, start: Array, bounds: Array, gains: Gains, secants: Secants = ()
+    ) -> Optimum:
         # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
         linear_below = np.select([self._is_noise, self._is_variance], [np.inf, 1.0], 0.0)
 
         def report(done: int, total: int) -> None:
             self._report(f"fit: {stage.name}", done, total)
 
-        return fisher_scoring(stage.score, start, bounds, linear_below, gain, report)
+        return fisher_scoring(stage.score, start, bounds, linear_below, gains, report, secants)
 
     def _start_from_data(self, stage: Stage, start: Array, bounds: Array) -> tuple[Array, float]:
         """Share the data's variance between signal and noise, and scan the length scales.
