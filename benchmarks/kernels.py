@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 import hodlrkit as hk
 from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere
 
-SIZE = 8000
+SIZE = 4000
 rng = np.random.default_rng(0)
 
 
@@ -19,18 +19,19 @@ def entries():
     space_time = OnColumns(OnSphere(Matern(20.0)), [0, 1]) * OnColumns(RBF(0.3), 2)
     matrices |= {
         "FreeMatern": free,
-        "  its derivative in the length": free._derivative(0),
-        "  its derivative in nu": free._derivative(1),
+        "FreeMatern, derivative in the length": free._derivative(0),
+        "FreeMatern, derivative in nu": free._derivative(1),
         "OnSphere(Matern)": hk.KernelMatrix(OnSphere(Matern(20.0)), plane),
         "sphere times time": hk.KernelMatrix(space_time, points),
     }
     products = [lambda A=A: A @ vector for A in matrices.values()]
     products[0]()
     seconds = medians(*products, rounds=3, repeats=3)
-    print(f"One exact product on {SIZE:,} scattered points, on all cores")
-    print(f"{'kernel':32}{'ns an entry':>12}{'against nu = 1.5':>18}")
+    print(f"| Kernel, on {SIZE:,} scattered points | ns an entry, all cores | Against nu = 1.5 |")
+    print("|---|---:|---:|")
     for name, each in zip(matrices, seconds, strict=True):
-        print(f"{name:32}{each / SIZE**2 * 1e9:12.2f}{each / seconds[0]:18.2f}")
+        print(f"| {name} | {each / SIZE**2 * 1e9:.2f} | {each / seconds[0]:.2f} |")
+    print()
     theirs = timed(lambda: Matern(0.2, nu=1)(plane[:1000], plane[1000:2000]))[0]
     print(f"scikit-learn's Matern at nu = 1 takes {theirs * 1e3:.0f} ns an entry, on one core.")
     setups = [timed(lambda nu=nu: hk.KernelMatrix(Matern(nu=nu), plane))[0] for nu in (0.7, 1.7, 2.7)]

@@ -1,19 +1,19 @@
-"""The interpolated product against exact tiles: Matérn-3/2 on uniform points, at tol=1e-10.
+"""The interpolated product against exact tiles: Matérn-3/2 on uniform points, 64 columns, tol=1e-10.
 
-The targets are in 2-D with 64 columns, set-up included: 8 times as fast as tiles at 10⁵ points, and at most
-13 times the time for ten times the points.
+The targets are in 2-D, set-up included: 8 times as fast as tiles at 10⁵ points, and at most 13 times the time
+for ten times the points.
 """
 
 import argparse
-import functools
 
 import numpy as np
-from _measure import medians, timed
+from _measure import timed
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
+from hodlrkit.operators._tiles import STRIP, tiled_product
 
-TOL, COLUMNS = 1e-10, 64
+TOL, COLUMNS, SIZE = 1e-10, 64, 100_000
 
 
 def problem(size, shape):
@@ -26,34 +26,39 @@ def problem(size, shape):
     return hk.KernelMatrix(Matern(0.2, nu=1.5), points, noise=0.01), rng.normal(size=(size, COLUMNS))
 
 
-def measure(size, shape):
-    """Print one line, and return the seconds for the set-up and one product with all columns."""
-    A, block = problem(size, shape)
-    set_up, fast = timed(lambda: A.interpolated(TOL))
-    seconds, product = timed(lambda: fast @ block)
-    (one,) = medians(functools.partial(fast.dot, block[:, 0].copy()), rounds=3)
-    rows = np.linspace(0, size - 1, 40).astype(int)
-    exact = A.entries(rows, np.arange(size)) @ block
-    error = np.linalg.norm(product[rows] - exact) / np.linalg.norm(exact)
-    print(f"{shape:8}{size:10,}{set_up:10.2f}{seconds:12.2f}{one:10.3f}{error:15.1e}  {fast.name}")
-    return set_up + seconds
+def measure(size, shape, rounds=1):
+    """Print one row. Return the seconds for the set-up with one product, and those for the tiles."""
+    (A, block), times = problem(size, shape), []
+    for _ in range(rounds):
+        set_up, fast = timed(lambda: A.interpolated(TOL))
+        seconds, product = timed(lambda fast=fast: fast @ block)
+        times.append((set_up, seconds, timed(lambda fast=fast: fast @ block[:, 0])[0]))
+    set_up, seconds, one = np.median(times, axis=0)
+    # Every strip of tiles costs the same, so a few stand for all.
+    rows = 2 * STRIP * max(8 * SIZE // size, 1)
+    some, exact = timed(lambda: tiled_product(A._evaluator, A._coordinates[:rows], A._coordinates, block))
+    error = np.linalg.norm(product[:rows] - exact - 0.01 * block[:rows]) / np.linalg.norm(exact)
+    tiles = some * size / rows
+    print(f"| {shape} | {size:,} | {set_up:.1f} | {seconds:.2f} | {one:.2f} | {tiles:.0f} | {error:.0e} |")
+    return set_up + seconds, tiles
 
 
-def main(size, shapes):
-    problem(20_000, "square")[0].interpolated(TOL)
-    print(f"{'points':8}{'n':>10}{'set-up s':>10}{'64 cols s':>12}{'1 col s':>10}{'error, 40 rows':>15}")
-    small = np.median([measure(size, "square") for _ in range(3)])
-    large = measure(10 * size, "square")
+def main(million, shapes):
+    problem(20_000, "line")[0].interpolated(TOL)
+    print("| Points | n | Set-up, s | 64 columns, s | 1 column, s | Tiles, s | Relative error |")
+    print("|---|---:|---:|---:|---:|---:|---:|")
+    small, tiles = measure(SIZE, "square", rounds=3)
+    large = measure(10 * SIZE, "square")[0] if million else None
     for shape in shapes:
-        measure(size, shape)
-    A, block = problem(size, "square")
-    tiles = timed(lambda: A @ block)[0]
-    print(f"Tiles take {tiles:.1f} s: {tiles / small:.1f} times interpolation with its set-up (target 8).")
-    print(f"Ten times the points take {large / small:.1f} times the time (target 13).")
+        measure(SIZE, shape)
+    print("\nThe tiles are timed on some rows and scaled to all. The error is that of those rows.")
+    print(f"In the square, interpolation with its set-up is {tiles / small:.1f} times as fast (target 8).")
+    if million:
+        print(f"Ten times the points take {large / small:.1f} times the time (target at most 13).")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, default=100_000)
-    parser.add_argument("--shapes", nargs="*", default=["line", "sphere", "cube"])
+    parser.add_argument("--million", action="store_true", help="also take 10⁶ points in the square")
+    parser.add_argument("--shapes", nargs="*", default=["line", "sphere"], choices=["line", "sphere", "cube"])
     main(**vars(parser.parse_args()))

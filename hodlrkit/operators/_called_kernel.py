@@ -31,6 +31,7 @@ class CalledKernel:
 
     is_zero = is_definite = decays_with_distance = False
     periodic_factors = ()
+    shortest_range = 0.0
 
     def __init__(
         self, expression: Expression, embedding: Embedding, coordinates: Array, claims_stationary: bool

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hodlrkit.operators._aligned import aligned_zeros
 from hodlrkit.operators._embedding import Embedding
 from hodlrkit.operators._formula import Formula, Shape
 from hodlrkit.support._checks import Array
@@ -53,6 +54,17 @@ class CompiledKernel:
         is_round = rates.max(axis=1) <= _MOST_ELONGATION * rates.min(axis=1)
         return bool(is_round.all()) and not self.periodic_factors
 
+    @property
+    def shortest_range(self) -> float:
+        if not self.decays_with_distance:
+            return 0.0
+        factors = [factor for term in self.formula.terms for factor in term.factors]
+        # These two shapes vary faster than their weights say.
+        haste = [2 * math.pi for factor in factors if factor.shape == Shape.COSINE]
+        haste += [math.sqrt(factor.a) for factor in factors if factor.shape == Shape.RATIONAL]
+        rate = self._term_weights().max(initial=0.0) * max([1.0, *haste])
+        return 1 / rate if rate else math.inf
+
     def is_stationary_on(self, coordinates: Array) -> bool:
         return True
 
@@ -83,13 +95,18 @@ class CompiledKernel:
         return out
 
     def multiply(self, left: Array, right: Array, vectors: Array) -> Array:
-        from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, multiply_strip
-
         out = np.zeros((len(left), vectors.shape[1]))
+        strip, run = np.array([[0, len(left), 0, 1]]), np.array([[0, len(right), False]])
         vectors = np.require(vectors, requirements=["C", "W"])
-        work = np.empty(WORK_SIZE + TILE * len(left))
-        multiply_strip(self.table, self._by_axis(left), self._by_axis(right), vectors, out, work)
+        self.add_blocks(self._by_axis(left), self._by_axis(right), strip, run, vectors, out)
         return out
+
+    def add_blocks(self, left: Array, right: Array, strips: Array, runs: Array, x: Array, y: Array) -> None:
+        """See ``_formula_loops.add_blocks``. Here the points are columns."""
+        from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, add_blocks
+
+        work = aligned_zeros((WORK_SIZE + TILE * int(strips[:, 1].max()),))
+        add_blocks(self.table, left, right, strips, runs, x, y, work)
 
     def _term_weights(self) -> Array:
         """For each term, how fast its fastest factor varies along each axis."""
@@ -104,4 +121,5 @@ class CompiledKernel:
         dimension = len(self.embedding.axes)
         if points.shape[-1] != dimension:
             raise ValueError(f"Expected {dimension} coordinates, not {points.shape[-1]}. Embed the points.")
-        return np.require(points.reshape(-1, dimension).T, np.float64, requirements=["C", "W"])
+        axes = np.ascontiguousarray(points.reshape(-1, dimension).T, np.float64)
+        return axes if axes.flags.writeable else axes.copy()

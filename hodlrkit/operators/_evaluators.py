@@ -9,11 +9,12 @@
 - ``is_stationary_on(points)``: whether ``at_offsets(x − y)`` gives the kernel for any two of these points.
 - ``axis_scales()``: factors that make the kernel vary about equally fast along each axis, 0 if unused.
 
-These are False or empty unless a formula shows otherwise:
+These are False, 0 or empty unless a formula shows otherwise:
 
 - ``is_definite``: every matrix of the kernel is positive semidefinite.
 - ``is_zero``: there is nothing but white noise.
 - ``decays_with_distance``: large entries lie only between points that are near, on the scaled axes.
+- ``shortest_range``: on those axes, the distance over which the kernel's quickest part falls to about 1/e.
 - ``periodic_factors``: where else large entries lie.
 """
 

@@ -15,7 +15,7 @@ from hodlrkit.compiled._intrinsics import (
 )
 from hodlrkit.compiled._jit import entry_point, ordered_helper
 from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, polynomials, splat, store, times
-from hodlrkit.compiled._rows import PLAIN, assign, gemm
+from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, assign, gemm
 from hodlrkit.operators._formula import COEFFICIENT, ENDS_TERM, PARAMETERS, SHAPE, STARTS_TERM, WEIGHTS, Shape
 from hodlrkit.operators._piecewise import BITS_OF_ONE, PIECE_BITS, PLACE_BITS, PLACE_MASK
 from hodlrkit.support._checks import Array
@@ -154,11 +154,27 @@ def evaluate_batch(table: Array, left: Array, right: Array, out: Array, work: Ar
 
 
 @entry_point
-def multiply_strip(table: Array, left: Array, right: Array, vectors: Array, out: Array, work: Array) -> None:
-    """``out += K(left, right) @ vectors``. ``work`` holds WORK_SIZE items and a tile."""
-    dimension, height, count = left.shape[0], left.shape[1], vectors.shape[1]
-    for start in range(0, right.shape[1], TILE):
-        width = min(TILE, right.shape[1] - start)
-        tile = matrix_from(ahead(work, WORK_SIZE), height, width)
-        evaluate(table, left, part(right, 0, dimension, start, width), tile, ahead(work, 0))
-        gemm((PLAIN, PLAIN, count, height, width, 1.0, part(vectors, start, width, 0, count), tile, 1.0, out))
+def add_blocks(
+    table: Array, left: Array, right: Array, strips: Array, runs: Array, x: Array, y: Array, work: Array
+) -> None:
+    """``y[strip] += K(left[strip], right[run]) @ x[run]`` for each strip of points and each of its runs.
+
+    A row of ``strips`` is (first point, height, first run, end of runs), and one of ``runs`` is (first point,
+    length, is mirrored). A mirrored run also gets ``y[run] += K(run, strip) @ x[strip]``, for which ``left``
+    must be ``right``. ``work`` holds WORK_SIZE items and a tile.
+    """
+    dimension, count = left.shape[0], x.shape[1]
+    for strip in range(strips.shape[0]):
+        top, height = strips[strip, 0], strips[strip, 1]
+        targets = part(left, 0, dimension, top, height)
+        x_strip, y_strip = part(x, top, height, 0, count), part(y, top, height, 0, count)
+        for run in range(strips[strip, 2], strips[strip, 3]):
+            first, length, is_mirrored = runs[run, 0], runs[run, 1], runs[run, 2]
+            for start in range(first, first + length, TILE):
+                width = min(TILE, first + length - start)
+                x_run, y_run = part(x, start, width, 0, count), part(y, start, width, 0, count)
+                tile = matrix_from(ahead(work, WORK_SIZE), height, width)
+                evaluate(table, targets, part(right, 0, dimension, start, width), tile, ahead(work, 0))
+                gemm((PLAIN, PLAIN, count, height, width, 1.0, x_run, tile, 1.0, y_strip))
+                if is_mirrored:
+                    gemm((PLAIN, TRANSPOSE, count, width, height, 1.0, x_strip, tile, 1.0, y_run))

@@ -12,8 +12,10 @@ import numpy as np
 from hodlrkit.geometry._separation import Separation, concatenated_ranges, levels_of
 from hodlrkit.support._checks import Array
 
-# A group whose diameter is this many times its gap is taken whole. At 1.4, some errors grew tenfold.
+# A group is taken whole if its diameter is this many times its gap. At 1.4, some errors grew tenfold.
 _WHOLE_ANGLE = 1.0
+# The same for a box that is small beside the kernel's range, and so sees all of a group alike.
+_WHOLE_ANGLE_IF_SMOOTH = 3.0
 
 
 class Samples(NamedTuple):
@@ -51,16 +53,23 @@ class Groups:
         groups = np.flatnonzero(sizes)[: count // 4]
         return self.points[concatenated_ranges(self.starts[groups], np.minimum(sizes[groups], 4))]
 
-    def sample_far_field(self, nodes: Array, level: int, budgets: Array, rng: np.random.Generator) -> Samples:
+    def sample_far_field(
+        self, nodes: Array, level: int, budgets: Array, smooth_diameter: float, rng: np.random.Generator
+    ) -> Samples:
         """Samples for nodes of the level that is added next: about a budget each, besides the closest groups.
 
         A group gets the more of them the nearer it is and the larger it looks. The closest are taken whole,
-        because a kernel of short range may see only a few of their points.
+        because a kernel of short range may see only a few of their points. Fewer count as closest for a box
+        below ``smooth_diameter``.
         """
         separation = self._separation
         owners, groups, gaps, angles = separation.far_field(nodes, level)
-        needs = np.clip(angles, 0.1, 1.0) / np.sqrt(gaps)
-        shares = np.where(angles > _WHOLE_ANGLE, 1.0, needs / np.bincount(owners, needs)[owners])
+        # Half the budget favours the groups that look largest. The other half also serves distant ones.
+        needs = np.array([np.clip(angles, 0.1, 3.0) ** 2, np.clip(angles, 0.1, 1.0)]) / np.sqrt(gaps)
+        shares = sum(need / np.bincount(owners, need)[owners] for need in needs) / 2
+        is_smooth = separation.boxes.diameters[nodes] < smooth_diameter
+        is_whole = angles > np.where(is_smooth, _WHOLE_ANGLE_IF_SMOOTH, _WHOLE_ANGLE)[owners]
+        shares = np.where(is_whole, 1.0, shares)
 
         # A group that has no skeleton yet is represented by those of its descendants.
         levels_down = np.maximum(level + 1 - levels_of(groups), 0)

@@ -12,8 +12,9 @@ import functools
 import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges, levels_of
+from hodlrkit.operators._aligned import aligned_zeros
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
-from hodlrkit.operators._skeletons import Skeletons, aligned_zeros
+from hodlrkit.operators._skeletons import Skeletons
 from hodlrkit.operators._tiles import STRIP
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import available_bytes
@@ -75,11 +76,7 @@ class Multipole:
 
     def _add_blocks(self, x: Array, y: Array, adjoint: bool, strips: Array) -> None:
         if isinstance(self._evaluator, CompiledKernel):
-            from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, add_blocks
-
-            work = aligned_zeros((WORK_SIZE + TILE * STRIP,))
-            add_blocks(self._evaluator.table, self._axes, strips, self._runs, x, y, work)
-            return
+            return self._evaluator.add_blocks(self._axes, self._axes, strips, self._runs, x, y)
 
         def block_of(rows: slice | Array, columns: slice | Array) -> Array:
             left, right = self._axes.T[rows], self._axes.T[columns]

@@ -10,31 +10,32 @@ Martinsson and Rokhlin, "An accelerated kernel-independent fast multipole method
 
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from numpy.typing import DTypeLike
 
 from hodlrkit.geometry._separation import Separation, concatenated_ranges
+from hodlrkit.operators._aligned import aligned_zeros
 from hodlrkit.operators._decomposition import interpolative_decomposition
-from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
+from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.operators._groups import Groups
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._threads import cancelled, run_tasks, split_range, worker_count
 
 # Each far point is added to this many rows of the sketch.
-_BANDS = 4
+_BANDS = 3
+# The kernel is smooth across a box of this many times its shortest range.
+_SMOOTH_RANGES = 2.5
 # Far points sampled for each candidate.
-_OVERSAMPLING = 14
+_OVERSAMPLING = 8
 # Small boxes take as many samples as one with this many candidates.
 _FEW_CANDIDATES = 48
-# The compiled loops take this many numbers at once.
-_LANES = 8
+# A sketch has this many more combinations than candidates.
+_SPARE_COMBINATIONS = 20
 _CANDIDATES_PER_TASK = 4096
-_ROWS_PER_CALL = 4096
+# A block of this size stays in the cache.
+_ENTRIES_PER_CALL = 2**15
 # A box with more candidates keeps them all, as choosing would take seconds.
 _MAX_CANDIDATES = 1536
 # In the time of one kernel entry, the decomposition of c candidates takes about this times c³.
@@ -42,23 +43,24 @@ _DECOMPOSITION_COST = 0.25
 
 
 class Transfer(NamedTuple):
-    """The matrices P of some neighbouring boxes, as one block-diagonal matrix between two runs of slots."""
+    """The matrices P = [I, W] of some neighbouring boxes, whose skeletons fill the slots from ``top`` on.
 
-    skeleton: slice
-    candidates: slice
-    matrix: scipy.sparse.csr_array
+    For each box, ``sizes`` has a row with the shape of W, ``slots`` has those of its candidates with the
+    chosen ones first, and ``weights`` has W.
+    """
+
+    top: int
+    sizes: Array
+    slots: Array
+    weights: Array
 
     def apply(self, vectors: Array, *, downward: bool) -> None:
-        """Add to the skeletons' rows what the candidates' rows give, or the other way round."""
-        from hodlrkit.operators._multipole_loops import add_sparse_product
+        """Set the skeletons' rows to P times the candidates', or downward add Pᵀ times them to those."""
+        from hodlrkit.operators._skeletons_loops import carry
 
-        source, target = (self.skeleton, self.candidates) if downward else (self.candidates, self.skeleton)
-        x, y, matrix = vectors[source].view(np.float64), vectors[target].view(np.float64), self.matrix
-        # SciPy's loop is the faster one for a few columns, and several times slower for many.
-        if x.shape[1] < _LANES:
-            y += (matrix.T if downward else matrix) @ x
-        else:
-            add_sparse_product(matrix.indptr, matrix.indices, matrix.data, downward, x, y)
+        real = vectors.view(np.float64)
+        work = np.empty((self.sizes[:, 1].max(), real.shape[1]))
+        carry(self.sizes, self.slots, self.weights, downward, real, self.top, work)
 
 
 class Skeletons:
@@ -79,6 +81,8 @@ class Skeletons:
     ) -> None:
         self._evaluator, self._axes, self._effort = evaluator, coordinates.T, effort
         self._tolerance = tolerance / math.sqrt(separation.tree.size * (separation.tree.depth + 1))
+        # Only the first attempt counts on small boxes being easy.
+        self._smooth_diameter = _SMOOTH_RANGES * evaluator.shortest_range if effort == 1 else 0.0
         self.separation, self.groups = separation, Groups(separation)
         self.is_hermitian = evaluator.symmetric or _looks_hermitian(evaluator, coordinates)
         #: One list for each level, from the leaves up.
@@ -95,116 +99,69 @@ class Skeletons:
         # Without smaller skeletons, a product takes at worst all pairs of this level's candidates.
         pays = _DECOMPOSITION_COST * np.sum(counts**3.0) < products * total**2
         largest = _MAX_CANDIDATES if pays else 0
-        # A skeleton of k among c candidates stores k (c − k) ≤ c² / 4 entries of 12 bytes.
+        # A skeleton of k among c candidates stores k (c − k) ≤ c² / 4 numbers.
         require_memory(
-            3 * np.sum(counts[counts <= largest] ** 2.0), "The interpolated product", "Allow a larger error."
+            2 * np.sum(counts[counts <= largest] ** 2.0), "The interpolated product", "Allow a larger error."
         )
         runs = split_range(len(nodes), max(total // _CANDIDATES_PER_TASK, 2 * worker_count()))
         batches = [nodes[slice(*run)] for run in runs]
-        ranks, points, matrices = zip(
+        points, sizes, slots, weights = zip(
             *run_tasks(functools.partial(self._choose, level, largest), batches), strict=True
         )
-
-        self.groups.add_level(level, np.concatenate(ranks), np.concatenate(points))
-        self.transfers.append([])
-        for batch, matrix in zip(batches, matrices, strict=True):
-            first, last = batch[0], batch[-1]
-            slots = slice(starts[first], stops[last]), slice(starts[2 * first], stops[2 * last + 1])
-            self.transfers[-1].append(Transfer(*slots, matrix))
+        self.groups.add_level(level, np.concatenate(sizes)[:, 0], np.concatenate(points))
+        tops = [int(starts[batch[0]]) for batch in batches]
+        self.transfers.append(list(map(Transfer, tops, sizes, slots, weights)))
         # Large boxes that still keep nearly everything show a kernel that does not compress.
         return bool(counts.mean() < _MAX_CANDIDATES / 4 or sum(map(len, points)) < 0.95 * total)
 
-    def _choose(self, level: int, largest: int, nodes: Array) -> tuple[Array, Array, scipy.sparse.csr_array]:
-        """The ranks of some neighbouring nodes, their skeletons' points and their transfer matrix.
+    def _choose(self, level: int, largest: int, nodes: Array) -> tuple[Array, Array, Array, Array]:
+        """The points of some neighbouring nodes' skeletons, and the three arrays of their ``Transfer``.
 
         A node with more than ``largest`` candidates keeps them all, and one with no far field keeps none.
         """
         rng, groups = np.random.default_rng([int(nodes[0]), self._effort]), self.groups
-        candidates = groups.points[groups.starts[2 * nodes[0]] : groups.stops[2 * nodes[-1] + 1]]
-        counts = groups.stops[2 * nodes + 1] - groups.starts[2 * nodes]
-        firsts, needed = np.cumsum(counts) - counts, counts * self.separation.has_far_field(nodes, level)
-        kept = [np.arange(first, first + count) for first, count in zip(firsts, needed, strict=True)]
-        blocks: list[Array | None] = [None] * len(nodes)
+        firsts, ends = groups.starts[2 * nodes], groups.stops[2 * nodes + 1]
+        counts, slots = ends - firsts, np.arange(firsts[0], ends[-1])
+        ranks, weights = counts * self.separation.has_far_field(nodes, level), [np.empty(0)]
 
-        places = np.flatnonzero((needed > 0) & (needed <= largest))
+        places = np.flatnonzero((ranks > 0) & (ranks <= largest))
         budgets = _OVERSAMPLING * self._effort * np.maximum(counts[places], _FEW_CANDIDATES)
-        far = groups.sample_far_field(nodes[places], level, budgets, rng)
-        near_axes, far_axes = self._axes.take(candidates, axis=1), self._axes.take(far.points, axis=1)
+        far = groups.sample_far_field(nodes[places], level, budgets, self._smooth_diameter, rng)
+        far_points = self._axes.take(far.points, axis=1).T
         draws = rng.uniform(-1, 1, (np.diff(far.bounds).max(initial=0), _BANDS)) * (1 - EPS)
         for place, start, stop in zip(places, far.bounds[:-1], far.bounds[1:], strict=True):
             if cancelled():
                 break
-            these = near_axes[:, firsts[place] : firsts[place] + counts[place]]
-            sketch = self._sketch(these, far_axes[:, start:stop], far.weights[start:stop], draws)
+            own = slots[firsts[place] - firsts[0] :][: counts[place]]
+            sketch = self._sketch(groups.points[own], far_points[start:stop], far.weights[start:stop], draws)
             # Each box has a share of the squared error. The sketch counts every far point _BANDS times.
-            pivots, blocks[place] = _decompose(sketch, self._tolerance * math.sqrt(counts[place] * _BANDS))
-            kept[place] = firsts[place] + pivots
-        ranks = np.array([len(skeleton) for skeleton in kept])
-        return ranks, candidates[np.concatenate(kept)], _block_diagonal(blocks, ranks, counts)
+            threshold = self._tolerance * math.sqrt(len(own) * _BANDS)
+            (chosen,), (matrix,) = interpolative_decomposition(sketch[None], len(own), threshold)
+            rest = np.delete(np.arange(len(own)), chosen)
+            own[:], ranks[place] = own[np.concatenate([chosen, rest])], len(chosen)
+            weights.append(matrix.take(rest, axis=1).ravel())
+        points = groups.points[slots[concatenated_ranges(firsts - firsts[0], ranks)]]
+        return points, np.column_stack([ranks, counts - ranks]), slots, np.concatenate(weights)
 
     def _sketch(self, candidates: Array, far: Array, weights: Array, draws: Array) -> Array:
         """Random combinations of the kernel's values at the far points, one row for each candidate."""
-        count = candidates.shape[1]
-        # At least 16 more combinations than candidates, and a multiple of 16.
-        length = 16 * (count // 16 + 2)
-        if isinstance(self._evaluator, CompiledKernel):
-            from hodlrkit.operators._multipole_loops import TILE, WORK_SIZE, sketch_far_field
+        from hodlrkit.compiled._lanes import LANES
+        from hodlrkit.operators._skeletons_loops import add_sketch
 
-            padded = -(-count // _LANES) * _LANES
-            sketch, work = aligned_zeros((length, padded)), aligned_zeros((WORK_SIZE + TILE * padded,))
-            sketch_far_field(self._evaluator.table, candidates, far, weights, draws, sketch, work)
-            return sketch[:, :count].T
-        mixing = sparse_signs(length, weights, draws)
-        sketches = [_mixed(mixing, lambda run: self._evaluator.cross(far.T[run], candidates.T))]
+        count, cross = len(candidates), self._evaluator.cross
+        # The compiled loops are quickest on whole lanes, so the last candidate is repeated to fill them.
+        padded, length = (-(-size // LANES) * LANES for size in (count, count + _SPARE_COMBINATIONS))
+        near = self._axes.take(candidates.take(np.arange(padded), mode="clip"), axis=1).T
         # One real skeleton serves the rows and the columns, and the real and the imaginary parts.
-        if not self.is_hermitian:
-            sketches.append(_mixed(mixing, lambda run: self._evaluator.cross(candidates.T, far.T[run]).T))
-        return np.vstack(sketches).T
-
-
-def sparse_signs(height: int, weights: Array, draws: Array) -> scipy.sparse.csc_array:
-    """The matrix S @ diag(weights) that ``sketch_far_field`` applies."""
-    draws, band_height = draws[: len(weights)], height // _BANDS
-    rows, fractions = np.divmod(np.abs(draws) * band_height, 1)
-    rows = rows.astype(np.int64) + band_height * np.arange(_BANDS)
-    values = np.copysign(0.5 + fractions, draws) * weights[:, None]
-    entries = values.ravel(), rows.ravel(), np.arange(0, draws.size + 1, _BANDS)
-    return scipy.sparse.csc_array(entries, (height, len(weights)))
-
-
-def _mixed(mixing: scipy.sparse.csc_array, rows_of: Callable[[slice], Array]) -> Array:
-    """``mixing @ rows_of(slice(None))``, without holding all the rows."""
-    runs = [slice(start, start + _ROWS_PER_CALL) for start in range(0, mixing.shape[1], _ROWS_PER_CALL)]
-    return mixing @ rows_of(runs[0]) if len(runs) == 1 else sum(mixing[:, run] @ rows_of(run) for run in runs)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
-    """Zeros that start on a cache line, so that no vector instruction has to load two."""
-    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
-    return np.ndarray(shape, dtype, room, -room.ctypes.data % 64)
-
-
-def _decompose(sketch: Array, threshold: float) -> tuple[Array, Array]:
-    copy = aligned_zeros(sketch.shape, sketch.dtype)
-    copy[...] = sketch
-    chosen, weights = interpolative_decomposition(copy.view(np.float64)[None], len(sketch), threshold)
-    return chosen[0], weights[0]
-
-
-def _block_diagonal(blocks: list[Array | None], ranks: Array, counts: Array) -> scipy.sparse.csr_array:
-    """None stands for an identity matrix."""
-    is_identity = np.repeat([block is None for block in blocks], ranks)
-    widths = np.where(is_identity, 1, np.repeat(counts, ranks))
-    lefts = np.repeat(np.cumsum(counts) - counts, ranks) + is_identity * concatenated_ranges(0, ranks)
-    values = [
-        np.ones(rank) if block is None else block.ravel() for block, rank in zip(blocks, ranks, strict=True)
-    ]
-    columns, row_starts = concatenated_ranges(lefts, widths), np.append(0, np.cumsum(widths))
-    entries = np.concatenate(values), columns.astype(np.int32), row_starts.astype(np.int32)
-    matrix = scipy.sparse.csr_array(entries, (ranks.sum(), counts.sum()))
-    # The skeleton's own columns are those of an identity matrix. The copy frees what their zeros took.
-    matrix.eliminate_zeros()
-    return matrix.copy()
+        sides = aligned_zeros((1 if self.is_hermitian else 2, length, padded), self._evaluator.dtype)
+        for start, stop in split_range(len(far), len(far) * padded // _ENTRIES_PER_CALL + 1):
+            run = slice(start, stop)
+            for is_transposed, side in enumerate(sides.view(np.float64)):
+                block = cross(near, far[run]).T.copy() if is_transposed else cross(far[run], near)
+                add_sketch(block.view(np.float64), weights[run], draws[run], side)
+        sketch = aligned_zeros((count, len(sides) * length), sides.dtype)
+        sketch[...] = sides.reshape(-1, padded)[:, :count].T
+        return sketch.view(np.float64)
 
 
 def _looks_hermitian(evaluator: Evaluator, coordinates: Array) -> bool:

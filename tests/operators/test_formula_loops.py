@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hodlrkit.operators._formula import SHAPE, Formula, RadialFactor, Shape, Term
-from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, evaluate_batch, multiply_strip
+from hodlrkit.operators._formula_loops import TILE, WORK_SIZE, add_blocks, evaluate_batch
 from hodlrkit.operators._piecewise import fit_pieces, sample_points
 
 OCTAVES = range(-8, 3)
@@ -59,16 +59,14 @@ def test_evaluate(shape, height, width):
     np.testing.assert_allclose(out[0], twin(terms, left, right), rtol=1e-14, atol=2e-14)
 
 
-def test_multiply_strip():
+def test_add_blocks():
     rng, terms = np.random.default_rng(0), (Term(2.0, (factor(Shape.GAUSSIAN, 4, 1),)),)
-    left, right, vectors, out = (
-        rng.random((2, 5)),
-        rng.random((2, 150)),
-        rng.random((150, 3)),
-        np.ones((5, 3)),
-    )
-    multiply_strip(Formula(terms).table(2), left, right, vectors, out, np.empty(WORK_SIZE + 5 * TILE))
-    np.testing.assert_allclose(out, 1 + twin(terms, left, right) @ vectors, rtol=1e-14)
+    points, x, y = rng.random((2, 200)), rng.normal(size=(200, 3)), np.ones((200, 3))
+    strips, runs = np.array([[5, 21, 0, 2]]), np.array([[0, 3, False], [50, 150, True]])
+    add_blocks(Formula(terms).table(2), points, points, strips, runs, x, y, np.empty(WORK_SIZE + 21 * TILE))
+    is_used = np.zeros((200, 200))
+    is_used[5:26, :3] = is_used[5:26, 50:] = is_used[50:, 5:26] = 1
+    np.testing.assert_allclose(y, 1 + is_used * twin(terms, points, points) @ x, rtol=0, atol=1e-13)
 
 
 def test_a_shape_without_a_loop_is_an_error():
