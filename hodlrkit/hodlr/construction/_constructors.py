@@ -8,6 +8,7 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Accuracy
 from hodlrkit.hodlr.construction._budget import within_budget
 from hodlrkit.hodlr.construction._builder import Builder, Options
+from hodlrkit.hodlr.construction._forecast import warn_if_slow
 from hodlrkit.hodlr.construction._from_array import FromArray
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._peeling import FromProducts
@@ -61,7 +62,7 @@ def compress(
     like : HODLR, optional
         A matrix whose tree to use, so that the two can be added and multiplied.
     max_bytes : float, optional
-        The most memory that H may take, by default what is free. Giving it ends the rank warnings.
+        The most memory that H may take, by default what is free. Giving it ends the warnings of cost.
     progress : bool or callable, optional
         True shows progress. A function gets (stage, done, total).
 
@@ -69,6 +70,13 @@ def compress(
     -------
     HODLR
         The approximation H, with rows and columns in the order of A.
+
+    Warns
+    -----
+    PerformanceWarning
+        At the start, if A has so many points in 2-D or 3-D that this will take minutes. See ``sparsify``.
+    AccuracyWarning
+        If ``rank`` or rounding forbids ``tol``, or if entries were missed that cannot be repaired.
 
     Examples
     --------
@@ -87,6 +95,8 @@ def compress(
     builder: Builder
     if isinstance(A, KernelMatrix):
         builder = FromEntries.of_kernel(A, options, for_speed=rank is None and max_kl is None)
+        if max_bytes is None:
+            warn_if_slow(A, builder, accuracy, budget)
     elif isinstance(A, HODLR):
         raise TypeError("A is compressed already. Use A.recompress, or peel(A, points=…) for another tree.")
     elif isinstance(A, LinearOperator) or hasattr(A, "matvec"):

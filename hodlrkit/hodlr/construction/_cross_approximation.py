@@ -28,7 +28,7 @@ _NEGLIGIBLE = 0.7
 
 
 def cross_approximation(
-    blocks: Blocks, truncation: Truncation, sketch: ResidualSketch, limits: Limits
+    blocks: Blocks, truncation: Truncation, sketch: ResidualSketch, limits: Limits | None
 ) -> tuple[Level, Array, Array]:
     """Return the blocks, and for each the norm of what was missed and the largest singular value dropped."""
     crosses, missed = Crosses(blocks, truncation, limits), np.zeros(blocks.count)
@@ -55,7 +55,7 @@ class Crosses:
     ``which`` lists the blocks that a method works on, and its tables have a row for each.
     """
 
-    def __init__(self, blocks: Blocks, truncation: Truncation, limits: Limits) -> None:
+    def __init__(self, blocks: Blocks, truncation: Truncation, limits: Limits | None) -> None:
         self._blocks, self._truncation, self._limits = blocks, truncation, limits
         count, length = blocks.count, blocks.length
         guess = 24 if blocks.source.dimension == 1 else 40 + int(min(3 * length**0.5, 216))
@@ -128,7 +128,8 @@ class Crosses:
     def _append(self, which: Array, u: Array, v: Array, sizes: Array) -> None:
         terms = self._ranks[which, None] + np.arange(u.shape[1])
         if terms.max() >= (room := self._u.shape[1]):
-            self._limits.allow_rank(self._blocks.level, int(self._ranks.mean()))
+            if self._limits is not None:
+                self._limits.allow_rank(self._blocks.level, int(self._ranks.mean()))
             self._u, self._v, self._pivot_sizes = (
                 _enlarged(array, room + max(room // 2, _LARGEST_BATCH))
                 for array in (self._u, self._v, self._pivot_sizes)

@@ -134,6 +134,16 @@ class FromEntries(Builder):
         )
         return dataclasses.replace(built, errors=np.maximum(built.errors, error / math.sqrt(size)))
 
+    def typical_rank(self, accuracy: Accuracy, level: int) -> float:
+        """The mean rank of two blocks of a level, for a forecast."""
+        threshold, ranks = accuracy.thresholds(self.tree.depth, self.scale)[level], []
+        for first in (2**level // 3, 2**level * 4 // 5):
+            blocks = Blocks(self._source, level, first, 1, False)
+            sketch = ResidualSketch(blocks, _FEW_LINES, threshold, np.random.default_rng(0))
+            truncation = accuracy.truncation(threshold, blocks.length)
+            ranks.append(cross_approximation(blocks, truncation, sketch, None)[0].ranks[0])
+        return float(np.mean(ranks))
+
     def _through_proxies(self, accuracy: Accuracy) -> Built | None:
         source, tree = self._source, self.tree
         if not (
