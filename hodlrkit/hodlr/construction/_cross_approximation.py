@@ -25,6 +25,8 @@ NONE = -1
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
 # A walk ends once all the crosses of a batch are below this share of the threshold.
 _NEGLIGIBLE = 0.7
+# Pivots are compared by their squares, which must not underflow.
+_SMALLEST_PIVOT = 1e-153
 
 
 def cross_approximation(
@@ -164,6 +166,7 @@ def eliminate(stack: Array, floors: Array) -> tuple[Array, Array]:
     from hodlrkit.hodlr.construction import _cross_loops
 
     pivots, sizes = np.full(stack.shape[:2], NONE), np.zeros(stack.shape[:2])
+    floors = np.maximum(floors, _SMALLEST_PIVOT)
     _cross_loops.eliminate(stack, floors, pivots, sizes, np.empty(stack.shape[1], stack.dtype))
     return pivots, sizes
 

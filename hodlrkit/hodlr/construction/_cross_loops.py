@@ -74,7 +74,7 @@ def substitute(stack: Array, triangles: Array) -> None:
 @helper
 def largest(vector: Any, length: int) -> int:
     """The place of the largest entry, to six digits. Packed into one integer, the search vectorizes."""
-    best = 0
+    best = _INDEX_BITS  # place 0, so that not even NaNs lead outside the vector
     for j in range(length):
         best = max(best, (bits_of(squared(vector[j])) | _INDEX_BITS) - j)
     return _INDEX_BITS - (best & _INDEX_BITS)

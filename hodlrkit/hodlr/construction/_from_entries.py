@@ -23,7 +23,7 @@ from hodlrkit.hodlr.construction._cross_approximation import cross_approximation
 from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._proxy_points import proxy_levels
 from hodlrkit.hodlr.construction._recompression import recompress
-from hodlrkit.hodlr.construction._residual import ResidualSketch
+from hodlrkit.hodlr.construction._residual import EXACT_SIZE, ResidualSketch
 from hodlrkit.hodlr.construction._scaling import scales_from_diagonal, unscale
 from hodlrkit.hodlr.construction._sketch import random_rows
 from hodlrkit.hodlr.construction._sources import (
@@ -39,8 +39,8 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._threads import run_tasks, split_range
 
-#: Up to the first size every entry is read. Up to the second, it is if exact rows show that some were missed.
-EXACT_SIZE, REPAIR_SIZE = 20_000, 100_000
+#: Up to this size, every entry is read if exact rows show that some were missed.
+REPAIR_SIZE = 100_000
 # Random rows and columns of each block: for a formula that falls with distance, for any other matrix, and for
 # one that has shown missed entries and is too large to read.
 _FEW_LINES, _SOME_LINES, _MANY_LINES = 4, 16, 256
@@ -119,12 +119,13 @@ class FromEntries(Builder):
 
     def build(self, accuracy: Accuracy) -> Built:
         source, size = self._source, self.tree.size
-        if source.decays_with_distance:
+        # In many dimensions, a large matrix has too many neighbouring leaves to read them all.
+        if source.decays_with_distance and (source.dimension <= 3 or size <= EXACT_SIZE):
             return self._through_proxies(accuracy) or self._through_crosses(accuracy, _FEW_LINES)
         if size <= EXACT_SIZE:
             return self._through_crosses(accuracy, size)
         for lines in (_SOME_LINES, size if size <= REPAIR_SIZE else _MANY_LINES):
-            built = self._through_crosses(accuracy, lines)
+            built = self._through_crosses(accuracy, lines + source.lines_for_peaks)
             if built.is_verified or not (error := self._unexpected_error(built)):
                 return built
         warn(

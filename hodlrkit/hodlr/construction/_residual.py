@@ -24,7 +24,9 @@ _LINES_PER_BATCH = 16
 _ENTRIES_PER_BATCH = 2**17
 # The side of a tile of an exact sketch. A block that small costs less to read than to sample.
 _EXACT_TILE = 400
-# In many dimensions all leaves are neighbours. This limit keeps the cost linear.
+#: Up to this many rows, reading every entry of a matrix is affordable.
+EXACT_SIZE = 20_000
+# In many dimensions all leaves are neighbours. Above that size, this limit keeps the cost linear.
 _NEIGHBOURS_PER_NODE = 24
 # A random line counts for less than its share, as it may happen to be the worst one.
 _LINE_WEIGHT = 0.25
@@ -69,23 +71,19 @@ class ResidualSketch:
         places = [tiles.places.ravel() for tiles in self._tiles]
         # Whole lines are read afresh each time, so they wait until the tiles show nothing.
         if self._lines and len(clean := np.flatnonzero(_norms(sketches) <= threshold)):
-            for start in range(0, self._lines, _LINES_PER_BATCH):
-                self._add_lines(found, which, clean, min(_LINES_PER_BATCH, self._lines - start), sketches[0])
+            self._add_lines(found, which, clean, sketches[0])
         return _norms(sketches), np.concatenate(sketches, axis=2), np.concatenate(places)
 
-    def _add_lines(self, found: Approximation, which: Array, clean: Array, count: int, sketch: Array) -> None:
+    def _add_lines(self, found: Approximation, which: Array, clean: Array, sketch: Array) -> None:
         """Add random columns and rows to a sketch that has a place for every row."""
-        length, rng = self._blocks.length, self._rng
-        weight, places = (
-            (_LINE_WEIGHT * length / self._lines) ** 0.5,
-            rng.choice(length, count, replace=False),
-        )
-        table = np.tile(places, (len(clean), 1))
-        sketch[clean] += (weight * random_rows(rng, _PROBES, count)) @ found.residual_columns(
-            which[clean], table
-        )
-        norms = weight * row_norms(found.residual_rows(which[clean], table))
-        sketch[clean[:, None], :, places] += norms[:, :, None] * random_rows(rng, count, _PROBES)
+        rng, weight = self._rng, (_LINE_WEIGHT * self._blocks.length / self._lines) ** 0.5
+        lines = self._blocks.draw_lines(which[clean], self._lines, rng)
+        for start in range(0, self._lines, _LINES_PER_BATCH):
+            rows, columns = lines[:, :, start : start + _LINES_PER_BATCH]
+            probes = weight * random_rows(rng, _PROBES, rows.shape[1])
+            sketch[clean] += probes @ found.residual_columns(which[clean], columns)
+            norms = row_norms(found.residual_rows(which[clean], rows))
+            sketch[clean[:, None], :, rows] += norms[:, :, None] * probes.T
 
 
 class _Tiles:
@@ -159,10 +157,10 @@ def _near_and_far_pairs(blocks: Blocks, threshold: float) -> tuple[Array, Array]
             these, those, 0.01 * threshold * 2**depth / blocks.length
         )
         is_near &= diameters > 0
-        ranking = np.argsort(
-            np.where(is_near, gaps, np.inf) / np.where(is_near, diameters, 1.0), kind="stable"
-        )
-        is_near[ranking[_NEIGHBOURS_PER_NODE * blocks.count * 2**depth :]] = False
+        if source.tree.size > EXACT_SIZE:
+            remoteness = np.where(is_near, gaps, np.inf) / np.where(is_near, diameters, 1.0)
+            most = _NEIGHBOURS_PER_NODE * blocks.count * 2**depth
+            is_near[np.argsort(remoteness, kind="stable")[most:]] = False
         far.append(pairs[:, ~is_near] + [[0], [2**depth - 1], [2**depth - 1]])
         pairs = pairs[:, is_near]
     return pairs, np.concatenate(far, axis=1)

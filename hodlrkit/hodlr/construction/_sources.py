@@ -9,6 +9,7 @@ import numpy as np
 from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.operators._evaluators import CompiledKernel
+from hodlrkit.operators._formula import Formula
 from hodlrkit.support._checks import Array, as_numbers
 
 #: Gives the block for two vectors of the caller's indices.
@@ -16,6 +17,7 @@ Entries = Callable[[Array, Array], Array]
 
 # A formula falls steeply across a tile if its nearest corner is this many times its centre.
 _STEEP_FALL = 50
+_LINES_PER_PEAK = 2
 
 
 class EntrySource:
@@ -23,6 +25,8 @@ class EntrySource:
 
     #: Whether a sample of the entries is known to speak for the rest.
     decays_with_distance = False
+    #: How many rows it takes to meet every peak of a periodic formula.
+    lines_for_peaks = 0
 
     def __init__(
         self, tree: Tree, entries: Entries, dtype: np.dtype, points: Array, axis_scales: Any = 1.0
@@ -65,6 +69,10 @@ class EntrySource:
         """Whether two nodes are known to have their large entries in a corner, which a sample misses."""
         return np.zeros(len(these), bool)
 
+    def draw_places(self, slots: Array, count: int, rng: np.random.Generator) -> Array:
+        """For each row of a table of slots, some random places in it."""
+        return np.tile(rng.choice(slots.shape[1], count, replace=False), (len(slots), 1))
+
     @functools.cached_property
     def _boxes(self) -> Boxes:
         return Boxes(self.tree, self._points)
@@ -80,6 +88,12 @@ class FormulaSource(EntrySource):
         self.evaluator, self.decays_with_distance = evaluator, evaluator.decays_with_distance
         #: One row for each axis, in slot order.
         self.coordinates = points.T.take(tree.sources, axis=1)
+        # Only a period along one axis gives each point a phase.
+        along_one_axis = [each for each in evaluator.periodic_factors if np.count_nonzero(each[0]) == 1]
+        self._frequencies = sorted({tuple(each.frequencies) for each in along_one_axis})
+        if along_one_axis:
+            per_period = _LINES_PER_PEAK / min(each.width for each in along_one_axis)
+            self.lines_for_peaks = int(min(per_period * len(self._frequencies), tree.size))
 
     @property
     def is_sorted_line(self) -> bool:
@@ -106,8 +120,35 @@ class FormulaSource(EntrySource):
         there = np.clip(here, low[those], high[those])
         here = np.clip(there, low[these], high[these])
         left, right = np.concatenate([here, centres[these]]), np.concatenate([there, centres[those]])
-        nearest, central = np.abs(self.evaluator.batch(left[:, None], right[:, None])).reshape(2, -1)
-        return nearest > np.maximum(negligible, _STEEP_FALL * central)
+        is_steep = np.zeros(len(these), bool)
+        for term in self._terms:
+            nearest, central = np.abs(term.batch(left[:, None], right[:, None])).reshape(2, -1)
+            is_steep |= nearest > np.maximum(negligible, _STEEP_FALL * central)
+        return is_steep
+
+    def draw_places(self, slots: Array, count: int, rng: np.random.Generator) -> Array:
+        """A periodic formula couples points of like phase. So some places go to phases at even steps.
+
+        That way a point whose phase is rare is drawn as surely as one whose phase is common.
+        """
+        places = super().draw_places(slots, count, rng)
+        share = min(count, self.lines_for_peaks + count // 4) // max(len(self._frequencies), 1)
+        for index, frequencies in enumerate(self._frequencies):
+            for own, phases in zip(
+                places, (np.array(frequencies) @ self.coordinates[:, slots].swapaxes(0, 1)) % 1, strict=True
+            ):
+                own[index * share : (index + 1) * share] = _nearest_in_phase(
+                    phases, (np.arange(share) + rng.random()) / share
+                )
+        return places
+
+    @functools.cached_property
+    def _terms(self) -> list[CompiledKernel]:
+        """Each term on its own, since a broad one would hide the fall of a narrow one."""
+        kernel = self.evaluator
+        if len(kernel.formula.terms) == 1:
+            return [kernel]
+        return [CompiledKernel(Formula((term,)), kernel.embedding) for term in kernel.formula.terms]
 
 
 class Blocks(NamedTuple):
@@ -131,6 +172,11 @@ class Blocks(NamedTuple):
         slots = corners + rows, corners + self.length + columns
         read = self.source.read if transposed == self.of_adjoint else self.source.read_transposed
         return read(*slots[::-1]).conj() if self.of_adjoint else read(*slots)
+
+    def draw_lines(self, which: Array, count: int, rng: np.random.Generator) -> Array:
+        """A table of random rows and one of random columns."""
+        slots = (2 * self.length * (self.first + which))[:, None] + np.arange(self.length)
+        return np.array([self.source.draw_places(side, count, rng) for side in (slots, slots + self.length)])
 
     def rows(self, which: Array, places: Array) -> Array:
         return self.read(which, places, np.arange(self.length))
@@ -160,3 +206,10 @@ def checked_entries(function: Callable[..., Any], size: int) -> tuple[Entries, n
 
     dtype = entries(np.arange(min(size, 2)), np.arange(size)).dtype
     return lambda rows, columns: entries(rows, columns, dtype), dtype
+
+
+def _nearest_in_phase(phases: Array, targets: Array) -> Array:
+    """For each target, the place of the nearest of the phases, on a circle of length 1."""
+    order = np.argsort(phases)
+    around = np.concatenate([phases[order[-1:]] - 1, phases[order], phases[order[:1]] + 1])
+    return order[(np.searchsorted((around[1:] + around[:-1]) / 2, targets) - 1) % len(order)]

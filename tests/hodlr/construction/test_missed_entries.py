@@ -123,3 +123,24 @@ def test_only_a_matrix_that_was_read_in_full_is_called_indefinite():
         read.logdet()
     with pytest.raises(hk.NotPositiveDefiniteError, match=r"sample of entries.*likely.*noise variance"):
         hk.compress(hk.KernelMatrix(RBF(1.0), points), rng=0).logdet()
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("length_scale", [0.15, 1.0])
+def test_a_periodic_formula_leads_to_points_of_a_rare_phase(length_scale, seed, monkeypatch):
+    """Daily readings, of which a few were taken at another hour. No exact product or row is there to help."""
+    monkeypatch.setattr(_from_entries, "EXACT_SIZE", 0)
+    monkeypatch.setattr(_from_entries.FromEntries, "_unexpected_error", lambda *arguments: 0.0)
+    days = np.arange(1600.0)
+    days[np.random.default_rng(seed).choice(1600, 4, replace=False)] += 0.4
+    A = hk.KernelMatrix(ExpSineSquared(length_scale, 1.0), days, 0.01)
+    np.testing.assert_allclose(hk.compress(A, rng=seed).toarray(), A.toarray(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("broad", [1e-300, 1.0])
+def test_close_pairs_are_found_in_many_dimensions(broad):
+    """Most entries of the narrow term are so small that their reciprocals overflow."""
+    points = np.random.default_rng(0).standard_cauchy((1200, 8)) / 30
+    A = hk.KernelMatrix(Matern(0.006, nu=1.5) + broad * RBF(30.0), points, 0.01)
+    H = hk.compress(A, leaf_size=8, rng=0)
+    np.testing.assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-8)
