@@ -24,14 +24,16 @@ def gradients(size, dimension, base):
 
     def evaluation(kind):
         model = kind(kernel, optimizer=None).fit(*data(size, dimension))
+        if kind is KINDS[0]:
+            model.log_marginal_likelihood(kernel.theta, True)  # Loads the compiled code.
         return lambda: answers.update({kind: np.hstack(model.log_marginal_likelihood(kernel.theta, True))})
 
     with warnings.catch_warnings(action="ignore", category=hk.PerformanceWarning):
-        ours, theirs = medians(*map(evaluation, KINDS), rounds=5)
+        ours, theirs = medians(*map(evaluation, KINDS), rounds=1)
     errors = np.abs(np.subtract(*answers.values()))
     print(
-        f"{dimension}-D, n = {size:,}: {ours:.3f} s; scikit-learn takes {theirs / ours:.1f} times that. "
-        f"The likelihoods differ by {errors[0]:.0e}, the gradients by {errors[1:].max():.0e}."
+        f"| {size:,} in {dimension}-D | {ours:.3f} s | {theirs / ours:.1f} | {errors[0]:.0e} | "
+        f"{errors[1:].max():.0e} |"
     )
 
 
@@ -39,19 +41,17 @@ class CustomMatern(Matern):
     """A subclass has no compiled formula."""
 
 
-def small_fit(name, size, base, **options):
-    (X, y), models = data(size, 1), {}
-
-    def job(kind):
-        model = models[kind] = kind(1.0 * base + WhiteKernel(0.1), random_state=0, **options)
-        return lambda: model.fit(X, y).predict(X, return_std=True)
-
+def small_fit(name, size, base, dimension=1, **options):
+    (X, y), kernel = data(size, dimension), 1.0 * base + WhiteKernel(0.1)
+    models = [kind(kernel, random_state=0, **options) for kind in KINDS]
+    models.insert(1, hk.GaussianProcessRegressor(kernel, random_state=0, method="multiscale", **options))
+    jobs = [lambda model=model: model.fit(X, y).predict(X, return_std=True) for model in models]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        ours, theirs = medians(*map(job, KINDS), rounds=3)
-    gain = np.subtract(*(model.log_marginal_likelihood_value_ for model in models.values()))
+        *ours, theirs = medians(*jobs, rounds=3 if size < 1000 else 1, repeats=5 if size < 30 else 1)
+    *values, their_value = (model.log_marginal_likelihood_value_ for model in models)
     print(
-        f"Fit and predict, {name}, n = {size:,}: {ours:.3f} s, {ours / theirs:.2f} of scikit-learn's time. "
-        f"The likelihoods differ by {gain:+.0e}."
+        f"| {name} | {size:,} | {theirs:.3f} s | {ours[0] / theirs:.2f} | {ours[1] / theirs:.2f} | "
+        f"{min(values) - their_value:+.0e} |"
     )
 
 
@@ -61,15 +61,36 @@ def whole_fit():
     return fit, timed(lambda: model.predict(np.linspace(0, 1, 10**5)[:, None], return_std=True))[0]
 
 
-def main():
+def small_fits():
+    print("Fit, then means and deviations. The ratios are our time over scikit-learn's.\n")
+    print(
+        "| Problem | n | scikit-learn | `hodlr` | `multiscale` | Least gain in likelihood |\n"
+        + "|---" * 6
+        + "|"
+    )
+    small_fit("No search", 10, RBF(0.1), optimizer=None)
+    small_fit("One search", 20, RBF(0.1))
     small_fit("30 restarts", 30, RBF(0.1), n_restarts_optimizer=30)
-    small_fit("a Matérn subclass", 300, CustomMatern(0.1))
-    small_fit("Matérn with ν = 1", 1500, Matern(0.1, nu=1.0), optimizer=None)
-    gradients(8000, 1, RBF(0.05))
-    gradients(8000, 2, Matern(0.2, nu=1.5))
+    small_fit("A length for each of 3 axes", 100, Matern([0.3] * 3), 3)
+    small_fit("A Matérn subclass", 300, CustomMatern(0.1))
+    small_fit("One search in 2-D", 500, RBF(0.1), 2)
+    small_fit("Matérn with ν = 1, no search", 1500, Matern(0.1, nu=1.0), optimizer=None)
+
+
+def main():
+    small_fits()
+    print("\nOne likelihood with its gradient, by HODLR\n")
+    print(
+        "| Points | Time | scikit-learn, over ours | Error of the value | Of the gradient |\n"
+        + "|---" * 5
+        + "|"
+    )
+    gradients(5000, 1, RBF(0.05))
+    gradients(5000, 2, Matern(0.2, nu=1.5))
     gradients(4000, 9, RBF(np.ones(9)))
     (fit, predict), peak = in_child(whole_fit)
-    print(f"n = 10⁵: fit {fit:.1f} s, 10⁵ means and variances {predict:.1f} s, peak {peak / 2**30:.2f} GiB")
+    print("\n| Points | Fit | 10⁵ means and deviations | Peak memory |\n|---|---|---|---|")
+    print(f"| 100,000 in 1-D | {fit:.1f} s | {predict:.1f} s | {peak / 2**30:.2f} GiB |")
 
 
 if __name__ == "__main__":
