@@ -23,6 +23,8 @@ _WIDEST_RADIUS, _LEAST_RADIUS = 2.0, 1e-7
 _LINEAR_REACH = 4.0
 # Over a step this short, the likelihood is nearly quadratic.
 _SHORT_STEP = 0.4
+#: The same, for the share by which a step moves the variance of an observation given the rest.
+SLIGHT_CHANGE = 0.1
 
 Secants: TypeAlias = tuple[tuple[Array, Array], ...]
 
@@ -31,13 +33,19 @@ class Score(NamedTuple):
     value: float
     gradient: Array
     information: Array
+    #: The number of observations.
+    size: int
+
+    def shares(self) -> Array:
+        """By what share each entry of theta moves the variance of an observation given the rest."""
+        return np.sqrt(2 * np.abs(self.information.diagonal()) / self.size)
 
 
 class Optimum(NamedTuple):
     theta: Array
     value: float
     converged: bool
-    information: Array
+    shares: Array
     #: Recent steps, each with the fall of the gradient along it. They show how the Hessian differs.
     secants: Secants
 
@@ -67,7 +75,7 @@ def fisher_scoring(
     """
     theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
     if (here := score(theta)) is None:
-        return Optimum(theta, -np.inf, False, np.zeros((len(theta),) * 2), ())
+        return Optimum(theta, -np.inf, False, np.zeros(len(theta)), ())
     for count in range(1, _MOST_STEPS + 1):
         report(count, _MOST_STEPS)
         is_linear = np.abs(here.information.diagonal()) < linear_below
@@ -77,9 +85,9 @@ def fisher_scoring(
         curvature = curvature + np.diag(gains.negligible * ~is_linear / _WIDEST_RADIUS**2)
         room = bounds - theta[:, None]
         step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
-        if gain < gains.unchecked and _is_short(step, here.information, is_linear):
+        if gain < gains.unchecked and _is_short(step, here, is_linear):
             end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
-            return Optimum(end, here.value + gain, True, here.information, secants)
+            return Optimum(end, here.value + gain, True, here.shares(), secants)
         is_last = gain < gains.negligible
         if radius < _WIDEST_RADIUS:
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
@@ -87,7 +95,7 @@ def fisher_scoring(
         trial = np.clip(theta + step, *bounds.T)
         there = score(trial)
         rise = -np.inf if there is None else there.value - here.value
-        if there is not None and _is_short(step, here.information, is_linear):
+        if there is not None and _is_short(step, here, is_linear):
             change = here.gradient - there.gradient / np.exp(step * is_linear)
             secants = (*secants[-len(theta) :], (np.where(is_linear, np.expm1(step), step), change))
         elif rise > 0:
@@ -101,12 +109,12 @@ def fisher_scoring(
         if is_last or radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10):
             converged = is_last or (gain < gains.negligible and there is not None)
             break
-    return Optimum(theta, here.value, converged, here.information, secants)
+    return Optimum(theta, here.value, converged, here.shares(), secants)
 
 
-def _is_short(step: Array, information: Array, is_linear: Array) -> bool:
-    """A variance that hardly matters can change by any factor within one standard error."""
-    is_slight = is_linear & (np.abs(information.diagonal()) * np.expm1(step) ** 2 < 1)
+def _is_short(step: Array, here: Score, is_linear: Array) -> bool:
+    """A variance that is small beside the others can change by any factor."""
+    is_slight = is_linear & (here.shares() * np.abs(np.expm1(step)) < SLIGHT_CHANGE)
     return bool(((np.abs(step) < _SHORT_STEP) | is_slight).all())
 
 
@@ -144,10 +152,13 @@ def _with_secants(information: Array, secants: Secants) -> Array:
         if step @ change > 10 * expected > 0:
             # Data that vary far more than the bounds let the model are this much more informative throughout.
             information = information * (step @ change) / expected
-        if step @ change > expected / 10 > 0:
-            image = information @ step
+        image = information @ step
+        if (expected := step @ image) > 0:
+            # Powell's damping: where the likelihood is flat or convex, the curvature stays positive.
+            if (found := step @ change) < expected / 10:
+                change = image + (change - image) * 0.9 * expected / (expected - found)
             information = information + np.outer(change, change) / (step @ change)
-            information = information - np.outer(image, image) / (step @ image)
+            information = information - np.outer(image, image) / expected
     return information
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Scale
+from hodlrkit.hodlr.construction._forecast import LONG_WAIT, forecast_seconds, format_wait, spatial_dimension
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -24,8 +25,10 @@ from hodlrkit.support._errors import PerformanceWarning, warn
 _ERROR_OF_ERRORS = 0.01
 # A large problem stops at this many probes. Even then the share is at most 1 / √(2 · 256), or 4.4%.
 _FEWEST_PROBES, _MOST_PROBES = 256, 2048
-# From these sizes on, in 2-D and in 3-D, a search usually takes minutes. A fit without one can be larger.
-_SLOW_SEARCH_SIZES, _SIZE_FACTOR_WITHOUT_SEARCH = {2: 20_000, 3: 10_000}, 2.5
+# From these sizes on, in 2-D and in 3-D, a search usually takes minutes.
+_SLOW_SEARCH_SIZES = {2: 20_000, 3: 10_000}
+# About twenty likelihoods, each with a derivative to compress and a selected inverse.
+_BUILDS_OF_A_SEARCH = 40
 
 
 class HodlrAdapter:
@@ -84,17 +87,15 @@ class HodlrAdapter:
         return _mean_gram(whitened_products, len(model.points)) / 2
 
     def warn_if_slow(self, model: Model, will_search: bool) -> None:
-        least = {
-            d: n * (1 if will_search else _SIZE_FACTOR_WITHOUT_SEARCH) for d, n in _SLOW_SEARCH_SIZES.items()
-        }
-        if len(model.points) < min(least.values()) or self._compressor.accuracy.rank is not None:
-            return
-        positions = model.matrix()._positions()
-        size, dimension = len(positions), int(np.count_nonzero(np.ptp(positions, axis=0)))
-        if size >= least.get(dimension, np.inf):
+        A, accuracy = model.matrix(), self._compressor.accuracy
+        size, dimension = A.shape[0], spatial_dimension(A)
+        seconds = forecast_seconds(A, accuracy, _BUILDS_OF_A_SEARCH if will_search else 1)
+        # A start with a length scale in the wrong units has low ranks, which the search will leave behind.
+        is_large = will_search and accuracy.rank is None and size >= _SLOW_SEARCH_SIZES.get(dimension, np.inf)
+        if is_large or seconds > LONG_WAIT:
             warn(
-                f"For {size:,} points in {dimension}-D, HODLR's ranks are high and this fit may take many "
-                'minutes. Pass method="multiscale", which is far quicker there.',
+                f"This fit is likely to take {format_wait(seconds)}: for {size:,} points in {dimension}-D "
+                'the ranks of a HODLR matrix are high. Pass method="multiscale", which is much faster there.',
                 PerformanceWarning,
             )
 

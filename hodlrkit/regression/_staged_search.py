@@ -19,7 +19,7 @@ from hodlrkit.geometry._tree import build_tree
 from hodlrkit.regression._adapter import Adapter, Model
 from hodlrkit.regression._dense_adapter import DenseAdapter
 from hodlrkit.regression._dense_kernel import set_theta
-from hodlrkit.regression._fisher_scoring import Gains, Optimum, Score, Secants, fisher_scoring
+from hodlrkit.regression._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.regression._likelihood import Likelihood
 from hodlrkit.regression._multiscale_adapter import PLAN_REACH, MultiscaleAdapter
 from hodlrkit.support._checks import Array
@@ -31,8 +31,8 @@ _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 4000, 128
 _LOOSE_NATS_PER_POINT = 1e-3
 # The pilot's ends are compared, so they must be evaluated. What a later stage leaves, the next one corrects.
 _PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 4.0), Gains(0.01, 0.01)
-# The most plans of a stage, and the change in the variances given the neighbours that outdates a plan.
-_MOST_PLANS, _PLAN_DRIFT = 4, 0.1
+# How often the last stage may choose a plan.
+_MOST_PLANS = 4
 # Likelihoods that are this close do not tell two starts apart.
 _TIE = 1.0
 # A gain of this many nats over uncorrelated noise shows a signal.
@@ -65,8 +65,9 @@ class Stage:
             sums = self.adapter.sums(self.at(theta), self.likelihood.columns, True)
         except NotPositiveDefiniteError:
             return None
-        information = self.likelihood.target_count * sums.fisher
-        return Score(self.likelihood.value(sums), self.likelihood.gradient(sums), information)
+        count = self.likelihood.target_count
+        information, size = count * sums.fisher, count * len(self.model.points)
+        return Score(self.likelihood.value(sums), self.likelihood.gradient(sums), information, size)
 
     def on_patches(self, name: str, size: int, patch: int) -> "Stage":
         """On about ``size`` points in scattered patches, so that both short and long distances occur."""
@@ -167,7 +168,9 @@ class StagedSearch:
             if _accepts_subsets(subsample.model):
                 stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAINS))
         loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
-        stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAINS))
+        # A pattern that is hardly looser is hardly cheaper.
+        if not stages or loose > 4 * self._adapter.max_kl:
+            stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAINS))
         # Where a pass is dear, a step that gains less than the approximation's error is not checked.
         unchecked = float(np.clip(self._adapter.max_kl * size / 1e5, _FINAL_GAINS.unchecked, 1.0))
         gains = Gains(max(unchecked / 10, _FINAL_GAINS.negligible), unchecked)
@@ -176,8 +179,7 @@ class StagedSearch:
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
         """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
         moves = planned - end.theta
-        shares = np.sqrt(2 * np.abs(end.information.diagonal()) / self._whole.likelihood.residuals.size)
-        matters = ~self._is_noise | (shares * np.abs(np.expm1(moves)) > _PLAN_DRIFT)
+        matters = ~self._is_noise | (end.shares * np.abs(np.expm1(moves)) > SLIGHT_CHANGE)
         return bool((matters & (np.abs(moves) > PLAN_REACH)).any())
 
     def _planned(self, stage: Stage, budget: float, candidates: list[Array]) -> Stage:

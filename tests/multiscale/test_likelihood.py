@@ -115,15 +115,6 @@ def test_the_sums_are_those_of_the_stored_factor_and_their_gradient_is_exact(thr
         )
 
 
-@pytest.fixture(scope="module")
-def client():
-    distributed = pytest.importorskip("distributed")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        yield client
-
-
 @pytest.fixture
 def subtrees(monkeypatch):
     """Cut small problems into many subtrees, and list those that are sent."""

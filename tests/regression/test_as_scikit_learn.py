@@ -122,6 +122,25 @@ def test_fit_calls_a_subclasss_hooks(regressor, subclass, optimizer):
     )
 
 
+def test_the_stored_likelihood_is_the_optimizers_own(regressor):
+    def penalized(objective, theta, bounds):
+        return theta, objective(theta, eval_gradient=False) + 7
+
+    ours, theirs = (
+        kind(KERNEL, optimizer=penalized).fit(*sample_data(60, 1)) for kind in (regressor, Theirs)
+    )
+    assert ours.log_marginal_likelihood() == pytest.approx(theirs.log_marginal_likelihood(), abs=0.05)
+
+
+def test_a_subclass_need_not_know_the_added_arguments():
+    class OwnInit(Regressor):
+        def __init__(self, kernel=None):
+            Theirs.__init__(self, kernel)
+
+    ours, theirs = (kind(KERNEL).fit(*sample_data(60, 1)) for kind in (OwnInit, Theirs))
+    assert_allclose(ours.predict(GRID, True), theirs.predict(GRID, True), rtol=1e-5)
+
+
 @pytest.mark.parametrize("options", [{}, {"leaf_size": 130}], ids=["dense", "hodlr"])
 def test_a_noiseless_fit_does_not_stay_quietly_at_its_start(options):
     with warnings.catch_warnings(record=True, action="always") as caught:

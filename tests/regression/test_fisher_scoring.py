@@ -9,10 +9,13 @@ from numpy.testing import assert_allclose
 from regression_problems import draw, sample_data
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 import hodlrkit as hk
+from hodlrkit.multiscale import _pricing
 from hodlrkit.regression import _staged_search
+from hodlrkit.regression._fisher_scoring import Gains, Score, fisher_scoring
 
 Regressor = hk.GaussianProcessRegressor
 POOR_START = 1.0 * Matern(1.0) + WhiteKernel()
@@ -94,27 +97,65 @@ def test_hodlrs_options_are_refused(option):
         Regressor(method="multiscale", **option).fit(*sample_data(20, 2))
 
 
-def test_a_cluster_gives_the_local_fit_and_does_not_hinder_copies(never_dense):
-    distributed = pytest.importorskip("distributed")
+def test_a_cluster_gives_the_local_fit_and_does_not_hinder_copies(client, never_dense):
     (X, y), new = sample_data(600, 2), sample_data(40, 2, 1)[0]
     local = Regressor(POOR_START, method="multiscale", trend="constant").fit(X, y)
-    options = {
-        "processes": False,
-        "n_workers": 1,
-        "protocol": "tcp://",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
-        remote = clone(clone(local).set_params(client=client))
-        assert remote.client is client
-        remote.fit(X, y)
-        assert cluster.scheduler.n_tasks > 0
-        assert_allclose(remote.kernel_.theta, local.kernel_.theta, rtol=0, atol=1e-8)
-        assert_allclose(remote.predict(new, True), local.predict(new, True), rtol=1e-7)
-        copies = [pickle.loads(pickle.dumps(remote)), copy.deepcopy(remote)]
-        with pytest.raises(ValueError, match='Only method="multiscale"'):
-            Regressor(client=client).fit(X, y)
-    for each in copies:
+    remote = clone(clone(local).set_params(client=client))
+    assert remote.client is client
+    before = client.cluster.scheduler.n_tasks
+    remote.fit(X, y)
+    assert client.cluster.scheduler.n_tasks > before
+    assert_allclose(remote.kernel_.theta, local.kernel_.theta, rtol=0, atol=1e-8)
+    assert_allclose(remote.predict(new, True), local.predict(new, True), rtol=1e-7)
+    for each in (pickle.loads(pickle.dumps(remote)), copy.deepcopy(remote)):
         assert each.client is None
         assert_allclose(each.predict(new), local.predict(new), rtol=1e-7)
+    with pytest.raises(ValueError, match='Only method="multiscale"'):
+        Regressor(client=client).fit(X, y)
+
+
+def test_a_factor_that_does_not_fit_costs_neither_the_likelihood_nor_the_predictions(
+    never_dense, monkeypatch
+):
+    rng, kernel = np.random.default_rng(0), Matern(0.2, nu=0.5) + WhiteKernel(0.01)
+    X, new = rng.random((1000, 2)), rng.random((20, 2))
+    y = draw(kernel, X, rng)
+    model = Regressor(kernel, optimizer=None, method="multiscale", max_kl=1e-4)
+    monkeypatch.setattr(_pricing, "available_bytes", lambda: 1500 * len(X))
+    with pytest.warns(hk.AccuracyWarning, match="does not fit in memory"):
+        model.fit(X, y)
+    dense = GaussianProcessRegressor(kernel, optimizer=None).fit(X, y)
+    assert model.covariance_.kl > 0.5
+    assert model.log_marginal_likelihood_value_ == pytest.approx(
+        dense.log_marginal_likelihood_value_, abs=0.05
+    )
+    assert_allclose(model.predict(new), dense.predict(new), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("overstatement", [0.4, 1.0, 4.0])
+@pytest.mark.parametrize("best_noise", [1e-3, -0.1], ids=["inside", "at its bound"])
+def test_scoring_converges_quickly_where_the_information_is_not_the_hessian(overstatement, best_noise):
+    """The objective is quadratic in one logarithm and in one variance, as a likelihood nearly is."""
+    hessian, calls = 1e3 * np.array([[1.0, 0.8], [0.8, 1.0]]), []
+
+    def score(theta):
+        calls.append(theta)
+        offset, chain = np.array([theta[0] - 1, np.exp(theta[1]) - best_noise]), np.exp([0, theta[1]])
+        information = overstatement * np.diag(hessian.diagonal() * chain**2)
+        return Score(-offset @ hessian @ offset / 2, -chain * (hessian @ offset), information, 10**5)
+
+    bounds, linear_below = np.log([[1e-5, 1e5]] * 2), np.array([0, np.inf])
+    end = fisher_scoring(
+        score, np.array([0.7, -3.0]), bounds, linear_below, Gains(1e-4, 1e-4), lambda *_: None
+    )
+    noise = max(best_noise, 1e-5)
+    assert end.converged and len(calls) <= 10
+    assert_allclose(
+        [end.theta[0], np.exp(end.theta[1])], [1 - 0.8 * (noise - best_noise), noise], atol=3e-4, rtol=0
+    )
+
+
+def test_progress_is_shown_only_when_asked(capsys):
+    for progress in (None, True):
+        Regressor(POOR_START, method="multiscale", progress=progress).fit(*sample_data(60, 2))
+        assert ("fit: pilot: 1 of" in capsys.readouterr().err) == bool(progress)

@@ -102,11 +102,20 @@ def test_the_looser_gradient_of_a_large_two_dimensional_search_is_the_dense_one(
     np.testing.assert_allclose([value, *gradient], [dense.likelihood, *dense.gradient], rtol=0, atol=1e-3)
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_a_fit_that_would_take_minutes_warns_at_the_start(dimension):
+@pytest.mark.parametrize(
+    ("size", "dimension", "length", "optimizer"),
+    [
+        (50_000, 2, 1e-6, "fmin_l_bfgs_b"),
+        (8000, 3, 0.2, "fmin_l_bfgs_b"),
+        (100_000, 2, 0.2, None),
+    ],
+    ids=["a start in the wrong units", "a search", "no search"],
+)
+def test_a_fit_that_would_take_minutes_warns_at_the_start(size, dimension, length, optimizer):
+    model = Regressor(SCALE * Matern(length, nu=0.5) + NOISE, optimizer=optimizer)
     # Warnings are errors here, so the fit ends with this one.
     with pytest.raises(hk.PerformanceWarning, match='method="multiscale"'):
-        Regressor(SCALE * Matern(0.2, nu=0.5) + NOISE).fit(*sample_data(50_000, dimension))
+        model.fit(*sample_data(size, dimension))
 
 
 def test_20000_points_on_each_side_need_no_square_array():

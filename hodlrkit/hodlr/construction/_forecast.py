@@ -35,8 +35,8 @@ def warn_if_slow(A: KernelMatrix, builder: FromEntries, accuracy: Accuracy, budg
     if (seconds := builds * _seconds(A, builder, accuracy)) > LONG_WAIT:
         warn(
             f"compress is likely to take {format_wait(seconds)}: for {A.shape[0]:,} points in "
-            f"{_dimension(A)}-D the ranks of a HODLR matrix are high. hk.sparsify(A, max_kl=1.0) is made for "
-            "such covariances, and is much faster.",
+            f"{spatial_dimension(A)}-D the ranks of a HODLR matrix are high. hk.sparsify(A, max_kl=1.0) is "
+            "made for such covariances, and is much faster.",
             PerformanceWarning,
         )
 
@@ -74,18 +74,18 @@ def forecast_ranks(builder: FromEntries, accuracy: Accuracy, dimension: int) -> 
 
 
 def _seconds(A: KernelMatrix, builder: FromEntries, accuracy: Accuracy) -> float:
-    ranks = forecast_ranks(builder, accuracy, _dimension(A))
+    ranks = forecast_ranks(builder, accuracy, spatial_dimension(A))
     return _SECONDS_PER_UNIT * A.shape[0] * float(ranks @ ranks)
 
 
 def _could_be_slow(A: KernelMatrix, builds: float) -> bool:
     size = A.shape[0]
-    if size <= 2 * _TRIAL_LENGTH or A.dtype.kind == "c" or (dimension := _dimension(A)) not in (2, 3):
+    if size <= 2 * _TRIAL_LENGTH or A.dtype.kind == "c" or (dimension := spatial_dimension(A)) not in (2, 3):
         return False
     root_rank = min(size / 2, _RANK_PER_INTERFACE_POINT * size ** (1 - 1 / dimension))
     return builds * _SECONDS_PER_UNIT * size * 2 * root_rank**2 > LONG_WAIT
 
 
-def _dimension(A: KernelMatrix) -> int:
+def spatial_dimension(A: KernelMatrix) -> int:
     """A sphere has three coordinates but two dimensions, and a kernel may ignore some columns."""
     return min(A.points.shape[1], int(np.count_nonzero(A._evaluator.axis_scales())))
