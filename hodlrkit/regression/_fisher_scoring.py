@@ -45,7 +45,9 @@ class Optimum(NamedTuple):
     theta: Array
     value: float
     converged: bool
-    shares: Array
+    #: The last score, and the step from there to ``theta``.
+    score: Score
+    last_step: Array
     #: Recent steps, each with the fall of the gradient along it. They show how the Hessian differs.
     secants: Secants
 
@@ -75,7 +77,7 @@ def fisher_scoring(
     """
     theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
     if (here := score(theta)) is None:
-        return Optimum(theta, -np.inf, False, np.zeros(len(theta)), ())
+        return Optimum(theta, -np.inf, False, Score(-np.inf, 0 * theta, np.diag(0 * theta), 1), 0 * theta, ())
     for count in range(1, _MOST_STEPS + 1):
         report(count, _MOST_STEPS)
         is_linear = np.abs(here.information.diagonal()) < linear_below
@@ -87,7 +89,7 @@ def fisher_scoring(
         step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
         if gain < gains.unchecked and _is_short(step, here, is_linear):
             end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
-            return Optimum(end, here.value + gain, True, here.shares(), secants)
+            return Optimum(end, here.value + gain, True, here, step, secants)
         is_last = gain < gains.negligible
         if radius < _WIDEST_RADIUS:
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
@@ -109,7 +111,7 @@ def fisher_scoring(
         if is_last or radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10):
             converged = is_last or (gain < gains.negligible and there is not None)
             break
-    return Optimum(theta, here.value, converged, here.shares(), secants)
+    return Optimum(theta, here.value, converged, here, 0 * theta, secants)
 
 
 def _is_short(step: Array, here: Score, is_linear: Array) -> bool:

@@ -36,6 +36,8 @@ class MultiscaleAdapter:
     plan: Plan | None = None
     #: The fitted model, whose plan serves the hyperparameters near them.
     fitted: Model | None = None
+    #: Its Fisher information, if the search has found that already.
+    fisher: Array | None = None
     #: What is dear to set up for the fitted model, and is kept between calls.
     cache: dict[str, Any] = field(default_factory=dict)
 
@@ -66,7 +68,8 @@ class MultiscaleAdapter:
         return kriging.solve(columns), 1 / kriging.leave_one_out_variances()
 
     def information(self, model: Model, H: Multiscale, ignored: Array) -> Array:
-        fisher = self.sums(model, np.zeros((len(ignored), 1)), True).fisher
+        if (fisher := self.fisher) is None:
+            fisher = self.sums(model, np.zeros((len(ignored), 1)), True).fisher
         if not ignored.size:
             return fisher
         # With V = H⁻¹B, G = BᵀV and Dᵢ = Aᵢ V, ignoring the columns B takes off

@@ -116,6 +116,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     progress: Progress = None
     client: Any = None
     _format = "dense"
+    _fisher: Array | None = None
     _trend = Trend(None, np.empty((0, 0)))
     _trend_root = _trend_weights = np.empty((0, 0))
 
@@ -177,7 +178,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """
         before = vars(self).copy()
         try:
-            for name in _MATRICES:
+            for name in (*_MATRICES, "_fisher"):
                 vars(self).pop(name, None)
             self._cache: dict[str, Any] = {}
             self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
@@ -329,7 +330,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     def summary(self) -> Summary:
         """Give each hyperparameter and trend coefficient with its standard error.
 
-        The hyperparameters' errors come from the Fisher information, which costs about one more gradient.
+        The hyperparameters' errors come from the Fisher information, which can cost one more gradient.
 
         Returns
         -------
@@ -456,7 +457,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             value, gradient = self.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
             return -value, -gradient
 
-        self._search_adapter = adapter
+        self._search_adapter, search = adapter, None
         minimize: Callable[..., Any] = functools.partial(self._constrained_optimization, objective)
         if self.method == "multiscale" and is_numeric(model.points):
             multiscale = adapter if isinstance(adapter, MultiscaleAdapter) else None
@@ -471,7 +472,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         ends = [minimize(theta, bounds)]
         ends += [minimize(self._rng.uniform(*bounds.T), bounds) for _ in range(self.n_restarts_optimizer)]
         del self._search_adapter
-        self.kernel_.theta, least = min(ends, key=lambda end: end[1])
+        theta, least = min(ends, key=lambda end: end[1])
+        self.kernel_.theta, self._fisher = theta, search.fisher_at.get(tuple(theta)) if search else None
         self.kernel_._check_bounds_params()
         return adapter, -least
 
@@ -522,7 +524,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         fitted = self._fitted if "covariance_" in vars(self) else None
         max_kl = 1.0 if self.max_kl is None else float(self.max_kl)
         return MultiscaleAdapter(
-            max_kl, self.client, self.progress, fitted=fitted, cache=vars(self).get("_cache", {})
+            max_kl,
+            self.client,
+            self.progress,
+            fitted=fitted,
+            fisher=self._fisher,
+            cache=vars(self).get("_cache", {}),
         )
 
     def _adapter_and_matrix(self) -> tuple[Adapter, Any]:

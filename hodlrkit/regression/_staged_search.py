@@ -3,7 +3,7 @@
 1. A pilot on a few hundred points, dense. It starts both from the user's values and from values that are
    read off the data, because a length scale in the wrong units has no gradient to follow.
 2. The multiscale likelihood under a loose budget: on a subsample if the data are many, and then on all.
-3. The multiscale likelihood within the budget, which by then takes one or two steps.
+3. The multiscale likelihood under a tight budget, which by then takes one or two steps.
 
 Each stage holds its pattern fixed, so that its objective is smooth.
 """
@@ -29,10 +29,14 @@ from hodlrkit.support._progress import Reporter
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 4000, 128
 _LOOSE_NATS_PER_POINT = 1e-3
+# From this size on, the last stage has this many times the budget of the fitted factor.
+_LARGE_SIZE, _SLACK = 100_000, 10
 # The pilot's ends are compared, so they must be evaluated. What a later stage leaves, the next one corrects.
-_PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 4.0), Gains(0.01, 0.01)
+_PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 15.0), Gains(0.01, 0.01)
 # How often the last stage may choose a plan.
 _MOST_PLANS = 4
+# Over a step this short, standard errors change by a few percent at most.
+_NEARLY_THERE = 0.04
 # Likelihoods that are this close do not tell two starts apart.
 _TIE = 1.0
 # A gain of this many nats over uncorrelated noise shows a signal.
@@ -102,6 +106,8 @@ class StagedSearch:
         self._is_length, self._is_variance, self._is_noise = (
             np.char.endswith(names, end) for end in ("length_scale", "constant_value", "noise_level")
         )
+        #: The Fisher information in one target, for each result that was scored nearly where it ended.
+        self.fisher_at: dict[tuple[float, ...], Array] = {}
         #: The pilot's value and the final result of each search so far. Restarts often share a pilot.
         self._finished: list[tuple[float, tuple[Array, float]]] = []
 
@@ -134,6 +140,8 @@ class StagedSearch:
                 "a WhiteKernel, lower max_kl, or start from other values.",
                 ConvergenceWarning,
             )
+        if np.abs(best.last_step).max() < _NEARLY_THERE:
+            self.fisher_at[tuple(best.theta)] = best.score.information / self._whole.likelihood.target_count
         self._finished.append((math.inf if value is None else value, (best.theta, -best.value)))
         return best.theta, -best.value
 
@@ -167,19 +175,22 @@ class StagedSearch:
             subsample = self._whole.on_patches("subsample", count, _SUBSAMPLE_PATCH)
             if _accepts_subsets(subsample.model):
                 stages.append((subsample, _LOOSE_NATS_PER_POINT * count, _ROUGH_GAINS))
-        loose = max(_LOOSE_NATS_PER_POINT * size, self._adapter.max_kl)
+        # Many points make a pass dear, and a pattern's error moves the optimum by far less than its KL.
+        scale = self._adapter.max_kl * min(size / _LARGE_SIZE, 1.0)
+        tight, loose = max(self._adapter.max_kl, _SLACK * scale), _LOOSE_NATS_PER_POINT * size
+        unchecked = float(np.clip(scale, _FINAL_GAINS.unchecked, 1.0))
         # A pattern that is hardly looser is hardly cheaper.
-        if not stages or loose > 4 * self._adapter.max_kl:
-            stages.append((replace(self._whole, name="loose pattern"), loose, _ROUGH_GAINS))
-        # Where a pass is dear, a step that gains less than the approximation's error is not checked.
-        unchecked = float(np.clip(self._adapter.max_kl * size / 1e5, _FINAL_GAINS.unchecked, 1.0))
+        if not stages or loose > 4 * tight:
+            # An unchecked step leaves a small share of its gain, which one pass of the last stage then takes.
+            rough = Gains(_ROUGH_GAINS.negligible, _ROUGH_GAINS.unchecked * unchecked)
+            stages.append((replace(self._whole, name="loose pattern"), max(loose, tight), rough))
         gains = Gains(max(unchecked / 10, _FINAL_GAINS.negligible), unchecked)
-        return [*stages, (replace(self._whole, name="within the budget"), self._adapter.max_kl, gains)]
+        return [*stages, (replace(self._whole, name="tight pattern"), tight, gains)]
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
         """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
         moves = planned - end.theta
-        matters = ~self._is_noise | (end.shares * np.abs(np.expm1(moves)) > SLIGHT_CHANGE)
+        matters = ~self._is_noise | (end.score.shares() * np.abs(np.expm1(moves)) > SLIGHT_CHANGE)
         return bool((matters & (np.abs(moves) > PLAN_REACH)).any())
 
     def _planned(self, stage: Stage, budget: float, candidates: list[Array]) -> Stage:

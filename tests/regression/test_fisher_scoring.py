@@ -60,14 +60,19 @@ def test_all_the_stages_end_at_the_exact_optimum_within_the_budget(monkeypatch):
     model = Regressor(
         POOR_START, method="multiscale", max_kl=0.1, progress=lambda name, *_: stages.append(name), **options
     ).fit(X, y)
-    names = ["fit: pilot", "fit: subsample", "fit: loose pattern", "fit: within the budget"]
+    names = ["fit: pilot", "fit: subsample", "fit: loose pattern", "fit: tight pattern"]
     assert list(dict.fromkeys(stages))[:4] == names
-    assert stages.count("fit: within the budget") <= 3
+    assert stages.count("fit: tight pattern") <= 3
 
     exact = Regressor(model.kernel_, optimizer=None, leaf_size=2100, **options).fit(X, y)
     gradient = exact.log_marginal_likelihood(model.kernel_.theta, eval_gradient=True)[1]
     errors = [row.standard_error / row.value for row in model.summary().hyperparameters.values()]
     assert np.abs(gradient * errors).max() < 1
+    assert_allclose(
+        errors,
+        [row.standard_error / row.value for row in exact.summary().hyperparameters.values()],
+        rtol=0.06,
+    )
     kl = (model.covariance_.logdet() - exact.covariance_.logdet()) / 2
     assert isinstance(model.covariance_, hk.Multiscale)
     assert 0 < kl < 0.1
