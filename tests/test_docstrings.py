@@ -9,9 +9,6 @@ import matplotlib.pyplot as plt
 import pytest
 from fixtures.record_release import public_names
 
-#: Whether a gap in a docstring fails its test, rather than being counted as expected.
-STRICT = False
-
 # scikit-learn adds the methods for routing metadata to every estimator.
 PUBLIC = {
     name: value
@@ -57,10 +54,7 @@ def gaps(name, value):
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_help_is_complete(name):
-    lacking = gaps(name, PUBLIC[name])
-    if lacking and not STRICT:
-        pytest.xfail(f"{name} lacks {', '.join(lacking)}")
-    assert lacking == []
+    assert gaps(name, PUBLIC[name]) == []
 
 
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if ">>>" in (value.__doc__ or "")])

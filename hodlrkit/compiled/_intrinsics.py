@@ -132,19 +132,6 @@ def bits_of(typing: Any, value: Any) -> Any:
     return types.int64(types.float64), lambda context, builder, _, values: builder.bitcast(values[0], _INT64)
 
 
-@intrinsic
-def call_back(typing: Any, address: Any, arguments: Any) -> Any:
-    """Call the C function at ``address`` with a tuple of 64-bit integers, for one in return."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_INT64, [_INT64] * len(arguments))
-        return builder.call(
-            builder.inttoptr(values[0], kind.as_pointer()), cgutils.unpack_tuple(builder, values[1])
-        )
-
-    return types.int64(types.int64, types.UniTuple(types.int64, len(arguments))), generate
-
-
 def fortran(library: str, real_name: str, complex_name: str) -> Any:
     """Bind one of SciPy's BLAS or LAPACK routines by symbol name, which keeps its callers cacheable.
 

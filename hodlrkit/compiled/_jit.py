@@ -4,9 +4,12 @@ Compiled code never allocates and never checks an index. Its callers size every 
 array may have any row stride, but the entries of a row must be adjacent unless a function says otherwise.
 """
 
+import contextlib
 import functools
 import gc
-from collections.abc import Callable
+import signal
+import threading
+from collections.abc import Callable, Iterator
 from types import FunctionType
 from typing import Any
 
@@ -99,16 +102,43 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
     named.__qualname__ = f"{function.__name__}_{stamp(function, _ENTRY_OPTIONS, signature)}"
     dispatcher = numba.njit(**_ENTRY_OPTIONS)(named)
     dispatcher._cache = cache_for(named)
-    # Compiling makes millions of objects, and looking for garbage among them takes a tenth of its time.
+    with _postponing_ctrl_c(), _pausing_garbage_collection():
+        dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
+@contextlib.contextmanager
+def _postponing_ctrl_c() -> Iterator[None]:
+    """LLVM calls back into Python, where Ctrl-C would be lost and the code with it. A second one passes."""
+    handler, postponed = signal.getsignal(signal.SIGINT), []
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+
+    def postpone(*arguments: Any) -> None:
+        signal.signal(signal.SIGINT, handler)
+        postponed.append(arguments)
+
+    signal.signal(signal.SIGINT, postpone)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if postponed:
+            handler(*postponed.pop())
+
+
+@contextlib.contextmanager
+def _pausing_garbage_collection() -> Iterator[None]:
+    """Compiling makes millions of objects, and looking for garbage among them is slow."""
     was_collecting = gc.isenabled()
     try:
         gc.disable()
-        dispatcher.compile(signature)
+        yield
     finally:
         if was_collecting:
             gc.enable()
-    dispatcher.disable_compile()
-    return dispatcher
 
 
 def _general_type(value: Any) -> Any:

@@ -62,13 +62,6 @@ class Basis:
             variables[:, :coarse] = (self.rotations[level - 1] @ parents).reshape(len(variables), coarse, -1)
         return variables
 
-    def to_levels(self, columns: Array) -> list[Array]:
-        """The variables of every level, root first, for (n, vectors) values at the points."""
-        levels = [self.to_leaves(columns / self.scales[:, None])]
-        for level in range(self.tree.depth, 0, -1):
-            levels.append(self.to_parents(levels[-1], level))
-        return levels[::-1]
-
 
 def moment_rotations(sources: Sources, positions: Array, coarse: int) -> Array:
     """For each box, the rotation whose first ``coarse`` columns span its largest moments."""

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
-from hodlrkit.multiscale._factor import Rows
+from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.multiscale._pattern import Segments, TileLayout
 from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array

@@ -6,37 +6,16 @@ Cost: two operations for each stored number and vector.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._basis import Basis
+from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # A task takes at most this many vectors: more would only crowd the cache.
 _VECTORS_PER_TASK = 32
-
-
-class Rows(NamedTuple):
-    """The rows of W⁻¹ for some consecutive groups of one level.
-
-    Group g has ``widths[g]`` of the ``indices``, into the level's variables, and the next ``heights[g]`` ×
-    ``widths[g]`` of the ``values``. It predicts its last ``heights[g]`` variables, and their columns form a
-    lower triangle.
-    """
-
-    heights: Array
-    widths: Array
-    indices: Array
-    values: Array
-
-    def pivots(self) -> Array:
-        """The diagonals of those triangles: one over each conditional deviation."""
-        from_last = concatenated_ranges(np.zeros_like(self.heights), self.heights)
-        ends, steps = np.cumsum(self.heights * self.widths) - 1, self.widths + 1
-        return self.values[np.repeat(ends, self.heights) - from_last * np.repeat(steps, self.heights)]
 
 
 @dataclass(frozen=True, eq=False)

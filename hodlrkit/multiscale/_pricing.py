@@ -13,7 +13,7 @@ import numpy as np
 
 from hodlrkit.multiscale._conditionals import Tile, condition
 from hodlrkit.multiscale._covariances import LevelCovariance
-from hodlrkit.multiscale._factor import Rows
+from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._pattern import Pattern
 from hodlrkit.operators._kernel_matrix import KernelMatrix

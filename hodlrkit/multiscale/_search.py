@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from hodlrkit.multiscale._confirmation import Confirmation, Measurement
-from hodlrkit.multiscale._factor import Rows, SparseFactor
+from hodlrkit.multiscale._factor import SparseFactor
+from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.multiscale._pattern import Pattern
 from hodlrkit.multiscale._pricing import WIDEST, Problem, least_reachable
 from hodlrkit.support._checks import Array

@@ -7,7 +7,8 @@ import numpy as np
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.multiscale._basis import Basis
-from hodlrkit.multiscale._factor import Rows, SparseFactor
+from hodlrkit.multiscale._factor import SparseFactor
+from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.support._checks import Array
 from hodlrkit.support._fields import Fields
 

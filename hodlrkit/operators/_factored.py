@@ -85,6 +85,7 @@ class FactoredCovariance(Protocol):
         Parameters
         ----------
         b : array of shape (n,) or (n, k)
+            The right-hand sides.
 
         Returns
         -------

@@ -6,6 +6,7 @@ import gc
 import importlib
 import io
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -169,6 +170,23 @@ def test_the_garbage_collector_is_left_as_it_was_even_after_an_error(load, is_on
         assert gc.isenabled() == is_on
     finally:
         gc.enable()
+
+
+def test_ctrl_c_while_llvm_emits_code_is_neither_lost_nor_costs_that_code(load):
+    def interrupt(frame, event, _):
+        if event == "call" and frame.f_code.co_name == "_raw_object_cache_notify":
+            signal.raise_signal(signal.SIGINT)
+
+    same, before = load().same, signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sys.setprofile(interrupt)
+            same(1.5)
+    finally:
+        sys.setprofile(None)
+        after = signal.signal(signal.SIGINT, before)
+    assert after is signal.default_int_handler
+    assert compilations(lambda: same(1.5)) == (1.5, 0)
 
 
 def test_an_install_without_sources_compiles_and_caches(load):

@@ -21,9 +21,17 @@ def problem(request):
     return Problem(A, *build_hierarchy(A, 1e-14, np.random.default_rng(0)), 1.0, None)
 
 
+def to_levels(basis, columns):
+    """The variables of every level, root first, for (n, vectors) values at the points."""
+    levels = [basis.to_leaves(columns / basis.scales[:, None])]
+    for level in range(basis.tree.depth, 0, -1):
+        levels.append(basis.to_parents(levels[-1], level))
+    return levels[::-1]
+
+
 def variables_of(problem):
     """For each level, its variables as rows of weights on the points."""
-    return [level.reshape(-1, SIZE) for level in problem.hierarchy.basis.to_levels(np.eye(SIZE))]
+    return [level.reshape(-1, SIZE) for level in to_levels(problem.hierarchy.basis, np.eye(SIZE))]
 
 
 def rows_of(problem, level, neighbours=6):
@@ -39,7 +47,7 @@ def groups_of(rows):
 
 def test_the_fine_variables_of_all_levels_are_an_orthonormal_basis(problem):
     basis = problem.hierarchy.basis
-    levels = basis.to_levels(np.diag(basis.scales))
+    levels = to_levels(basis, np.diag(basis.scales))
     fine = np.vstack(
         [own[:, basis.coarse_count(level) :].reshape(-1, SIZE) for level, own in enumerate(levels)]
     )

@@ -33,7 +33,7 @@ def cross_approximation(
     blocks: Blocks, truncation: Truncation, sketch: ResidualSketch, limits: Limits | None
 ) -> tuple[Level, Array, Array]:
     """Return the blocks, and for each the norm of what was missed and the largest singular value dropped."""
-    crosses, missed = Crosses(blocks, truncation, limits), np.zeros(blocks.count)
+    crosses, missed = BlockCrosses(blocks, truncation, limits), np.zeros(blocks.count)
     unfinished = np.arange(blocks.count)
     while len(unfinished) and not cancelled():
         missed[unfinished], residual, places = sketch.measure(crosses, unfinished, truncation.threshold)
@@ -51,7 +51,7 @@ def cross_approximation(
     return level, missed, dropped
 
 
-class Crosses:
+class BlockCrosses:
     """The crosses of several blocks of one size. Block b is ``u[b].T @ v[b]``, with zeros beyond its rank.
 
     ``which`` lists the blocks that a method works on, and its tables have a row for each.
