@@ -30,7 +30,7 @@ def medians(*calls, rounds=5, repeats=1):
     return [statistics.median(times) for times in seconds]
 
 
-def in_child(function, *arguments):
+def in_child(function, *arguments, seconds=SECONDS):
     """Return the result and the peak bytes. Raise ChildProcessError with the reason if it fails."""
     # A child's peak starts from its parent's size, so fork from a server that is still small.
     context = multiprocessing.get_context("forkserver")
@@ -39,7 +39,7 @@ def in_child(function, *arguments):
     child.start()
     sender.close()
     try:
-        outcome = _wait(receiver, psutil.Process(child.pid))
+        outcome = _wait(receiver, psutil.Process(child.pid), seconds)
     except EOFError:
         outcome = "died"
     child.kill()
@@ -49,12 +49,12 @@ def in_child(function, *arguments):
     return outcome
 
 
-def _wait(receiver, process):
+def _wait(receiver, process, seconds):
     # The limit is on resident memory, because george reserves far more than it touches.
-    deadline = time.monotonic() + SECONDS
+    deadline = time.monotonic() + seconds
     while not receiver.poll(0.25):
         if time.monotonic() > deadline:
-            return f"took over {SECONDS} s"
+            return f"took over {seconds} s"
         with contextlib.suppress(psutil.NoSuchProcess):
             if process.memory_info().rss > BYTES:
                 return f"needed over {BYTES / 2**30:.0f} GiB"
