@@ -36,8 +36,8 @@ class _Sizes(NamedTuple):
 # By the dimension of the surface that the points lie on.
 _SIZES = {
     1: _Sizes(4, 16, 16, 8),
-    2: _Sizes(8, 20, 44, 24),
-    3: _Sizes(10, 26, 128, 64),
+    2: _Sizes(8, 20, 24, 15),
+    3: _Sizes(10, 26, 56, 35),
     4: _Sizes(15, 40, 256, 128),
 }
 _LARGEST_SKELETON = 1024
@@ -121,18 +121,18 @@ class _InterpolationTest:
         self._A, self._positions, self._sources = A, positions, level.sources.of(sample)
         self._blocks = self._blocks_of(self._sources)
         own = covariance.near[level.near[:, 0] == level.near[:, 1]][sample]
-        least = _least_variances(own, covariance.noise[sample])
-        self._weights = shares / (least[::2] * least[1::2])
+        self._whiteners, self._shares = _whiteners(own, covariance.noise[sample]), shares
 
     def smallest_skeleton(self, count: int, dimension: int, tolerance: float) -> int:
         """How many points, ``count`` or more, keep the error within the tolerance."""
         whole = self._sources.points.shape[1]
         while count < whole:
             parts = _by_parts(skeletonize, self._sources, self._positions, count, dimension, multiple=2)
-            blocks = np.concatenate(run_tasks(self._blocks_of, parts))
-            if np.square(blocks - self._blocks).sum(axis=(1, 2)) @ self._weights <= tolerance:
+            errors = np.concatenate(run_tasks(self._blocks_of, parts)) - self._blocks
+            errors = self._whiteners[::2].mT @ errors @ self._whiteners[1::2]
+            if np.square(errors).sum(axis=(1, 2)) @ self._shares <= tolerance:
                 return count
-            count = math.ceil(1.25 * count)
+            count = math.ceil(1.2 * count)
         if whole > _LARGEST_SKELETON:
             raise ValueError(NOT_SMOOTH)
         return whole
@@ -143,13 +143,17 @@ class _InterpolationTest:
         return sources.weights[::2].mT @ values @ sources.weights[1::2]
 
 
-def _least_variances(signal: Array, noise: Array) -> Array:
-    """Roughly the least variance in each box given its neighbours, against which an error counts."""
-    variances = np.abs(np.linalg.eigvalsh(signal)) + np.finfo(float).tiny
+def _whiteners(signal: Array, noise: Array) -> Array:
+    """Roughly the inverse root of each box's covariance given its neighbours, against which an error counts.
+
+    From exponential to Gaussian kernels, the true cost was 0.02 to 1.5 times what this gives.
+    """
+    variances, directions = np.linalg.eigh(signal)
+    variances = np.abs(variances) + np.finfo(float).tiny
     # The faster a box's own variances fall, the smoother the kernel and the more its neighbours explain.
-    falloff = np.minimum(variances[:, 0] / variances[:, signal.shape[1] // 2], 1.0)
-    least = variances[:, 0] * falloff**2 + np.linalg.eigvalsh(noise)[:, 0]
-    return np.maximum(least, 1e3 * EPS * variances[:, -1])
+    falloff = np.minimum(variances[:, :1] / variances[:, signal.shape[1] // 2, None], 1.0)
+    given_others = variances * falloff + np.linalg.eigvalsh(noise)[:, :1]
+    return directions / np.sqrt(np.maximum(given_others, 1e3 * EPS * variances[:, -1:]))[:, None]
 
 
 def _by_parts(

@@ -21,7 +21,7 @@ from hodlrkit.support._threads import serial_blas
 Result = TypeVar("Result")
 
 # The nats that interpolation may cost on a level, for each nat of the budget: at first, and on a second try.
-_INTERPOLATION_SHARES = (0.1, 1e-8)
+_INTERPOLATION_SHARES = (0.03, 1e-7)
 # A larger budget does not loosen the interpolation, whose errors must also leave each group definite.
 _LOOSEST_BUDGET = 10.0
 
