@@ -48,7 +48,7 @@ def condition(tile: Tile, evaluator: Evaluator, known: Array, noise: Array) -> t
 
     segments = tile.layout.segments
     values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
-    blocks, work = tile.pairs.evaluate(evaluator, known), np.empty(square_size(segments))
+    blocks, work = tile.pairs.evaluate(evaluator, known), np.zeros(square_size(segments))
     require_definite(condition_groups(tile.layout, blocks, noise, values, gains, work))
     gains = np.diff(np.append(0, np.cumsum(gains))[np.append(0, np.cumsum(segments.lengths))])
     return Rows(segments.heights, segments.widths, tile.indices(), values), gains

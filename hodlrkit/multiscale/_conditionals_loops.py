@@ -7,11 +7,14 @@ from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper, view_helper
 from hodlrkit.compiled._lanes import LANES, load, store
 from hodlrkit.compiled._rows import LEFT, LOWER, NON_UNIT, RIGHT, TRANSPOSE, potrf, trsm
+from hodlrkit.compiled._small import factorize
 from hodlrkit.multiscale._pattern import TileLayout
 from hodlrkit.support._checks import EPS, Array
 
 # A conditional variance this small beside the largest variance of its group is only rounding.
 _ROUNDING = 8 * EPS
+# Up to this size, LAPACK loses more by copying its blocks than it gains.
+_WIDEST_IN_CACHE = 400
 
 
 @view_helper
@@ -74,7 +77,7 @@ def factorize_group(square: Array, rows: Array, gains: Any) -> bool:
     given = width - height
     for k in range(width):
         largest = max(largest, row(square, k)[k])
-    if potrf((LOWER, width, square)) != 0:
+    if not (factorize(square) if width <= _WIDEST_IN_CACHE else potrf((LOWER, width, square)) == 0):
         return False
     for k in range(width):
         if not row(square, k)[k] * row(square, k)[k] > _ROUNDING * largest:

@@ -24,9 +24,11 @@ from hodlrkit.support._progress import Reporter
 _PROBES, _MOST_PROBES = 16, 128
 # The chance that the KL is above the upper bound.
 _RISK = 1e-5
-# Up to this size of the eigenvalues, g(x) is x²/2 to within 8%.
+# Up to this typical size of the eigenvalues, g(x) is x²/2 to within 8%.
 _SMALL = 0.1
-_LANCZOS_WIDTH, _LANCZOS_STEPS = 2, 8
+# Up to this size they are far from the pole of g at −1, and a few steps of Lanczos resolve it.
+_MILD = 0.6
+_LANCZOS_WIDTH, _FEW_STEPS, _MOST_STEPS = 2, 2, 8
 
 
 class Measurement(NamedTuple):
@@ -59,9 +61,9 @@ class Confirmation:
             fourth_moments.append(np.square(images.T @ images)[np.triu_indices(_PROBES, 1)].mean())
             second, fourth = squares.sum() / probes, float(np.mean(fourth_moments))
             # Far above the budget, the norm says enough.
-            ratio = ratio or (
-                self._ratio_to_norm(factor, images, second) if second < 6 * self._budget else 1.0
-            )
+            if not ratio:
+                is_near = second < 6 * self._budget
+                ratio = self._ratio_to_norm(factor, images, second, fourth) if is_near else 1.0
             # The estimate is close to a chi-squared variable, of at least one degree of freedom a probe.
             freedom = probes * (max(second**2 / fourth / 2, 1.0) if fourth else 1.0)
             kl, from_product = ratio * second / 4, self._product_error() / 2
@@ -96,12 +98,13 @@ class Confirmation:
         images -= probes
         return images
 
-    def _ratio_to_norm(self, factor: SparseFactor, images: Array, second_moment: float) -> float:
-        """tr g(X) over ½‖X‖²_F, by Gauss quadrature of 2 g(x) / x² from the start XV."""
-        if second_moment <= _SMALL**2:
+    def _ratio_to_norm(self, factor: SparseFactor, images: Array, second: float, fourth: float) -> float:
+        """tr g(X) over ½‖X‖²_F, by Gauss quadrature of 2 g(x) / x² from XV, given tr X² and tr X⁴."""
+        is_mild = fourth <= _MILD**4
+        if is_mild and fourth <= _SMALL**2 * second:
             return 1.0
         lanczos = BlockLanczos(np.linalg.qr(images[:, :_LANCZOS_WIDTH]).Q)
-        while lanczos.steps < _LANCZOS_STEPS and not lanczos.exhausted:
+        while lanczos.steps < (_FEW_STEPS if is_mild else _MOST_STEPS) and not lanczos.exhausted:
             lanczos.advance(self._times_difference(factor, lanczos.block))
             if lanczos.norm <= _SMALL:
                 return 1.0

@@ -92,7 +92,7 @@ def _tile_sums(
         tile.pairs.evaluate(evaluator, near, out)
     indices = concatenated_ranges(segments.boxes * tile.width + segments.firsts, segments.lengths)
     sums, height, width = total([], count, directions), segments.heights.max(), segments.widths.max()
-    work = np.empty(2 * square_size(segments) + (width + count) * (height * (directions + 1) + count + 1))
+    work = np.zeros(2 * square_size(segments) + (width + count) * (height * (directions + 1) + count + 1))
     require_definite(
         add_groups(tile.layout, blocks, noises, indices, variables.reshape(-1, count), sums, work)
     )

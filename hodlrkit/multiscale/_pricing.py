@@ -29,7 +29,7 @@ _MOST_SPENT = 0.8
 # The budget that an error suggests fills only this share of the memory, as some groups will need widening.
 _ROOM_TO_WIDEN = 0.85
 _FEWEST_NEIGHBOURS = 2
-# A trial has this many times the neighbours that it can price, and each trial this many times the last's.
+# A trial has this many times the neighbours that it can price, and at most this many times the last's.
 _MARGIN = 1.45
 # All that lies beyond a trial's neighbours gains about this share of what its margin does.
 _BEYOND = 0.4
@@ -110,9 +110,11 @@ def choose_patterns(
                 option for option in options[trial.level] if not (option.is_guess or trial.most_neighbours)
             ]
             options[trial.level] = known + _options(problem, trial, kls, reaches[trial.level])
-            reaches[trial.level] = math.ceil(_MARGIN * reaches[trial.level])
         chosen = _cheapest(problem, options, limit)
         unsure = [level for level in levels if chosen[level].is_guess]
+        for level in unsure:
+            growth = np.clip(1.1 * chosen[level].neighbours / reaches[level], 1.15, _MARGIN)
+            reaches[level] = math.ceil(growth * reaches[level])
     patterns = [
         Pattern(level, option.members, np.full(2**level // option.members, option.neighbours))
         for level, option in enumerate(chosen)
@@ -174,7 +176,9 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
     for trial in trials:
         counts = np.minimum(np.ceil(_MARGIN * trial.neighbours).astype(np.int64), trial.most_neighbours)
         wider.append(pattern := replace(trial, neighbours=counts))
-        size = min(len(counts), max(len(counts) // 64, 4), 32) if trial.most_neighbours else 0
+        # A group of many boxes is an average already.
+        fewest = 4 if trial.members < 8 else 2
+        size = min(len(counts), max(len(counts) // 64, fewest), 32) if trial.most_neighbours else 0
         # One group from each of ``size`` runs, so that the sample is spread over the points.
         sample = ((np.arange(size) + rng.random(size)) * len(counts) / max(size, 1)).astype(np.int64)
         tasks += [(pattern, groups) for groups in pattern.tiles(problem.hierarchy, sample, matrices=16)]
