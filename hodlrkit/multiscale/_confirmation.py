@@ -92,8 +92,8 @@ class Confirmation:
             precisions = np.einsum("ij,ij->i", vectors, vectors) / probes.shape[1]
             self._precision = float(precisions.max())
             self._rounding = float(EPS * precisions @ np.abs(self._A.diagonal() - self._A._nugget)) ** 2
-            error = 0.003 * math.sqrt(self._budget) / self._precision
-            self._product = cheapest_product(self._A, error, _PROBES)
+            error = 0.02 * math.sqrt(self._budget) / self._precision
+            self._product = cheapest_product(self._A, error, _PROBES, products=2)
         images = factor.solve(self._product @ vectors, transposed=False)
         images -= probes
         return images
