@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
+import numpy as np
+
 from hodlrkit.support._fork import fork_safe_lock
 
 # How often in a row the tasks may be cancelled, as a restart does, without any result in between.
@@ -54,7 +56,7 @@ class Cluster:
                     function, *arguments = (_on_cluster(value) for value in (self._function, *shared))
                     # A task may run twice, so each run unpacks its own item: a generator would have moved on.
                     for item in items[done:]:
-                        futures.append(_submit(self._client, _call, function, pickle.dumps(item), *arguments))
+                        futures.append(_submit(self._client, _call, function, _packed(item), *arguments))
                     for future in futures:
                         yield future.result()
                         done, failures = done + 1, 0
@@ -106,7 +108,12 @@ def _submit(client: Any, *call: Any) -> Any:
         return client.submit(*call, pure=False)
 
 
-def _call(function: Callable[..., Any], item: bytes, *shared: Any) -> Any:
+def _packed(item: Any) -> Any:
+    # Dask passes an array on without copying it, and copies bytes several times.
+    return np.frombuffer(pickle.dumps(item), np.uint8)
+
+
+def _call(function: Callable[..., Any], item: Any, *shared: Any) -> Any:
     return function(pickle.loads(item), *shared)
 
 

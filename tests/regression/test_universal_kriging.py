@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -148,3 +149,16 @@ def test_the_intervals_cover_the_truth(method):
     # Three and a half binomial standard deviations below 95%, and intervals that are not just wide.
     assert np.mean(hits, axis=0).min() > 0.88
     assert np.mean(hits) < 0.98
+
+
+def test_a_recorded_multiscale_model_still_opens():
+    model = pickle.loads((Path(__file__).parents[1] / "fixtures/v2_multiscale_regressor.pickle").read_bytes())
+    assert isinstance(model.covariance_, hk.Multiscale)
+    dense = UniversalKriging(model.kernel_, model.X_train_, model.y_train_, 1e-10, linear, reml=True)
+    new = [10, 50] + 4 * sample_data(10, 2)[0]
+    (means, deviations), (expected, covariance) = model.predict(new, return_std=True), dense.predict(new)
+    assert_allclose(means, expected[:, 0], rtol=0, atol=1e-4)
+    assert_allclose(deviations, covariance.diagonal() ** 0.5, rtol=0.01)
+    assert model.log_marginal_likelihood(model.kernel_.theta) == pytest.approx(dense.likelihood, abs=0.1)
+    errors = [row.standard_error / row.value for row in model.summary().hyperparameters.values()]
+    assert_allclose(errors, np.linalg.inv(dense.information()).diagonal() ** 0.5, rtol=0.06)
