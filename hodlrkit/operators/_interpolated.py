@@ -62,7 +62,6 @@ class Interpolation:
             table[min(self._dimension, 3)] for table in (_LEAF_SIZES, _ENTRIES_PER_NEAR_ENTRY)
         )
         if not isinstance(evaluator, CompiledKernel):
-            positions = positions * _axis_scales(evaluator, coordinates, positions)
             leaf_size = max(leaf_size, _LEAST_CALLED_LEAF)
         try:
             self._separation = separation = Separation(positions, int(leaf_size))
@@ -80,13 +79,15 @@ class Interpolation:
         kernel, tree = (self._evaluator, self._coordinates), self._separation.tree
         if np.all(self._separation.pairs >= self._separation.first_raw):
             raise CannotInterpolate(self._why_costly())
-        check, tightening, bound, rng = None, _TIGHTENING, math.inf, np.random.default_rng(0)
+        tightening, bound, rng = _TIGHTENING, math.inf, np.random.default_rng(0)
+        check = _Check(*kernel, tree, self.checked_rows, rng)
         for effort in _EFFORTS:
-            # A check of all rows is dear, and holds for any attempt.
-            if check is None or self.checked_rows < self._size:
+            # Each attempt gets new rows. A check of all rows is dear, and holds for any attempt.
+            if effort != _EFFORTS[0] and self.checked_rows < self._size:
                 check = _Check(*kernel, tree, self.checked_rows, rng)
             limit = error * check.rough_norm if relative else error
-            skeletons = Skeletons(*kernel, self._separation, limit / tightening, effort, products)
+            # The check is one more product.
+            skeletons = Skeletons(*kernel, self._separation, limit / tightening, effort, products + 1)
             multipole = Multipole(*kernel, skeletons, nugget)
             if multipole.entries > self._size**2 / 2:
                 raise CannotInterpolate(self._why_costly())
@@ -163,21 +164,3 @@ def _special_rows(skeletons: Skeletons) -> Array:
     leaves = leaf_count + np.argsort(separation.boxes.diameters[leaf_count:])
     leaves = np.union1d(leaves[: _SPECIAL_ROWS // 4], leaves[-_SPECIAL_ROWS // 4 :])
     return np.union1d(separation.outliers[leaves], skeletons.groups.leading_points(_SPECIAL_ROWS // 2))
-
-
-def _axis_scales(evaluator: Evaluator, coordinates: Array, positions: Array) -> Array:
-    """Factors that make a called kernel vary about equally fast along each axis, whatever its units.
-
-    The points that the kernel finds most like a given one fill an ellipsoid, whose axes we measure.
-    """
-    size, dimension = positions.shape
-    if dimension == 1 or size < 1000:
-        return np.ones(dimension)
-    some = np.random.default_rng(0).permutation(size)[:20_000]
-    diagonal, spreads = evaluator.diagonal(coordinates[some]).real, []
-    for centres in np.split(some[:64], 8):
-        unlikeness = diagonal - 2 * evaluator.cross(coordinates[centres], coordinates[some]).real
-        alike = some[np.argpartition(unlikeness, 32, axis=1)[:, :32]]
-        spreads.append(np.abs(positions[alike] - positions[centres, None]).mean(axis=1))
-    spread = np.maximum(np.median(np.vstack(spreads), axis=0), 1e-6 * np.ptp(positions, axis=0))
-    return np.ones(dimension) if spread.max() < 2 * spread.min() else spread.min() / spread
