@@ -90,7 +90,9 @@ class CustomPart(FunctionPart):
             row, reversed_row = self.cross(sample[:2], points), self.cross(sample[:2], points[::-1])
         except _REFUSALS as error:
             self._on_one_set(sample)
-            raise ValueError(f"kernel(X, Y) must take any two sets of points, but failed: {error}") from error
+            raise ValueError(
+                f"kernel(X, Y) must take any two sets of points, but raised {error!r}."
+            ) from error
         try:
             whole = self._on_one_set(sample)
             # Without its white noise, which could be large enough to hide the rest.
@@ -116,18 +118,30 @@ class CustomPart(FunctionPart):
         """The diagonal of ``kernel(X)``. A subclass may inherit a wrong ``diag``, so that comes last."""
         if self._takes_whole(points):
             return self._on_one_set(points).diagonal()
-        try:
-            stated = np.ravel(self._kernel.diag(self._own(points)))
-        except _REFUSALS:
-            return self._diagonal_by_runs(points)
-        if len(stated) != len(points):
-            raise ValueError(f"kernel.diag(X) returned {len(stated)} values for {len(points)} points.")
+        stated = None
         with contextlib.suppress(*_REFUSALS):
+            stated = np.ravel(self._kernel.diag(self._own(points)))
+        if stated is not None and len(stated) == len(points) and not self._takes_runs(points, stated):
+            # The kernel treats pieces differently, and a call on all the points would be too large.
+            return as_numbers(stated, "kernel.diag(X)", allow_complex=True)
+        called = require_finite(self._diagonal_by_runs(points))
+        if not _is_close(called, stated) and (
+            _holds_one_each(self._kernel, len(points))
+            or not _is_close(called, self._diagonal_by_runs(points[::-1])[::-1])
+        ):
+            raise ValueError(
+                "kernel holds a value for each point, but kernel.diag(X) is not the diagonal of kernel(X). "
+                f"Correct the kernel's diag, as {len(points):,} points are too many for one call."
+            )
+        return called
+
+    def _takes_runs(self, points: Array, stated: Array) -> bool:
+        try:
+            self._on_one_set(points[:_RUN])
             by_runs = np.concatenate([np.ravel(self._kernel.diag(self._own(run))) for run in runs(points)])
-            if np.allclose(by_runs, stated, rtol=1e-12, atol=0):
-                return self._diagonal_by_runs(points)
-        # The kernel treats pieces differently, and a call on all the points would be too large.
-        return as_numbers(stated, "kernel.diag(X)", allow_complex=True)
+        except _REFUSALS:
+            return False
+        return _is_close(by_runs, stated, rtol=1e-12)
 
 
 class CustomDerivative(FunctionPart):
@@ -219,6 +233,10 @@ def _require_same(whole: Array, pieces: Array) -> None:
             "it cannot be evaluated piece by piece. Make it a function of the two points alone: fix any "
             "scaling beforehand, pass per-point values as a column of the points, and noise as noise."
         )
+
+
+def _is_close(values: Array, others: Array | None, rtol: float = 1e-6) -> bool:
+    return others is not None and values.shape == others.shape and np.allclose(values, others, rtol, atol=0)
 
 
 def _holds_one_each(kernel: Any, count: int) -> bool:

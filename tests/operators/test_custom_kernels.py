@@ -206,6 +206,16 @@ def test_a_white_kernel_with_a_level_for_each_point(size):
     )
 
 
+def test_noise_by_position_that_diag_leaves_out_is_refused_if_one_call_is_too_large():
+    class ByPosition(RBF):
+        def __call__(self, X, Y=None):
+            return super().__call__(X, Y) + (np.diag(0.01 * np.arange(len(X))) if Y is None else 0)
+
+    assert_as_called(ByPosition(), np.linspace(0, 1, 100)[:, None], with_gradient=False)
+    with pytest.raises(ValueError, match="Correct the kernel's diag"):
+        hk.KernelMatrix(ByPosition(), np.linspace(0, 1, 600))
+
+
 def test_a_kernel_that_takes_its_limit_at_zero_only_on_one_set():
     points = np.linspace(0, 30, 40)[:, None]
     assert_as_called(PlainSubclass(nu=20), points, with_gradient=False)
