@@ -59,7 +59,8 @@ def together(tasks: Sequence[Task[Result]]) -> Task[list[Result]]:
 
 def _one_pass(blocks: dict[int, Array]) -> Task[dict[int, Array]]:
     if len(blocks) <= 1:
-        return dict.fromkeys(blocks, (yield next(iter(blocks.values()), None)))
+        product: Any = yield next(iter(blocks.values()), None)
+        return dict.fromkeys(blocks, product)
     edges = np.cumsum([block.shape[1] for block in blocks.values()])[:-1]
     parts = np.hsplit((yield np.hstack(list(blocks.values()))), edges)
     # Copies, so that a task that keeps its part does not keep the whole product alive.

@@ -17,6 +17,7 @@ from hodlrkit.multiscale._likelihood_forest import forest_sums, leaf_values
 from hodlrkit.multiscale._likelihood_subtrees import sums_on_cluster, tree_forest
 from hodlrkit.multiscale._likelihood_sums import LikelihoodSums
 from hodlrkit.multiscale._pattern import Pattern
+from hodlrkit.operators._compiled_kernel import have_same_formula
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._formula import Formula
 from hodlrkit.operators._kernel_matrix import KernelMatrix
@@ -71,8 +72,7 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
     for index in range(count):
         matrix, own = A._derivative(index), A._evaluator
         evaluator = matrix._evaluator
-        is_compiled = isinstance(own, CompiledKernel) and isinstance(evaluator, CompiledKernel)
-        if is_compiled and np.array_equal(evaluator.table, own.table):
+        if have_same_formula(evaluator, own):
             mixing[index, 0], diagonal = 1.0, matrix._nugget - A._nugget
             matrix = KernelMatrix(CompiledKernel(Formula(), evaluator.embedding), A._coordinates)
             matrix._nugget = diagonal

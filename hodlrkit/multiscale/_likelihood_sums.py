@@ -22,4 +22,5 @@ def total(parts: Iterable[LikelihoodSums], columns: int, directions: int) -> Lik
     """Add in the order given, so that the result does not depend on who computed which part."""
     square = columns, columns
     shapes = (1,), square, (directions,), (directions, *square), (directions, directions)
-    return LikelihoodSums(*map(sum, zip(map(np.zeros, shapes), *parts, strict=True)))
+    totals: list[Any] = [sum(terms) for terms in zip(map(np.zeros, shapes), *parts, strict=True)]
+    return LikelihoodSums(*totals)

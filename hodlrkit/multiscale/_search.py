@@ -68,7 +68,7 @@ class GrowingFactor:
         enough = np.searchsorted(np.cumsum(_REMOVED * kls[order]), measured.upper - _AIM * problem.budget)
         typical = worth[order[np.searchsorted(np.cumsum(kls[order]), kls.sum() / 3)]]
         # A poor regression also shows faintly in every group that it leaves out. Those should wait for it.
-        threshold = max(worth[order[min(enough, len(order) - 1)]], typical / 8)
+        threshold = max(worth[order[min(int(enough), len(order) - 1)]], typical / 8)
         # Where memory is short, only the groups that are most worth it are widened.
         while sum(map(problem.nbytes, wider := _widened(patterns, worth / threshold))) > self._limit:
             threshold, self.is_short_of_memory = 1.5 * threshold, True

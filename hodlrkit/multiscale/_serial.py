@@ -18,7 +18,7 @@ VERSION = 2
 
 def to_arrays(factor: SparseFactor, kl: float) -> dict[str, Array]:
     basis = factor.basis
-    arrays = {
+    arrays: dict[str, Array] = {
         "version": np.array(VERSION, np.int64),
         "kind": np.frombuffer(b"Multiscale", np.uint8),
         "kl": np.array(kl, np.float64),

@@ -123,3 +123,10 @@ class CompiledKernel:
             raise ValueError(f"Expected {dimension} coordinates, not {points.shape[-1]}. Embed the points.")
         axes = np.ascontiguousarray(points.reshape(-1, dimension).T, np.float64)
         return axes if axes.flags.writeable else axes.copy()
+
+
+def have_same_formula(first: object, second: object) -> bool:
+    """Whether two evaluators are both compiled, and from equal tables."""
+    if isinstance(first, CompiledKernel) and isinstance(second, CompiledKernel):
+        return np.array_equal(first.table, second.table)
+    return False

@@ -13,7 +13,7 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Scale
 from hodlrkit.hodlr.construction._forecast import LONG_WAIT, forecast_seconds, format_wait, spatial_dimension
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.operators._evaluators import CompiledKernel
+from hodlrkit.operators._compiled_kernel import have_same_formula
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.regression._adapter import Model, Sums, inner_products, whitened_sums
 from hodlrkit.regression._hodlr_compressor import Compressor
@@ -107,8 +107,7 @@ class HodlrAdapter:
         kernel, own = derivative._evaluator, A._evaluator
         if kernel.is_zero:
             return 0.0, None, derivative._nugget
-        is_compiled = isinstance(kernel, CompiledKernel) and isinstance(own, CompiledKernel)
-        if is_compiled and np.array_equal(kernel.table, own.table):
+        if have_same_formula(kernel, own):
             # The derivative in an overall variance is the covariance itself, less its noise.
             return 1.0, None, derivative._nugget - A._nugget
         return 0.0, self._compressor.derivative(derivative, H, scale), derivative._nugget

@@ -38,7 +38,7 @@ class Likelihood:
         residuals = targets - basis @ inner_products(basis, targets) if basis.size else targets
         if count > len(targets):
             # Only residuals @ residuals.T matters, and n columns can carry that.
-            residuals = np.linalg.qr(residuals.T, mode="r").T
+            residuals = np.transpose(np.linalg.qr(residuals.T, mode="r"))
         return cls(np.hstack([basis, residuals]), basis.shape[1], count, reml and basis.size > 0, log_volume)
 
     def on_subset(self, rows: Array) -> "Likelihood":

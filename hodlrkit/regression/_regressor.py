@@ -179,14 +179,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         before = vars(self).copy()
         try:
             for name in (*_MATRICES, "_fisher"):
-                vars(self).pop(name, None)
+                self.__dict__.pop(name, None)
             self._cache: dict[str, Any] = {}
             self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
             self._take_data(X, y)
             self._condition(*self._optimize())
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
         return self
 
@@ -364,7 +364,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     @L_.setter
     def L_(self, factor: Array) -> None:
-        vars(self)["L_"] = factor
+        self.__dict__["L_"] = factor
 
     @functools.cached_property
     def covariance_(self) -> Any:
@@ -384,7 +384,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         super().__setstate__(state)
         if "_noise" in state:  # A model that version 0.1 fitted.
             self._format = "hodlr"
-            self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), vars(self).pop("_noise"))
+            self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), self.__dict__.pop("_noise"))
             self.trend_coef_ = np.empty((0, *self.y_train_.shape[1:]))
 
     def __sklearn_clone__(self) -> "GaussianProcessRegressor":
@@ -478,7 +478,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return adapter, -least
 
     def _condition(self, adapter: Adapter, best: float | None) -> None:
-        vars(self).pop("_fitted", None)
+        self.__dict__.pop("_fitted", None)
         likelihood, report = self._likelihood(), as_reporter(self.progress)
         report("fit: factorize and solve", 0, 2)
         try:

@@ -63,10 +63,10 @@ def forecast_ranks(builder: FromEntries, accuracy: Accuracy, dimension: int) -> 
     tree, levels = builder.tree, np.arange(builder.tree.depth)
     lengths = tree.slot_count >> (levels + 1)
     # Boxes repeat their shape after one split along each axis, so only such levels can be compared.
-    coarse = min(np.count_nonzero(lengths > _TRIAL_LENGTH), tree.depth - 1 - dimension)
+    coarse = min(int(np.count_nonzero(lengths > _TRIAL_LENGTH)), tree.depth - 1 - dimension)
     if coarse < 1:
         return np.zeros(tree.depth)  # with leaves so large, a trial would be much of the work
-    rank, finer_rank = (builder.typical_rank(accuracy, int(level)) for level in (coarse, coarse + dimension))
+    rank, finer_rank = (builder.typical_rank(accuracy, level) for level in (coarse, coarse + dimension))
     # Ranks grow no faster than the interface does.
     growth = np.clip(rank / max(finer_rank, 1.0), 1, 2 ** (dimension - 1))
     limits = [accuracy.truncation(0.0, length).search_rank for length in lengths]

@@ -168,7 +168,7 @@ class FromEntries(Builder):
     def _through_crosses(self, accuracy: Accuracy, lines: int) -> Built:
         """``lines`` is how many rows of each block its residual is sampled on. With them all, it is exact."""
         tree, source, side_count = self.tree, self._source, 1 if self.hermitian else 2
-        thresholds, seed = accuracy.thresholds(tree.depth, self.scale), self.options.rng.integers(2**62)
+        thresholds, seed = accuracy.thresholds(tree.depth, self.scale), int(self.options.rng.integers(2**62))
         runs = [
             Blocks(source, level, start, stop - start, bool(side))
             for level, side in itertools.product(range(tree.depth), range(side_count))
@@ -274,7 +274,7 @@ class FromEntries(Builder):
         """Indices at even steps through the tree."""
         return np.unique(self.tree.order[np.arange(1, count + 1) * self.tree.size // (count + 1)])
 
-    def _reporter(self, total: int) -> Callable[[], None]:
+    def _reporter(self, total: int) -> Callable[[], object]:
         done = itertools.count(1)
         return lambda: self.options.report("compress: levels", next(done), total)
 

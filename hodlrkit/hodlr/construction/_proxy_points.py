@@ -28,7 +28,7 @@ _ENTRIES_WORTH_THREADS = 2**18
 
 
 def proxy_levels(
-    source: FormulaSource, thresholds: Array, limits: Limits, report: Callable[[], None]
+    source: FormulaSource, thresholds: Array, limits: Limits, report: Callable[[], object]
 ) -> tuple[list[Level], Array] | None:
     """Return the levels and the largest error of a block in each, or None if no grid resolves the formula."""
     from hodlrkit.hodlr.construction._proxy_loops import evaluate_crosses

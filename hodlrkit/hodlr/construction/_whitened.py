@@ -62,7 +62,8 @@ class WhitenedBlocks:
         An ancestor's term counts 1 under its first child and σ² under its second. A node's own terms span its
         whitened rows, so with the weights 1/σ² and 1 they stand in for all the terms below it too.
         """
-        terms, inherited = self.inverse.terms, np.zeros((1, len(self.inverse._rows)))
+        terms = self.inverse.terms
+        inherited: Array = np.zeros((1, len(self.inverse._rows)))
         for level in self._storage.upper:
             nodes = len(level.ranks) + level.owners
             own = level.owners, terms.layout.tops[nodes] + level.places

@@ -44,7 +44,8 @@ def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int)
     half_widths = np.outer(radius * 2**doublings, np.ones(dimension))
     cells = Cells(np.broadcast_to(centre, half_widths.shape), half_widths)
 
-    finished, labels, waiting = [], np.zeros(len(positions), int), np.arange(len(positions))
+    finished: list[Cells] = []
+    labels, waiting = np.zeros(len(positions), int), np.arange(len(positions))
     for halving in range(50 * dimension, -1, -1):
         is_final = (_most_urgent(boxes, summaries, cells, crowd)[1][:, -1] <= _URGENT) | (halving == 0)
         done = is_final[cell_of]
