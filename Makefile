@@ -7,8 +7,9 @@ BIN := .venv/bin
 demo: .venv/has-demo
 	$(BIN)/python demos/real_data.py
 
+# The tests start many processes, whose imports take twice as long without bytecode.
 test: .venv/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

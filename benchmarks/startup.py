@@ -4,6 +4,7 @@ Each is a whole process, and is given as a ratio to one that makes the same impo
 Numba function. With the argument ``compile``, time ``python -m hodlrkit compile`` instead.
 """
 
+import importlib.util
 import os
 import re
 import statistics
@@ -29,26 +30,24 @@ H.logdet(), H.solve(np.ones(4000))
 JOBS = {"README example": re.search(r"```python\n(.*?)```", README, re.S)[1], "sparsify": IMPORTS + SPARSIFY}
 
 
-def seconds(folder, cache, *arguments):
-    environment = {**os.environ, "NUMBA_CACHE_DIR": f"{folder}/{cache}", "PYTHONPYCACHEPREFIX": folder}
-    # pip writes bytecode by default; the Makefile's install skips it.
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    options = {"env": environment, "check": True, "stdout": subprocess.DEVNULL}
+def seconds(cache, *arguments):
+    options = {"env": {**os.environ, "NUMBA_CACHE_DIR": cache}, "check": True, "stdout": subprocess.DEVNULL}
     return timed(lambda: subprocess.run([sys.executable, *arguments], **options))[0]
 
 
 def main():
+    commands = {name: ["-c", code] for name, code in JOBS.items()}
+    if "compile" in sys.argv[1:]:
+        commands = {"`python -m hodlrkit compile`": ["-m", "hodlrkit", "compile"]}
     with tempfile.TemporaryDirectory() as folder:
-        # The first run writes the bytecode.
-        baseline = statistics.median([seconds(folder, "none", "-c", BASELINE) for _ in range(4)][1:])
-        print(f"Imports and one trivial Numba function: {baseline:.2f} s")
-        commands = {name: ["-c", code] for name, code in JOBS.items()}
-        if "compile" in sys.argv[1:]:
-            commands = {"hodlrkit compile": ["-m", "hodlrkit", "compile"]}
-        print(f"{'':<18}{'new environment':>24}{'new process':>24}")
-        for name, arguments in commands.items():
-            times = [seconds(folder, name, *arguments) for _ in range(2)]
-            print(f"{name:<18}", *(f"{each:10.1f} s {each / baseline:5.1f} times" for each in times), sep="")
+        baseline = statistics.median(seconds(folder, "-c", BASELINE) for _ in range(3))
+        # Imports take twice as long without bytecode, which changes the ratios far more than the times.
+        bytecode = "with" if Path(importlib.util.find_spec("numba").cached).exists() else "without"
+        print(f"Imports and one trivial Numba function, {bytecode} Python's bytecode: {baseline:.2f} s\n")
+        print("| Job | New environment | Ratio | New process | Ratio |\n|---|---|---|---|---|")
+        for index, (name, arguments) in enumerate(commands.items()):
+            times = [seconds(f"{folder}/{index}", *arguments) for _ in range(2)]
+            print(f"| {name} |", *(f"{each:.1f} s | {each / baseline:.1f} |" for each in times), flush=True)
 
 
 if __name__ == "__main__":
