@@ -1,5 +1,6 @@
 """The job, which is build, factorize, log-determinant and one solve, for hodlrkit and for each peer."""
 
+import statistics
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,11 @@ class Problem(NamedTuple):
     tol: float | None
 
     def __str__(self):
-        return f"{self.dimension}-D {self.family}, n = {self.size:,}, tol={self.tol}"
+        return f"{self.name}, tol={self.tol}"
+
+    @property
+    def name(self):
+        return f"{self.dimension}-D {self.family}, n = {self.size:,}"
 
     @property
     def kernel(self):
@@ -51,8 +56,12 @@ def kd_sorted(points):
     return np.vstack([kd_sorted(half) for half in np.split(points, [len(points) // 2])])
 
 
+def build(problem, points):
+    return hk.compress(hk.KernelMatrix(problem.kernel, points, NOISE), tol=problem.tol, rng=0)
+
+
 def hodlrkit(problem, points, y):
-    H = hk.compress(hk.KernelMatrix(problem.kernel, points, NOISE), tol=problem.tol, rng=0)
+    H = build(problem, points)
     return H.logdet(), H.solve(y)
 
 
@@ -84,17 +93,17 @@ def dense(problem, points, y):
 
 
 def repeat(solver, problem, seconds=2.0):
-    """Load all code by a small run, then repeat the job for some seconds. Return times and the answer."""
-    solver(small := problem._replace(size=2000), *small.data())
+    """Load all code by a small run, then repeat the job for some seconds. Return its median time."""
+    solver(small := problem._replace(size=8000 if problem.dimension == 1 else 1500), *small.data())
     data, times = problem.data(), []
     while sum(times) < seconds:
-        elapsed, answer = timed(lambda: solver(problem, *data))
+        elapsed, _ = timed(lambda: solver(problem, *data))
         times.append(elapsed)
-    return times, answer
+    return statistics.median(times)
 
 
 def residual(problem, x):
-    """‖Ax − y‖ / ‖y‖ on 500 evenly spread rows of the true matrix."""
-    (points, y), rows = problem.data(), np.linspace(0, problem.size - 1, 500).astype(int)
+    """‖Ax − y‖ / ‖y‖ on 200 evenly spread rows of the true matrix."""
+    (points, y), rows = problem.data(), np.linspace(0, problem.size - 1, 200).astype(int)
     products = [problem.kernel(points[[row]], points)[0] @ x + NOISE * x[row] for row in rows]
     return np.linalg.norm(products - y[rows]) / np.linalg.norm(y[rows])

@@ -1,9 +1,9 @@
-"""Single operations, each against the simplest thing that does as much work."""
+"""The stages of the job, and single operations against the simplest thing that does as much work."""
 
 import time
 
 import numpy as np
-from _job import NOISE, line, square
+from _job import NOISE, build, line, rough_line, square
 from _measure import medians, timed
 from scipy.sparse.linalg import LinearOperator
 
@@ -11,29 +11,29 @@ import hodlrkit as hk
 
 
 def stages():
-    for problem in (line(10**5), square(12_000)):
+    print("| Problem | Build (ms) | Factorize (ms) | First solve (ms) | Storage (MB) | Largest rank |")
+    print("|---" * 6 + "|")
+    for problem, rounds in ((line(10**5), 7), (rough_line(10**5), 7), (square(12_000), 3)):
         (points, y), rows = problem.data(), []
-        for _ in range(7):
-            A = hk.KernelMatrix(problem.kernel, points, NOISE)
-            build, H = timed(lambda A=A, tol=problem.tol: hk.compress(A, tol=tol, rng=0))
-            rows.append((build, timed(H.logdet)[0], timed(lambda H=H, y=y: H.solve(y))[0]))
-        print(
-            f"{problem}: build, factorize and first solve take", (1e3 * np.median(rows, axis=0)).round(), "ms"
-        )
-        print(f"  {H!r}")
+        for _ in range(1 + rounds):
+            seconds, H = timed(lambda problem=problem, points=points: build(problem, points))
+            rows.append((seconds, timed(H.logdet)[0], timed(lambda H=H, y=y: H.solve(y))[0]))
+        cells = [f"{1e3 * seconds:.0f}" for seconds in np.median(rows[1:], axis=0)]
+        print(f"| {problem} | {' | '.join(cells)} | {H.nbytes / 1e6:.0f} | {max(map(max, H.ranks))} |")
 
 
 def apply_and_solve():
-    problem = line(10**5)
-    points, y = problem.data()
-    H = hk.compress(hk.KernelMatrix(problem.kernel, points, NOISE), tol=problem.tol, rng=0)
+    points, y = (problem := line(10**5)).data()
+    H, block = build(problem, points), np.random.default_rng(0).standard_normal((len(y), 32))
     matrix = np.random.default_rng(0).random((int((H.nbytes / 8) ** 0.5),) * 2)
     calls = (lambda: matrix @ y[: len(matrix)], lambda: H @ y, lambda: H.solve(y))
-    plain, apply, solve = medians(*calls, rounds=15, repeats=9)
-    print(
-        f"A dense product over {H.nbytes / 1e6:.0f} MB takes {1e3 * plain:.1f} ms. H @ x takes "
-        f"{apply / plain:.2f} times that, and solve {solve / plain:.2f}."
-    )
+    plain, *ours = medians(*calls, rounds=7, repeats=9)
+    in_blocks = medians(lambda: H @ block, lambda: H.solve(block), rounds=3)
+    for name, alone, together in zip(["H @ x", "H.solve(x)"], ours, in_blocks, strict=True):
+        print(
+            f"| `{name}`, {problem.name} | {1e3 * alone:.1f} ms, {alone / plain:.1f} times a dense product "
+            f"of as many bytes; {1e3 * together / 32:.1f} ms a column in a block of 32 |"
+        )
 
 
 def peeling():
@@ -45,19 +45,19 @@ def peeling():
         inside.append(seconds)
         return product
 
-    for _ in range(7):
+    for _ in range(3):
         inside.clear()
         time.sleep(0.15)
         operator = LinearOperator(A.shape, multiply, matmat=multiply, dtype=float)
         total, H = timed(lambda operator=operator: hk.peel(operator, tol=1e-10, rng=0))
         rows.append((sum(inside), total - sum(inside)))
     theirs, ours = np.median(rows, axis=0)
-    print(f"peel, n = 65,536: {H.matvecs} products take {theirs:.2f} s, the rest {ours / theirs:.2f} of that")
+    print(f"| `peel`, n = 65,536 | {H.matvecs} products take {theirs:.2f} s, and the rest {ours:.2f} s |")
 
 
 def kernel_product():
-    problem = square(20_000)
-    points, block = problem.data()[0], np.random.default_rng(0).standard_normal((20_000, 64))
+    problem = square(10_000)
+    (points, _), block = problem.data(), np.random.default_rng(0).standard_normal((problem.size, 64))
     A, kernel = hk.KernelMatrix(problem.kernel, points, NOISE), problem.kernel
 
     def by_tiles():
@@ -65,11 +65,16 @@ def kernel_product():
         return [sum(kernel(points[i], points[j]) @ block[j] for j in runs) for i in runs]
 
     ours, theirs = medians(lambda: A @ block, by_tiles, rounds=3)
-    print(f"Product with 64 columns: {ours:.2f} s; scikit-learn's tiles take {theirs / ours:.1f} times that")
+    print(
+        f"| `KernelMatrix @ X`, {problem.name}, 64 columns | {ours:.2f} s, {theirs / ours:.1f} times as "
+        "fast as scikit-learn's kernel in tiles of 400 rows |"
+    )
 
 
 def main():
-    for benchmark in (stages, apply_and_solve, peeling, kernel_product):
+    stages()
+    print("\n| Operation | Result |\n|---|---|")
+    for benchmark in (apply_and_solve, peeling, kernel_product):
         benchmark()
 
 
