@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,10 @@ from hodlrkit.support._memory import require_memory
 
 # The mark of all our files, whatever they hold. An older release can then tell that one is newer.
 _FORMAT = b"hodlrkit.HODLR"
+_READERS: dict[str, Callable[[Mapping[str, Array]], HODLR | Multiscale]] = {
+    "HODLR": lambda arrays: HODLR(*hodlr_serial.from_arrays(arrays)),
+    "Multiscale": lambda arrays: Multiscale(*multiscale_serial.from_arrays(arrays)),
+}
 
 
 def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
@@ -96,11 +100,9 @@ def _read(archive: Archive) -> HODLR | Multiscale:
     require_memory(archive.size, "Loading this file", "Free some memory, or use a larger machine.")
     arrays |= {name: archive.read(name) for name in archive.names if name not in ("format", "version")}
     checksum, kind = arrays.pop("checksum", None), Fields(arrays).kind()
-    H = (
-        HODLR(*hodlr_serial.from_arrays(arrays))
-        if kind == "HODLR"
-        else Multiscale(*multiscale_serial.from_arrays(arrays))
-    )
+    if kind not in _READERS:
+        raise ValueError(f"it holds a matrix of the kind {kind!r}, which is unknown. Upgrade hodlrkit.")
+    H = _READERS[kind](arrays)
     if checksum is None or checksum.tobytes() != _digest(arrays):
         raise ValueError("its checksum is missing or does not match, so it was altered after it was saved.")
     return H

@@ -1,15 +1,11 @@
 """Nothing may rely on the form of a block's factors, only on their product."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 from sample_matrices import KINDS, assert_close, assert_identical, gaussian, is_complex, sample_pair
 
 import hodlrkit as hk
 from hodlrkit.hodlr._storage import Level
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def skewed_pair(kind):
@@ -56,21 +52,3 @@ def test_only_factors_in_svd_form_are_saved_as_version_1(kind, tmp_path):
         assert_identical(hk.load(tmp_path / "H.npz"), H)
         with np.load(tmp_path / "H.npz") as archive:
             assert archive["version"] == version
-
-
-@pytest.mark.parametrize("kind", ["symmetric", "general", "hermitian", "complex"])
-def test_a_version_1_file_is_saved_again_as_it_was(kind, tmp_path):
-    hk.save(tmp_path / "H.npz", hk.load(FIXTURES / f"v1_{kind}.npz"))
-    with np.load(tmp_path / "H.npz") as new, np.load(FIXTURES / f"v1_{kind}.npz") as old:
-        assert {name: array.tobytes() for name, array in new.items()} == {
-            name: array.tobytes() for name, array in old.items()
-        }
-
-
-def test_version_2_files_open():
-    """The fixture holds this matrix in factors that are not in SVD form. Neither may ever change."""
-    H, x = hk.load(FIXTURES / "v2_hodlr.npz"), np.arange(21) * 8 % 21 / 21
-    dense = 1 / (1 + 9 * (x[:, None] - x) ** 2) + np.eye(21)
-    assert_close(H, dense)
-    assert_close(H.solve(dense), np.eye(21))
-    assert_close(H.recompress(tol=1e-13), dense)

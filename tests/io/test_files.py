@@ -48,6 +48,45 @@ def test_version_1_pickles_open():
     assert estimate == hk.Estimate(1.0, 0.1, 0.8, 1.2, 32)
 
 
+@pytest.mark.parametrize("kind", ["symmetric", "complex"])
+def test_version_2_files_and_pickles_open(kind):
+    """Their factors are not in SVD form."""
+    H, dense = hk.load(FIXTURES / f"v2_{kind}.npz"), released_matrix(kind)
+    assert not any(level.is_in_svd_form() for level in H._storage.upper)
+    assert H.symmetric == (kind == "symmetric")
+    assert_close(H, dense)
+    assert_close(H.solve(dense), np.eye(21))
+    assert_close(H.recompress(tol=1e-13), dense)
+    assert_identical(pickle.loads((FIXTURES / "v2_hodlr.pickle").read_bytes())[kind], H)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["v1_symmetric", "v1_general", "v1_hermitian", "v1_complex", "v1_budget", "v2_symmetric", "v2_complex"],
+)
+def test_a_file_is_saved_again_as_it_was(name, tmp_path):
+    hk.save(tmp_path / "H.npz", hk.load(FIXTURES / f"{name}.npz"))
+    with np.load(tmp_path / "H.npz") as new, np.load(FIXTURES / f"{name}.npz") as old:
+        assert sorted(new) == sorted(old)
+        assert [key for key in old if new[key].tobytes() != old[key].tobytes()] == []
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"kind": np.frombuffer(b"Other", np.uint8)}, "'Other'"),
+        ({"kind": None}, "lacks the array 'kind'"),
+        ({"version": np.array(1)}, "'kind' that does not belong"),
+    ],
+)
+def test_version_2_must_name_its_kind(change, cause, tmp_path):
+    with np.load(FIXTURES / "v2_symmetric.npz") as archive:
+        arrays = {key: array for key, array in {**archive, **change}.items() if array is not None}
+    np.savez(tmp_path / "H.npz", **arrays)
+    with pytest.raises(ValueError, match=cause):
+        hk.load(tmp_path / "H.npz")
+
+
 @pytest.fixture
 def saved(tmp_path):
     return Path(shutil.copy(FIXTURES / "v1_general.npz", tmp_path / "H.npz"))
