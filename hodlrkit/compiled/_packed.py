@@ -25,9 +25,12 @@ def packed_length(size: int) -> int:
 
 @helper
 def pack(square: Array, packed: Any) -> None:
+    """Pack the triangle of a square that holds L. Up to ``LANES`` items past each row's end are read."""
     size = len(square)
     for k in range(size):
-        assign(ahead(_column(packed, size, k), k), ahead(row(square, k), k), size - k)
+        # Whole vectors need no mask, and the next column overwrites the excess.
+        length = size - k
+        assign(ahead(_column(packed, size, k), k), ahead(row(square, k), k), length + -length % LANES)
     for j in range(size, size + LANES):
         _column(packed, size, size - 1)[j] = 0.0
 

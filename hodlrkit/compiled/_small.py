@@ -76,7 +76,7 @@ def expand_four(
         store(c, j, length, times(signs, u)), store(d, j, length, times(signs, v))
 
 
-@ordered_helper
+@inlined_helper
 def _combine(rows: Array, k: int, own: float, weights: Array, start: int, stop: int, scale: float) -> None:
     """``rows[k] = scale * (own * rows[k] + weights[k, start:stop] @ rows[start:stop])``."""
     length, target = rows.shape[1], row(rows, k)

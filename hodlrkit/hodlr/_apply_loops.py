@@ -42,25 +42,18 @@ def apply_within(
         if leaves.shape[0]:
             width = leaves.shape[1]
             for leaf in range(left // width, (left + span) // width):
-                products(
-                    leaves[leaf],
-                    part(x, 0, count, leaf * width, width),
-                    part(y, 0, count, leaf * width, width),
-                    TRANSPOSE,
-                )
+                own_x, own_y = part(x, 0, count, leaf * width, width), part(y, 0, count, leaf * width, width)
+                products(leaves[leaf], own_x, own_y, TRANSPOSE)
         for index in range(len(levels) - 1, -1, -1):
             level = levels[index]
             length = total >> (level + 1)
             if level < split:
                 child = left // length
                 basis = factor_rows(table, 1 - child % 2, (1 << level) + child // 2, child % 2, length, x)
-                out = part(sums[subtree], 0, count, firsts[index], basis.shape[0])
-                if basis.shape[0]:
-                    project(
-                        part(basis, 0, basis.shape[0], left % length, span),
-                        part(x, 0, count, left, span),
-                        out,
-                    )
+                rank = len(basis)
+                if rank:
+                    out = part(sums[subtree], 0, count, firsts[index], rank)
+                    project(part(basis, 0, rank, left % length, span), part(x, 0, count, left, span), out)
             else:
                 for child in range(left // length, (left + span) // length):
                     _apply_block(table, (1 << level) + child // 2, child, length, x, y, ahead(work, 0))
@@ -106,9 +99,6 @@ def _apply_block(table: Array, node: int, child: int, length: int, x: Array, y: 
     own = factor_rows(table, side, node, side, length, x)
     if own.shape[0]:
         coefficients = matrix_from(work, count, own.shape[0])
-        project(
-            factor_rows(table, side, node, 1 - side, length, x),
-            part(x, 0, count, (child ^ 1) * length, length),
-            coefficients,
-        )
+        other = factor_rows(table, side, node, 1 - side, length, x)
+        project(other, part(x, 0, count, (child ^ 1) * length, length), coefficients)
         expand(part(y, 0, count, child * length, length), 1.0, coefficients, own)

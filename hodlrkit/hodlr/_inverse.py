@@ -14,7 +14,7 @@ from hodlrkit.hodlr._norms import level_thresholds, power_norm, require_in_range
 from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr._storage import Storage, clear_leaf_pads
 from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling
-from hodlrkit.hodlr.factorization._solver import Factors, Solver
+from hodlrkit.hodlr.factorization._solver import AnyFactorization, Solver
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 
@@ -77,7 +77,9 @@ def _checked_inverse(solver: Solver, tol: float | None, scaling: Scaling | None 
     return inverse
 
 
-def _by_levels(storage: Storage, factors: Factors, adjoint_factors: Factors, thresholds: Array) -> Storage:
+def _by_levels(
+    storage: Storage, factors: AnyFactorization, adjoint_factors: AnyFactorization, thresholds: Array
+) -> Storage:
     """Add up M⁻¹ − D⁻¹ over all inner nodes, and the inverses of the leaves."""
     tree, solve, solve_adjoint = storage.tree, factors.solve, adjoint_factors.solve
 

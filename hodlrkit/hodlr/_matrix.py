@@ -27,12 +27,8 @@ from hodlrkit.support._checks import (
     as_vectors,
     by_real_parts,
 )
-from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import format_bytes, require_dense, require_memory
 from hodlrkit.support._operator import Operator
-
-# Beyond this much rounding in the log-determinant, a likelihood is not good to 0.01 nat.
-_LOGDET_ROUNDING_LIMIT = 3e-4
 
 
 class HODLR(Operator):
@@ -123,7 +119,7 @@ class HODLR(Operator):
         >>> H.solve([6.0, 4.0])
         array([1., 1.])
         """
-        return on_vectors(functools.partial(self._in_slot_order, self._solver.solve), self, b, "b")
+        return on_vectors(self._storage.on_columns(self._solver.solve), self, b, "b")
 
     def inv(self) -> LinearOperator:
         """Return H⁻¹ as an operator, such as SciPy's iterative solvers take for ``M``.
@@ -168,7 +164,7 @@ class HODLR(Operator):
         >>> round(H.logdet(), 4)
         1.3863
         """
-        return self._checked_logdet(self._cholesky())
+        return self._cholesky().checked_logdet()
 
     def slogdet(self) -> tuple[Any, float]:
         """Return the determinant of any regular H, as ``numpy.linalg.slogdet`` does.
@@ -191,10 +187,7 @@ class HODLR(Operator):
         >>> hk.compress([[0.0, 1.0], [1.0, 0.0]]).slogdet()
         (-1.0, 0.0)
         """
-        factors = self._solver.factorization()
-        if isinstance(factors, Cholesky):
-            return self.dtype.type(1).item(), self._checked_logdet(factors)
-        return self._solver.slogdet(factors)
+        return self._solver.slogdet()
 
     def factor(self) -> SymmetricFactor:
         """Return a symmetric factor of a positive definite H.
@@ -463,7 +456,7 @@ class HODLR(Operator):
         """
         if isinstance(x, HODLR):
             return HODLR(_algebra.multiply(self._storage, x._storage))
-        return HODLR(_algebra.scale(self._storage, _as_factor(x))) if np.isscalar(x) else super().dot(x)
+        return HODLR(_algebra.scale(self._storage, _as_scalar(x))) if np.isscalar(x) else super().dot(x)
 
     def __rmul__(self, x: Any) -> Any:
         return self.dot(x) if np.isscalar(x) else super().__rmul__(x)
@@ -471,7 +464,7 @@ class HODLR(Operator):
     def __truediv__(self, x: Any) -> "HODLR":
         if not np.isscalar(x):
             raise TypeError("H can only be divided by a number. Use solve or inverse.")
-        return self.dot(1 / _as_factor(x))
+        return self.dot(1 / _as_scalar(x))
 
     def __neg__(self) -> "HODLR":
         return self.dot(-1.0)
@@ -511,19 +504,15 @@ class HODLR(Operator):
         )
 
     def _matmat(self, X: Any) -> Array:
-        multiply = functools.partial(apply_rows, self._storage)
-        return by_real_parts(functools.partial(self._in_slot_order, multiply), X, self.dtype)
+        return by_real_parts(
+            self._storage.on_columns(functools.partial(apply_rows, self._storage)), X, self.dtype
+        )
 
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
-        return self._in_slot_order(lambda rows: self._cholesky().multiply_factor(rows, adjoint), columns)
+        return self._storage.on_columns(self._cholesky().multiply_factor, adjoint=adjoint)(columns)
 
     def _solve_factor(self, columns: Array, adjoint: bool) -> Array:
-        return self._in_slot_order(lambda rows: self._cholesky().solve_factor(rows, adjoint), columns)
-
-    def _in_slot_order(self, operation: Callable[[Array], Array], columns: Array) -> Array:
-        """Apply an operation on rows in slot order to columns in the caller's order."""
-        tree = self._storage.tree
-        return tree.to_columns(operation(tree.to_rows(columns)))
+        return self._storage.on_columns(self._cholesky().solve_factor, adjoint=adjoint)(columns)
 
     def _adjoint(self) -> "HODLR":
         return self if self.symmetric else self._adjoint_matrix
@@ -535,62 +524,36 @@ class HODLR(Operator):
     def _adjoint_matrix(self) -> "HODLR":
         return HODLR(self._storage.adjoint())
 
+    def _is_definite(self) -> bool:
+        return self._solver.is_definite()
+
+    def _cholesky(self) -> Cholesky:
+        return self._solver.cholesky(self._origin.advice)
+
     # The optional abilities of a FactoredCovariance, which operators/_factored.py describes.
 
     def _frobenius_norm(self) -> float:
         return frobenius_norm(self._storage)
 
     def _logdet_error(self) -> float:
-        return 30 * self._cholesky().logdet_rounding
+        return self._cholesky().logdet_error
 
     def _shifted_solver(self, shift: float) -> Callable[[Array], Array]:
         # Terms far below the shift hardly change (H + shift·I)⁻¹.
-        factors = self._truncated(0.03 * shift)._shifted(shift)._cholesky()
-        return functools.partial(self._in_slot_order, factors.solve)
+        shifted = HODLR(self._storage.truncated(0.03 * shift).shifted(np.asarray(shift)))
+        return self._storage.on_columns(shifted._cholesky().solve)
 
     @property
     def _refactorizes_quickly(self) -> bool:
         # If the leaves are much of H, factorizing again is quick, and keeping many factors takes much memory.
         return 2**21 <= self.nbytes <= 4 * self._storage.leaves.nbytes
 
-    def _shifted(self, shift: complex) -> "HODLR":
-        return HODLR(self._storage.shifted(np.asarray(shift)))
-
-    def _truncated(self, threshold: float) -> "HODLR":
-        return HODLR(self._storage.truncated(threshold))
-
-    def _is_definite(self) -> bool:
-        return self.symmetric and isinstance(self._solver.cholesky(), Cholesky)
-
-    def _cholesky(self) -> Cholesky:
-        """The symmetric factorization, or an error that says why there is none."""
-        if not self.symmetric:
-            raise NotPositiveDefiniteError(
-                "H is not positive definite: it is not stored as symmetric. Use solve and slogdet, or build "
-                "it with symmetric=True."
-            )
-        factors = self._solver.cholesky()
-        if isinstance(factors, Cholesky):
-            return factors
-        raise NotPositiveDefiniteError(
-            f"H is not positive definite, first in its diagonal block of {factors.size} rows that holds "
-            f"index {factors.index}. {self._origin.advice}"
-        )
-
-    def _checked_logdet(self, factors: Cholesky) -> float:
-        if factors.rounding_exceeds(_LOGDET_ROUNDING_LIMIT / self._origin.roundings):
-            warn(
-                "H is so near singular that rounding may have moved its log-determinant by "
-                f"{30 * self._origin.roundings * factors.logdet_rounding:.0e}. Raise the noise variance."
-            )
-        return factors.logdet
-
 
 def _as_tolerance(tol: Any) -> float | None:
     return None if tol is None else as_positive(tol, "tol", below=1)
 
 
-def _as_factor(value: Any) -> complex:
+def _as_scalar(value: Any) -> complex:
     if not np.isfinite(factor := as_numbers(value, "The factor", allow_complex=True, finite=False)):
         raise ValueError(f"The factor must be finite, not {value}.")
     return factor.item()

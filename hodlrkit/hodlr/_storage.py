@@ -7,6 +7,7 @@ For rank r and leaves of width w, a Hermitian matrix has about n (w + r log₂(n
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,7 @@ class Storage:
     def from_sides(cls, tree: Tree, leaves: Array, sides: list[list[Level]]) -> "Storage":
         """One side makes a Hermitian matrix, two a general one."""
         halves = [tuple(side) for side in sides]
-        return cls(tree, leaves, halves[0], halves[-1], len(halves) == 1)
+        return cls(tree, np.ascontiguousarray(leaves), halves[0], halves[-1], len(halves) == 1)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # A copy must not keep the addresses in ``table``.
@@ -184,6 +185,10 @@ class Storage:
         rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
         diagonal = np.abs(self.leaf_diagonals)
         return float(max(norms.max(initial=0.0) for norms in [*leading, row_norms(rows), diagonal]))
+
+    def on_columns(self, operation: Callable[..., Array], **options: Any) -> Callable[[Array], Array]:
+        """An operation on rows in slot order, as one on columns in the caller's order."""
+        return lambda columns: self.tree.to_columns(operation(self.tree.to_rows(columns), **options))
 
     def map_levels(self, change: Callable[[Level], Level], leaves: Array | None = None) -> "Storage":
         sides = [[change(level) for level in side] for side in self.sides]

@@ -9,11 +9,13 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 import hodlrkit as hk
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._scaling import Scaling
+from hodlrkit.hodlr._storage import Level
 from hodlrkit.hodlr._terms import in_svd_form
 from hodlrkit.hodlr.factorization import _leaf_bases
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
+from hodlrkit.hodlr.factorization._leaf_bases_loops import measure_factors
 from hodlrkit.hodlr.factorization._lu import LU
-from hodlrkit.hodlr.factorization._panel import lay_out
+from hodlrkit.hodlr.factorization._panel import Breakdown, lay_out
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 
 
@@ -31,7 +33,7 @@ def shrinking(monkeypatch):
 
 
 def on_columns(H, operation, columns, *arguments):
-    return H._in_slot_order(lambda rows: operation(rows, *arguments), columns.astype(H.dtype))
+    return H._storage.on_columns(lambda rows: operation(rows, *arguments))(columns.astype(H.dtype))
 
 
 def diagonal_blocks(H, A, level):
@@ -70,6 +72,48 @@ def test_products_and_lu_solves_at_every_level(kind, count, either):
             on_columns(H, lambda rows, first: apply_rows(H._storage, rows, first), b, level), blocks @ b
         )
         assert_close(on_columns(H, factors.solve, b, level), np.linalg.solve(blocks, b))
+
+
+@pytest.mark.parametrize("size", [3, 11, 21])
+@pytest.mark.parametrize("kind", ["definite", "complex"])
+def test_more_threads_than_leaves(kind, size, threads):
+    H, A = sample_pair(kind, size)
+    assert_close(H.solve(A[:, 0]), np.eye(size)[0])
+    assert_close(H.solve(A @ np.ones((size, 40))), np.ones((size, 40)))
+
+
+@pytest.mark.parametrize("kind", ["definite", "hermitian indefinite", "general"])
+def test_algebra_on_threads(kind, threads):
+    (H, A), (G, B) = sample_pair(kind, 150), sample_pair(kind, 150, seed=1)
+    assert_close(H @ G + H, A @ B + A)
+    assert_close(H.inverse(), np.linalg.inv(A))
+
+
+@pytest.mark.parametrize("factorization", [Cholesky, LU])
+@pytest.mark.parametrize(("pair", "size"), [((2, 3), 8), ((50, 60), 16), ((0, 63), 64)])
+def test_a_breakdown_names_its_block_in_any_subtree(factorization, pair, size, either):
+    """Two equal rows make singular the smallest block that holds both: a leaf, a node, or the root."""
+    A = np.eye(64)
+    A[pair, pair[::-1]] = 1
+    H = hk.compress(A, leaf_size=8, rng=0)
+    # Whole numbers in the factors leave a pivot of exactly zero.
+    storage = H._storage.map_levels(
+        lambda level: Level(level.ranks, level.first.round(), level.second.round())
+    )
+    with pytest.raises(Breakdown) as caught:
+        factorization(storage)
+    assert (caught.value.size, caught.value.index) == (size, pair[0] // size * size)
+
+
+def test_the_sizes_that_judge_rounding():
+    H, A = sample_pair("definite", 16, leaf_size=8)
+    A, factors = A[np.ix_(*[H._storage.tree.order] * 2)], Cholesky(H._storage)
+    roots, level = np.linalg.cholesky([A[:8, :8], A[8:, 8:]]), H._storage.upper[0]
+    p, q = np.linalg.norm(np.linalg.solve(roots, [level.first.T, level.second.T]), axis=1)
+    assert factors.growth == pytest.approx(np.linalg.norm(p * q), rel=1e-12)
+    rank, pivots = len(p), roots.diagonal(axis1=1, axis2=2).ravel()
+    ratios = np.r_[A.diagonal() / pivots**2, factors.cores[:: rank + 1] ** -2]
+    assert factors.logdet_rounding == pytest.approx(EPS * np.linalg.norm(ratios), rel=1e-12, abs=0)
 
 
 def check_cholesky(H, factors):
@@ -127,6 +171,22 @@ def test_crosses_rebuild_each_leafs_rows_of_the_matrix(problem, shrinking):
         directions = crosses.rows[start : start + count, tree.slots[inside] % tree.width] / d[inside]
         block, basis = (A / d / d[:, None])[inside][:, ~inside], np.linalg.qr(directions.T)[0]
         assert np.linalg.norm(block - basis @ (basis.T @ block)) <= 200 * EPS * max(np.linalg.norm(block), 1)
+
+
+def test_the_scaled_norms_of_the_factors():
+    storage = LINES["scales"](np.random.default_rng(0))._storage
+    scales, ranks = 1 / storage.diagonal_roots, storage.node_ranks
+    for child, name in enumerate(["first", "second"]):
+        rows = [
+            getattr(level, name) * scales.reshape(len(level.ranks), 2, -1)[level.owners, child]
+            for level in storage.upper
+        ]
+        expected, norms = (
+            np.concatenate([np.linalg.norm(each, axis=1) for each in rows]),
+            np.empty(ranks.sum()),
+        )
+        measure_factors(storage.table, np.cumsum(ranks) - ranks, scales, child, norms)
+        np.testing.assert_allclose(norms, expected, rtol=1e-14)
 
 
 def test_an_indefinite_matrix_with_shrunk_leaves_is_solved_and_named(shrinking):

@@ -23,16 +23,23 @@ from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
 from hodlrkit.hodlr.factorization._panel import MULTIPLY, SKIP, SOLVE, Breakdown, Tallies, lay_out, sweep
 from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import require_memory
 
 # If diagonal entries exceed their squared pivots by more than this, the pivots understate ‖H⁻¹‖.
 _SMALL_PIVOTS = 300
-# Shrinking the leaves adds rounding errors of its own. This factor comes from comparisons with dense results.
-_SHRUNK_ROUNDING = 4
+# The log-determinant's largest error over its typical one, and what shrinking the leaves does to both. These
+# factors come from comparisons with dense results.
+_LOGDET_ROUNDINGS, _SHRUNK_ROUNDING = 30, 4
+# Beyond this error, a likelihood is not good to 0.01 nat.
+_HARMLESS_LOGDET_ERROR = 0.009
 
 
 class Cholesky:
-    """Raises Breakdown at a diagonal block that is not positive definite. Methods overwrite their rows."""
+    """W for one matrix. The methods take rows in slot order, and overwrite them with their results.
+
+    Making it raises ``Breakdown`` at the first block on the diagonal that is not positive definite.
+    """
 
     def __init__(self, storage: Storage) -> None:
         from hodlrkit.compiled._low_rank import work_size
@@ -91,21 +98,32 @@ class Cholesky:
     def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
         return self._apply(rows, MULTIPLY, SKIP) if adjoint else self._apply(rows, SKIP, MULTIPLY)
 
+    def checked_logdet(self) -> float:
+        """The log-determinant, with a warning if rounding may have spoiled it."""
+        # For a smooth kernel, ‖H⁻¹‖ can be about as large as the cube of the pivot ratio, and no larger. That
+        # bound, with a margin of 30, usually saves the solve in ``logdet_rounding``.
+        harmless_norm = _HARMLESS_LOGDET_ERROR / (_LOGDET_ROUNDINGS * EPS * self.storage.tree.size**0.5)
+        if self._pivot_ratio > (harmless_norm / 30) ** (1 / 3) and self.logdet_error > _HARMLESS_LOGDET_ERROR:
+            warn(
+                "H is so near singular that rounding may have moved its log-determinant by "
+                f"{self.logdet_error:.0e}. Raise the noise variance."
+            )
+        return self.logdet
+
+    @property
+    def logdet_error(self) -> float:
+        """How far rounding may have moved the log-determinant, at most."""
+        return _LOGDET_ROUNDINGS * self.logdet_rounding
+
     @functools.cached_property
     def logdet_rounding(self) -> float:
-        """Roughly how far rounding moves the log-determinant: ε‖H⁻¹‖_F, for H scaled to a unit diagonal."""
+        """How far it typically does: ε‖H⁻¹‖_F, for H scaled to a unit diagonal."""
         norm = self._pivot_ratio * self.storage.tree.size**0.5
         if self._pivot_ratio > _SMALL_PIVOTS:
             scales = self.storage.diagonal_roots
             probe = fixed_probe(self.storage.tree, self.storage.dtype) * scales
             norm = max(norm, float(row_norms(self.solve(probe) * scales)[0]))
         return EPS * norm * (_SHRUNK_ROUNDING if self.is_shrunk else 1)
-
-    def rounding_exceeds(self, limit: float) -> bool:
-        """Whether ``logdet_rounding`` is above the limit, with no solve where the pivots rule that out."""
-        # For a smooth kernel, ‖H⁻¹‖ can be about as large as the cube of the pivot ratio.
-        is_possible = self._pivot_ratio > (limit / 30 / EPS / self.storage.tree.size**0.5) ** (1 / 3)
-        return is_possible and self.logdet_rounding > limit
 
     def _apply(self, rows: Array, going_up: int, going_down: int, first_level: int = 0) -> Array:
         """Walk the tree from the leaves up with one action, and then down with another."""

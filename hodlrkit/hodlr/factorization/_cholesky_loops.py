@@ -66,7 +66,8 @@ def factorize(
                 own = part(crosses.rows, crosses.starts[leaf], crosses.counts[leaf], 0, width + top)
                 _whiten_crosses(square, own, layout.columns[leaf], bases, panel, scratch)
             elif top:
-                solve_lower(square, load_bases(table, layout, panel, node), PLAIN)
+                load_bases(table, layout, panel, node)
+                solve_lower(square, part(panel, 0, top, leaf * width, width), PLAIN)
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             for k in range(len(core)):

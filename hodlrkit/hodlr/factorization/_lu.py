@@ -13,13 +13,13 @@ import functools
 import numpy as np
 
 from hodlrkit.hodlr._storage import RANK, Storage
-from hodlrkit.hodlr.factorization._panel import Breakdown, Pivoted, lay_out, sweep
+from hodlrkit.hodlr.factorization._panel import Breakdown, PivotedFactors, lay_out, sweep
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_memory
 
 
 class LU:
-    """Raises Breakdown at a diagonal block that is exactly singular."""
+    """The factors of one matrix. Making them raises ``Breakdown`` at a diagonal block that is singular."""
 
     def __init__(self, storage: Storage) -> None:
         from hodlrkit.compiled._low_rank import work_size
@@ -27,12 +27,12 @@ class LU:
 
         self.storage = storage
         tree, dtype = storage.tree, storage.dtype
-        sizes = storage.table[0, :, RANK] + storage.table[-1, :, RANK]
+        self._core_sizes = sizes = storage.table[0, :, RANK] + storage.table[-1, :, RANK]
         self._layout = layout = lay_out(storage, sizes)
         height, self._max_rank = int(layout.tops.max()), int(layout.ranks.max())
         needed = storage.leaves.nbytes + (2 * height * tree.slot_count + layout.cores[-1]) * dtype.itemsize
         require_memory(needed, "Factorizing H", "Build H with a larger tol or a smaller rank.")
-        self._factors = Pivoted(
+        self._factors = PivotedFactors(
             leaves=np.empty_like(storage.leaves),
             leaf_pivots=np.empty(tree.slot_count, np.int32),
             columns=np.empty((height, tree.slot_count), dtype),
@@ -53,12 +53,15 @@ class LU:
 
     @functools.cached_property
     def slogdet(self) -> tuple[complex, float]:
-        factors, tree = self._factors, self.storage.tree
-        leaves = factors.leaves.diagonal(axis1=1, axis2=2).ravel()
-        pivots = np.concatenate([leaves, factors.cores[self._layout.core_diagonals()]])
+        factors, tree, sizes = self._factors, self.storage.tree, self._core_sizes
+        # For each row of each core: its node, and its place within the core.
+        nodes = np.repeat(np.arange(len(sizes)), sizes)
+        places = np.arange(len(nodes)) - factors.pivot_starts[nodes]
+        in_cores = factors.cores[self._layout.cores[nodes] + places * (sizes[nodes] + 1)]
+        pivots = np.concatenate([factors.leaves.diagonal(axis1=1, axis2=2).ravel(), in_cores])
         # LAPACK counts rows from 1.
         swaps = np.count_nonzero(factors.leaf_pivots != np.arange(tree.slot_count) % tree.width + 1)
-        swaps += np.count_nonzero(factors.core_pivots != self._layout.core_places()[1] + 1)
+        swaps += np.count_nonzero(factors.core_pivots != places + 1)
         sign = np.prod(pivots / np.abs(pivots)) * (-1) ** int(swaps)
         return (sign / abs(sign)).item(), float(np.log(np.abs(pivots)).sum())
 
@@ -67,17 +70,8 @@ class LU:
         from hodlrkit.hodlr.factorization._lu_loops import solve
 
         def step(node: int, below: bool, vectors: slice) -> None:
-            work = np.empty(2 * len(rows[vectors]) * self._max_rank, rows.dtype)
-            solve(
-                self.storage.table,
-                self._layout,
-                self._factors,
-                rows[vectors],
-                2**first_level,
-                node,
-                below,
-                work,
-            )
+            x, arrays = rows[vectors], (self.storage.table, self._layout, self._factors)
+            solve(*arrays, x, 2**first_level, node, below, np.empty(2 * len(x) * self._max_rank, x.dtype))
 
         if len(rows):
             flops = self._flops_per_vector * (len(rows) + 8)

@@ -11,7 +11,7 @@ from hodlrkit.compiled._low_rank import orthonormalize
 from hodlrkit.compiled._rows import PLAIN, clear, copy, expand, project
 from hodlrkit.hodlr._apply_loops import factor_rows
 from hodlrkit.hodlr._storage import RANK
-from hodlrkit.hodlr.factorization._panel import Layout, Pivoted
+from hodlrkit.hodlr.factorization._panel import Layout, PivotedFactors
 from hodlrkit.hodlr.factorization._panel_loops import first_upward, halves, load_bases, load_leaf, next_upward
 from hodlrkit.support._checks import Array
 
@@ -25,7 +25,7 @@ def factorize(
     leaves: Array,
     padded: Array,
     layout: Layout,
-    factors: Pivoted,
+    factors: PivotedFactors,
     root: int,
     below: bool,
     work: Array,
@@ -40,7 +40,8 @@ def factorize(
             if getrf((width, width, factors.leaves[leaf], ahead(factors.leaf_pivots, leaf * width))):
                 return node
             if layout.tops[node]:
-                _solve_leaf(factors, leaf, load_bases(table, layout, factors.columns, node))
+                load_bases(table, layout, factors.columns, node)
+                _solve_leaf(factors, leaf, part(factors.columns, 0, layout.tops[node], leaf * width, width))
         elif layout.ranks[node]:
             if not _factorize_node(table, layout, factors, node, ahead(work, 0)):
                 return node
@@ -55,7 +56,7 @@ def factorize(
 def solve(
     table: Array,
     layout: Layout,
-    factors: Pivoted,
+    factors: PivotedFactors,
     x: Array,
     first_node: int,
     root: int,
@@ -66,10 +67,9 @@ def solve(
     leaf_count, width = factors.leaves.shape[0], factors.leaves.shape[1]
     node = first_upward(root, below, leaf_count)
     while node:
-        if node >= leaf_count:
-            _solve_leaf(
-                factors, node - leaf_count, part(x, 0, x.shape[0], (node - leaf_count) * width, width)
-            )
+        leaf = node - leaf_count
+        if leaf >= 0:
+            _solve_leaf(factors, leaf, part(x, 0, len(x), leaf * width, width))
         elif layout.ranks[node] and node >= first_node:
             _solve_node(table, layout, factors, node, x, ahead(work, 0))
         node = next_upward(node, root, leaf_count)
@@ -77,17 +77,18 @@ def solve(
 
 @helper
 def _bases(
-    table: Array, layout: Layout, factors: Pivoted, node: int
+    table: Array, layout: Layout, factors: PivotedFactors, node: int
 ) -> tuple[Array, Array, Array, Array, Array]:
     """A node's U₁, U₂, V₁ and V₂, as rows, and its core."""
     above, below, top = table[0, node, RANK], table[table.shape[0] - 1, node, RANK], layout.tops[node]
-    u1, u2 = halves(factors.columns, top, above, node)[0], halves(factors.columns, top, below, node)[1]
-    v1, v2 = halves(factors.rows, top, below, node)[0], halves(factors.rows, top, above, node)[1]
+    (u1, _), (_, u2) = halves(factors.columns, top, above, node), halves(factors.columns, top, below, node)
+    (v1, _), (_, v2) = halves(factors.rows, top, below, node), halves(factors.rows, top, above, node)
     return u1, u2, v1, v2, matrix_from(ahead(factors.cores, layout.cores[node]), above + below, above + below)
 
 
 @helper
-def _factorize_node(table: Array, layout: Layout, factors: Pivoted, node: int, work: Any) -> bool:
+def _factorize_node(table: Array, layout: Layout, factors: PivotedFactors, node: int, work: Any) -> bool:
+    """Fill a node's core and take its LU. Return whether it is regular."""
     u1, u2, v1, v2, core = _bases(table, layout, factors, node)
     above, below, size = u1.shape[0], u2.shape[0], core.shape[0]
     copy(factor_rows(table, 0, node, 1, v2.shape[1], v2), v2)
@@ -107,13 +108,16 @@ def _factorize_node(table: Array, layout: Layout, factors: Pivoted, node: int, w
 
 
 @helper
-def _solve_leaf(factors: Pivoted, leaf: int, x: Array) -> None:
+def _solve_leaf(factors: PivotedFactors, leaf: int, x: Array) -> None:
     count, width = x.shape
     getrs((PLAIN, width, count, factors.leaves[leaf], ahead(factors.leaf_pivots, leaf * width), x))
 
 
 @helper
-def _solve_node(table: Array, layout: Layout, factors: Pivoted, node: int, x: Array, work: Any) -> None:
+def _solve_node(
+    table: Array, layout: Layout, factors: PivotedFactors, node: int, x: Array, work: Any
+) -> None:
+    """Woodbury's formula: x loses U core⁻¹ Vᴴx."""
     u1, u2, v1, v2, core = _bases(table, layout, factors, node)
     above, below, count = u1.shape[0], u2.shape[0], x.shape[0]
     x1, x2 = halves(x, 0, count, node)

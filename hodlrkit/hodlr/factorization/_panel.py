@@ -27,19 +27,6 @@ class Layout(NamedTuple):
     cores: Array  # where each inner node's core starts, and where the last one ends
     columns: Array  # where each leaf's columns of the panel start, and where the last one's end
 
-    def core_places(self) -> tuple[Array, Array]:
-        """For each row of each core: its node, and its place within the core."""
-        sizes = self.core_sizes()
-        nodes = np.repeat(np.arange(len(sizes)), sizes)
-        return nodes, np.arange(len(nodes)) - (np.cumsum(sizes) - sizes)[nodes]
-
-    def core_diagonals(self) -> Array:
-        nodes, places = self.core_places()
-        return self.cores[nodes] + places * (self.core_sizes()[nodes] + 1)
-
-    def core_sizes(self) -> Array:
-        return np.rint(np.sqrt(np.diff(self.cores))).astype(np.int64)
-
 
 class Crosses(NamedTuple):
     """Each leaf's basis rows as a few outer products. A row holds a direction, then its coefficients."""
@@ -69,7 +56,7 @@ class InverseTerms(NamedTuple):
     squares: Array
 
 
-class Pivoted(NamedTuple):
+class PivotedFactors(NamedTuple):
     """The arrays of a general factorization."""
 
     leaves: Array
@@ -91,8 +78,8 @@ class Breakdown(Exception):
         self.node, self.size, self.index = node, int(stop - start), int(tree.order[start])
 
 
-#: Work on the node with this number, and on all below it if the flag is set, for this range of vectors.
-Step = Callable[[int, bool, slice], object]
+#: ``step(node, below, vectors)`` works on a node, and on its subtree if ``below``, for a range of vectors.
+NodeTask = Callable[[int, bool, slice], object]
 
 
 def lay_out(storage: Storage, core_sizes: Array) -> Layout:
@@ -105,8 +92,12 @@ def lay_out(storage: Storage, core_sizes: Array) -> Layout:
     return Layout(storage.node_ranks, tops, np.concatenate([[0], np.cumsum(core_sizes**2)]), columns)
 
 
-def sweep(step: Step, depth: int, flops: float, *, upward: bool, vectors: int = 0) -> None:
-    """Visit every node after its children, or before them, sharing subtrees or vectors among threads."""
+def sweep(step: NodeTask, depth: int, flops: float, *, upward: bool, vectors: int = 0) -> None:
+    """Visit every node after its children, or before them, sharing subtrees or vectors among threads.
+
+    Each thread takes whole subtrees of one level, and the few nodes above go a level at a time. With many
+    vectors, each thread takes some of them through the whole tree instead.
+    """
     tasks = task_count(flops)
     if tasks == 1 or vectors >= 8 * tasks:
         run_tasks(lambda run: step(1, True, slice(*run)), split_range(vectors, tasks))

@@ -1,9 +1,9 @@
 """Compiled steps that both factorizations share."""
 
 from hodlrkit.compiled._intrinsics import ahead, highest_bit, part, row
-from hodlrkit.compiled._jit import helper, inlined_helper, view_helper
-from hodlrkit.compiled._lanes import prefetch
-from hodlrkit.compiled._rows import clear, conjugate, copy
+from hodlrkit.compiled._jit import helper, inlined_helper
+from hodlrkit.compiled._lanes import LANES, prefetch
+from hodlrkit.compiled._rows import assign, clear, conjugate, copy
 from hodlrkit.hodlr._apply_loops import factor_rows
 from hodlrkit.hodlr.factorization._panel import Layout
 from hodlrkit.support._checks import Array
@@ -46,10 +46,8 @@ def node_span(node: int, slot_count: int) -> tuple[int, int]:
 @inlined_helper
 def halves(matrix: Array, top: int, rows: int, node: int) -> tuple[Array, Array]:
     """These rows of a matrix in slot order, on each of a node's children."""
-    left, length = node_span(node, matrix.shape[1])
-    return part(matrix, top, rows, left, length // 2), part(
-        matrix, top, rows, left + length // 2, length // 2
-    )
+    left, length = node_span(2 * node, matrix.shape[1])
+    return part(matrix, top, rows, left, length), part(matrix, top, rows, left + length, length)
 
 
 @inlined_helper
@@ -61,16 +59,10 @@ def panel_halves(layout: Layout, matrix: Array, top: int, rows: int, node: int) 
     return part(matrix, top, rows, left, middle - left), part(matrix, top, rows, middle, right - middle)
 
 
-@view_helper
-def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> Array:
-    """Copy into the panel, on a leaf's slots, the column bases of all blocks in its rows, and return them."""
-    left, width = node_span(leaf, panel.shape[1])
-    _copy_bases(table, layout, panel, leaf, left, width)
-    return part(panel, 0, layout.tops[leaf], left, width)
-
-
 @helper
-def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int, width: int) -> None:
+def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> None:
+    """Copy into the panel, on the slots of the node ``leaf``, the column bases of all blocks in its rows."""
+    left, width = node_span(leaf, panel.shape[1])
     child, length, offset = leaf, width, 0
     while child > 1:
         node, side = child // 2, child % 2
@@ -78,7 +70,8 @@ def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int
         rank, top = basis.shape[0], layout.tops[node]
         copy(part(basis, 0, rank, offset, width), part(panel, top, rank, left, width))
         for k in range(rank):
-            for j in range(width, 2 * width, 8):
+            # The next leaf will want the stretch after this one.
+            for j in range(width, 2 * width, LANES):
                 prefetch(row(basis, k), offset + j), prefetch(row(panel, top + k), left + j)
         clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
         child, length, offset = node, 2 * length, offset + side * length
@@ -86,10 +79,10 @@ def _copy_bases(table: Array, layout: Layout, panel: Array, leaf: int, left: int
 
 @helper
 def load_leaf(leaf: Array, is_padded: bool, is_hermitian: bool, square: Array) -> None:
-    """Copy a leaf as Fortran reads it. A pad gets a 1 on the diagonal, which changes nothing else."""
+    """Copy a leaf as Fortran reads it, between contiguous squares. A pad gets a 1 on the diagonal."""
     width = leaf.shape[0]
     if is_hermitian:
-        copy(leaf, square)
+        assign(row(square, 0), row(leaf, 0), width * width)
         conjugate(square)
     else:
         for i in range(width):

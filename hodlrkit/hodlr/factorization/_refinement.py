@@ -6,6 +6,8 @@ refinement. Cost: one solve and one product a step.
 Eisenstat, Elman and Schultz, "Variational iterative methods for nonsymmetric systems", 1983.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hodlrkit.hodlr._norms import RowMap
@@ -16,18 +18,23 @@ _RESTARTS = 8
 _STEPS_PER_RESTART = 12
 
 
+class Residuals(NamedTuple):
+    rows: Array  # b − Hx
+    backward_errors: Array  # their norms over ‖H‖‖x‖
+
+
 def refined_solve(
     multiply: RowMap, solve: RowMap, norm: float, targets: Array, goal: float
 ) -> tuple[Array, float]:
     """Return the solutions and their largest backward error, which is at most ``goal`` unless steps stall."""
     solutions = solve(targets.copy())
-    residuals, errors = backward_errors(multiply, norm, targets, solutions)
+    residuals, errors = residuals_of(multiply, norm, targets, solutions)
     for _ in range(_RESTARTS):
         poor = np.flatnonzero(errors > goal)
         if not len(poor):
             break
         trial = solutions[poor] + _correction(multiply, solve, residuals[poor], goal / errors[poor])
-        trial_residuals, trial_errors = backward_errors(multiply, norm, targets[poor], trial)
+        trial_residuals, trial_errors = residuals_of(multiply, norm, targets[poor], trial)
         improved = trial_errors < 0.9 * errors[poor]
         if not improved.any():
             break
@@ -37,15 +44,15 @@ def refined_solve(
     return solutions, float(errors.max(initial=0.0))
 
 
-def backward_errors(multiply: RowMap, norm: float, targets: Array, solutions: Array) -> tuple[Array, Array]:
-    """The residuals b − Hx, and their norms over ‖H‖‖x‖."""
+def residuals_of(multiply: RowMap, norm: float, targets: Array, solutions: Array) -> Residuals:
     residuals = multiply(solutions)
     np.subtract(targets, residuals, out=residuals)
     sizes = np.maximum(norm * row_norms(solutions), row_norms(targets))
-    return residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes)
+    return Residuals(residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes))
 
 
 def _correction(multiply: RowMap, solve: RowMap, residuals: Array, reductions: Array) -> Array:
+    """One restart: steps until each residual has shrunk by its factor in ``reductions``."""
     correction, goals = np.zeros_like(residuals), 0.25 * reductions * row_norms(residuals)
     history: list[tuple[Array, Array]] = []
     while len(history) < _STEPS_PER_RESTART and (row_norms(residuals) > goals).any():

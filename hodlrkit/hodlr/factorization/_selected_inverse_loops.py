@@ -128,6 +128,7 @@ def invert_leaves(
     below: bool,
     work: Array,
 ) -> None:
+    """Each leaf's block of H⁻¹: the leaf's own inverse, and the terms of its ancestors."""
     leaf_count, width, node = len(roots), blocks.shape[1], root
     while node:
         if node >= leaf_count:
@@ -179,12 +180,14 @@ def excess_precisions(
 
 @helper
 def block_factors(table: Array, node: int, rows: Array) -> tuple[Array, Array]:
-    length = node_span(node, rows.shape[1])[1] // 2
+    """Both factors of a node's block, where ``rows`` has the matrix's dtype and slots."""
+    _, length = node_span(2 * node, rows.shape[1])
     return factor_rows(table, 0, node, 0, length, rows), factor_rows(table, 0, node, 1, length, rows)
 
 
 @view_helper
 def _inverse_columns(factor: Array, work: Any) -> Array:
+    """The columns of L⁻¹, as rows."""
     columns = matrix_from(work, len(factor), len(factor))
     clear(columns)
     for j in range(len(factor)):
@@ -206,6 +209,7 @@ def ancestor_weights(terms: InverseTerms, node: int, weights: Any) -> None:
 
 @view_helper
 def _weighted_rows(terms: InverseTerms, rows: Array, leaf: int, work: Any) -> Array:
+    """The rows whose Gram matrix is what the ancestors add to a leaf's block of H⁻¹."""
     top, (left, width) = terms.layout.tops[leaf], node_span(leaf, rows.shape[1])
     x = matrix_from(ahead(work, top), top, width)
     copy(part(rows, 0, top, left, width), x)

@@ -8,6 +8,7 @@ factorization is known to be accurate. Errors are measured after ``_scaling``.
 import contextlib
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,13 @@ from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._lu import LU
 from hodlrkit.hodlr.factorization._panel import Breakdown
-from hodlrkit.hodlr.factorization._refinement import backward_errors, refined_solve
+from hodlrkit.hodlr.factorization._refinement import refined_solve, residuals_of
 from hodlrkit.hodlr.factorization._ulv import ULV
 from hodlrkit.support._checks import EPS, Array, all_finite
-from hodlrkit.support._errors import warn
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._fork import fork_safe_lock
 
-Factors = Cholesky | LU | ULV
+AnyFactorization = Cholesky | LU | ULV
 
 # Refinement that ends this far above its goal has stalled.
 _STALLED = 30
@@ -42,6 +43,13 @@ _SINGULAR = "H is singular to working precision{0}. Add to its diagonal: for a c
 _NO_DIGITS = _SINGULAR.format(", so the solution may have hardly a correct digit")
 
 
+class _ProbeErrors(NamedTuple):
+    """The errors of unrefined solves with a factorization F."""
+
+    backward: float
+    logdet: float  # about ‖F⁻¹H − I‖_F, which is the error of F's log-determinant
+
+
 class Solver:
     """Factorizes on first need, once, however many threads ask.
 
@@ -54,25 +62,32 @@ class Solver:
         self._cholesky: Cholesky | Breakdown | None = None
         self._lu: LU | None = None
         self._ulv: ULV | None = None
-        self._probed: dict[type, tuple[float, float]] = {}
+        self._probed: dict[type, _ProbeErrors] = {}
         self._has_solved = False
         self._measured_norm = 0.0
         size = storage.tree.size
+        # The backward error that refinement aims for, and the largest that a solution may have.
         self._goal, self._acceptable = EPS * max(4.0, math.sqrt(size)), EPS * 10 * size
 
-    def cholesky(self) -> Cholesky | Breakdown:
-        """The factorization of a Hermitian matrix, or where it failed."""
-        with self._lock:
-            if self._cholesky is None:
-                try:
-                    self._cholesky = Cholesky(self.storage)
-                except Breakdown as breakdown:
-                    # A new one, since the traceback would keep the half-made factors alive.
-                    self._cholesky = Breakdown(self.storage.tree, breakdown.node)
-            return self._cholesky
+    def is_definite(self) -> bool:
+        return self.storage.hermitian and isinstance(self._tried_cholesky(), Cholesky)
+
+    def cholesky(self, advice: str) -> Cholesky:
+        """The symmetric factorization, or an error that says why there is none and ends with ``advice``."""
+        if not self.storage.hermitian:
+            raise NotPositiveDefiniteError(
+                "H is not positive definite: it is not stored as symmetric. Use solve and slogdet, or build "
+                "it with symmetric=True."
+            )
+        if isinstance(outcome := self._tried_cholesky(), Breakdown):
+            raise NotPositiveDefiniteError(
+                f"H is not positive definite, first in its diagonal block of {outcome.size} rows that holds "
+                f"index {outcome.index}. {advice}"
+            )
+        return outcome
 
     def factorization(self) -> Cholesky | LU:
-        if self.storage.hermitian and isinstance(factors := self.cholesky(), Cholesky):
+        if self.storage.hermitian and isinstance(factors := self._tried_cholesky(), Cholesky):
             return factors
         with self._lock:
             if self._lu is None:
@@ -86,7 +101,8 @@ class Solver:
         with self._lock:
             if self._ulv is None:
                 factors = ULV(self.scaled)
-                if not math.isfinite(factors.slogdet[1]):
+                _, logarithm = factors.slogdet
+                if not math.isfinite(logarithm):
                     raise np.linalg.LinAlgError(_SINGULAR.format(""))
                 self._ulv = factors
             return self._ulv
@@ -99,14 +115,16 @@ class Solver:
     def scaled(self) -> Storage:
         return self.scaling.of_storage(self.storage) if self.scaling else self.storage
 
-    def slogdet(self, lu: LU) -> tuple[complex, float]:
-        """The determinant of a matrix that is not positive definite, given its factorization."""
-        sign, total = lu.slogdet
-        backward, error = self._probe(lu)
+    def slogdet(self) -> tuple[complex, float]:
+        """The determinant's sign or phase, and the logarithm of its magnitude."""
+        if isinstance(factors := self.factorization(), Cholesky):
+            return self.storage.dtype.type(1).item(), factors.checked_logdet()
+        sign, total = factors.slogdet
+        backward, error = self._probe(factors)
         if not error <= (_LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV):
             with _skipped_without_memory(error <= _LOGDET_WORTH_WARNING):
                 stable = self.stable_factorization()
-                (sign, total), error = stable.slogdet, self._probe(stable)[1]
+                (sign, total), error = stable.slogdet, self._probe(stable).logdet
         if not error <= _LOGDET_WORTH_WARNING:
             warn(_SINGULAR.format(f", so its log-determinant may be off by {error:.0e}"))
         if self.scaling:
@@ -124,16 +142,30 @@ class Solver:
         _require_finite(solutions)
         return solutions
 
+    def _tried_cholesky(self) -> Cholesky | Breakdown:
+        with self._lock:
+            if self._cholesky is None:
+                try:
+                    self._cholesky = Cholesky(self.storage)
+                except Breakdown as breakdown:
+                    # A new one, since the traceback would keep the half-made factors alive.
+                    self._cholesky = Breakdown(self.storage.tree, breakdown.node)
+            return self._cholesky
+
     def _is_trusted(self, factors: Cholesky) -> bool:
         """Whether the residual, which costs a product, can go unchecked.
 
         No vector within a solve is much larger than ‖H‖^½ ‖x‖, so the backward error is a modest multiple
-        of ε times the growth. Where that proves too little, a probe decides, from the second solve on.
+        of ε times the growth. Where that bound is too weak, one trial solve decides for all later ones. The
+        first solve is just checked, which is quicker than the trial.
         """
         has_solved, self._has_solved = self._has_solved, True
-        return EPS * factors.growth <= self._goal or (has_solved and self._probe(factors)[0] <= self._goal)
+        if EPS * factors.growth <= self._goal:
+            return True
+        return has_solved and self._probe(factors).backward <= self._goal
 
     def _direct_solve(self, factors: Cholesky, rows: Array) -> Array:
+        """Solve with no residual. A solution that is huge beside its row shows that H is singular."""
         roots = self.storage.diagonal_roots
         before = safe_row_norms(rows, 1 / roots)
         solutions = factors.solve(rows)
@@ -144,8 +176,8 @@ class Solver:
             warn(_NO_DIGITS)
         return solutions
 
-    def _checked_solve(self, factors: Factors, rows: Array) -> Array:
-        """Solve with the scaled matrix."""
+    def _checked_solve(self, factors: AnyFactorization, rows: Array) -> Array:
+        """Solve with the scaled matrix, and refine until the residual is small."""
         # A power of two scales exactly, and keeps squared norms in range.
         units = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1] - 1)
         rows /= units
@@ -154,7 +186,7 @@ class Solver:
         if not error <= enough:
             # The quick estimate can miss a large block, which makes errors look too large.
             self._measured_norm = self._measured_norm or spectral_norm(self.scaled)
-            error = backward_errors(self._multiply, self._norm, rows, solutions)[1].max()
+            error = residuals_of(self._multiply, self._norm, rows, solutions).backward_errors.max()
         if not error <= enough:
             with _skipped_without_memory(error <= self._acceptable):
                 solutions, error = self._refined(self.stable_factorization(), rows)
@@ -178,28 +210,25 @@ class Solver:
     def _multiply(self, rows: Array) -> Array:
         return apply_rows(self.scaled, rows)
 
-    def _scaled_solve(self, factors: Factors) -> RowMap:
+    def _scaled_solve(self, factors: AnyFactorization) -> RowMap:
         if isinstance(factors, Cholesky) and self.scaling:
             return self.scaling.undone().swapped().of_map(factors.solve)
         return factors.solve
 
-    def _refined(self, factors: Factors, targets: Array) -> tuple[Array, float]:
+    def _refined(self, factors: AnyFactorization, targets: Array) -> tuple[Array, float]:
         return refined_solve(self._multiply, self._scaled_solve(factors), self._norm, targets, self._goal)
 
-    def _probe(self, factors: Factors) -> tuple[float, float]:
-        """Two errors of unrefined solves whose solutions are small, since low-rank updates cancel most there.
-
-        They are the backward error, and about ‖F⁻¹H − I‖_F, which is the error of F's log-determinant.
-        """
+    def _probe(self, factors: AnyFactorization) -> _ProbeErrors:
+        """Solve for Hz and H²z. Their solutions are small, and low-rank updates cancel most on those."""
         with self._lock, np.errstate(all="ignore"):
             if type(factors) not in self._probed:
                 exact, norm = fixed_probe(self.storage.tree, self.storage.dtype), self._norm
                 once = self._multiply(exact) / norm
                 targets = np.concatenate([once, self._multiply(once) / norm])
                 solutions = self._scaled_solve(factors)(targets.copy())
-                backward = backward_errors(self._multiply, norm, targets, solutions)[1].max()
+                backward = residuals_of(self._multiply, norm, targets, solutions).backward_errors.max()
                 forward = row_norms(solutions[0] * norm - exact[0])
-                self._probed[type(factors)] = float(backward), float(forward)
+                self._probed[type(factors)] = _ProbeErrors(float(backward), float(forward))
             return self._probed[type(factors)]
 
 
@@ -209,4 +238,5 @@ def _require_finite(values: Array) -> None:
 
 
 def _skipped_without_memory(is_optional: bool) -> contextlib.AbstractContextManager[None]:
+    """Where the result so far will do, a lack of memory for a better one is no error."""
     return contextlib.suppress(MemoryError) if is_optional else contextlib.nullcontext()

@@ -32,7 +32,7 @@ class _Elimination(NamedTuple):
 
 
 class ULV:
-    """Check that ``slogdet`` is finite before solving: otherwise the matrix is singular."""
+    """The factors of one matrix. If ``slogdet`` is not finite, it is singular and ``solve`` will fail."""
 
     def __init__(self, storage: Storage) -> None:
         self._tree = tree = storage.tree
@@ -45,8 +45,8 @@ class ULV:
         terms = [coupling(storage, level) for level in range(tree.depth)]
         none = tree.empty_rows(0, storage.dtype)
         left, right = (
-            by_node(np.concatenate([none, *(pair[side] for pair in terms)]), tree.depth).swapaxes(1, 2)
-            for side in range(2)
+            by_node(np.concatenate(rows), tree.depth).swapaxes(1, 2)
+            for rows in zip((none, none), *terms, strict=True)
         )
         del terms
         self._blocks = {tree.depth: blocks}
