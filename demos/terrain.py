@@ -29,7 +29,10 @@ hidden = cloudiness > np.quantile(cloudiness, 0.8)
 
 # A variance in m² and a length scale in km. Rounding to whole metres is noise of variance 1/12.
 kernel = 100.0**2 * hk.kernels.OnSphere(Matern(1.0, nu=1.5))
-model = hk.GaussianProcessRegressor(kernel, alpha=1 / 12, method="multiscale", trend="linear", progress=True)
+# A loose budget shortens the fit. The predictions are those of the exact model at any budget.
+model = hk.GaussianProcessRegressor(
+    kernel, alpha=1 / 12, method="multiscale", max_kl=10.0, trend="linear", progress=True
+)
 start = time.perf_counter()
 model.fit(lon_lat[~hidden], truth[~hidden])
 print(f"Fitted {np.sum(~hidden):,} elevations in {time.perf_counter() - start:.1f} s.\n\n{model.summary()}\n")
