@@ -6,6 +6,7 @@ BIN := .venv/bin
 
 demo: .venv/has-demo
 	$(BIN)/python demos/real_data.py
+	$(BIN)/python demos/terrain.py
 
 # The tests start many processes, whose imports take twice as long without bytecode.
 test: .venv/has-test
