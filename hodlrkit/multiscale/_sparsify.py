@@ -9,7 +9,7 @@ from hodlrkit.multiscale._hierarchy import NOT_SMOOTH, build_hierarchy
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import Problem, choose_patterns, least_reachable
-from hodlrkit.multiscale._search import Stalled, within_budget
+from hodlrkit.multiscale._search import GrowingFactor, Stalled, within_budget
 from hodlrkit.operators._checked import require_symmetric
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Seed, as_positive, as_rng
@@ -115,6 +115,17 @@ def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Pla
 
     _require_real_covariance(A)
     return _with_enough_interpolation(plan, A, max_kl)
+
+
+def preconditioner(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Multiscale:
+    """A factor for iterations that need no promise. Its KL is not measured, but estimated from a sample."""
+
+    def build(tolerance: float) -> Multiscale:
+        problem = Problem(A, *build_hierarchy(A, tolerance, rng), max_kl, None)
+        patterns, kl = choose_patterns(problem, rng, as_reporter(None))
+        return Multiscale(GrowingFactor(problem, patterns, as_reporter(None)).factor, kl)
+
+    return _with_enough_interpolation(build, A, max_kl)
 
 
 def _with_enough_interpolation(build: Callable[[float], Result], A: KernelMatrix, budget: float) -> Result:

@@ -21,7 +21,16 @@ import numpy as np
 from hodlrkit.hodlr._norms import fixed_probe
 from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
-from hodlrkit.hodlr.factorization._panel import MULTIPLY, SKIP, SOLVE, Breakdown, Tallies, lay_out, sweep
+from hodlrkit.hodlr.factorization._panel import (
+    MULTIPLY,
+    SKIP,
+    SOLVE,
+    Breakdown,
+    Crosses,
+    Tallies,
+    lay_out,
+    sweep,
+)
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import require_memory
@@ -41,7 +50,7 @@ class Cholesky:
     Making it raises ``Breakdown`` at the first block on the diagonal that is not positive definite.
     """
 
-    def __init__(self, storage: Storage) -> None:
+    def __init__(self, storage: Storage, may_shrink: bool = True) -> None:
         from hodlrkit.compiled._low_rank import work_size
         from hodlrkit.compiled._packed import packed_length
         from hodlrkit.hodlr.factorization._cholesky_loops import factorize
@@ -49,7 +58,7 @@ class Cholesky:
         self.storage = storage
         tree, dtype = storage.tree, storage.dtype
         layout = lay_out(storage, storage.node_ranks)
-        crosses = shrink_leaves(storage, layout)
+        crosses = shrink_leaves(storage, layout) if may_shrink else Crosses.none(dtype)
         self.is_shrunk = bool(crosses.counts.any())
         if self.is_shrunk:
             layout = layout._replace(columns=np.concatenate([[0], np.cumsum(crosses.counts)]))

@@ -15,14 +15,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hodlrkit.multiscale._sparsify import sparsify
 from hodlrkit.operators._cheapest import Product, cheapest_cross_product, cheapest_product
 from hodlrkit.operators._cluster_tiles import ClusterTiles
 from hodlrkit.operators._factored import FactoredCovariance
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.operators._tiles import STRIP, tiled_product
 from hodlrkit.regression.kriging._conjugate_gradients import conjugate_gradients
-from hodlrkit.regression.kriging._prior_draws import prior_draws
+from hodlrkit.regression.kriging._prior_draws import loose_factor, prior_draws
 from hodlrkit.regression.kriging._variances import ROUNDING, LocalKriging
 from hodlrkit.support._checks import EPS, Array, as_points, as_vectors
 from hodlrkit.support._cluster import Cluster, require_client
@@ -88,14 +87,13 @@ class Kriging:
         """Return K(new, X) @ weights, for weights of shape (n,) or (n, k) from ``solve``."""
         given = as_vectors(weights, self._size, "weights")
         block = given.reshape(self._size, -1)
-        return self._cross_product(self._as_new(new), block.shape[1], 1)(block).reshape(-1, *given.shape[1:])
+        return self._cross_product(self._as_new(new), block.shape[1])(block).reshape(-1, *given.shape[1:])
 
     def variances(self, new: Any) -> Array:
         """Return the kriging variances, whose square roots are within 1% of exact."""
         points = self._as_new(new)
-        coordinates = self._A._evaluator.embed(points)
-        prior = self._A._evaluator.diagonal(coordinates) + self._A._evaluator.white_noise(coordinates)
-        variances, unsettled = self._local.variances(points, prior, self._client)
+        coordinates, prior = self._A._evaluator.embed(points), self._prior_variances(points)
+        variances, unsettled = self.local_variances(points)
 
         def cross(these: Array) -> Array:
             return self._A._evaluator.cross(coordinates[these], self._A._coordinates).T
@@ -110,6 +108,10 @@ class Kriging:
                 "noise (alpha)."
             )
         return np.maximum(variances, 0)
+
+    def local_variances(self, new: Array, rounds: int | None = None) -> tuple[Array, Array]:
+        """Return the variances by local conditioning alone, and the indices of those that did not settle."""
+        return self._local.variances(new, self._prior_variances(new), self._client, rounds)
 
     def leave_one_out_variances(self) -> Array:
         """Return 1 / diag(A⁻¹): the variance of each observation, noise included, given all the others."""
@@ -161,8 +163,9 @@ class Kriging:
             normals = vectors.T @ rng.standard_normal((len(points), count))
             return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ normals)[copies.ravel()]
 
-        draws, variances = np.zeros((len(points), count)), self.variances(points)
-        is_uncertain = variances > ROUNDING * evaluator.diagonal(evaluator.embed(points))
+        # These variances only set the scale of the tolerances, so the first round's will do.
+        draws, variances = np.zeros((len(points), count)), self.local_variances(points, rounds=1)[0]
+        is_uncertain = variances > ROUNDING * self._prior_variances(points)
         if is_uncertain.any() and count:
             draws[is_uncertain] = self._matheron(points[is_uncertain], variances[is_uncertain], count, rng)
         return draws[copies.ravel()]
@@ -175,16 +178,24 @@ class Kriging:
         padding = np.maximum(np.clip(np.median(A._nugget), variances / 16, 16 * variances), white)
         padding = np.maximum(padding, 1e-9 * A._evaluator.diagonal(coordinates))
         padded = self._joint(coordinates, padding)
-        W = sparsify(padded, max_kl=max(1.0, padded.shape[0] / 2000), rng=0).factor()
+        W = loose_factor(padded)
 
         runs = self._column_runs(count, 16 * padded.shape[0])
         width, products = count // len(runs), _EXPECTED_STEPS * len(runs)
-        multiply_joint = self._product(self._joint(coordinates, white), width, products, padding.min())
-        multiply, predict = self._product(A, width, products), self._cross_product(points, width, products)
+        multiply_joint = self._product(self._joint(coordinates, white), width, 3 * products, padding.min())
+
+        def from_observed(block: Array) -> Array:
+            return multiply_joint(np.pad(block, ((0, len(points)), (0, 0))))
+
+        # A product of A's own repays its set-up only if it is much the smaller.
+        is_shared = len(points) <= size
+        multiply = (
+            (lambda block: from_observed(block)[:size]) if is_shared else self._product(A, width, products)
+        )
 
         def kriging_errors(prior: Array, residual: float) -> Array:
             weights = self._solve(multiply, prior[:size], np.full(prior.shape[1], residual * np.sqrt(size)))
-            return prior[size:] - predict(weights)
+            return prior[size:] - from_observed(weights)[size:]
 
         def effect(change: Array) -> float:
             errors = kriging_errors(change[:, :_WATCHED_DRAWS], 1000 * _RESIDUAL)
@@ -240,7 +251,7 @@ class Kriging:
         tiles = ClusterTiles(self._client, A._evaluator, A._coordinates)
         return lambda block: tiles(block, False) + A._nugget[:, None] * block
 
-    def _cross_product(self, points: Array, columns: int, products: int) -> Callable[[Array], Array]:
+    def _cross_product(self, points: Array, columns: int) -> Callable[[Array], Array]:
         A, coordinates = self._A, self._A._evaluator.embed(points)
         if len(points) * self._size > 300 * (len(points) + self._size):
             on_grid = self._joint(coordinates, np.zeros(len(points)))._fft_product
@@ -248,7 +259,7 @@ class Kriging:
                 return lambda block: on_grid(np.pad(block, ((0, len(points)), (0, 0))))[self._size :]
         # No solve follows that would damp this product's error, so it gets a tighter bound.
         error = max(0.1 * _PRODUCT_ERROR * float(np.quantile(A._nugget, 0.1)), self._rounding)
-        product: Product = cheapest_cross_product(A, points, error, columns, products)
+        product: Product = cheapest_cross_product(A, points, error, columns)
         if self._client is None or product.name != "tiles":
             return product.matmat
         cluster = Cluster(self._client, functools.partial(tiled_product, A._evaluator))
@@ -262,6 +273,10 @@ class Kriging:
         joint = KernelMatrix(A._evaluator, np.vstack([A._coordinates, coordinates]), stationary=A._stationary)
         joint._nugget = np.concatenate([A._nugget, nugget])
         return joint
+
+    def _prior_variances(self, points: Array) -> Array:
+        coordinates = self._A._evaluator.embed(points)
+        return self._A._evaluator.diagonal(coordinates) + self._A._evaluator.white_noise(coordinates)
 
     def _column_runs(self, count: int, height: int | None = None) -> list[slice]:
         width = min(256, max(1, _NUMBERS_PER_BLOCK * (4 if height else 1) // (height or self._size)))

@@ -1,6 +1,6 @@
 """Draws from N(0, A) for a kernel matrix that may be singular, without adding anything to it.
 
-For any invertible W, W (W⁻¹ A W⁻ᵀ)^½ z has covariance A. Take for W the multiscale factor of A plus some
+For any invertible W, W (W⁻¹ A W⁻ᵀ)^½ z has covariance A. Take for W a loose factor of A plus some
 noise. Then the matrix under the root has its spectrum between 0 and about 1, and Lanczos finds the root in
 few steps. The noise and the factor's own error only set the number of steps.
 
@@ -10,6 +10,7 @@ Chow and Saad, "Preconditioned Krylov subspace methods for sampling multivariate
 SIAM J. Sci. Comput. 36 (2014).
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +18,25 @@ import numpy as np
 
 from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
 from hodlrkit.estimators._tasks import run_task, together
+from hodlrkit.hodlr.construction._constructors import compress
+from hodlrkit.multiscale._sparsify import preconditioner
+from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 
 _CHECKED_STEPS = (1, 2, 4, 7, 12, 20, 33, 55, 90)
 # The change from one check to the next, in deviations. It alters a variance by far less.
 _SETTLED = 0.02
+_NATS_PER_POINT = 0.002
+
+
+def loose_factor(A: KernelMatrix) -> Any:
+    """W with W Wᵀ near A: the multiscale factor where it serves, and otherwise HODLR's."""
+    budget = max(1.0, _NATS_PER_POINT * A.shape[0])
+    if 2 <= A._positions().shape[1] <= 3:
+        with contextlib.suppress(ValueError):  # The kernel is not smooth enough.
+            return preconditioner(A, budget, np.random.default_rng(0)).factor()
+    return compress(A, max_kl=budget, rng=0).factor()
 
 
 def prior_draws(

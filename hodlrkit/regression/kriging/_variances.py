@@ -79,23 +79,23 @@ class LocalKriging:
         self._boxes = Boxes(self._tree, self._positions)
         self._summaries: dict[int, Summaries] = {}
 
-    def variances(self, new: Array, prior: Array, client: Any) -> tuple[Array, Array]:
-        """Return the variances at the user's points, and which of them have not settled."""
+    def variances(self, new: Array, prior: Array, client: Any, rounds: int | None) -> tuple[Array, Array]:
+        """Return the variances at the user's points, and which of them have not settled in so many rounds."""
         positions = self._A._positions(new) if self._A._evaluator.axis_scales().any() else 0 * new[:, :1]
-        return self._widen(self._A._evaluator.embed(new), positions, prior, False, client)
+        return self._widen(self._A._evaluator.embed(new), positions, prior, False, client, rounds)
 
     def leave_one_out_variances(self, client: Any) -> tuple[Array, Array]:
         """The same for each observation, noise included, given all the others."""
-        return self._widen(self._A._coordinates, self._positions, self._A.diagonal(), True, client)
+        return self._widen(self._A._coordinates, self._positions, self._A.diagonal(), True, client, None)
 
     def _widen(
-        self, targets: Array, positions: Array, prior: Array, leave_out: bool, client: Any
+        self, targets: Array, positions: Array, prior: Array, leave_out: bool, client: Any, rounds: int | None
     ) -> tuple[Array, Array]:
         variances, waiting = np.full(len(targets), np.nan), np.arange(len(targets))
         solve = functools.partial(_explained_variances, self._A._evaluator)
         cluster = None if client is None else Cluster(client, solve)
         changes = np.full(len(targets), np.nan)
-        for size, rank, crowd, whole in ROUNDS:
+        for size, rank, crowd, whole in ROUNDS[:rounds]:
             is_exact, before = self._tree.size <= whole, variances[waiting]
             summaries = coarsest = self._summaries_of(ROUNDS[0].rank)
             if is_exact:

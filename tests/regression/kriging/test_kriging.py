@@ -15,7 +15,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.operators import _cheapest
-from hodlrkit.regression.kriging import Kriging, _kriging, _variances
+from hodlrkit.regression.kriging import Kriging, _kriging, _prior_draws, _variances
 from hodlrkit.regression.kriging._summaries import EMPTY, Summaries
 
 
@@ -180,6 +180,10 @@ def test_a_solve_that_fails_says_so():
         kriging.solve(np.cos(np.arange(400)))
 
 
+def refuse(*_):
+    raise ValueError("The kernel is not smooth.")
+
+
 class Balanced:
     """A generator whose normals have exactly unit sample covariance, which leaves no scatter."""
 
@@ -195,13 +199,15 @@ class Balanced:
     [(Matern(0.3, nu=0.5), 0.0), (RBF(0.3), 0.01), (Matern(0.3, nu=1.5) + WhiteKernel(0.01), 0.0)],
     ids=["noise-free", "smooth", "white"],
 )
-@pytest.mark.parametrize("route", ["dense", "Matheron"])
+@pytest.mark.parametrize("route", ["dense", "Matheron", "Matheron by HODLR"])
 def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
     points = around_a_hole(60)
     new = np.vstack([transect(2, 30), transect(2, 30)[:2], points[:2], points[2:3] + 1e-5])
     kriging, dense = models(kernel, points, noise)
-    if route == "Matheron":
+    if route != "dense":
         monkeypatch.setattr(_kriging, "_DENSE", 0)
+    if route == "Matheron by HODLR":
+        monkeypatch.setattr(_prior_draws, "preconditioner", refuse)
     draws, exact = kriging.sample(new, 100, Balanced()) / 10, dense.covariance(new)
     deviations = np.sqrt(np.abs(exact.diagonal()))
     assert (np.abs(draws @ draws.T - exact) <= 0.02 * np.outer(deviations, deviations) + 1e-12).all()
