@@ -1,58 +1,63 @@
-"""The peak memory of validate on the paper's kernel, and its time against one exact product."""
+"""The time and peak memory of validate. With --million, the KL at a million scattered points too."""
 
-import statistics
+import argparse
 
 import numpy as np
 from _measure import in_child, timed
-from sklearn.gaussian_process.kernels import Matern
+from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
 
-REPEATS = 3
+
+def papers_kernel(size, frequency):
+    """H is peeled at this frequency. A wrong one makes Lanczos take many steps."""
+    A, other = (
+        hk.KernelMatrix(hk.kernels.OscillatoryExponential(0.04, each), np.linspace(0, 1, size), noise=1e-8)
+        for each in (24, frequency)
+    )
+    return A, hk.peel(other, rank=4, rng=0)
 
 
-def papers_matrix(frequency):
-    kernel = hk.kernels.OscillatoryExponential(0.04, frequency)
-    return hk.KernelMatrix(kernel, np.linspace(0, 1, 16_000), noise=1e-8)
+def line(size):
+    A = hk.KernelMatrix(RBF(0.05), np.random.default_rng(0).random(size), noise=0.01)
+    return A, hk.compress(A, max_kl=1, rng=0)
 
 
-def peel_and_validate(frequency):
-    return hk.validate(papers_matrix(24), hk.peel(papers_matrix(frequency), rank=4, rng=0), rng=0)
+def plane(size, constructor):
+    A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((size, 2)), noise=0.01)
+    return A, constructor(A, max_kl=1, rng=0)
 
 
-def memory():
-    # An H of the wrong frequency makes Lanczos take many steps.
-    for case, frequency in (("its own H", 24), ("a wrong H", 30)):
-        report, peak = in_child(peel_and_validate, frequency)
+PROBLEMS = [
+    ("The paper's kernel on a grid, HODLR", "all", papers_kernel, 16_000, 24),
+    ("The same, with an H of the wrong frequency", "kl", papers_kernel, 16_000, 30),
+    ("2-D Matérn-3/2, HODLR", "all", plane, 10_000, hk.compress),
+    ("2-D Matérn-3/2, multiscale", "all", plane, 10_000, hk.sparsify),
+    ("2-D Matérn-3/2, multiscale", "kl", plane, 10_000, hk.sparsify),
+    ("1-D RBF, HODLR", "kl", line, 100_000),
+]
+MILLION = ("1-D RBF, HODLR", "kl", line, 1_000_000)
+
+
+def measure(measures, build, *arguments):
+    A, H = build(*arguments)
+    return timed(lambda: hk.validate(A, H, measures=None if measures == "all" else measures, rng=0))
+
+
+def main(million=False):
+    print("| Problem | n | Measures | Product | Passes | KL | Its interval | Seconds | Process peak, GiB |")
+    print("|---|---|---|---|---|---|---|---|---|")
+    for name, measures, *problem in [*PROBLEMS, MILLION] if million else PROBLEMS:
+        (seconds, report), peak = in_child(measure, measures, *problem)
+        kl = f"{report.kl.value:.2g} | {report.kl.low:.2g} to {report.kl.high:.2g}"
         print(
-            f"Oscillatory exponential, n = 16,000, {case}: peak {peak / 1e9:.2f} GB for the whole process, "
-            f"{report.passes} passes, KL {report.kl.value:.1e}"
+            f"| {name} | {report.size:,} | {measures} | {report.product} | {report.passes} | {kl} "
+            f"| {seconds:.1f} | {peak / 2**30:.2f} |",
+            flush=True,
         )
 
 
-def speed():
-    rng = np.random.default_rng(0)
-    A = hk.KernelMatrix(Matern(0.2, nu=1.5), rng.random((20_000, 2)), noise=0.01)
-    block = rng.standard_normal((20_000, 64))
-    A @ block[:, :1]
-    products, validations = [], []
-    for seed in range(REPEATS):
-        # A new H each time, so that validate pays for its factorization.
-        H = hk.compress(A, tol=1e-7, rng=seed)
-        products.append(timed(lambda: A @ block)[0])
-        elapsed, report = timed(lambda H=H, seed=seed: hk.validate(A, H, rng=seed))
-        validations.append(elapsed)
-    product, validation = statistics.median(products), statistics.median(validations)
-    print(
-        f"2-D Matérn-3/2, n = 20,000: {validation:.1f} s, {validation / product:.1f} times one product "
-        f"with 64 columns, {report.passes} passes, {report.matvecs} vectors"
-    )
-
-
-def main():
-    memory()
-    speed()
-
-
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--million", action="store_true")
+    main(**vars(parser.parse_args()))

@@ -97,7 +97,7 @@ class Driver:
     def __init__(self, unit: str, rtol: Any, confidence: Any, progress: Progress, client: Any) -> None:
         self.rtol = None if rtol is None else as_positive(rtol, "rtol")
         self._confidence = as_positive(confidence, "confidence", below=1)
-        self._unit, self._report, self._client = unit, as_reporter(progress), client
+        self._unit, self.report, self._client = unit, as_reporter(progress), client
         if client is not None:
             require_client(client)
 
@@ -155,7 +155,7 @@ class Driver:
             nonlocal done
             with lock:
                 done += 1
-                self._report(self._unit, done, target.batches)
+                self.report(self._unit, done, target.batches)
             return batch
 
         if cluster is not None:
@@ -164,7 +164,7 @@ class Driver:
             batches += run_tasks(lambda rng: counted(sampler.draw(rng, target)), generators)
         else:
             # A lone batch has only its steps to show.
-            report = self._report if len(generators) == 1 else None
+            report = self.report if len(generators) == 1 else None
             batches += map(
                 counted, map(functools.partial(sampler.draw, target=target, report=report), generators)
             )

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._tasks import Task, run_task
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.operators._factored import LinearMap, SquareRoot
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._threads import cancelled
@@ -179,6 +179,11 @@ def extreme_ritz_values(multiply: LinearMap, size: int, steps: int) -> tuple[flo
     values, vectors = scipy.linalg.eigh_tridiagonal(np.ravel(run.diagonal_blocks).real, couplings[:-1])
     residuals = np.abs(vectors[-1]) * couplings[-1]
     return float(values[0]), float(residuals[0]), float(values[-1] + residuals[-1])
+
+
+def least_variance(root: SquareRoot, size: int) -> float:
+    """Roughly the least eigenvalue of W Wᴴ, from the largest of its inverse."""
+    return 1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), size, 8)[2]
 
 
 def lanczos_bytes(size: int, width: int, steps: int, *, keep_basis: bool = True) -> float:

@@ -16,13 +16,14 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.estimators._lanczos import least_variance
 from hodlrkit.estimators._products import (
     can_interpolate,
     check_symmetry,
     choose_product,
     eigenvalue_bounds,
     is_known_symmetric,
+    warn_if_slow,
 )
 from hodlrkit.estimators._trace import TracePlan
 from hodlrkit.operators._checked import CheckedOperator
@@ -130,7 +131,7 @@ def logdet(
     bounds, product_error = eigenvalue_bounds(operator.source), 0.0
     is_sampled = (block_size or 0) < operator.size
     if can_interpolate(A) and is_sampled and not exact_products:
-        operator, product_error = _cheapest_product(A, bounds[0], root, H, driver.rtol)
+        operator, product_error = _cheapest_product(A, bounds[0], root, H, driver)
     if H is None or root is None:
         return plan.estimate(operator, Integrand(np.log, "A", bounds), driver, generator, 0.0, product_error)
 
@@ -145,7 +146,7 @@ def logdet(
 
 
 def _cheapest_product(
-    A: KernelMatrix, noise: float, root: SquareRoot | None, H: Any, rtol: float | None
+    A: KernelMatrix, noise: float, root: SquareRoot | None, H: Any, driver: Driver
 ) -> tuple[CheckedOperator, float]:
     """The product to use for A, and how far its error Δ can move the log-determinant.
 
@@ -155,15 +156,15 @@ def _cheapest_product(
     allowed = _PRODUCT_ERROR_PER_ROOT * math.sqrt(size)
     if root is not None:
         # A may have less variance than H in some directions, but √n leaves much room for those.
-        least = max(
-            least, 0.1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), size, 8)[2]
-        )
+        least = max(least, 0.1 * least_variance(root, size))
         allowed = _PRODUCT_ERROR * math.sqrt(min(1.0, getattr(H, "kl", None) or 1e-4))
     if least <= 0:
+        warn_if_slow(A, "without noise or a preconditioner the effect of interpolation has no bound")
         return CheckedOperator(A), 0.0
-    if rtol is not None:
-        allowed = min(allowed, 0.1 * rtol * math.sqrt(size))
-    product = choose_product(A, allowed * least / math.sqrt(size), FIRST_SAMPLES, 3 if root else 30)
+    if driver.rtol is not None:
+        allowed = min(allowed, 0.1 * driver.rtol * math.sqrt(size))
+    passes = 3 if root else 30
+    product = choose_product(A, allowed * least / math.sqrt(size), FIRST_SAMPLES, passes, driver.report)
     return CheckedOperator(product), math.sqrt(size) * product.frobenius_error / least
 
 

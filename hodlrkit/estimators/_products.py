@@ -73,12 +73,15 @@ def can_interpolate(A: Any) -> bool:
     return isinstance(A, KernelMatrix) and exact_product(A).name == "tiles"
 
 
-def choose_product(A: KernelMatrix, wanted_error: float, columns: int, passes: int) -> Product:
+def choose_product(
+    A: KernelMatrix, wanted_error: float, columns: int, passes: int, report: Reporter
+) -> Product:
     """The cheapest product within ``wanted_error`` of A in the Frobenius norm, or a coarser one if need be.
 
     A coarser one is taken where exact products would take too long. So allow for the result's own ``error``.
     """
     size = A.shape[0]
+    report("Preparing products with A", 0, 1)
     rows = A.entries(np.linspace(0, size - 1, 5).astype(int), np.arange(size))
     finest = _FINEST_INTERPOLATION * math.sqrt(size) * float(np.median(np.linalg.norm(rows, axis=1)))
     if size <= _LARGEST_TILED and finest > _TOLERABLE_EXCESS * wanted_error:

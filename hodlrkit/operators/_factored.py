@@ -15,13 +15,16 @@ or less accurate substitute:
     How far rounding may have moved ``logdet()``.
 ``_shifted_solver(t)``
     A function that applies (H + tI)⁻¹ to a block, to about 1%. It must be linear and symmetric.
-``_refactorizes_quickly``
-    Whether such solvers are better made again than kept.
+``nbytes``, ``_refactorizes_quickly``
+    About the memory of one such solver, and whether it is better made again than kept.
+``_is_pure``
+    Whether the methods are known to be right and to leave their arguments alone, which saves checking them.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import scipy.linalg
@@ -113,7 +116,8 @@ class FactoredCovariance(Protocol):
         """
 
 
-class SquareRoot(NamedTuple):
+@dataclass(frozen=True)
+class SquareRoot:
     """The four products with a W for which W Wᴴ is a covariance."""
 
     whiten: LinearMap  # W⁻¹

@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
 from hodlrkit.estimators._lanczos import extreme_ritz_values
-from hodlrkit.operators._factored import LinearMap, solver, square_root
+from hodlrkit.operators._factored import LinearMap, SquareRoot, solver, square_root
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -25,14 +25,10 @@ _LARGEST_CONDITION = 1e5
 
 
 @dataclass(frozen=True)
-class Factorization:
-    """Products with W⁻¹, W⁻ᵀ, W and Wᵀ, and either ``shifted_solver`` or ``solve``."""
+class Factorization(SquareRoot):
+    """The products with a square root W of B, and either ``shifted_solver`` or ``solve``."""
 
-    whiten: LinearMap
-    whiten_adjoint: LinearMap
-    color: LinearMap
-    color_adjoint: LinearMap
-    #: LinearMaps t to (B + tI)⁻¹, perhaps only nearly.
+    #: Given t, it returns the product with (B + tI)⁻¹, to about 1%.
     shifted_solver: Callable[[float], LinearMap] | None = None
     #: B⁻¹.
     solve: LinearMap | None = None
@@ -43,10 +39,10 @@ class Factorization:
 def factorize(B: Operand) -> Factorization:
     """Raise NotPositiveDefiniteError if there is no such W."""
     if B.is_factored:
-        root = square_root(B.matrix, B.name)
+        root = vars(square_root(B.matrix, B.name))
         if hasattr(B.matrix, "_shifted_solver"):
-            return Factorization(*root, shifted_solver=B.matrix._shifted_solver)
-        return Factorization(*root, solve=solver(B.matrix, B.name))
+            return Factorization(**root, shifted_solver=B.matrix._shifted_solver)
+        return Factorization(**root, solve=solver(B.matrix, B.name))
     if isinstance(B.matrix, PrecisionFactor):
         return _of_precision(B.matrix)
     if scipy.sparse.issparse(B.matrix):
@@ -171,9 +167,8 @@ def _of_operator(B: Operand) -> Factorization:
             bounds = 0.7 * low, 1.05 * high
             whiten = _chebyshev.accurate_polynomial(B, lambda x: x**-0.5, *bounds)
             # Lanczos can settle on a cluster of eigenvalues before it finds a lone one below them.
-            if np.linalg.norm(whiten(B(whiten(probe))) - probe) <= _chebyshev.TOLERANCE * np.linalg.norm(
-                probe
-            ):
+            residuals = whiten(B(whiten(probe))) - probe
+            if np.linalg.norm(residuals) <= _chebyshev.TOLERANCE * np.linalg.norm(probe):
                 return _of_polynomials(B, whiten, *bounds)
     raise IllConditionedError(
         f"{B.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "

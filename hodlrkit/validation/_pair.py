@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._lanczos import extreme_ritz_values
+from hodlrkit.estimators._lanczos import least_variance
 from hodlrkit.estimators._products import can_interpolate, choose_product, warn_if_slow
 from hodlrkit.estimators._tasks import Result, Task, run_task, through, together
 from hodlrkit.support._checks import Array, as_count, as_positive
@@ -75,8 +75,7 @@ class Pair:
     @functools.cached_property
     def least_variance(self) -> float:
         """Roughly the least eigenvalue of B."""
-        root = self.factors
-        return 1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), self.size, 8)[2]
+        return least_variance(self.factors, self.size)
 
     @property
     def whitened_error(self) -> float:
@@ -99,14 +98,14 @@ class Pair:
         require_dense((self.size,) * 2, np.dtype(np.float64), remedy, self._max_bytes, copies)
 
     def with_cheapest_product(self, measure: Callable[[], Result], is_definite: bool = True) -> Result:
-        """Call ``measure`` with the cheapest product for A, and with exact ones if that is too coarse."""
+        """Call ``measure`` with the cheapest product for A. If that is too coarse, use exact ones."""
         if self._exact_products or not can_interpolate(self.A.matrix):
             return measure()
         expected_kl = min(10.0, getattr(self.B.matrix, "kl", None) or 0.0)
         # An error Δ in A moves the root of the KL by about ½‖W⁻¹ΔW⁻ᵀ‖_F.
         root_kl = math.sqrt(max(_RESOLVED_KL, _RESOLVED_SHARE * expected_kl))
-        error = 2 * root_kl * self.least_variance if is_definite else self._rounding_of_a()
-        self.A.source = choose_product(self.A.matrix, error, self.probes, 3)
+        error = 2 * root_kl * self.least_variance if is_definite else self._negligible_in_a()
+        self.A.source = choose_product(self.A.matrix, error, self.probes, 3, self.report)
         try:
             return measure()
         except _CoarseProductError:
@@ -116,7 +115,8 @@ class Pair:
         self.A.source, self.workspace = self.A.matrix, Workspace(self.size, self._max_bytes)
         return measure()
 
-    def _rounding_of_a(self) -> float:
+    def _negligible_in_a(self) -> float:
+        """The error to allow where B has no least variance to compare with: 12 digits of each entry."""
         return 1e-12 * self.size * float(np.median(np.abs(self.A.subblocks.diagonal())))
 
     def run(self, tasks: Mapping[str, Task[Any]]) -> dict[str, Any]:

@@ -58,6 +58,9 @@ def w2_task(
 
     def sample(node: _Node, probes: int, steps: int, relative: float, absolute: float) -> Task[TraceOfG]:
         def multiply(block: Array) -> Task[Array]:
+            if by_polynomials:
+                # These filters take far longer than a pass over A.
+                pair.report("Nodes of W2²", nodes.index(node), len(nodes))
             return node.filter.contract((yield node.filter.expand(block)))
 
         def is_accurate(trace: TraceOfG) -> bool:
