@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.stats
 from scipy.sparse.linalg import LinearOperator
 
 import hodlrkit as hk
@@ -86,3 +87,12 @@ def statistics(estimates, truth):
     coverage = np.mean([covers(estimate, truth) for estimate in estimates])
     width = np.median([(estimate.high - estimate.low) / estimate.value for estimate in estimates])
     return ratios.mean() - 1, ratios.std(ddof=1), coverage, width
+
+
+def assert_sound(estimates, truth, probes):
+    """Bias, scatter and coverage as they are 999 times in 1,000, for a relative s.d. up to √(2/probes)."""
+    count, (bias, deviation, coverage, _) = len(estimates), statistics(estimates, truth)
+    assert abs(bias) < scipy.stats.t.ppf(0.9995, count - 1) * deviation / np.sqrt(count)
+    assert deviation**2 < 2 / probes * scipy.stats.chi2.ppf(0.999, count - 1) / (count - 1)
+    assert coverage >= scipy.stats.binom.ppf(0.001, count, 0.95) / count
+    assert all(estimate.converged for estimate in estimates)

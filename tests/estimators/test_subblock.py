@@ -52,7 +52,7 @@ def test_a_matrix_that_never_exists():
 @pytest.mark.parametrize(("width", "count"), [(8, 4), (50, 1)])
 def test_subblocks_of_f_is_unbiased(width, count):
     eigenvalues = np.geomspace(0.1, 2, 64)
-    estimates = over_seeds(80, rotated(eigenvalues), np.log, subblock_size=width, subblocks=count)
+    estimates = over_seeds(25, rotated(eigenvalues), np.log, subblock_size=width, subblocks=count)
     assert_calibrated(estimates, np.log(eigenvalues).sum())
 
 

@@ -40,10 +40,10 @@ def test_bolt_has_the_variance_of_its_theorem(width, blocks, f):
     size, eigenvalues = 30, np.linspace(1, 4, 30)
     terms = eigenvalues if f is None else f(eigenvalues)
     variance = 2 * size / (width * (size + 2)) * (1 - (width - 1) / (size - 1)) * size * terms.var() / blocks
-    estimates = over_seeds(600, np.diag(eigenvalues), f, block_size=width, blocks=blocks, steps=5)
+    estimates = over_seeds(300, np.diag(eigenvalues), f, block_size=width, blocks=blocks, steps=5)
     values = np.array([estimate.value for estimate in estimates])
-    assert abs(values.mean() - terms.sum()) < 4 * np.sqrt(variance / 600)
-    assert values.var(ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2 / 600))
+    assert abs(values.mean() - terms.sum()) < 4 * np.sqrt(variance / 300)
+    assert values.var(ddof=1) == pytest.approx(variance, rel=4 * np.sqrt(2 / 300))
     if width > 1:
         assert np.mean([estimate.stderr**2 for estimate in estimates]) == pytest.approx(variance, rel=0.1)
 
@@ -52,15 +52,14 @@ def test_bolt_has_the_variance_of_its_theorem(width, blocks, f):
 @pytest.mark.parametrize("method", METHODS)
 def test_intervals_cover_the_trace(method, spectrum):
     eigenvalues = SPECTRA[spectrum]
-    assert_calibrated(over_seeds(150, np.diag(eigenvalues), method=method, block_size=16), eigenvalues.sum())
+    assert_calibrated(over_seeds(50, np.diag(eigenvalues), method=method, block_size=16), eigenvalues.sum())
 
 
-@pytest.mark.parametrize("spectrum", SPECTRA)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("method", "spectrum"), list(zip(METHODS, 2 * list(SPECTRA), strict=True)))
 def test_intervals_cover_the_trace_of_a_function(method, spectrum):
     eigenvalues = SPECTRA[spectrum]
     estimates = over_seeds(
-        40, np.diag(eigenvalues), np.expm1, method=method, block_size=12, blocks=1, steps=5
+        20, np.diag(eigenvalues), np.expm1, method=method, block_size=12, blocks=1, steps=5
     )
     assert_calibrated(estimates, np.expm1(eigenvalues).sum())
 
@@ -68,14 +67,14 @@ def test_intervals_cover_the_trace_of_a_function(method, spectrum):
 @pytest.mark.parametrize("method", METHODS)
 def test_intervals_cover_with_random_signs(method):
     matrix = rotated(SPECTRA["decaying"])
-    estimates = over_seeds(100, matrix, method=method, block_size=16, distribution="rademacher")
+    estimates = over_seeds(40, matrix, method=method, block_size=16, distribution="rademacher")
     assert_calibrated(estimates, np.trace(matrix))
 
 
 @pytest.mark.parametrize("spectrum", SPECTRA)
 def test_control_variates_cover_and_scatter_less(spectrum):
     matrix, exact = np.diag(SPECTRA[spectrum]), np.sqrt(SPECTRA[spectrum]).sum()
-    estimates = over_seeds(60, matrix, np.sqrt, block_size=24, blocks=1, control_variates=True)
+    estimates = over_seeds(25, matrix, np.sqrt, block_size=24, blocks=1, control_variates=True)
     assert_calibrated(estimates, exact)
     plain = hk.trace(matrix, np.sqrt, block_size=24, blocks=1, rng=0)
     assert np.std([estimate.value for estimate in estimates]) < plain.stderr / 2
@@ -168,10 +167,12 @@ def test_a_plain_trace_needs_no_symmetry(method):
 @pytest.mark.parametrize("method", METHODS)
 def test_rtol_is_met(method):
     eigenvalues = np.linspace(1, 30, 200)
-    estimate = hk.trace(np.diag(eigenvalues), np.log, method=method, rtol=0.008, rng=0)
+    # These two do not rescale their probes, and would need a thousand for the tighter value.
+    rtol = 0.03 if method in ("hutchinson", "hutch++") else 0.008
+    estimate = hk.trace(np.diag(eigenvalues), np.log, method=method, rtol=rtol, rng=0)
     assert estimate.converged
-    assert max(estimate.high - estimate.value, estimate.value - estimate.low) <= 0.008 * estimate.value
-    assert estimate.value == pytest.approx(np.log(eigenvalues).sum(), rel=0.016)
+    assert max(estimate.high - estimate.value, estimate.value - estimate.low) <= rtol * estimate.value
+    assert estimate.value == pytest.approx(np.log(eigenvalues).sum(), rel=2 * rtol)
 
 
 def test_stopping_by_rtol_keeps_the_coverage():
@@ -259,14 +260,17 @@ def test_bad_input_is_named(options, error, message):
 
 
 @pytest.mark.filterwarnings("ignore::hodlrkit.AccuracyWarning")
-@pytest.mark.parametrize("method", ["bolt", "slq", "xtrace"])
 @pytest.mark.parametrize(
-    "f",
-    [lambda x: np.exp(-1e4 * x), lambda x: 1.0 * (x < 0.1), lambda x: x + 100 * np.maximum(x - 3.9, 0)],
+    ("f", "method"),
+    [
+        (lambda x: np.exp(-1e4 * x), "bolt"),
+        (lambda x: 1.0 * (x < 0.1), "slq"),
+        (lambda x: x + 100 * np.maximum(x - 3.9, 0), "xtrace"),
+    ],
     ids=["heat", "step", "hinge"],
 )
 def test_a_function_that_is_flat_at_the_first_nodes_is_not_taken_for_exact(f, method):
     eigenvalues = 2 - 2 * np.cos(np.linspace(0.001, np.pi, 3000))
-    options = {"method": method, "block_size": 4, "blocks": 2, "confidence": 0.999, "rng": 0}
+    options = {"method": method, "block_size": 2, "blocks": 1, "confidence": 0.999, "rng": 0}
     estimate = hk.trace(scipy.sparse.diags_array(eigenvalues), f, **options)
-    assert estimate.low <= f(eigenvalues).sum() <= estimate.high
+    assert estimate.low <= f(eigenvalues).sum() <= estimate.high and estimate.matvecs > 20

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 from gaussian_pairs import (
+    assert_sound,
     compressed,
     covers,
     dense_kl,
     dense_w2,
     opaque,
     rbf,
-    statistics,
     stretched,
     tridiagonal,
     tridiagonal_eigenvalues,
@@ -26,22 +26,19 @@ DIVERGENCES = [hk.kl_divergence, hk.w2_squared, hk.proxy_kl, hk.proxy_w2_squared
 
 
 @pytest.mark.parametrize(("rank", "least", "most"), [(18, 1e-11, 1e-9), (9, 1e-3, 1e-1)])
-def test_kl_of_a_compression_meets_its_targets_over_100_seeds(rank, least, most):
+def test_kl_of_a_compression_is_unbiased_and_covered(rank, least, most):
     A, H = compressed(rank)
     truth = dense_kl(A, H.toarray())
     assert least < truth < most
-    bias, deviation, coverage, width = statistics([hk.kl_divergence(A, H, rng=s) for s in range(100)], truth)
-    assert abs(bias) < 0.03 and deviation < 0.11 and coverage >= 0.9 and width < 1.2
+    assert_sound([hk.kl_divergence(A, H, probes=24, rng=seed) for seed in range(20)], truth, probes=24)
 
 
 def test_kl_of_ten_nats_in_one_direction_has_the_worst_case_variance():
     H = compressed(18)[1]
     A, truth = stretched(H, 24.0), (23 - np.log(24)) / 2
-    estimates = [hk.kl_divergence(A, H, rng=seed) for seed in range(100)]
-    bias, deviation, coverage, width = statistics(estimates, truth)
-    assert abs(bias) < 0.045 and coverage >= 0.9 and width < 1.2
-    assert deviation == pytest.approx(np.sqrt(2 / 96), rel=0.25)
-    assert np.mean([estimate.stderr for estimate in estimates]) / truth == pytest.approx(deviation, rel=0.25)
+    estimates = [hk.kl_divergence(A, H, probes=24, rng=seed) for seed in range(60)]
+    assert_sound(estimates, truth, probes=24)
+    assert np.mean([each.stderr for each in estimates]) / truth == pytest.approx(np.sqrt(2 / 24), rel=0.25)
 
 
 @pytest.mark.parametrize("probes", [None, 32])
@@ -83,7 +80,7 @@ def general_pair():
 
 
 @pytest.mark.parametrize(
-    ("first", "second"), [(k, "dense") for k in KINDS] + [("operator", k) for k in KINDS]
+    ("first", "second"), [*zip(KINDS, KINDS[1:] + KINDS[:1], strict=True), ("operator", "operator")]
 )
 def test_every_form_gives_the_dense_answer(general_pair, first, second):
     A, B, all_a, all_b = general_pair

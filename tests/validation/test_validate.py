@@ -1,5 +1,7 @@
 """validate: its measures against dense answers, and what it spends."""
 
+import functools
+import signal
 import tracemalloc
 
 import numpy as np
@@ -31,10 +33,14 @@ def dense_answers(A, H):
     }
 
 
-@pytest.mark.parametrize("rank", [16, 40])
-def test_a_report_on_scattered_points_agrees_with_dense(rank):
+@pytest.mark.parametrize(
+    "build",
+    [functools.partial(hk.compress, rank=16, leaf_size=64), functools.partial(hk.sparsify, max_kl=3)],
+    ids=["HODLR", "Multiscale"],
+)
+def test_a_report_on_scattered_points_agrees_with_dense(build):
     A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((450, 2)), noise=0.01)
-    H = hk.compress(A, rank=rank, leaf_size=64, rng=0)
+    H = build(A, rng=0)
     report, truths = hk.validate(A, H, rng=0), dense_answers(A.toarray(), H)
     assert report.positive_definite
     for name, truth in truths.items():
@@ -58,7 +64,7 @@ def test_as_many_probes_as_rows_are_exact(size):
 
 
 @pytest.mark.parametrize("factor", [None, 500.0])
-def test_the_relative_error_is_unbiased_and_covered(factor):
+def test_the_relative_error_is_accurate_and_covered(factor):
     A, H = compressed(9)
     A = A if factor is None else stretched(H, factor)
     truth = np.linalg.norm(A - H.toarray()) / np.linalg.norm(A)
@@ -75,13 +81,14 @@ def test_passes_are_few_shared_counted_and_shown():
     assert [done for _, done, _ in shown] == list(range(report.passes + 1)) and shown[-1][2] == report.passes
 
 
-@pytest.mark.parametrize("name", [*ESTIMATES, "spectrum"])
-def test_one_measure_alone_is_the_same_as_among_all(name):
-    whole, alone = (hk.validate(*compressed(9), measures=names, rng=1) for names in (None, [name]))
-    assert alone.matvecs < whole.matvecs
-    assert [other for other in [*ESTIMATES, "spectrum"] if getattr(alone, other) is not None] == [name]
-    values = [getattr(getattr(report, name), "value", report.spectrum) for report in (whole, alone)]
-    assert values[0] == pytest.approx(values[1], rel=1e-6)
+def test_one_measure_alone_is_the_same_as_among_all():
+    whole, names = hk.validate(*compressed(9), probes=24, rng=1), [*ESTIMATES, "spectrum"]
+    for name in names:
+        alone = hk.validate(*compressed(9), measures=[name], probes=24, rng=1)
+        assert alone.matvecs < whole.matvecs
+        assert [other for other in names if getattr(alone, other) is not None] == [name]
+        values = [getattr(getattr(report, name), "value", report.spectrum) for report in (whole, alone)]
+        assert values[0] == pytest.approx(values[1], rel=1e-6)
 
 
 def test_an_indefinite_matrix_gives_a_report_that_says_so():
@@ -154,14 +161,34 @@ def test_bad_arguments_are_named():
         hk.validate(opaque(np.triu(A)), H)
 
 
-def test_the_papers_kernel_at_16000_points_needs_little_memory():
-    A = hk.KernelMatrix(hk.kernels.OscillatoryExponential(0.04, 24), np.linspace(0, 1, 16_000), noise=1e-8)
-    H = hk.compress(A, rng=0)
+def test_probes_go_in_batches_that_fit_the_limit():
+    size, limit, calls = 4000, 8e6, []
+    A = hk.KernelMatrix(Matern(0.002, nu=0.5), np.linspace(0, 1, size))
+    H, c = hk.compress(A, rng=0), 1.02
+    hk.validate(
+        A, H, probes=8, subblocks=1, subblock_size=4, rng=0
+    )  # Loading compiled code takes memory too.
     tracemalloc.start()
     try:
-        report = hk.validate(A, H, rng=0)
+        report = hk.validate(opaque(c * H, calls), H, max_bytes=limit, rng=0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    # The interpreter and its libraries take about 0.3 GB of the 0.5 GB allowed.
-    assert report.kl.high < 1e-6 and peak < 0.2e9
+    assert peak < limit and max(calls) < 24 and report.kl.matvecs == 96
+    assert covers(report.kl, size / 2 * (c - 1 - np.log(c)))
+    assert covers(report.w2_squared, size * (1 - np.sqrt(c)) ** 2)
+    with pytest.raises(MemoryError, match="Raise max_bytes"):
+        hk.validate(A, H, max_bytes=1e5)
+
+
+def test_ctrl_c_ends_the_run_at_once_and_spoils_nothing():
+    (A, H), calls = compressed(9), []
+
+    def interrupt(stage, done, total):
+        if done == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    before = hk.validate(A, H, probes=8, rng=0)
+    with pytest.raises(KeyboardInterrupt):
+        hk.validate(opaque(A, calls), H, progress=interrupt)
+    assert len(calls) == 1 and hk.validate(A, H, probes=8, rng=0) == before

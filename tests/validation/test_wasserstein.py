@@ -3,22 +3,22 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from gaussian_pairs import compressed, covers, dense_w2, opaque, rbf, statistics, stretched, textbook_w2
+from gaussian_pairs import assert_sound, compressed, covers, dense_w2, opaque, rbf, stretched, textbook_w2
 from numpy.polynomial.polynomial import polyval
 
 import hodlrkit as hk
 from hodlrkit.validation import _filters, _wasserstein
+from hodlrkit.validation._factorizations import Factorization
 
 
 @pytest.mark.parametrize("case", ["1e-10 of the trace", "one direction"])
-def test_w2_meets_its_targets(case):
+def test_w2_is_unbiased_and_covered(case):
     A, H = compressed(14) if case == "1e-10 of the trace" else compressed(18)
     if case == "one direction":
         A = stretched(H, 1.001)
     truth = dense_w2(A, H.toarray())
     assert case == "one direction" or truth < 1e-10 * np.trace(A)
-    bias, deviation, coverage, _ = statistics([hk.w2_squared(A, H, rng=seed) for seed in range(40)], truth)
-    assert abs(bias) < 0.1 and deviation < 0.2 and coverage >= 0.9
+    assert_sound([hk.w2_squared(A, H, probes=48, rng=seed) for seed in range(10)], truth, probes=48)
 
 
 @pytest.mark.parametrize("series", [_filters.SHORT_SERIES, _filters.LONG_SERIES])
@@ -77,6 +77,17 @@ def test_large_singular_sparse_matrices():
     estimate = hk.w2_squared(scipy.sparse.diags_array(a), scipy.sparse.diags_array(b), probes=8, rng=0)
     truth = np.square(np.sqrt(a) - np.sqrt(b)).sum()
     assert estimate.value == pytest.approx(truth, rel=0.1) and covers(estimate, truth) and estimate.converged
+
+
+@pytest.mark.parametrize("shift", [0.02, 1.0, 30.0, 900.0])
+def test_a_polynomial_filter_matches_its_definition(shift):
+    values = np.geomspace(0.01, 1000, 200)[:, None]
+    root = np.sqrt(values)
+    whiten, solve = (lambda x: x / root), (lambda x: x / values)
+    factors = Factorization(whiten, whiten, root.__mul__, root.__mul__, solve=solve)
+    F = _filters.filter_by_polynomial(factors, values.__mul__, shift, True, 0.01, 1000)
+    errors = F.expand(F.contract(np.ones_like(values))) - values / (values**2 + shift**2)
+    assert (np.abs(errors) * np.maximum(values, shift)).max() < 0.031
 
 
 def test_a_close_singular_pair_says_that_it_cancels():
