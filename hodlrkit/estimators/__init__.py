@@ -1,1 +1,1 @@
-"""Internal: probes, Lanczos, quadrature and trace estimators. Knows nothing of HODLR."""
+"""Internal: probes, Lanczos, quadrature and trace estimators. Knows no matrix format."""

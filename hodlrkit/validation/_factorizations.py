@@ -89,7 +89,8 @@ def dense_shifted_solver(B: Operand) -> Callable[[float], LinearMap]:
 
 
 def _use_a_format(B: Operand) -> str:
-    return f"Pass hodlrkit.compress({B.name}) or hodlrkit.peel({B.name}) in its place."
+    other = "sparsify" if isinstance(B.matrix, KernelMatrix) else "peel"
+    return f"Pass hodlrkit.compress({B.name}) or hodlrkit.{other}({B.name}) in its place."
 
 
 def _of_dense(B: Operand) -> Factorization:
