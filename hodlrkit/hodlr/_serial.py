@@ -15,13 +15,9 @@ _SIDES = ("upper", "lower")
 
 
 def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
-    """Version 1, which every release reads, promises SVD form. Version 2 has the same arrays without it."""
-    if all(level.is_in_svd_form() for side in storage.sides for level in side):
-        marks = {"version": np.array(1, np.int64)}
-    else:
-        marks = {"version": np.array(2, np.int64), "kind": np.frombuffer(b"HODLR", np.uint8)}
     arrays: dict[str, Array] = {
-        **marks,
+        "version": np.array(2, np.int64),
+        "kind": np.frombuffer(b"HODLR", np.uint8),
         "symmetric": np.array(storage.hermitian, np.int64),
         "matvecs": np.array(origin.matvecs, np.int64),
         "kl": np.array([] if origin.kl is None else [origin.kl], np.float64),
@@ -35,6 +31,15 @@ def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
             arrays[f"{name}_{index}_first"] = level.first
             arrays[f"{name}_{index}_second"] = level.second
     return arrays
+
+
+def in_oldest_version(arrays: dict[str, Array], storage: Storage) -> dict[str, Array]:
+    """Version 1, which every release reads, has the same arrays but promises SVD form."""
+    if not all(level.is_in_svd_form() for side in storage.sides for level in side):
+        return arrays
+    return {name: array for name, array in arrays.items() if name != "kind"} | {
+        "version": np.array(1, np.int64)
+    }
 
 
 def from_arrays(arrays: Mapping[str, Array]) -> tuple[Storage, Origin]:

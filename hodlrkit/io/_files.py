@@ -50,9 +50,11 @@ def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
             f"H must be a HODLR matrix or a Multiscale, not {type(H).__name__}. Build one with compress, "
             "peel or sparsify."
         )
+    arrays = H.__getstate__()
+    if isinstance(H, HODLR):
+        arrays = hodlr_serial.in_oldest_version(arrays, H._storage)
     arrays = {
-        key: np.asarray(array, array.dtype.newbyteorder("<"), order="C")
-        for key, array in H.__getstate__().items()
+        key: np.asarray(array, array.dtype.newbyteorder("<"), order="C") for key, array in arrays.items()
     }
     marks = {"format": np.frombuffer(_FORMAT, np.uint8), "checksum": np.frombuffer(_digest(arrays), np.uint8)}
     write_archive(name, marks | arrays)
