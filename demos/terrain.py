@@ -1,6 +1,7 @@
 """Hide cloud-shaped patches of a real elevation map, and fill them in by kriging with honest uncertainty.
 
-The elevations are those around the Jacksboro fault in Tennessee, from Matplotlib's sample data.
+The elevations are those around the Jacksboro fault in Tennessee, from Matplotlib's sample data. The whole
+map takes some minutes on two cores.
 """
 
 import time
