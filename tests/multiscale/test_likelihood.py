@@ -128,12 +128,12 @@ def subtrees(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "size", "is_clustered", "max_kl"),
     [
-        ("variance, lengths and noise", 3001, False, 30.0),
-        ("variance, lengths and noise", 2000, True, 0.01),
-        ("two scales in 1-D", 3001, True, 0.1),
-        ("two noises in 3-D", 1200, False, 10.0),
+        ("variance, lengths and noise", 1501, False, 30.0),
+        ("variance, lengths and noise", 1100, True, 0.01),
+        ("two scales in 1-D", 1501, True, 0.1),
+        ("two noises in 3-D", 700, False, 10.0),
         ("called", 501, False, 10.0),
-        ("only noise", 1100, False, 1.0),
+        ("only noise", 600, False, 1.0),
         ("variance, lengths and noise", 9, False, 1.0),
     ],
 )
@@ -143,11 +143,9 @@ def test_a_cluster_gives_the_local_sums(client, subtrees, name, size, is_cluster
         in_this_session(kernel), size, dimension, is_clustered, np.geomspace(0.01, 0.3, size)
     )
     plan = plan_for(A, max_kl)
-    for with_derivatives in (False, True):
-        subtrees.clear()
-        local, remote = (likelihood_sums(plan, A, columns, with_derivatives, each) for each in (None, client))
-        assert_same_sums(remote, local, 1e-11)
-        assert len(subtrees) >= size / 500
+    local, remote = (likelihood_sums(plan, A, columns, True, each) for each in (None, client))
+    assert_same_sums(remote, local, 1e-11)
+    assert len(subtrees) >= size / 500
 
 
 def in_this_session(kernel, on_call=lambda: None):

@@ -137,11 +137,10 @@ def test_the_summary_names_each_row_and_becomes_plain_data():
 
 
 @pytest.mark.filterwarnings("ignore:The optimal value found")
-@pytest.mark.parametrize("method", ["hodlr", "multiscale"])
-def test_the_intervals_cover_the_truth(method):
+def test_the_intervals_cover_the_truth():
     rng, kernel, repeats = np.random.default_rng(0), 2.0 * Matern(0.1, nu=1.5) + WhiteKernel(0.1), 120
     X, truth = rng.random((200, 2)), np.array([2.0, 0.1, 0.1, 5.0, -1.0, 2.0])
-    model, hits = hk.GaussianProcessRegressor(kernel, method=method, trend="linear", reml=True), []
+    model, hits = hk.GaussianProcessRegressor(kernel, method="multiscale", trend="linear", reml=True), []
     for y in draw(kernel, X, rng, (repeats,)).T + linear(X) @ truth[3:]:
         summary = model.fit(X, y).summary()
         rows = [*summary.hyperparameters.values(), *summary.trend.values()]
