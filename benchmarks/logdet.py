@@ -43,7 +43,7 @@ def by_hodlrkit(matrix, seed, **options):
     return hk.logdet(matrix, rng=seed, **options).value
 
 
-def main(side=300, seeds=20):
+def main(side=300, seeds=10):
     matrix, exact = grid_laplacian(side)
     peers = {
         "imate, float64": functools.partial(by_imate, matrix),
@@ -62,13 +62,15 @@ def main(side=300, seeds=20):
             runs[name].append((time.perf_counter() - start, error))
 
     print(f"log det of the {side} × {side} grid Laplacian + {SHIFT}·I is {exact:.1f}; {seeds} seeds")
-    print(f"{'':34}{'median s':>9}{'r.m.s. error':>14}{'mean error':>12}{'time × error²':>15}")
+    print("\n| | Median seconds | R.m.s. error | Mean error | Time × error² |\n|---|---|---|---|---|")
     scores = {}
     for name, rows in runs.items():
         seconds, errors = np.transpose(rows[1:])
         median, square = np.median(seconds), np.mean(errors**2)
         scores[name] = median * square
-        print(f"{name:34}{median:9.3f}{np.sqrt(square):14.1f}{errors.mean():12.1f}{scores[name]:15.1f}")
+        figures = f"{median:.3f} | {np.sqrt(square):.1f} | {errors.mean():.1f} | {scores[name]:.1f}"
+        print(f"| {name} | {figures} |")
+    print()
     best = min(scores[name] for name in peers)
     for name in ours:
         print(f"imate's best score ÷ {name}: {best / scores[name]:.2f}")
@@ -77,5 +79,5 @@ def main(side=300, seeds=20):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=300)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, default=10)
     main(**vars(parser.parse_args()))

@@ -1,4 +1,7 @@
-"""The time and peak memory of validate. With --million, the KL at a million scattered points too."""
+"""The time and peak memory of validate. With --million, the KL at a million scattered points too.
+
+Each row runs in a new process, so its time includes loading compiled code.
+"""
 
 import argparse
 

@@ -1,40 +1,99 @@
-"""Bias, spread and interval coverage of validate under default settings, against dense answers."""
+"""Bias, spread and interval coverage under default settings, against dense answers."""
 
+import argparse
+import functools
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from sklearn.gaussian_process.kernels import Matern
+import scipy.sparse
+from sklearn.gaussian_process.kernels import RBF, Matern
+from threadpoolctl import threadpool_limits
 
 import hodlrkit as hk
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from gaussian_pairs import compressed, dense_kl, dense_w2, statistics, stretched
+from gaussian_pairs import compressed, dense_kl, dense_w2, opaque, statistics, stretched
 
-SEEDS = 100
+# Each problem returns A as the estimators get it, A as an array, and H.
 
 
-def problems():
-    for rank in (18, 14, 9):
-        yield f"oscillatory, rank {rank}", *compressed(rank)
-    A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((600, 2)), noise=0.01)
-    yield "2-D Matérn, rank 18", A.toarray(), hk.compress(A, rank=18, leaf_size=64, rng=0)
-    A = hk.KernelMatrix(hk.kernels.OscillatoryExponential(0.04, 24), np.linspace(0, 1, 512), noise=1e-8)
-    yield "oscillatory exponential, rank 1", A.toarray(), hk.compress(A, rank=1, leaf_size=32, rng=0)
+def oscillatory(rank):
+    A, H = compressed(rank)
+    return A, A, H
+
+
+def one_direction(factor):
     H = compressed(18)[1]
-    yield "one direction, 24 times the variance", stretched(H, 24.0), H
+    A = stretched(H, factor)
+    return A, A, H
 
 
-def main():
-    print("| Problem | Measure | Dense | Bias | S.d. | Covered | Width |")
-    for name, A, H in problems():
-        truths = {"kl": dense_kl(A, H.toarray()), "w2_squared": dense_w2(A, H.toarray())}
-        reports = [hk.validate(A, H, measures=truths, rng=seed) for seed in range(SEEDS)]
-        for measure, truth in truths.items():
-            bias, deviation, coverage, width = statistics([getattr(r, measure) for r in reports], truth)
-            row = f"{truth:.1e} | {bias:+.1%} | {deviation:.1%} | {coverage:.0%} | {width:.2f}"
-            print(f"| {name} | {measure} | {row} |", flush=True)
+def plane(constructor, noise):
+    A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((400, 2)), noise=noise)
+    return A.toarray(), A.toarray(), constructor(A, max_kl=1, rng=0)
+
+
+def lone(eigenvalue):
+    A = scipy.sparse.diags_array(np.r_[eigenvalue, np.linspace(0.8, 1.25, 999)])
+    return opaque(A), A.toarray(), hk.compress(np.eye(1000))
+
+
+def interpolated(tol):
+    A = hk.KernelMatrix(RBF(0.05), np.random.default_rng(0).random(1000), noise=0.01)
+    return A.interpolated(tol), A.toarray(), hk.compress(A, max_kl=0.01, rng=0)
+
+
+# Each measure has its estimator, its dense answer, and a multiple of the seeds: the cheap ones get more.
+MEASURES = {
+    "KL": (hk.kl_divergence, dense_kl, 1),
+    "W2²": (hk.w2_squared, dense_w2, 1),
+    "log det": (lambda A, H, rng: hk.logdet(A, rng=rng), lambda A, B: np.linalg.slogdet(A)[1], 3),
+    "log det with H": (
+        lambda A, H, rng: hk.logdet(A, preconditioner=H, rng=rng),
+        lambda A, B: np.linalg.slogdet(A)[1],
+        15,
+    ),
+}
+PROBLEMS = [
+    ("2-D Matérn, multiscale", ["KL", "W2²", "log det with H"], plane, hk.sparsify, 0.01),
+    ("2-D Matérn, HODLR", ["KL", "W2²", "log det with H"], plane, hk.compress, 1e-4),
+    ("Oscillatory, rank 18", ["KL", "W2²"], oscillatory, 18),
+    ("Oscillatory, rank 9", ["KL", "W2²", "log det with H"], oscillatory, 9),
+    ("24 times the variance in one direction", ["KL", "W2²", "log det with H"], one_direction, 24.0),
+    ("A lone eigenvalue of 10⁻¹⁰", ["KL", "log det"], lone, 1e-10),
+    ("A lone eigenvalue of 10⁸", ["KL", "log det"], lone, 1e8),
+    ("1-D RBF, interpolated to 10⁻¹⁰", ["KL", "W2²", "log det with H"], interpolated, 1e-10),
+    ("1-D RBF, interpolated to 10⁻⁶", ["KL", "W2²"], interpolated, 1e-6),
+]
+
+
+def rows(seeds, problem):
+    name, measures, build, *arguments = problem
+    lines = []
+    with threadpool_limits(1):
+        A, dense, H = build(*arguments)
+        for measure in measures:
+            estimator, answer, multiple = MEASURES[measure]
+            truth = answer(dense, H.toarray())
+            estimates = [estimator(A, H, rng=seed) for seed in range(multiple * seeds)]
+            bias, deviation, coverage, width = statistics(estimates, truth)
+            figures = f"{truth:.3g} | {bias:+.1e} | {deviation:.1e} | {abs(width):.1e}"
+            covered = f"{round(coverage * len(estimates))} of {len(estimates)}"
+            lines.append(f"| {name} | {measure} | {figures} | {covered} |")
+    return "\n".join(lines)
+
+
+def main(seeds):
+    print("| Problem | Measure | Dense | Bias | S.d. | Width | Covered |\n|---|---|---|---|---|---|---|")
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        for text in pool.map(functools.partial(rows, seeds), PROBLEMS):
+            print(text, flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=8)
+    main(**vars(parser.parse_args()))
