@@ -14,14 +14,14 @@ from _measure import in_child, medians
 
 import hodlrkit as hk
 
-SMALL = [100, 300, 500, 1000, 2000, 4000]
+SMALL = [100, 300, 500, 1000, 2000, 3000]
 # For each curve: the sizes beside the dense job, those without it, and those that --large adds.
 CURVES = {
     "1-D RBF": (line(0), SMALL, [10**5], [10**6]),
     "1-D Matérn": (rough_line(0), [], [10**5, 10**6], [4 * 10**6]),
     "2-D Matérn": (square(0), SMALL, [32_768], [10**5]),
-    "3-D Matérn": (square(0)._replace(dimension=3), [1000, 3000], [], [8000]),
-    "4-D Matérn": (square(0)._replace(dimension=4), [1000, 2000], [], [8000]),
+    "3-D Matérn": (square(0)._replace(dimension=3), [1000, 2000], [], [8000]),
+    "4-D Matérn": (square(0)._replace(dimension=4), [500, 1000], [], [8000]),
 }
 
 
