@@ -1,4 +1,4 @@
-"""From the fit to the map, beside GPBoost, and HODLR's deviations at 10,000 points.
+"""From the fit to the map, beside GPBoost.
 
 Both libraries fit an exponential kernel, noise and a linear trend, and predict means and deviations under
 the clouds. A file holds the arrays lon, lat, temperature and observed, as in the competition of Heaton et
@@ -99,7 +99,7 @@ def both_methods():
     print("\n30,000 uniform points in 2-D, Matérn-3/2 with ℓ = 0.2 and noise 0.01, no search\n")
     print("| Method | Fit | 10,000 means and deviations | Peak memory | Largest difference in a deviation |")
     print("|---|---|---|---|---|")
-    results = {method: in_child(many_deviations, method) for method in ("hodlr", "multiscale")}
+    results = {method: in_child(many_deviations, method, seconds=600) for method in ("hodlr", "multiscale")}
     for method, ((fit, predict, deviations), peak) in results.items():
         difference = np.abs(deviations / results["hodlr"][0][2] - 1).max()
         print(f"| {method} | {fit:.1f} s | {predict:.1f} s | {peak / 2**30:.2f} GiB | {difference:.2%} |")
@@ -109,9 +109,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", help="an .npz file")
     parser.add_argument("--skip-gpboost", action="store_true")
-    parser.add_argument("--skip-hodlr", action="store_true")
+    parser.add_argument("--both-methods", action="store_true", help="also time 10,000 deviations with each")
     parser.add_argument("--every", type=int, default=1, help="take only one in so many points of the map")
     options = parser.parse_args()
     whole_map(options.file, options.every, options.skip_gpboost)
-    if not options.skip_hodlr:
+    if options.both_methods:
         both_methods()

@@ -1,8 +1,7 @@
 """Simple kriging on HODLR matrices, in near-linear time in the number of old and new points.
 
 A few new points take the cross matrix block by block. Many are compressed together with the data into one
-joint covariance, whose selected inverse holds all their variances. In 2-D and 3-D the ranks can make both
-slow, and then the variances come from local conditioning, as with the multiscale factor.
+joint covariance, whose selected inverse holds all their variances.
 """
 
 import functools
@@ -20,7 +19,6 @@ from hodlrkit.operators._tiles import tiled_product
 from hodlrkit.regression._adapter import Model
 from hodlrkit.regression._block_kriging import BlockKriging
 from hodlrkit.regression._hodlr_compressor import Compressor
-from hodlrkit.regression.kriging import Kriging
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
 
@@ -29,8 +27,6 @@ from hodlrkit.support._errors import PerformanceWarning, warn
 _UNINFORMATIVE_NOISE = 1e12
 # The joint covariance costs about as much as this many solves for each number that H stores for a point.
 _SOLVES_PER_HEIGHT = 4
-# Variances as exact as a dense factorization's may take this many operations: about ten seconds.
-_MOST_OPERATIONS = 5e11
 
 
 class HodlrKriging(BlockKriging):
@@ -58,25 +54,6 @@ class HodlrKriging(BlockKriging):
         return _cross_product(self._joint(new)[0], weights)
 
     def means_and_variances(self, new: Array, weights: Array) -> tuple[Array, Array]:
-        if not self._should_condition_locally(len(new)):
-            return self._exact_means_and_variances(new, weights)
-        kriging = Kriging(self._A, self._H)
-        variances, unsettled = kriging.local_variances(new)
-        if len(unsettled):
-            variances[unsettled] = self._exact_means_and_variances(new[unsettled], weights)[1]
-        return kriging.means(new, weights), variances
-
-    def _should_condition_locally(self, count: int) -> bool:
-        """A ``tol`` that the user gave is kept, however long that takes."""
-        A, height = self._A, min(self._height, self._A.shape[0])
-        return (
-            2 * A.shape[0] * height * min(count, _SOLVES_PER_HEIGHT * height) > _MOST_OPERATIONS
-            and self._compressor.accuracy.tol is None
-            and A._evaluator.decays_with_distance
-            and 2 <= A._positions().shape[1] <= 3
-        )
-
-    def _exact_means_and_variances(self, new: Array, weights: Array) -> tuple[Array, Array]:
         if self._entries_per_point(new) > _SOLVES_PER_HEIGHT * self._height:
             joint, scale = self._joint(new)
             prior = self._model.kernel.diag(new)

@@ -93,7 +93,7 @@ class Kriging:
         """Return the kriging variances, whose square roots are within 1% of exact."""
         points = self._as_new(new)
         coordinates, prior = self._A._evaluator.embed(points), self._prior_variances(points)
-        variances, unsettled = self.local_variances(points)
+        variances, unsettled = self._local.variances(points, prior, self._client, None)
 
         def cross(these: Array) -> Array:
             return self._A._evaluator.cross(coordinates[these], self._A._coordinates).T
@@ -108,10 +108,6 @@ class Kriging:
                 "noise (alpha)."
             )
         return np.maximum(variances, 0)
-
-    def local_variances(self, new: Array, rounds: int | None = None) -> tuple[Array, Array]:
-        """Return the variances by local conditioning alone, and the indices of those that did not settle."""
-        return self._local.variances(new, self._prior_variances(new), self._client, rounds)
 
     def leave_one_out_variances(self) -> Array:
         """Return 1 / diag(A⁻¹): the variance of each observation, noise included, given all the others."""
@@ -164,8 +160,9 @@ class Kriging:
             return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ normals)[copies.ravel()]
 
         # These variances only set the scale of the tolerances, so the first round's will do.
-        draws, variances = np.zeros((len(points), count)), self.local_variances(points, rounds=1)[0]
-        is_uncertain = variances > ROUNDING * self._prior_variances(points)
+        prior = self._prior_variances(points)
+        variances = self._local.variances(points, prior, self._client, rounds=1)[0]
+        draws, is_uncertain = np.zeros((len(points), count)), variances > ROUNDING * prior
         if is_uncertain.any() and count:
             draws[is_uncertain] = self._matheron(points[is_uncertain], variances[is_uncertain], count, rng)
         return draws[copies.ravel()]
