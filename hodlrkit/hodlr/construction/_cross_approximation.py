@@ -23,6 +23,8 @@ from hodlrkit.support._threads import cancelled
 NONE = -1
 # Rows are taken in batches, so that the work is in matrix products.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
+# Room for this many crosses is enough for smooth kernels.
+_FIRST_ROOM = 32
 # A walk ends once all the crosses of a batch are below this share of the threshold.
 _NEGLIGIBLE = 0.7
 # Pivots are compared by their squares, which must not underflow.
@@ -60,8 +62,7 @@ class BlockCrosses:
     def __init__(self, blocks: Blocks, truncation: Truncation, limits: Limits | None) -> None:
         self._blocks, self._truncation, self._limits = blocks, truncation, limits
         count, length = blocks.count, blocks.length
-        guess = 24 if blocks.source.dimension == 1 else 40 + int(min(3 * length**0.5, 216))
-        room = min(guess, truncation.search_rank) + _SMALLEST_BATCH
+        room = min(_FIRST_ROOM, truncation.search_rank) + _SMALLEST_BATCH
         self._u, self._v = (np.zeros((count, room, length), blocks.source.dtype) for _ in range(2))
         self._ranks, self._pivot_sizes = np.zeros(count, np.int64), np.zeros((count, room))
         self._is_unused = np.ones((count, length), bool)
@@ -132,9 +133,11 @@ class BlockCrosses:
         if terms.max() >= (room := self._u.shape[1]):
             if self._limits is not None:
                 self._limits.allow_rank(self._blocks.level, int(self._ranks.mean()))
+            # On a surface, ranks that are not low are a few times the root of the length.
+            likely = min(40 + int(min(3 * self._blocks.length**0.5, 216)), self._truncation.search_rank)
+            room = max(room + max(room // 2, _LARGEST_BATCH), likely + _SMALLEST_BATCH)
             self._u, self._v, self._pivot_sizes = (
-                _enlarged(array, room + max(room // 2, _LARGEST_BATCH))
-                for array in (self._u, self._v, self._pivot_sizes)
+                _enlarged(array, room) for array in (self._u, self._v, self._pivot_sizes)
             )
         places = which[:, None], terms
         self._u[places], self._v[places], self._pivot_sizes[places] = u, v, sizes

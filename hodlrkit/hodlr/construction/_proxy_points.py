@@ -8,6 +8,8 @@ near the least rank. Nothing has to be searched or recompressed: the cost is tha
 Xing and Chow, Interpolative decomposition via proxy points for kernel matrices, SIMAX 41 (2020).
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,6 +26,8 @@ _GRID_SIZES = (16, 40, 100, 250)
 _LARGEST_STEP = 2.0
 _LARGEST_RANK = 64
 _ENTRIES_PER_BATCH = 2**17
+# Fewer entries cost less on a finer grid than a further round of NumPy calls does.
+_ENTRIES_WORTH_A_ROUND = 2**16
 _ENTRIES_WORTH_THREADS = 2**18
 
 
@@ -85,9 +89,11 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         return some[are_adjacent.any(axis=(1, 2)) | grids.is_coarse | (rank > _LARGEST_RANK)]
 
     pending = np.arange(len(levels))
-    for size in _GRID_SIZES:
+    for size, finer in zip(_GRID_SIZES, [*_GRID_SIZES[1:], math.inf], strict=True):
+        if len(pending) * finer**2 < _ENTRIES_WORTH_A_ROUND:
+            continue
         batches = np.array_split(pending, min(len(pending), 1 + len(pending) * size**2 // _ENTRIES_PER_BATCH))
-        pending = np.concatenate([unresolved(batch, size) for batch in batches])
+        pending = np.concatenate(run_tasks(functools.partial(unresolved, size=size), batches))
         if not len(pending):
             return positions, ranks, errors
     return None

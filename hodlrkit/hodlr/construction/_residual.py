@@ -107,20 +107,18 @@ class _Tiles:
             self._probes *= weights[:, None, None]
         owners, rows, columns = pairs[:, np.lexsort(pairs[1::-1])]
         targets, total = owners * nodes + rows, blocks.count * nodes
-        self._sums = _summation(targets, owners * nodes + columns, total, total)
-        images, step = (
-            np.zeros((total, _PROBES * size), blocks.source.dtype),
-            1 + _ENTRIES_PER_BATCH // size**2,
-        )
+        self._sums = _summation(targets, owners * nodes + columns, total)
+        images = np.zeros((total, _PROBES * size), blocks.source.dtype)
+        step = 1 + _ENTRIES_PER_BATCH // size**2
         for start in range(0, len(targets), step):
             if cancelled():
                 break
             some = slice(start, start + step)
             tiles = blocks.read(owners[some], places[rows[some]], places[columns[some]])
             products = (self._probes[columns[some]] @ tiles.swapaxes(1, 2)).reshape(len(tiles), -1)
-            first, stop = targets[start], targets[some][-1] + 1
-            images[first:stop] += (
-                _summation(targets[some] - first, np.arange(len(tiles)), stop - first, len(tiles)) @ products
+            starts = np.flatnonzero(np.diff(targets[some], prepend=-1))
+            images[targets[some][starts]] += (
+                products if len(starts) == len(tiles) else np.add.reduceat(products, starts)
             )
         self._images = images.reshape(blocks.count, nodes, _PROBES, size)
 
@@ -182,10 +180,10 @@ def _sample_of_each_node(length: int, leaves: int, rng: np.random.Generator) -> 
     return ((nodes - 2**depths) * sizes)[:, None] + offsets, np.sqrt(sizes / _POINTS_PER_SAMPLE)
 
 
-def _summation(targets: Array, sources: Array, height: int, width: int) -> scipy.sparse.csr_array:
+def _summation(targets: Array, sources: Array, size: int) -> scipy.sparse.csr_array:
     """The matrix that adds each source to its target, for targets in rising order."""
-    starts = np.searchsorted(targets, np.arange(height + 1))
-    return scipy.sparse.csr_array((np.ones(len(sources)), sources, starts), (height, width))
+    starts = np.searchsorted(targets, np.arange(size + 1))
+    return scipy.sparse.csr_array((np.ones(len(sources)), sources, starts), (size, size))
 
 
 def _norms(sketches: list[Array]) -> Array:
