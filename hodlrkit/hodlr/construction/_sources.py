@@ -134,12 +134,9 @@ class FormulaSource(EntrySource):
         places = super().draw_places(slots, count, rng)
         share = min(count, self.lines_for_peaks + count // 4) // max(len(self._frequencies), 1)
         for index, frequencies in enumerate(self._frequencies):
-            for own, phases in zip(
-                places, (np.array(frequencies) @ self.coordinates[:, slots].swapaxes(0, 1)) % 1, strict=True
-            ):
-                own[index * share : (index + 1) * share] = _nearest_in_phase(
-                    phases, (np.arange(share) + rng.random()) / share
-                )
+            table = np.tensordot(frequencies, self.coordinates[:, slots], 1) % 1
+            for own, phases in zip(places[:, index * share : (index + 1) * share], table, strict=True):
+                own[:] = _nearest_in_phase(phases, (np.arange(share) + rng.random()) / share)
         return places
 
     @functools.cached_property
