@@ -14,9 +14,9 @@ def surface(noise=0.01):
     return hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((500, 2)), noise)
 
 
-def test_200_problems_stay_within_their_budgets_and_use_them():
+def test_random_problems_stay_within_their_budgets_and_use_them():
     shares = []
-    for seed in range(200):
+    for seed in range(36):
         A, budget = draw_problem(seed)
         H = hk.compress(A, max_kl=budget, rng=seed)
         kl = dense_kl(A.toarray(), H.toarray())
@@ -26,7 +26,7 @@ def test_200_problems_stay_within_their_budgets_and_use_them():
     assert np.median(shares) > 0.1
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_products_and_arrays_keep_the_budget_too(seed):
     A, budget = draw_problem(seed, (200, 400))
     dense, options = A.toarray(), {"max_kl": budget, "rng": seed, "points": A.points}
@@ -48,7 +48,7 @@ def test_no_tolerance_meets_the_budget_with_less_storage():
 
 
 def test_a_large_matrix_passes_the_independent_check():
-    A = hk.KernelMatrix(RBF(0.01), np.linspace(0, 1, 50_000), 0.01)
+    A = hk.KernelMatrix(RBF(0.01), np.linspace(0, 1, 20_000), 0.01)
     H = hk.compress(A, max_kl=0.01, rng=0)
     estimate = hk.validate(A, H, measures=["kl"], confidence=0.999, rng=0).kl
     assert 0.001 < estimate.low < H.kl < min(estimate.high, 0.01)

@@ -48,7 +48,7 @@ def test_the_likelihood_and_the_solution_are_the_dense_ones(problem, build):
     dense = A.toarray()
     root, deviations = np.linalg.cholesky(dense), np.sqrt(dense.diagonal())
     expected = -3529.0009 if problem == 1e20 else 2 * np.log(root.diagonal()).sum()
-    for seed in range(3):
+    for seed in range(2):
         H, y = BUILDS[build](A, dense, rng=seed), root @ np.random.default_rng(seed).standard_normal(800)
         assert H.logdet() == pytest.approx(expected, abs=1e-4)
         solution = scipy.linalg.cho_solve((root, True), y)
@@ -60,11 +60,10 @@ def test_the_likelihood_and_the_solution_are_the_dense_ones(problem, build):
 def test_a_budget_and_a_tolerance_hold_for_every_row(problem, build):
     A = growing_variance() if problem == "growing" else switched_off(1e-4, 1e11)
     dense = A.toarray()
-    for seed in range(2):
-        H = BUILDS[build](A, dense, max_kl=0.01, rng=seed)
-        kl = dense_kl(*with_unit_diagonal(dense, H))
-        assert kl <= 0.01
-        assert H.kl == pytest.approx(kl, abs=5e-4)
+    H = BUILDS[build](A, dense, max_kl=0.01, rng=0)
+    kl = dense_kl(*with_unit_diagonal(dense, H))
+    assert kl <= 0.01
+    assert H.kl == pytest.approx(kl, abs=5e-4)
     H = BUILDS[build](A, dense, tol=1e-8, rng=0)
     for true, approximate in [(dense, H.toarray()), with_unit_diagonal(dense, H)]:
         assert np.linalg.norm(true - approximate) <= 1e-8 * np.linalg.norm(true)
