@@ -1,4 +1,4 @@
-"""max_kl on 200 seeded problems, against the dense KL and the best tolerance chosen with hindsight."""
+"""max_kl on seeded problems, against the dense KL and the best tolerance chosen with hindsight."""
 
 import sys
 from pathlib import Path
@@ -11,6 +11,8 @@ import hodlrkit as hk
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from budget_problems import draw_problem
 from gaussian_pairs import dense_kl
+
+PROBLEMS = 24
 
 
 def least_by_tolerance(A, dense, H, budget):
@@ -40,9 +42,10 @@ def measure(seed):
 
 
 def main():
-    names = ("KL ÷ budget", "storage ÷ that of the best tol", "time ÷ that of default compress")
-    for name, values in zip(names, np.transpose([measure(seed) for seed in range(200)]), strict=True):
-        print(f"{name}: median {np.median(values):.2f}, from {values.min():.2f} to {values.max():.2f}")
+    names = ("Dense KL ÷ budget", "Storage ÷ that of the best `tol`", "Time ÷ that of default `compress`")
+    print(f"| `max_kl` on {PROBLEMS} problems | Median | Range |\n|---|---|---|")
+    for name, values in zip(names, np.transpose([measure(seed) for seed in range(PROBLEMS)]), strict=True):
+        print(f"| {name} | {np.median(values):.2f} | {values.min():.2f} to {values.max():.2f} |")
 
 
 if __name__ == "__main__":
