@@ -75,7 +75,7 @@ class ResidualSketch:
         return _norms(sketches), np.concatenate(sketches, axis=2), np.concatenate(places)
 
     def _add_lines(self, found: Approximation, which: Array, clean: Array, sketch: Array) -> None:
-        """Add random columns and rows to a sketch that has a place for every row."""
+        """Add random columns and rows, and those of lone points, to a sketch with a place for each row."""
         rng, weight = self._rng, (_LINE_WEIGHT * self._blocks.length / self._lines) ** 0.5
         lines = self._blocks.draw_lines(which[clean], self._lines, rng)
         for start in range(0, self._lines, _LINES_PER_BATCH):
@@ -84,6 +84,12 @@ class ResidualSketch:
             sketch[clean] += probes @ found.residual_columns(which[clean], columns)
             norms = row_norms(found.residual_rows(which[clean], rows))
             sketch[clean[:, None], :, rows] += norms[:, :, None] * probes.T
+        # With many more sites than crosses, the entries are smooth enough for the sample to speak for them.
+        apart = self._blocks.rows_apart(which[clean], 2 * found.factors[0].shape[1] + _LINES_PER_BATCH)
+        for start in range(0, apart.shape[1], _LINES_PER_BATCH):
+            rows = apart[:, start : start + _LINES_PER_BATCH]
+            norms = row_norms(found.residual_rows(which[clean], rows))
+            sketch[clean[:, None], :, rows] += norms[:, :, None] * random_rows(rng, rows.shape[1], _PROBES)
 
 
 class _Tiles:

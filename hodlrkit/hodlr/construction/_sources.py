@@ -8,6 +8,7 @@ import numpy as np
 
 from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._tree import Tree
+from hodlrkit.hodlr._storage import row_norms
 from hodlrkit.operators._evaluators import CompiledKernel
 from hodlrkit.operators._formula import Formula
 from hodlrkit.support._checks import Array, as_numbers
@@ -18,6 +19,8 @@ Entries = Callable[[Array, Array], Array]
 # A formula falls steeply across a tile if its nearest corner is this many times its centre.
 _STEEP_FALL = 50
 _LINES_PER_PEAK = 2
+# A point stands apart if the step to it is this many times the median step.
+_LONG_STEP = 20
 
 
 class EntrySource:
@@ -72,6 +75,12 @@ class EntrySource:
     def draw_places(self, slots: Array, count: int, rng: np.random.Generator) -> Array:
         """For each row of a table of slots, some random places in it."""
         return np.tile(rng.choice(slots.shape[1], count, replace=False), (len(slots), 1))
+
+    @functools.cached_property
+    def steps(self) -> Array:
+        """The distance from the point at each slot to the one before."""
+        points = self._points[self.tree.sources] * self._axis_scales
+        return row_norms(np.diff(points, axis=0, prepend=points[:1]))
 
     @functools.cached_property
     def _boxes(self) -> Boxes:
@@ -174,6 +183,18 @@ class Blocks(NamedTuple):
         """A table of random rows and one of random columns."""
         slots = (2 * self.length * (self.first + which))[:, None] + np.arange(self.length)
         return np.array([self.source.draw_places(side, count, rng) for side in (slots, slots + self.length)])
+
+    def rows_apart(self, which: Array, most: int) -> Array:
+        """Where points gather at a few sites, a table with a row from each site. Else it is empty.
+
+        A random sample would draw the crowded sites again and again, and miss the lone points.
+        """
+        steps = self.source.steps.reshape(-1, 2, self.length)[self.first + which, 0]
+        count = np.count_nonzero(steps > _LONG_STEP * np.median(steps, axis=1, keepdims=True), axis=1).max()
+        if not count:
+            return np.empty((len(which), 0), np.int64)
+        steps[:, 0] = np.inf
+        return np.argsort(-steps, axis=1)[:, : min(count + 1, most)]
 
     def rows(self, which: Array, places: Array) -> Array:
         return self.read(which, places, np.arange(self.length))

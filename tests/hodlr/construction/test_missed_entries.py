@@ -143,3 +143,17 @@ def test_close_pairs_are_found_in_many_dimensions(broad):
     A = hk.KernelMatrix(Matern(0.006, nu=1.5) + broad * RBF(30.0), points, 0.01)
     H = hk.compress(A, leaf_size=8, rng=0)
     np.testing.assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 8, 24])
+def test_lone_points_among_replicated_sites_are_found(seed):
+    """With the last two seeds, random samples alone miss an entry between two lone points."""
+    rng = np.random.default_rng(seed)
+    sites, lone = rng.integers(4, 40), rng.integers(4, 50)
+    replicated = rng.random((sites, 2))[rng.integers(sites, size=8000)]
+    replicated += rng.choice([0, 1e-9, 1e-4]) * rng.random((8000, 2))
+    points, kernel = np.vstack([replicated, rng.random((lone, 2))]), RBF(10 ** rng.uniform(-1.3, 0.2))
+    H = hk.compress(hk.KernelMatrix(kernel, points, 0.01), rng=seed, leaf_size=int(rng.choice([32, 128])))
+    last = np.arange(7950, len(points))
+    expected = kernel(points[last]) + 0.01 * np.eye(len(last))
+    np.testing.assert_allclose(H.entries(last, last), expected, rtol=0, atol=1e-8)
