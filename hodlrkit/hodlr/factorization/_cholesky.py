@@ -107,15 +107,16 @@ class Cholesky:
     def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
         return self._apply(rows, MULTIPLY, SKIP) if adjoint else self._apply(rows, SKIP, MULTIPLY)
 
-    def checked_logdet(self) -> float:
-        """The log-determinant, with a warning if rounding may have spoiled it."""
+    def checked_logdet(self, roundings: float = 1.0) -> float:
+        """The log-determinant, with a warning if so many roundings of each entry may have spoiled it."""
         # For a smooth kernel, ‖H⁻¹‖ can be about as large as the cube of the pivot ratio, and no larger. That
         # bound, with a margin of 30, usually saves the solve in ``logdet_rounding``.
-        harmless_norm = _HARMLESS_LOGDET_ERROR / (_LOGDET_ROUNDINGS * EPS * self.storage.tree.size**0.5)
-        if self._pivot_ratio > (harmless_norm / 30) ** (1 / 3) and self.logdet_error > _HARMLESS_LOGDET_ERROR:
+        harmless = _HARMLESS_LOGDET_ERROR / roundings
+        harmless_norm = harmless / (_LOGDET_ROUNDINGS * EPS * self.storage.tree.size**0.5)
+        if self._pivot_ratio > (harmless_norm / 30) ** (1 / 3) and self.logdet_error > harmless:
             warn(
                 "H is so near singular that rounding may have moved its log-determinant by "
-                f"{self.logdet_error:.0e}. Raise the noise variance."
+                f"{roundings * self.logdet_error:.0e}. Raise the noise variance."
             )
         return self.logdet
 

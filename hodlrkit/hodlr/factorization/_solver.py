@@ -115,10 +115,10 @@ class Solver:
     def scaled(self) -> Storage:
         return self.scaling.of_storage(self.storage) if self.scaling else self.storage
 
-    def slogdet(self) -> tuple[complex, float]:
+    def slogdet(self, roundings: float = 1.0) -> tuple[complex, float]:
         """The determinant's sign or phase, and the logarithm of its magnitude."""
         if isinstance(factors := self.factorization(), Cholesky):
-            return self.storage.dtype.type(1).item(), factors.checked_logdet()
+            return self.storage.dtype.type(1).item(), factors.checked_logdet(roundings)
         sign, total = factors.slogdet
         backward, error = self._probe(factors)
         if not error <= (_LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV):
