@@ -108,10 +108,13 @@ def test_repr():
 def test_scikit_learns_own_regressor_finds_the_smoothness():
     rng = np.random.default_rng(0)
     X = rng.uniform([175, -5], [185, 5], (150, 2))
-    y = np.linalg.cholesky(OnSphere(Matern(300.0, nu=2.5))(X)) @ rng.standard_normal(150)
-    model = gaussian_process.GaussianProcessRegressor(OnSphere(FreeMatern(300.0, 1.0, "fixed"))).fit(X, y)
+    # Without noise the likelihood's rounding errors can stop the line search at the optimum, with a warning.
+    covariance = OnSphere(Matern(300.0, nu=2.5))(X) + 1e-4 * np.eye(150)
+    y = np.linalg.cholesky(covariance) @ rng.standard_normal(150)
+    kernel = OnSphere(FreeMatern(300.0, 1.0, "fixed"))
+    model = gaussian_process.GaussianProcessRegressor(kernel, alpha=1e-4).fit(X, y)
     assert model.kernel_.kernel.nu == pytest.approx(2.5, rel=0.15)
-    np.testing.assert_allclose(model.predict(X - [360, 0]), y, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(model.predict(X - [360, 0]), y - 1e-4 * model.alpha_, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("inner", [Matern(3000.0, nu=0.5), PlainSubclass(3000.0, nu=0.5)])
