@@ -141,9 +141,17 @@ def test_a_restart_loses_nothing_between_products_or_during_one(client):
 
     A = hk.KernelMatrix(kernel, POINTS, client=client)
     before = A @ VECTORS
-    # The last task is still to be done when the cluster restarts, as it waits for a signal.
-    cluster = Cluster(client, lambda item, step: item + step if item < 2 or signal.wait() else None)
-    signal = sys.modules["distributed"].Event()
+    distributed = sys.modules["distributed"]
+    signal = distributed.Event()
+
+    def add(item, step):
+        # The last task is still to be done when the cluster restarts, as it waits for a signal.
+        if item == 2:
+            distributed.secede()  # The first task may be queued behind it, on a worker with one thread.
+            assert signal.wait(timeout=120)
+        return item + step
+
+    cluster = Cluster(client, add)
     results = cluster.map([1, 2], cluster.send(10))
     assert next(results) == 11
     client.restart()
