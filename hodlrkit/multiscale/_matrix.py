@@ -84,7 +84,7 @@ class Multiscale(Operator):
         return Inverse(self)
 
     def logdet(self) -> float:
-        """Give the log-determinant. That of the true covariance is smaller by twice the KL.
+        """Give the log-determinant. That of the true covariance is smaller by about twice the KL.
 
         Returns
         -------
