@@ -131,6 +131,7 @@ def logdet(
     bounds, product_error = eigenvalue_bounds(operator.source), 0.0
     is_sampled = (block_size or 0) < operator.size
     if can_interpolate(A) and is_sampled and not exact_products:
+        plan.require_room_for_probes(operator.size)
         operator, product_error = _cheapest_product(A, bounds[0], root, H, driver)
     if H is None or root is None:
         return plan.estimate(operator, Integrand(np.log, "A", bounds), driver, generator, 0.0, product_error)

@@ -175,9 +175,7 @@ class TracePlan:
         keep_basis = not large_sparse and basis <= _BASIS_ENTRIES and needed(plan.most_steps, True) <= limit
         least = needed(0 if f.is_identity else plan.first_pause, keep_basis)
         least = copies * 32.0 * size**2 if width == size else least
-        require_memory(
-            least, f"A block of {width:,} probes of length {size:,}", MEMORY_REMEDY, self._max_bytes
-        )
+        self._require_memory(least, width, size)
 
         controlled = self._control_variates
         if controlled is None:
@@ -198,6 +196,15 @@ class TracePlan:
         first = math.ceil(FIRST_SAMPLES / block_size)
         budget = self._blocks or (first if driver.rtol is None else math.ceil(_PROBES_FOR_RTOL / block_size))
         return driver.run(sampler, rng, 1 if kind is Exact else budget, first, offset, known_error)
+
+    def require_room_for_probes(self, size: int) -> None:
+        """Refuse a block that cannot fit before any time is spent on preparing products."""
+        width = self._block_size or 1
+        self._require_memory(lanczos_bytes(size, width, 0, keep_basis=False), width, size)
+
+    def _require_memory(self, nbytes: float, width: int, size: int) -> None:
+        what = f"A block of {width:,} probes of length {size:,}"
+        require_memory(nbytes, what, MEMORY_REMEDY, self._max_bytes)
 
     def _default_block_size(self, size: int, large_sparse: bool, limit: float) -> int:
         if large_sparse and self._method not in SKETCHES:
