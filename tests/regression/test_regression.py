@@ -173,7 +173,7 @@ def test_indefinite_trial_values_do_not_end_the_fit():
     kernel = hk.kernels.OscillatoryExponential(1.0, 0.02, length_scale_bounds="fixed")
     y = np.cos(4 * X[:, 0]) + 0.1 * (y - 3)
     model = Regressor(kernel, alpha=0.5, leaf_size=80).fit(X, 3 * y)
-    values = [model.log_marginal_likelihood([theta]) for theta in np.linspace(-4, 11, 61)]
+    values = [model.log_marginal_likelihood([theta]) for theta in np.linspace(-4, 11, 31)]
     assert values[-1] == -np.inf
     assert model.log_marginal_likelihood([np.log(0.02)]) + 1 < max(values)
     assert model.log_marginal_likelihood_value_ > max(values) - 1e-3

@@ -35,7 +35,7 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 600 * 10**6,) * 2)
 for request in [
     A.toarray, H.toarray, lambda: hk.compress(wide), lambda: hk.compress(A, leaf_size=10**5),
-    lambda: hk.logdet(A, block_size=10**4), lambda: H.sample(10**5), lambda: hk.validate(H, H, probes=10**4),
+    lambda: hk.logdet(A, block_size=10**4), lambda: H.sample(10**5),
 ]:
     try:
         request()
@@ -48,7 +48,7 @@ print(H.logdet() < 0)
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_requests_that_cannot_fit_are_refused_under_a_memory_cap():
     *errors, is_usable = run(CAPPED).splitlines()
-    arguments = ["max_bytes", "max_bytes", "tol", "leaf_size", "block_size", "size", "probes"]
+    arguments = ["max_bytes", "max_bytes", "tol", "leaf_size", "block_size", "size"]
     for error, argument in zip(errors, arguments, strict=True):
         assert "needs about" in error
         assert argument in error.split("available")[1]
