@@ -140,7 +140,7 @@ def subtrees(monkeypatch):
 def test_a_cluster_gives_the_local_sums(client, subtrees, name, size, is_clustered, max_kl):
     kernel, dimension = KERNELS[name]
     A, columns = problem(
-        in_this_session(kernel), size, dimension, is_clustered, np.geomspace(0.01, 0.3, size)
+        in_this_process(kernel), size, dimension, is_clustered, np.geomspace(0.01, 0.3, size)
     )
     plan = plan_for(A, max_kl)
     local, remote = (likelihood_sums(plan, A, columns, True, each) for each in (None, client))
@@ -148,7 +148,7 @@ def test_a_cluster_gives_the_local_sums(client, subtrees, name, size, is_cluster
     assert len(subtrees) >= size / 500
 
 
-def in_this_session(kernel, on_call=lambda: None):
+def in_this_process(kernel, on_call=lambda: None):
     """The kernel with a class that workers cannot import, as if it were defined in a notebook."""
 
     class Local(Matern):
@@ -188,7 +188,7 @@ def test_a_worker_may_die_in_the_middle_of_a_subtree(client, subtrees, tmp_path)
                 return
             os._exit(1)
 
-    A, columns = problem(in_this_session(KERNELS["called"][0], die_once), 501)
+    A, columns = problem(in_this_process(KERNELS["called"][0], die_once), 501)
     plan = plan_for(A, 10.0)
     local = likelihood_sums(plan, A, columns, False)
     calls.clear()
