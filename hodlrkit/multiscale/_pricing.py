@@ -102,7 +102,7 @@ def choose_patterns(
     reaches, options = [_first_trial(problem) for _ in levels], [list[_Option]() for _ in levels]
     unsure = list(levels)
     while unsure:
-        report("Pricing patterns", max(reaches), WIDEST)
+        report("Pricing patterns", len(levels) - len(unsure), len(levels))
         trials = [Pattern.uniform(level, reaches[level]) for level in unsure]
         for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
             # A trial of the whole level at once has no other counts to offer, so the earlier ones stay.
