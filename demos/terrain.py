@@ -47,6 +47,7 @@ actual, expected = np.sqrt(np.mean(errors**2)), np.sqrt(np.mean(deviations**2))
 print(f"The r.m.s. error is {actual:.1f} m, and the model expects {expected:.1f} m.")
 print(f"{np.mean(np.abs(errors) < 1.96 * deviations):.1%} lie within their 95% intervals.\n")
 draw = model.sample_y(points[hidden], random_state=0)[:, 0]
+print("The factor was given a loose budget of 10 nats, on which the predictions do not depend.")
 print(model.validate(measures=["kl", "relative_error", "spectrum"], rng=0))
 
 
