@@ -87,11 +87,15 @@ class _HelperLibrary(codegen.JITCodeLibrary):
     def _optimize_functions(self, ll_module: Any) -> None:
         pass
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        # Once the module is parsed, llvmlite 0.44 would put the attribute on the return value.
+        for function in ir_module.functions if self.is_kept_apart else []:
+            if not function.is_declaration and function.linkage in ("", "external"):
+                function.attributes.add("noinline")
+        super().add_ir_module(ir_module)
+
     def finalize(self) -> None:
         self._finalized = True
-        if self.is_kept_apart:
-            for function in _exported(self._final_module):
-                function.add_function_attribute("noinline")
 
     def _get_module_for_linking(self) -> Any:
         """The helper with all that it calls."""
