@@ -14,9 +14,10 @@ import numpy as np
 
 from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
 from hodlrkit.multiscale._skeletons import Sources
-from hodlrkit.multiscale._tasks import run_here, runs_of
+from hodlrkit.multiscale._tasks import runs_of
 from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.support._checks import Array
+from hodlrkit.support._threads import run_tasks
 
 # The kernel is evaluated between one box and about this many points of others, which stays in the cache.
 _STRIP = 384
@@ -108,17 +109,13 @@ def parent_covariance(
     if evaluator.is_zero:
         return LevelCovariance(np.broadcast_to(0.0, blocks.shape), noise[::2] + noise[1::2])
 
-    def prepare(part: slice) -> tuple[PairBlocks, Evaluator, Array, Array]:
+    def merge_children(part: slice) -> None:
         pairs = PairBlocks(children, coordinates, children_of_pairs(near[part]).reshape(-1, 2), coarse)
-        return pairs, evaluator, pairs.known(covariance), rotations[near[part]]
+        quarters = pairs.evaluate(evaluator, pairs.known(covariance)).reshape(-1, 2, 2, coarse, coarse)
+        joined = quarters.swapaxes(2, 3).reshape(-1, 2 * coarse, 2 * coarse)
+        blocks[part] = rotations[near[part, 0]].mT @ joined @ rotations[near[part, 1]]
 
     step = max(1, min(_NEAR_PAIRS_PER_TASK, 2**24 // children.sources.points.shape[1] ** 2 // 4))
     parts = [slice(start, start + step) for start in range(0, len(near), step)]
-    run_here(prepare, _merge_children, parts, blocks.__setitem__)
+    run_tasks(merge_children, parts)
     return LevelCovariance(blocks, noise[::2] + noise[1::2])
-
-
-def _merge_children(pairs: PairBlocks, evaluator: Evaluator, known: Array, rotations: Array) -> Array:
-    coarse = pairs.width
-    quarters = pairs.evaluate(evaluator, known).reshape(-1, 2, 2, coarse, coarse)
-    return rotations[:, 0].mT @ quarters.swapaxes(2, 3).reshape(-1, 2 * coarse, 2 * coarse) @ rotations[:, 1]
