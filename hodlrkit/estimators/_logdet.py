@@ -166,7 +166,7 @@ def _cheapest_product(
         allowed = min(allowed, 0.1 * driver.rtol * math.sqrt(size))
     passes = 3 if root else 30
     product = choose_product(A, allowed * least / math.sqrt(size), FIRST_SAMPLES, passes, driver.report)
-    return CheckedOperator(product), math.sqrt(size) * product.frobenius_error / least
+    return CheckedOperator(product), math.sqrt(size) * product.error / least
 
 
 class _Whitened(LinearOperator):

@@ -82,7 +82,7 @@ class Confirmation:
 
     def _product_error(self) -> float:
         """A bound on what the product's own error adds to ‖X‖_F."""
-        return 0.0 if self._product is None else self._product.frobenius_error * self._precision
+        return 0.0 if self._product is None else self._product.error * self._precision
 
     def _times_difference(self, factor: SparseFactor, probes: Array) -> Array:
         """X times the probes."""

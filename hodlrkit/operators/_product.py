@@ -16,8 +16,8 @@ class Product(Operator):
     ----------
     name : str
         "FFT", "tiles" or "interpolation".
-    error, frobenius_error : float
-        Bounds on the spectral and the Frobenius norm of the difference from the true matrix. Both are 0 for
+    error : float
+        A bound on the spectral and the Frobenius norm of the difference from the true matrix. It is 0 for
         the FFT and the tiles, which are exact but for rounding.
     """
 
@@ -32,7 +32,7 @@ class Product(Operator):
         super().__init__(dtype, shape)
         self._multiply, self.name = multiply, name
         # The Frobenius norm is what the check measures, and it bounds the spectral norm.
-        self.error = self.frobenius_error = error
+        self.error = error
 
     def __repr__(self) -> str:
         return f"<{self.shape[0]:,} × {self.shape[1]:,} products by {self.name}, error ≤ {self.error:.2g}>"

@@ -56,7 +56,7 @@ class Operand(CheckedOperator):
     @property
     def product_error(self) -> float:
         """A bound on the Frobenius norm of what the products change in the matrix, beyond rounding."""
-        return self.source.frobenius_error if isinstance(self.source, Product) else 0.0
+        return self.source.error if isinstance(self.source, Product) else 0.0
 
     @functools.cached_property
     def dense(self) -> Array:
