@@ -8,6 +8,7 @@ from typing import Any
 
 from numba.core import caching
 
+from hodlrkit.compiled._pipeline import load_shared_code, shared_code
 from hodlrkit.support._progress import logger
 
 # It is taken from the list when it is shown, so that a process shows it once.
@@ -43,6 +44,14 @@ class _Files(caching.CompileResultCacheImpl):
     _locator_classes = tuple(  # type: ignore[assignment]
         type(locator.__name__, (_ByName, locator), {}) for locator in caching.CacheImpl._locator_classes
     )
+
+    def reduce(self, compiled: Any) -> Any:
+        return shared_code(compiled.library), super().reduce(compiled)
+
+    def rebuild(self, context: Any, stored: Any) -> Any:
+        helpers, entry_point = stored
+        load_shared_code(context, helpers)
+        return super().rebuild(context, entry_point)
 
 
 class _Cache(caching.FunctionCache):

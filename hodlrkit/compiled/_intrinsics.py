@@ -1,5 +1,6 @@
 """Pointers, views and foreign calls, for which Numba has no syntax."""
 
+import functools
 from typing import Any
 
 from llvmlite import binding, ir
@@ -13,8 +14,19 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _POINTER = ir.IntType(8).as_pointer()
 
 
-def _fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    return context.make_array(kind)(context, builder, value)
+def _field(context: Any, builder: Any, kind: Any, array: Any, name: str, *axis: int) -> Any:
+    """An array's ``data``, or its ``shape`` or ``strides`` along an axis. This is quick to compile."""
+    return builder.extract_value(array, [context.data_model_manager[kind].get_field_position(name), *axis])
+
+
+def _row_start(context: Any, builder: Any, kind: Any, matrix: Any, index: Any) -> Any:
+    data, stride = (
+        _field(context, builder, kind, matrix, "data"),
+        _field(context, builder, kind, matrix, "strides", 0),
+    )
+    return builder.bitcast(
+        builder.gep(builder.bitcast(data, _POINTER), [builder.mul(index, stride)]), data.type
+    )
 
 
 def _make_matrix(context: Any, builder: Any, kind: Any, data: Any, rows: Any, columns: Any) -> Any:
@@ -32,11 +44,7 @@ def row(typing: Any, matrix: Any, index: Any) -> Any:
     """A pointer to one row. Loops over it vectorize, as it has no negative indices to allow for."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        fields = _fields(context, builder, matrix, values[0])
-        offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
-        return builder.bitcast(
-            builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type
-        )
+        return _row_start(context, builder, matrix, *values)
 
     return types.CPointer(matrix.dtype)(matrix, types.int64), generate
 
@@ -48,7 +56,7 @@ def ahead(typing: Any, start: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         is_array = isinstance(start, types.Array)
         return builder.gep(
-            _fields(context, builder, start, values[0]).data if is_array else values[0], [values[1]]
+            _field(context, builder, start, values[0], "data") if is_array else values[0], [values[1]]
         )
 
     return types.CPointer(start.dtype)(start, types.int64), generate
@@ -88,14 +96,12 @@ def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any)
     """``matrix[top:top + rows, left:left + columns]`` without the cost of clamping a slice."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        fields = _fields(context, builder, matrix, values[0])
-        offset = builder.mul(values[1], builder.extract_value(fields.strides, 0))
-        start = builder.bitcast(
-            builder.gep(builder.bitcast(fields.data, _POINTER), [offset]), fields.data.type
-        )
-        fields.data = builder.gep(start, [values[3]])
-        fields.shape = cgutils.pack_array(builder, [values[2], values[4]])
-        return fields._getvalue()
+        whole, top, rows, left, columns = values
+        start = builder.gep(_row_start(context, builder, matrix, whole, top), [left])
+        data, shape = map(context.data_model_manager[matrix].get_field_position, ("data", "shape"))
+        for value, place in ((start, [data]), (rows, [shape, 0]), (columns, [shape, 1])):
+            whole = builder.insert_value(whole, value, place)
+        return whole
 
     return matrix.copy(layout="A")(matrix, *[types.int64] * 4), generate
 
@@ -169,12 +175,12 @@ def _by_reference(context: Any, builder: Any, kind: Any, value: Any, dtype: Any)
     if isinstance(kind, types.CPointer):
         return [value]
     if isinstance(kind, types.Array):
-        fields = _fields(context, builder, kind, value)
+        field = functools.partial(_field, context, builder, kind, value)
         size = _INT64(context.get_abi_sizeof(context.get_data_type(kind.dtype)))
-        leading = builder.sdiv(builder.extract_value(fields.strides, 0), size)
+        leading = builder.sdiv(field("strides", 0), size)
         # NumPy may report any stride for a matrix of one row.
-        for least in (builder.extract_value(fields.shape, 1), _INT64(1)):
+        for least in (field("shape", 1), _INT64(1)):
             leading = builder.select(builder.icmp_signed("<", leading, least), least, leading)
-        return [fields.data, cgutils.alloca_once_value(builder, builder.trunc(leading, _INT32))]
+        return [field("data"), cgutils.alloca_once_value(builder, builder.trunc(leading, _INT32))]
     target = types.int32 if isinstance(kind, types.Integer) else dtype
     return [cgutils.alloca_once_value(builder, context.cast(builder, value, kind, target))]

@@ -138,6 +138,10 @@ def _pausing_garbage_collection() -> Iterator[None]:
         yield
     finally:
         if was_collecting:
+            if not gc.get_freeze_count():
+                # This moves them to the oldest generation. Otherwise each younger one would search them.
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
 
 

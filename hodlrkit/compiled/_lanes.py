@@ -16,6 +16,9 @@ _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _SUFFIX = f"v{LANES}f64"
 
+#: Ends a function with an access to an address, under a mask or with None for all the lanes.
+Emitter = Callable[..., None]
+
 
 class _Lanes(types.Type):
     pass
@@ -41,48 +44,37 @@ def _repeated(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
 
 
-def _access(
-    context: Any, builder: Any, values: Any, whole: Callable[[Any], Any], masked: Callable[[Any, Any], Any]
-) -> None:
-    """Call ``masked`` with the address of item ``place`` and the mask of the items before ``end``.
+def _access(context: Any, builder: Any, name: str, result: Any, arguments: list[Any], emit: Emitter) -> Any:
+    """Read or write lanes, by a function that is written once for each module and inlined at every use.
 
-    Only AVX-512 masks for free. Elsewhere a mask can take six times as long, so full vectors go to ``whole``.
+    Only AVX-512 masks for free. Elsewhere a mask can take six times as long, so full vectors get none.
     """
-    pointer, place, end = values[:3]
-    address, left = (
-        builder.bitcast(builder.gep(pointer, [place]), _VECTOR.as_pointer()),
-        builder.sub(end, place),
-    )
-    places = ir.VectorType(_INT64, LANES)(list(range(LANES)))
-
-    def with_mask() -> None:
-        masked(address, builder.icmp_signed("<", places, _repeated(builder, left)))
-
-    _, _, features = context.codegen().magic_tuple()
-    if "+avx512f" in features:
-        return with_mask()
-    with builder.if_else(builder.icmp_signed(">=", left, _INT64(LANES)), likely=True) as (is_full, is_short):
-        with is_full:
-            whole(address)
-        with is_short:
-            with_mask()
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"hodlrkit_{name}")
+    if function.is_declaration:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("alwaysinline")
+        body, (pointer, place, end, *lanes) = ir.IRBuilder(function.append_basic_block()), function.args
+        address, left = body.bitcast(body.gep(pointer, [place]), _VECTOR.as_pointer()), body.sub(end, place)
+        _, _, features = context.codegen().magic_tuple()
+        if "+avx512f" not in features:
+            with body.if_then(body.icmp_signed(">=", left, _INT64(LANES)), likely=True):
+                emit(body, address, None, *lanes)
+        places = ir.VectorType(_INT64, LANES)(list(range(LANES)))
+        emit(body, address, body.icmp_signed("<", places, _repeated(body, left)), *lanes)
+    return builder.call(function, arguments)
 
 
 @intrinsic
 def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
     """The items from ``place`` on. Those from ``end`` on are not read, and count as zero."""
 
+    def emit(body: Any, address: Any, mask: Any) -> None:
+        name, arguments = f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}", [address, _INT32(8), mask, _VECTOR(None)]
+        body.ret(body.load(address, align=8) if mask is None else _call(body, name, _VECTOR, arguments))
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result, name = cgutils.alloca_once(builder, _VECTOR), f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}"
-
-        def whole(address: Any) -> None:
-            builder.store(builder.load(address, align=8), result)
-
-        def masked(address: Any, mask: Any) -> None:
-            builder.store(_call(builder, name, _VECTOR, [address, _INT32(8), mask, _VECTOR(None)]), result)
-
-        _access(context, builder, values, whole, masked)
-        return builder.load(result)
+        return _access(context, builder, "load", _VECTOR, values, emit)
 
     return _lanes(pointer, types.int64, types.int64), generate
 
@@ -91,15 +83,16 @@ def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
 def store(typing: Any, pointer: Any, place: Any, end: Any, lanes: Any) -> Any:
     """Write the items from ``place`` on, and none from ``end`` on."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def whole(address: Any) -> None:
-            builder.store(values[3], address, align=8)
-
-        def masked(address: Any, mask: Any) -> None:
+    def emit(body: Any, address: Any, mask: Any, items: Any) -> None:
+        if mask is None:
+            body.store(items, address, align=8)
+        else:
             name = f"llvm.masked.store.{_SUFFIX}.p0{_SUFFIX}"
-            _call(builder, name, ir.VoidType(), [values[3], address, _INT32(8), mask])
+            _call(body, name, ir.VoidType(), [items, address, _INT32(8), mask])
+        body.ret_void()
 
-        _access(context, builder, values, whole, masked)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _access(context, builder, "store", ir.VoidType(), values, emit)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, types.int64, _lanes), generate

@@ -57,7 +57,7 @@ def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
         defect = 0.0
         for k in range(rank):
             defect += squared(row(gram, k)[k] - 1.0) + squared_norm(ahead(row(gram, k), k + 1), rank - k - 1)
-        if defect <= (2 * EPS) ** 2 * rank * rank:
+        if defect <= 4 * EPS * EPS * rank * rank:
             return
         if attempt == 2 or not _reliable_cholesky(gram, ahead(work, rank * rank)):
             break

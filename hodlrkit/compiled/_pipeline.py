@@ -1,10 +1,10 @@
 """A shorter route through Numba's compiler, for loops that allocate nothing.
 
 Left to itself, Numba optimizes every function together with all that it calls, and emits machine code for the
-lot. A helper five calls deep is then optimized and emitted five times, though only the entry point's copy
-ever runs. Here a helper stops at LLVM's intermediate code, and its entry point does the rest, once.
+lot. A helper five calls deep is then optimized and emitted five times. Here that happens once. A helper with
+a loop becomes machine code that all its callers share. Any other stays intermediate code, to be inlined.
 
-The two libraries below override private methods of Numba's. ``make lowest`` tests them on its oldest release.
+The libraries below override private methods of Numba's. ``make lowest`` tests them on its oldest release.
 """
 
 import dis
@@ -23,6 +23,7 @@ _NEEDLESS_PASSES = {
 }
 
 _results: dict[tuple[Any, ...], Any] = {}
+_loaded: dict[Any, Any] = {}
 
 
 class _ShortCompiler(compiler.Compiler):
@@ -37,7 +38,6 @@ class EntryCompiler(_ShortCompiler):
 
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _EntryLibrary(self.state.targetctx.codegen(), func.__qualname__)
-        self.state.library.enable_object_caching()
         return super().compile_extra(func)
 
 
@@ -49,13 +49,25 @@ class HelperCompiler(_ShortCompiler):
         # Numba asks anew for each set of options that a caller has, but a helper fixes its own.
         key = (func, *self.state.args)
         if key not in _results:
-            library = _HelperLibrary(self.state.targetctx.codegen(), func.__qualname__)
             # An inlined loop would be vectorized and emitted again at each call, to save a few nanoseconds.
-            library.is_kept_apart = _has_loop(func) and not self.state.flags.forceinline
-            self.state.library = library
+            kind = _SharedLibrary if _has_loop(func) and not self.state.flags.forceinline else _InlinedLibrary
+            self.state.library = kind(self.state.targetctx.codegen(), func.__qualname__)
             _results[key] = super().compile_extra(func)
         # Each caller records its timings in the metadata.
         return _results[key]._replace(metadata={})
+
+
+def shared_code(library: Any) -> list[Any]:
+    """The machine code of all the helpers that a library calls, in a form that can be pickled."""
+    callees = _callees_first(library, _Library)[:-1]
+    return [each.serialize_using_object_code() for each in callees if isinstance(each, _SharedLibrary)]
+
+
+def load_shared_code(context: Any, helpers: list[Any]) -> None:
+    """Make the result of ``shared_code`` callable. Do so before loading the library that calls it."""
+    for helper in helpers:
+        if helper not in _loaded:
+            _loaded[helper] = context.codegen().unserialize_library(helper)
 
 
 def _with_any_strides(kind: Any) -> Any:
@@ -66,8 +78,23 @@ def _has_loop(function: Any) -> bool:
     return any("BACKWARD" in instruction.opname for instruction in dis.get_instructions(function))
 
 
-class _EntryLibrary(codegen.JITCodeLibrary):
+def _callees_first(library: Any, followed: type) -> list[Any]:
+    """A library, after all those that it reaches through libraries of the ``followed`` kind."""
+    callees: dict[Any, list[Any]] = {}
+    pending = [library]
+    while pending:
+        if (each := pending.pop()) not in callees:
+            callees[each] = each._linking_libraries if isinstance(each, followed) else []
+            pending += callees[each]
+    return list(graphlib.TopologicalSorter(callees).static_order())
+
+
+class _Library(codegen.JITCodeLibrary):
     """Optimizes in one round. Numba's two earlier rounds are there to remove reference counts."""
+
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(codegen, name)
+        self.enable_object_caching()
 
     def _optimize_functions(self, ll_module: Any) -> None:
         pass
@@ -79,39 +106,39 @@ class _EntryLibrary(codegen.JITCodeLibrary):
         builder.getModulePassManager().run(self._final_module, builder)
 
 
-class _HelperLibrary(codegen.JITCodeLibrary):
-    """Holds one helper's intermediate code, and never makes machine code of it."""
-
-    is_kept_apart = False
-
-    def _optimize_functions(self, ll_module: Any) -> None:
-        pass
+class _EntryLibrary(_Library):
+    """Leaves the wrapper that unpacks Python's arguments as it is. It is long, and runs once a call."""
 
     def add_ir_module(self, ir_module: Any) -> None:
-        # Once the module is parsed, llvmlite 0.44 would put the attribute on the return value.
-        for function in ir_module.functions if self.is_kept_apart else []:
-            if not function.is_declaration and function.linkage in ("", "external"):
-                function.attributes.add("noinline")
+        for function in ir_module.functions:
+            if not function.is_declaration and function.name.startswith("_ZN7cpython"):
+                function.attributes.add("noinline"), function.attributes.add("optnone")
         super().add_ir_module(ir_module)
+
+
+class _SharedLibrary(_Library):
+    """A helper that callers reach by its name, so that they link nothing in."""
+
+    def _get_module_for_linking(self) -> Any:
+        return binding.parse_assembly("")
+
+
+class _InlinedLibrary(_Library):
+    """Holds one helper's intermediate code, and never makes machine code of it."""
 
     def finalize(self) -> None:
         self._finalized = True
 
     def _get_module_for_linking(self) -> Any:
-        """The helper with all that it calls."""
-        callees: dict[Any, list[Any]] = {}
-        pending = [self]
-        while pending:
-            if (library := pending.pop()) not in callees:
-                callees[library] = library._linking_libraries if isinstance(library, _HelperLibrary) else []
-                pending += callees[library]
+        """The helper with all that it inlines."""
         module = self._final_module.clone()
         # Callers go first, as the linker drops those of Numba's own functions that nothing calls yet.
-        for library in reversed([*graphlib.TopologicalSorter(callees).static_order()][:-1]):
-            is_helper = isinstance(library, _HelperLibrary)
-            module.link_in(library._final_module if is_helper else library._get_module_for_linking(), True)
-        for function in _exported(module):
-            function.linkage = "linkonce_odr"
+        for library in reversed(_callees_first(self, _InlinedLibrary)[:-1]):
+            is_inlined = isinstance(library, _InlinedLibrary)
+            module.link_in(library._final_module if is_inlined else library._get_module_for_linking(), True)
+        for function in module.functions:
+            if not function.is_declaration and function.linkage == binding.Linkage.external:
+                function.linkage = "linkonce_odr"
         return module
 
     # Numba ends by asking where the machine code lies, and by storing a pointer beside it.
@@ -125,8 +152,3 @@ class _HelperLibrary(codegen.JITCodeLibrary):
 
     def set_env(self, name: str, environment: Any) -> None:
         pass
-
-
-def _exported(module: Any) -> list[Any]:
-    external = binding.Linkage.external
-    return [each for each in module.functions if not each.is_declaration and each.linkage == external]
