@@ -63,7 +63,9 @@ def scale(vector: Any, factor: Any, length: int) -> None:
 
 
 def _real_assign(target: Any, source: Any, length: int) -> None:
-    for j in range(0, length, LANES):
+    for start in range(0, length, LANES):
+        # The last vector overlaps the one before, as a masked store is slow on some processors.
+        j = max(min(start, length - LANES), 0)
         store(target, j, length, load(source, j, length))
 
 

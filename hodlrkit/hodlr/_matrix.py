@@ -164,7 +164,7 @@ class HODLR(Operator):
         >>> round(H.logdet(), 4)
         1.3863
         """
-        return self._cholesky().checked_logdet(self._origin.roundings)
+        return self._cholesky().checked_logdet(self._origin)
 
     def slogdet(self) -> tuple[Any, float]:
         """Return the determinant of any regular H, as ``numpy.linalg.slogdet`` does.
@@ -187,7 +187,7 @@ class HODLR(Operator):
         >>> hk.compress([[0.0, 1.0], [1.0, 0.0]]).slogdet()
         (-1.0, 0.0)
         """
-        return self._solver.slogdet(self._origin.roundings)
+        return self._solver.slogdet(self._origin)
 
     def factor(self) -> SymmetricFactor:
         """Return a symmetric factor of a positive definite H.

@@ -14,3 +14,5 @@ class Origin:
     #: How many times the error of an entry exceeds its rounding, if H is to stand in for a dense matrix.
     #: It only decides a warning, and is not saved.
     roundings: float = field(default=1.0, compare=False)
+    #: A lower bound on the eigenvalues, or 0. It only saves a check, and is not saved either.
+    least_eigenvalue: float = field(default=0.0, compare=False)

@@ -13,6 +13,8 @@ from hodlrkit.support._checks import Array
 
 # A term may reach this many times further along one axis than along another, and still count as round.
 _MOST_ELONGATION = 4.0
+# Mirroring half a square is quicker than evaluating it while the square stays in the cache.
+_LARGEST_MIRRORED = 512
 
 
 class PeriodicFactor(NamedTuple):
@@ -91,7 +93,10 @@ class CompiledKernel:
         from hodlrkit.operators._formula_loops import WORK_SIZE, evaluate_batch
 
         out = np.empty((len(left), left.shape[1], right.shape[1])) if out is None else out
-        evaluate_batch(self.table, self._by_axis(left), self._by_axis(right), out, np.empty(WORK_SIZE))
+        is_square = left is right and left.shape[1] <= _LARGEST_MIRRORED
+        these = self._by_axis(left)
+        those = these if is_square else self._by_axis(right)
+        evaluate_batch(self.table, these, those, is_square, out, np.empty(WORK_SIZE))
         return out
 
     def multiply(self, left: Array, right: Array, vectors: Array) -> Array:

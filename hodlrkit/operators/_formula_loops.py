@@ -23,7 +23,7 @@ from hodlrkit.support._checks import Array
 _CHUNK = 1024
 # Loops over a multiple of this many entries have no scalar remainder.
 _VECTOR = 16
-WORK_SIZE = 3 * _CHUNK
+WORK_SIZE = 3 * _CHUNK + LANES
 # Narrow, so that OpenBLAS multiplies a strip's tile without first copying it.
 TILE = 64
 
@@ -73,15 +73,17 @@ def _chunk(table: Array, left: Array, right: Array, work: Any) -> Any:
 def _squared_distances(weights: Any, left: Array, right: Array, out: Any) -> None:
     width = right.shape[1]
     # Subtracting before scaling keeps the digits of points far from the origin.
-    for axis in range(left.shape[0]):
-        if axis and weights[axis] == 0:
-            continue
-        weight, others, so_far = splat(weights[axis]), row(right, axis), width if axis else 0
-        for i in range(left.shape[1]):
-            point, target = splat(row(left, axis)[i]), ahead(out, i * width)
+    for i in range(left.shape[1]):
+        target = ahead(out, i * width)
+        for axis in range(left.shape[0]):
+            if axis and weights[axis] == 0:
+                continue
+            weight, point, others = splat(weights[axis]), splat(row(left, axis)[i]), row(right, axis)
             for j in range(0, width, LANES):
                 step = times(minus(point, load(others, j, width)), weight)
-                store(target, j, width, plus_product(load(target, j, so_far), step, step))
+                # Whole vectors need no mask, and the next row overwrites the excess.
+                so_far = load(target, j, j + LANES) if axis else splat(0.0)
+                store(target, j, j + LANES, plus_product(so_far, step, step))
 
 
 @ordered_helper
@@ -141,16 +143,21 @@ def _piecewise(coefficients: Any, first: int, last: int, values: Any, size: int)
 
 
 @entry_point
-def evaluate_batch(table: Array, left: Array, right: Array, out: Array, work: Array) -> None:
-    """Fill ``out[b]`` from the b-th runs of points in ``left`` and ``right``."""
+def evaluate_batch(table: Array, left: Array, right: Array, is_square: bool, out: Array, work: Array) -> None:
+    """Fill ``out[b]`` from the b-th runs of points in ``left`` and ``right``, which ``is_square`` says agree."""
     batches, height, width = out.shape
-    dimension = left.shape[0]
+    dimension, step = left.shape[0], LANES if is_square else max(height, 1)
     for b in range(batches):
-        these, those = (
-            part(left, 0, dimension, b * height, height),
-            part(right, 0, dimension, b * width, width),
-        )
-        evaluate(table, these, those, out[b], ahead(work, 0))
+        tile = out[b]
+        # A square is evaluated from the diagonal on, a few rows at a time, and mirrored.
+        for top in range(0, height, step):
+            rows, columns = min(step, height - top), width - top
+            these = part(left, 0, dimension, b * height + top, rows)
+            those = part(right, 0, dimension, b * width + top, columns)
+            evaluate(table, these, those, part(tile, top, rows, top, columns), ahead(work, 0))
+            for j in range(top):
+                for i in range(top, top + rows):
+                    row(tile, i)[j] = row(tile, j)[i]
 
 
 @entry_point

@@ -55,7 +55,7 @@ def test_evaluate(shape, height, width):
         Term(-0.5, (factor(Shape.GAUSSIAN, 0, 1), factor(shape, 1, 0))),
     )
     out = np.empty((1, height, width))
-    evaluate_batch(Formula(terms).table(2), left, right, out, np.empty(WORK_SIZE))
+    evaluate_batch(Formula(terms).table(2), left, right, False, out, np.empty(WORK_SIZE))
     np.testing.assert_allclose(out[0], twin(terms, left, right), rtol=1e-14, atol=2e-14)
 
 
@@ -73,7 +73,7 @@ def test_a_shape_without_a_loop_is_an_error():
     table, points = Formula.constant(1.0).table(1), np.zeros((1, 1))
     table[:, SHAPE] = len(Shape) + 1
     with pytest.raises(NotImplementedError, match="no loop"):
-        evaluate_batch(table, points, points, np.empty((1, 1, 1)), np.empty(WORK_SIZE))
+        evaluate_batch(table, points, points, False, np.empty((1, 1, 1)), np.empty(WORK_SIZE))
 
 
 def test_piecewise_in_numpy():

@@ -103,6 +103,8 @@ class Builder(abc.ABC):
     options: Options
     #: Multiplies by the true matrix, where that costs no more than building does.
     operator: CheckedOperator | None = None
+    #: Whether A is known to have no eigenvalue below the noise of its ``scale``.
+    is_noise_a_floor = False
 
     @abc.abstractmethod
     def build(self, accuracy: Accuracy) -> Built: ...
@@ -117,7 +119,8 @@ class Builder(abc.ABC):
         advice = accuracy.advice(built.errors.max(initial=0.0), self.scale, built.capped, built.is_verified)
         # Only the default accuracy promises the likelihood of a dense factorization.
         roundings = self._roundings(built) if self.hermitian and accuracy == Accuracy() else 1.0
-        return HODLR(built.storage, Origin(built.matvecs, advice=advice, roundings=roundings))
+        least = max(self.scale.noise - built.frobenius_error, 0.0) if self.is_noise_a_floor else 0.0
+        return HODLR(built.storage, Origin(built.matvecs, None, advice, roundings, least))
 
     def scaled_diagonal(self, storage: Storage) -> Array:
         """The sizes on the diagonal of SAS, without any noise variance that exceeds the scale."""

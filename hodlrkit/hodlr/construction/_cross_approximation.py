@@ -1,8 +1,8 @@
 """Adaptive cross approximation: a block as a sum of crosses uₖvₖᵀ, read from a few of its rows and columns.
 
 Each cross is a step of Gaussian elimination with partial pivoting: a row of the residual, and the column
-through its largest entry. That column points to the next row. Such a walk can end without having passed some
-part of the block, so a random sketch of the residual decides when to stop, and where to walk next.
+through its largest entry. That column points to the next row. Such a walk is cheap, but passes some parts of
+the block by. So a random sketch of the residual chooses the last rows, and decides when to stop.
 Cost: 2mk entries and O(mk²) operations for an m × m block of rank k, besides the sketch.
 
 Bebendorf, Approximation of boundary element matrices, Numerische Mathematik 86 (2000).
@@ -25,8 +25,12 @@ NONE = -1
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
 # Room for this many crosses is enough for smooth kernels.
 _FIRST_ROOM = 32
-# A walk ends once all the crosses of a batch are below this share of the threshold.
-_NEGLIGIBLE = 0.7
+# A walk ends at crosses of this many thresholds. From there, the sketch's rows reach the goal much sooner.
+_END_OF_WALK = 300
+# The search goes on to this share of the threshold, since the first estimate to pass tends to be a low one.
+_GOAL = 0.6
+# An entry of the sketch below this share of its typical size is no pivot.
+_SKETCH_FLOOR = 3e-4
 # Pivots are compared by their squares, which must not underflow.
 _SMALLEST_PIVOT = 1e-153
 
@@ -36,14 +40,14 @@ def cross_approximation(
 ) -> tuple[Level, Array, Array]:
     """Return the blocks, and for each the norm of what was missed and the largest singular value dropped."""
     crosses, missed = BlockCrosses(blocks, truncation, limits), np.zeros(blocks.count)
-    unfinished = np.arange(blocks.count)
+    unfinished, goal = np.arange(blocks.count), _GOAL * truncation.threshold
     while len(unfinished) and not cancelled():
-        missed[unfinished], residual, places = sketch.measure(crosses, unfinished, truncation.threshold)
-        is_poor = missed[unfinished] > truncation.threshold
+        missed[unfinished], residual, places = sketch.measure(crosses, unfinished, goal)
+        is_poor = missed[unfinished] > goal
         unfinished = unfinished[is_poor]
         # The pivots of the sketch are rows in which the residual is large, and which differ from one another.
-        floors = 0.3 * missed[unfinished] / residual.shape[2] ** 0.5
-        pivots = eliminate(residual[is_poor], 1e-3 * floors)[0]
+        floors = _SKETCH_FLOOR * missed[unfinished] / residual.shape[2] ** 0.5
+        pivots = eliminate(residual[is_poor], floors)[0]
         rows = np.where(pivots == NONE, NONE, places[pivots])
         # Where even those rows give no cross, the residual is rounding error or the rank is at its limit.
         unfinished = walking = crosses.add(unfinished, rows)
@@ -64,13 +68,13 @@ class BlockCrosses:
         count, length = blocks.count, blocks.length
         room = min(_FIRST_ROOM, truncation.search_rank) + _SMALLEST_BATCH
         self._u, self._v = (np.zeros((count, room, length), blocks.source.dtype) for _ in range(2))
-        self._ranks, self._pivot_sizes = np.zeros(count, np.int64), np.zeros((count, room))
+        self.ranks, self._pivot_sizes = np.zeros(count, np.int64), np.zeros((count, room))
         self._is_unused = np.ones((count, length), bool)
         self._largest_entry, self._noise, self._latest_norm = np.zeros((3, count))
 
     @property
     def factors(self) -> tuple[Array, Array]:
-        return self._u[:, : self._ranks.max()], self._v[:, : self._ranks.max()]
+        return self._u[:, : self.ranks.max()], self._v[:, : self.ranks.max()]
 
     def residual_rows(self, which: Array, rows: Array) -> Array:
         return self._less_crosses(self._blocks.rows(which, rows), which, rows, self._u, self._v)
@@ -82,7 +86,7 @@ class BlockCrosses:
         """Add the crosses through these rows, and return the blocks that got any."""
         from hodlrkit.hodlr.construction._cross_loops import substitute
 
-        fits = np.arange(rows.shape[1]) < self._truncation.search_rank - self._ranks[which, None]
+        fits = np.arange(rows.shape[1]) < self._truncation.search_rank - self.ranks[which, None]
         which, rows, _ = _trimmed(which, np.where(fits, rows, NONE))
         if not len(which):
             return which
@@ -105,11 +109,11 @@ class BlockCrosses:
 
     def are_strong(self, which: Array) -> Array:
         """Whether the latest crosses are large enough for the walk to go on."""
-        return self._latest_norm[which] > _NEGLIGIBLE * self._truncation.threshold
+        return self._latest_norm[which] > _END_OF_WALK * self._truncation.threshold
 
     def next_rows(self, which: Array) -> Array:
         """The unused rows in which the latest columns are largest."""
-        ranks = self._ranks[which]
+        ranks = self.ranks[which]
         count = int(np.clip(ranks.max() // 64 * 8, _SMALLEST_BATCH, _LARGEST_BATCH))
         latest = self._u[which[:, None], np.maximum(ranks - count, 0)[:, None] + np.arange(count)]
         latest *= self._is_unused[which, None]
@@ -119,21 +123,21 @@ class BlockCrosses:
         from hodlrkit.hodlr.construction._cross_loops import subtract_crosses
 
         work = np.empty(places.shape[1] * own.shape[1], lines.dtype)
-        subtract_crosses(lines, np.ascontiguousarray(places), own, other, which, self._ranks, work)
+        subtract_crosses(lines, np.ascontiguousarray(places), own, other, which, self.ranks, work)
         return lines
 
     def _floors(self, which: Array) -> Array:
         """The size below which an entry of the residual is rounding error, or too small to matter."""
-        rounding = EPS * self._largest_entry[which] * (2 + self._ranks[which] / 4)
+        rounding = EPS * self._largest_entry[which] * (2 + self.ranks[which] / 4)
         harmless = 0.25 * self._truncation.threshold / self._blocks.length
         return np.maximum(np.maximum(rounding, 2 * self._noise[which]), harmless)
 
     def _append(self, which: Array, u: Array, v: Array, sizes: Array) -> None:
-        terms = self._ranks[which, None] + np.arange(u.shape[1])
+        terms = self.ranks[which, None] + np.arange(u.shape[1])
         if terms.max() >= (room := self._u.shape[1]):
             if self._limits is not None:
-                self._limits.allow_rank(self._blocks.level, int(self._ranks.mean()))
-            # On a surface, ranks that are not low are a few times the root of the length.
+                self._limits.allow_rank(self._blocks.level, int(self.ranks.mean()))
+            # For points in 2-D a block of m rows has a rank of about 3√m, so grow to that at once.
             likely = min(40 + int(min(3 * self._blocks.length**0.5, 216)), self._truncation.search_rank)
             room = max(room + max(room // 2, _LARGEST_BATCH), likely + _SMALLEST_BATCH)
             self._u, self._v, self._pivot_sizes = (
@@ -141,7 +145,7 @@ class BlockCrosses:
             )
         places = which[:, None], terms
         self._u[places], self._v[places], self._pivot_sizes[places] = u, v, sizes
-        self._ranks[which] += np.count_nonzero(sizes, axis=1)
+        self.ranks[which] += np.count_nonzero(sizes, axis=1)
         self._latest_norm[which] = (row_norms(u) * row_norms(v)).max(axis=1)
         self._largest_entry[which] = np.maximum(self._largest_entry[which], sizes.max(axis=1))
         self._take_back_noise(which[sizes.max(axis=1) < LARGEST_NOISE * self._largest_entry[which]])
@@ -150,7 +154,7 @@ class BlockCrosses:
         """Tiny pivots that have stopped falling are the entries' own rounding error, which has full rank."""
         if not len(which):
             return
-        ranks, sizes = self._ranks[which, None], self._pivot_sizes[which]
+        ranks, sizes = self.ranks[which, None], self._pivot_sizes[which]
         ages = (ranks - 1 - np.arange(sizes.shape[1])) // np.maximum(8, ranks // 4)
         latest, earlier = (np.where(ages == age, sizes, 0).max(axis=1) for age in (0, 1))
         is_noise = (
@@ -159,7 +163,7 @@ class BlockCrosses:
         for block, age, noise in zip(
             which[is_noise], ages[is_noise], np.maximum(latest, earlier)[is_noise], strict=True
         ):
-            rank = self._ranks[block] = np.count_nonzero(age > 1)
+            rank = self.ranks[block] = np.count_nonzero(age > 1)
             self._u[block, rank:] = self._v[block, rank:] = self._pivot_sizes[block, rank:] = 0
             self._noise[block], self._latest_norm[block], self._is_unused[block] = noise, 0, True
 

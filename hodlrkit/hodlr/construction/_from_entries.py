@@ -57,6 +57,8 @@ _QUICKER_DENSE = (190, 850)
 # Kernels that expand |x − y|² lose a few digits of their symmetry.
 _KERNEL_ASYMMETRY = 1e-10
 _ROWS_COMPARED = 8
+# An understated norm makes ``tol`` stricter. That hardly raises the ranks on a line, but does in 2-D and 3-D.
+_ROWS_FOR_NORM = (2, 12)
 
 
 class FromEntries(Builder):
@@ -89,6 +91,9 @@ class FromEntries(Builder):
         least_leaf = _QUICKER_DENSE[positions.shape[1] > 1] ** 3 // size**2 if for_speed else 0
         builder = cls._on_tree(matrix, options.tree(size, positions, least_leaf), options, False)
         builder._measure(matrix._nugget, matrix._evaluator.is_definite)
+        builder.is_noise_a_floor = (
+            isinstance(builder._source, FormulaSource) and matrix._evaluator.is_definite
+        )
         add_to_diagonal(builder.tree, builder._leaves, matrix._nugget)
         return builder
 
@@ -240,18 +245,18 @@ class FromEntries(Builder):
         return error if error > _CHECK_MARGIN * built.frobenius_error + LARGEST_NOISE * size else 0.0
 
     def _measure(self, nugget: Array, is_definite: bool) -> None:
-        """Find the scale from the diagonal and two rows, before the ``nugget`` is added to the leaves.
+        """Find the scale from the diagonal and a few rows, before the ``nugget`` is added to the leaves.
 
         The nugget is stored exactly, so only its least value counts. A huge one costs the others nothing.
         """
         source, tree, noise = self._source, self.tree, max(float(nugget.min()), 0.0)
-        every, some, scales = np.arange(tree.size), self._spread(2), None
+        every, some = np.arange(tree.size), self._spread(_ROWS_FOR_NORM[source.dimension > 1])
+        scales = None
         rows = source.entries(some, every)
         norm = _longest(rows)
         variance = noise + float(np.abs(rows).max())
         if is_definite and norm:
-            # For such a matrix, (K²)ᵢᵢ ≤ ‖K‖·Kᵢᵢ.
-            norm = norm / float(np.abs(rows).max()) * norm
+            norm = max(norm, _nystrom_norm(rows, some))
         if not isinstance(source, FormulaSource):
             diagonal = np.abs(self._leaves.diagonal(axis1=1, axis2=2).ravel()[tree.slots] + noise)
             variance, norm = max(variance, float(diagonal.max())), max(norm, float(diagonal.max()))
@@ -285,6 +290,17 @@ def _joined(parts: list[Level]) -> Level:
     return Level(
         *map(np.concatenate, zip(*((part.ranks, part.first, part.second) for part in parts), strict=True))
     )
+
+
+def _nystrom_norm(rows: Array, indices: Array) -> float:
+    """‖Rᴴ K[S, S]⁺ R‖₂ for the rows R = K[S, :] of a positive semidefinite K. It is at most ‖K‖₂."""
+    peak = float(np.abs(rows).max())
+    rows = rows / peak
+    values, vectors = np.linalg.eigh(rows[:, indices])
+    # Dividing by a smaller eigenvalue would magnify rounding errors.
+    whitener = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
+    gram = np.einsum("ik,jk->ij", rows, rows.conj())
+    return peak * float(np.linalg.eigvalsh(adjoints(whitener) @ gram @ whitener).max(initial=0.0))
 
 
 def _longest(rows: Array) -> float:

@@ -1,6 +1,7 @@
 """Compiled cross approximation through proxy points on a line."""
 
 import math
+from typing import Any
 
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
@@ -14,6 +15,56 @@ from hodlrkit.support._checks import EPS, Array
 _STRIP = 256
 # Tiny pivots that fall by less than this factor in so many steps are the entries' own rounding error.
 _STALLED_FALL, _STALLED_STEPS = 3.0, 4
+# No proxy may be more than this many times as far from the other side as the one before.
+_LARGEST_STEP = 2.0
+
+
+@entry_point
+def lay_grids(
+    points: Array,
+    interfaces: Array,
+    lengths: Array,
+    nodes: Array,
+    grids: Array,
+    counts: Array,
+    is_coarse: Array,
+) -> None:
+    """For both sides of each block, positions that lead away from the interface.
+
+    A grid starts with the block's own nearest points, or has them all if they fit. It goes on to the far end
+    by ``nodes``, which run from 0 to 1 in the logarithm of the distance from the other side. ``counts`` gets
+    the number of points that each position stands for.
+    """
+    size = grids.shape[2]
+    own = size - len(nodes)
+    for t in range(len(interfaces)):
+        length = lengths[t]
+        for side in range(2):
+            grid, count, direction = row(grids[t], side), row(counts[t], side), 2 * side - 1
+            # Item direction * k of this is the side's k-th point from the interface.
+            line = ahead(points, interfaces[t] + side - 1)
+            for k in range(size):
+                grid[k] = line[direction * min(k, length - 1)]
+                count[k] = 1.0 if k < (own + 1 if length > size else length) else 0.0
+            if length <= size:
+                continue
+            start = grid[own]
+            span, distance = abs(line[direction * (length - 1)] - start), abs(start - line[-direction])
+            if distance == 0:
+                # The points are repeated, and there is nothing to resolve before the next distinct one.
+                distinct = min(_count_up_to(line, direction, own, length, start), length - 1)
+                distance = abs(line[direction * distinct] - start)
+            distance = max(distance, 1e-12 * span if span > 0 else 1.0)
+            logarithm, passed = math.log1p(span / distance), own + 1
+            for k in range(own + 1, size):
+                node, before = nodes[k - own], passed
+                is_coarse[t] |= logarithm * (node - nodes[k - own - 1]) > math.log(_LARGEST_STEP)
+                grid[k] = start + direction * min(distance * math.expm1(node * logarithm), span)
+                passed = _count_up_to(line, direction, before, length, grid[k]) if k < size - 1 else length
+                # The points between two proxies count for both, and for the one before. Where the formula
+                # falls steeply, the nearer may be a pivot and the farther negligible, and neither shows them.
+                for j in range(k - 2, k + 1):
+                    count[j] += (passed - before) / 3
 
 
 @entry_point
@@ -106,9 +157,20 @@ def evaluate_crosses(
 
 
 @helper
+def _count_up_to(line: Any, direction: int, low: int, high: int, position: float) -> int:
+    """How many of a side's points lie no farther out than a position, by bisection between two bounds."""
+    while low < high:
+        middle = (low + high) >> 1
+        is_within = direction * (line[direction * middle] - position) <= 0
+        low, high = middle + 1 if is_within else low, high if is_within else middle
+    return low
+
+
+@helper
 def _weighted_norm(tile: Array, row_counts: Array, column_counts: Array) -> float:
     total = 0.0
     for i in range(len(tile)):
+        entries = row(tile, i)
         for j in range(len(tile)):
-            total += row_counts[i] * column_counts[j] * row(tile, i)[j] ** 2
+            total += row_counts[i] * column_counts[j] * entries[j] * entries[j]
     return math.sqrt(total)

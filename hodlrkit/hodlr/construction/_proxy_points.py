@@ -11,7 +11,6 @@ Xing and Chow, Interpolative decomposition via proxy points for kernel matrices,
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +21,6 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 
 _GRID_SIZES = (16, 40, 100, 250)
-# No proxy may be more than this many times as far from the other side as the one before.
-_LARGEST_STEP = 2.0
 _LARGEST_RANK = 64
 _ENTRIES_PER_BATCH = 2**17
 # Fewer entries cost less on a finer grid than a further round of NumPy calls does.
@@ -64,7 +61,7 @@ def proxy_levels(
 
 def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Array, Array] | None:
     """For all blocks, level by level: the positions of the row and column pivots, the rank and the error."""
-    from hodlrkit.hodlr.construction._proxy_loops import pivot_completely
+    from hodlrkit.hodlr.construction._proxy_loops import lay_grids, pivot_completely
 
     tree, points = source.tree, source.coordinates[0]
     levels = np.repeat(np.arange(tree.depth), 2 ** np.arange(tree.depth))
@@ -75,18 +72,23 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
 
     def unresolved(some: Array, size: int) -> Array:
         """Pivot these blocks on grids of one size, and return those that need a finer one."""
-        grids = _grids(points, interfaces[some], lengths[some], size)
-        tiles = source.evaluator.batch(grids.positions[:, 0, :, None], grids.positions[:, 1, :, None])
+        # A quarter of a grid is the block's own points, and the rest are proxies at Chebyshev nodes.
+        own = size // 4 - 1
+        nodes = (1 - np.cos(np.linspace(0, np.pi, size - own))) / 2
+        (grids, counts), is_coarse = np.empty((2, len(some), 2, size)), np.zeros(len(some), bool)
+        lay_grids(points, interfaces[some], lengths[some], nodes, grids, counts, is_coarse)
+        tiles = source.evaluator.batch(grids[:, 0, :, None], grids[:, 1, :, None])
         pivots, work = np.zeros((len(some), 2, size), np.int64), np.empty(3 * (size + 1))
         rank, error = np.empty(len(some), np.int64), np.empty(len(some))
-        pivot_completely(tiles, grids.counts, thresholds[levels[some]], pivots, rank, error, work)
+        pivot_completely(tiles, counts, thresholds[levels[some]], pivots, rank, error, work)
         pivots = pivots[:, :, : min(rank.max(), _LARGEST_RANK)]
-        positions[some, :, : pivots.shape[2]] = np.take_along_axis(grids.positions, pivots, axis=2)
+        positions[some, :, : pivots.shape[2]] = np.take_along_axis(grids, pivots, axis=2)
         ranks[some], errors[some] = rank, error
         # The residual vanishes at the pivots, so it is only seen where a proxy lies between any two of them.
-        is_proxy = (np.arange(pivots.shape[2]) < rank[:, None, None]) & (pivots >= grids.first_proxy)
+        first_proxy = np.where(lengths[some] > size, own, size)[:, None, None]
+        is_proxy = (np.arange(pivots.shape[2]) < rank[:, None, None]) & (pivots >= first_proxy)
         are_adjacent = np.diff(np.sort(np.where(is_proxy, pivots, -2)), axis=2) == 1
-        return some[are_adjacent.any(axis=(1, 2)) | grids.is_coarse | (rank > _LARGEST_RANK)]
+        return some[are_adjacent.any(axis=(1, 2)) | is_coarse | (rank > _LARGEST_RANK)]
 
     pending = np.arange(len(levels))
     for size, finer in zip(_GRID_SIZES, [*_GRID_SIZES[1:], math.inf], strict=True):
@@ -97,50 +99,3 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         if not len(pending):
             return positions, ranks, errors
     return None
-
-
-class _Grids(NamedTuple):
-    """For both sides of some blocks, positions that lead away from the interface."""
-
-    positions: Array
-    #: How many of the block's points each position stands for.
-    counts: Array
-    #: From this place on, there may be points between the positions.
-    first_proxy: Array
-    is_coarse: Array
-
-
-def _grids(points: Array, interfaces: Array, lengths: Array, size: int) -> _Grids:
-    """A grid starts with the block's own nearest points, or has them all if they fit.
-
-    It goes on to the far end by Chebyshev nodes in the logarithm of the distance from the other side.
-    """
-    first, directions = size // 4 - 1, np.array([[-1], [1]])
-    nearest, lengths = interfaces[:, None, None] + np.array([[-1], [0]]), lengths[:, None, None]
-    positions = points[nearest + directions * np.minimum(np.arange(size), lengths - 1)]
-    counts = np.broadcast_to(np.arange(size) < lengths, positions.shape).astype(float, order="C")
-    first_proxy, is_coarse = np.where(lengths > size, first, size), np.zeros(len(lengths), bool)
-
-    large = np.flatnonzero(lengths > size)
-    nearest, lengths = nearest[large], lengths[large]
-    start, end = positions[large, :, first, None], points[nearest + directions * (lengths - 1)]
-    span, distance = np.abs(end - start), np.abs(start - points[nearest[:, ::-1]])
-    if not distance.all():
-        # Repeated points leave no distance, but there is nothing to resolve before the next distinct point.
-        ends = [np.searchsorted(points, start[:, 0]) - 1, np.searchsorted(points, start[:, 1], "right")]
-        distance = np.maximum(distance, np.abs(points.take(np.stack(ends, axis=1), mode="clip") - start))
-    distance = np.maximum(distance, np.where(span > 0, 1e-12 * span, 1.0))
-    nodes, logarithm = (1 - np.cos(np.linspace(0, np.pi, size - first))) / 2, np.log1p(span / distance)
-    proxies = start + directions * np.minimum(distance * np.expm1(nodes * logarithm), span)
-    positions[large, :, first:] = proxies
-    is_coarse[large] = logarithm.max(axis=(1, 2)) * np.diff(nodes).max() > np.log(_LARGEST_STEP)
-
-    # The points between two proxies count for both, and for the one before: where the formula falls steeply,
-    # the nearer of the two may be a pivot and the farther negligible, so that neither shows their residual.
-    passed = np.clip(directions * (np.searchsorted(points, proxies) - nearest), first + 1, lengths)
-    passed[:, :, :1], passed[:, :, -1:] = first + 1, lengths
-    thirds = np.diff(passed, axis=2) / 3
-    counts[large, :, first + 1 :] = thirds
-    counts[large, :, first:-1] += thirds
-    counts[large, :, first - 1 : -2] += thirds
-    return _Grids(positions, counts, first_proxy, is_coarse)

@@ -33,7 +33,9 @@ _LINE_WEIGHT = 0.25
 
 
 class Approximation(Protocol):
-    """Block b is taken to be ``u[b].T @ v[b]``, for the two factors."""
+    """Block b is taken to be ``u[b].T @ v[b]``, for the two factors, which have zeros beyond its rank."""
+
+    ranks: Array
 
     @property
     def factors(self) -> tuple[Array, Array]: ...
@@ -48,6 +50,8 @@ class ResidualSketch:
 
     def __init__(self, blocks: Blocks, lines: int, threshold: float, rng: np.random.Generator) -> None:
         self._blocks, self._rng, width = blocks, rng, blocks.source.tree.width
+        # How many terms of each block the tiles have lost so far.
+        self._subtracted = np.zeros(blocks.count, np.int64)
         leaves = blocks.length // width
         if leaves == 1 or blocks.length <= max(_EXACT_TILE, 8 * lines):
             runs = min(leaves, 2 ** (blocks.length // _EXACT_TILE).bit_length())
@@ -67,12 +71,27 @@ class ResidualSketch:
 
         Also return the sketches, of shape (blocks, probes, places), and the row that each place stands for.
         """
-        sketches = [tiles.residual(*found.factors)[which] for tiles in self._tiles]
+        self._subtract_new_terms(found)
+        sketches = [tiles.residual(which) for tiles in self._tiles]
         places = [tiles.places.ravel() for tiles in self._tiles]
         # Whole lines are read afresh each time, so they wait until the tiles show nothing.
         if self._lines and len(clean := np.flatnonzero(_norms(sketches) <= threshold)):
             self._add_lines(found, which, clean, sketches[0])
         return _norms(sketches), np.concatenate(sketches, axis=2), np.concatenate(places)
+
+    def _subtract_new_terms(self, found: Approximation) -> None:
+        if (found.ranks < self._subtracted).any():  # terms were taken back
+            self._subtracted[:] = 0
+            for tiles in self._tiles:
+                tiles.restore()
+        if count := (found.ranks - self._subtracted).max():
+            terms = self._subtracted[:, None] + np.arange(count)
+            places = np.arange(len(terms))[:, None], np.minimum(terms, found.ranks.max() - 1)
+            u, v = (factor[places] for factor in found.factors)
+            u[terms >= found.ranks[:, None]] = 0
+            for tiles in self._tiles:
+                tiles.subtract(u, v)
+        self._subtracted = found.ranks.copy()
 
     def _add_lines(self, found: Approximation, which: Array, clean: Array, sketch: Array) -> None:
         """Add random columns and rows, and those of lone points, to a sketch with a place for each row."""
@@ -126,21 +145,28 @@ class _Tiles:
             images[targets[some][starts]] += (
                 products if len(starts) == len(tiles) else np.add.reduceat(products, starts)
             )
-        self._images = images.reshape(blocks.count, nodes, _PROBES, size)
+        self._images = self._residual = images.reshape(blocks.count, nodes, _PROBES, size)
 
-    def residual(self, u: Array, v: Array) -> Array:
-        """The same product with the blocks less ``u[b].T @ v[b]``, of shape (blocks, probes, places)."""
-        (count, rank, _), residual = u.shape, self._images
+    def subtract(self, u: Array, v: Array) -> None:
+        """Take ``u[b].T @ v[b]`` from each block b."""
+        count, rank, _ = u.shape
         if self._weights is not None:
             u, v = (factor.take(self.places.ravel(), axis=2) for factor in (u, v))
-        if rank:
-            u, v = (factor.reshape(count, rank, *self.places.shape).swapaxes(1, 2) for factor in (u, v))
-            projections = self._probes @ v.swapaxes(2, 3)
-            sums = self._sums @ projections.reshape(-1, _PROBES * rank)
-            residual = residual - sums.reshape(projections.shape) @ u
+        u, v = (factor.reshape(count, rank, *self.places.shape).swapaxes(1, 2) for factor in (u, v))
+        projections = self._probes @ v.swapaxes(2, 3)
+        sums = self._sums @ projections.reshape(-1, _PROBES * rank)
+        self._residual = self._residual - sums.reshape(projections.shape) @ u
+
+    def restore(self) -> None:
+        """Undo every ``subtract``."""
+        self._residual = self._images
+
+    def residual(self, which: Array) -> Array:
+        """The product with what is left of some blocks, in a new array of shape (blocks, probes, places)."""
+        residual = self._residual.swapaxes(1, 2).take(which, axis=0)
         if self._weights is not None:
-            residual = residual * self._weights[:, None, None]
-        return residual.swapaxes(1, 2).reshape(count, _PROBES, -1)
+            residual *= self._weights[:, None]
+        return residual.reshape(len(which), _PROBES, -1)
 
 
 def _near_and_far_pairs(blocks: Blocks, threshold: float) -> tuple[Array, Array]:

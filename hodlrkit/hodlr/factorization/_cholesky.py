@@ -19,6 +19,7 @@ import functools
 import numpy as np
 
 from hodlrkit.hodlr._norms import fixed_probe
+from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
 from hodlrkit.hodlr.factorization._panel import (
@@ -107,16 +108,20 @@ class Cholesky:
     def multiply_factor(self, rows: Array, adjoint: bool) -> Array:
         return self._apply(rows, MULTIPLY, SKIP) if adjoint else self._apply(rows, SKIP, MULTIPLY)
 
-    def checked_logdet(self, roundings: float = 1.0) -> float:
-        """The log-determinant, with a warning if so many roundings of each entry may have spoiled it."""
-        # For a smooth kernel, ‖H⁻¹‖ can be about as large as the cube of the pivot ratio, and no larger. That
-        # bound, with a margin of 30, usually saves the solve in ``logdet_rounding``.
-        harmless = _HARMLESS_LOGDET_ERROR / roundings
+    def checked_logdet(self, origin: Origin) -> float:
+        """The log-determinant, with a warning if rounding may have spoiled it."""
+        harmless = _HARMLESS_LOGDET_ERROR / origin.roundings
         harmless_norm = harmless / (_LOGDET_ROUNDINGS * EPS * self.storage.tree.size**0.5)
-        if self._pivot_ratio > (harmless_norm / 30) ** (1 / 3) and self.logdet_error > harmless:
+        # Two bounds on ‖H⁻¹‖ usually save the solve in ``logdet_rounding``. For a smooth kernel it can be
+        # about as large as the cube of the pivot ratio, and no larger; that gets a margin of 30.
+        is_safe = self._pivot_ratio <= (harmless_norm / 30) ** (1 / 3) or (
+            _SHRUNK_ROUNDING * self.storage.leaf_diagonals.real.max()
+            <= harmless_norm * origin.least_eigenvalue
+        )
+        if not is_safe and self.logdet_error > harmless:
             warn(
                 "H is so near singular that rounding may have moved its log-determinant by "
-                f"{roundings * self.logdet_error:.0e}. Raise the noise variance."
+                f"{origin.roundings * self.logdet_error:.0e}. Raise the noise variance."
             )
         return self.logdet
 

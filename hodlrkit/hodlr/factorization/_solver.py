@@ -14,6 +14,7 @@ import numpy as np
 
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._norms import RowMap, fixed_probe, power_norm, safe_row_norms, spectral_norm
+from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._scaling import Scaling, find_scaling
 from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
@@ -115,10 +116,10 @@ class Solver:
     def scaled(self) -> Storage:
         return self.scaling.of_storage(self.storage) if self.scaling else self.storage
 
-    def slogdet(self, roundings: float = 1.0) -> tuple[complex, float]:
+    def slogdet(self, origin: Origin) -> tuple[complex, float]:
         """The determinant's sign or phase, and the logarithm of its magnitude."""
         if isinstance(factors := self.factorization(), Cholesky):
-            return self.storage.dtype.type(1).item(), factors.checked_logdet(roundings)
+            return self.storage.dtype.type(1).item(), factors.checked_logdet(origin)
         sign, total = factors.slogdet
         backward, error = self._probe(factors)
         if not error <= (_LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV):
