@@ -84,7 +84,8 @@ def uses(tree):
 
 
 def test_nothing_is_defined_and_never_used():
-    used = {name for tree in MODULES.values() for name in uses(tree)}
+    # A job that compiles a loop does not show that the product needs it.
+    used = {name for module, tree in MODULES.items() if not module.endswith("_jobs") for name in uses(tree)}
     # The manual names what is there for users.
     for page in (ROOT / "docs").glob("*.md"):
         used.update(re.findall(r"[`.](\w+)[`(]", page.read_text(encoding="utf-8")))
@@ -92,7 +93,7 @@ def test_nothing_is_defined_and_never_used():
         f"{module}.{name}"
         for module, tree in MODULES.items()
         for name in definitions(tree)
-        if name not in used and not name.startswith("__")
+        if name not in used and not name.startswith("__") and not module.endswith("_jobs")
     ]
     assert not unused, "\n".join(unused)
 
@@ -108,6 +109,14 @@ def test_each_class_name_means_one_thing():
 
 def test_each_module_says_what_it_is_for():
     assert [module for module, tree in MODULES.items() if not ast.get_docstring(tree)] == []
+
+
+def test_the_architecture_page_leads_to_each_algorithm():
+    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    rows = re.findall(r"\| `([\w/]+)` \| `(\w+)` \|$", page, re.M)
+    assert len(rows) > 20
+    for module, name in rows:
+        assert name in definitions(MODULES[f"hodlrkit.{module.replace('/', '.')}"]), (module, name)
 
 
 def hidden_tolerances(tree):

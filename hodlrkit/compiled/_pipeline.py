@@ -78,7 +78,7 @@ def _has_loop(function: Any) -> bool:
     return any("BACKWARD" in instruction.opname for instruction in dis.get_instructions(function))
 
 
-def _callees_first(library: Any, followed: type) -> list[Any]:
+def _callees_first(library: Any, followed: Any) -> list[Any]:
     """A library, after all those that it reaches through libraries of the ``followed`` kind."""
     callees: dict[Any, list[Any]] = {}
     pending = [library]

@@ -154,7 +154,7 @@ class BlockLanczos:
         vectors, coupling, is_orthonormal = _quick_qr(residual)
         rotation, strengths, mixing = np.linalg.svd(coupling, full_matrices=False)
         self.norm = max(self.norm, float(strengths[0]))
-        # Rounding is not linear, so Lanczos would chase it for ever.
+        # Drop directions below the products' rounding error, or the run would never be exhausted.
         floor = max(2 * self.noise * math.sqrt(self.size), _DEFLATION * self.norm)
         rank = int(np.count_nonzero(strengths > floor))
         if self.plan.keep_basis:

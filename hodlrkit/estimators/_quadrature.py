@@ -107,7 +107,10 @@ class Quadrature:
         self._tiny = 4 * EPS * run.norm
 
     def best(self, f: Integrand) -> Rule:
-        """A rule whose next diagonal block continues the pivots of T − pole·I, if f allows; else Gauss."""
+        """Extend T by one block, guessed so that the last pivot of T − pole·I about repeats.
+
+        That gains accuracy for no product. Return the Gauss rule if f is not finite on the new nodes.
+        """
         nodes = self.gauss.nodes
         pole = f.pole if f.pole is not None else 0.0 if nodes[0] > 0 else -math.inf
         if self.run.exhausted or nodes[0] - pole <= 2 * self._tiny:
@@ -126,7 +129,8 @@ class Quadrature:
         """A point on this side of the Ritz values beyond which X almost surely has no eigenvalue.
 
         An eigenvector u with eigenvalue x has ‖Vᴴu‖ ≤ ‖E₁ᴴ (T − xI)⁻¹ Eₖ Bₖᴴ‖, which falls quickly with the
-        distance of x. But random probes V give every u about the same weight.
+        distance of x. But random probes V give every u about the same weight. E₁ and Eₖ are the first and
+        last block columns of I, and Bₖ is the last residual block.
         """
         end, unit = self._end(side), float(np.hypot.reduce(self.residual_norms))
         if unit == 0:

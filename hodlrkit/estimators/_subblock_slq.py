@@ -36,9 +36,9 @@ def subblock_slq(
 ) -> Task[tuple[Array, float]]:
     """Algorithm 3.1: return a sample from each of ``count`` subblocks, and the rounding error of their mean.
 
-    ``active`` is n, or the indices of the effective dimension. ``read`` fetches the subblocks of some index
-    sets. ``trace_of(S, subblock)`` returns tr f(subblock) and its rounding error. The paper takes that trace
-    by Lanczos to full depth, which is the subblock's eigendecomposition.
+    ``active`` is n, or the indices to draw from: those whose diagonal entry is not negligible. ``read``
+    fetches the subblocks of some index sets. ``trace_of(S, subblock)`` returns tr f(subblock) and its
+    rounding error. The paper takes that trace by Lanczos to full depth, which is an eigendecomposition.
     """
     dimension = active if isinstance(active, int) else len(active)
     width, count = (dimension, 1) if width >= dimension else (width, count)

@@ -79,15 +79,15 @@ def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> t
 
 
 def _leave_out(estimates: Callable[..., Array], *duals: Array) -> tuple[Array, float]:
-    """The leave-one-out samples, and the covariance between two of them as a multiple of their scatter.
+    """The leave-one-out samples, and the covariance between two of them as a multiple of their variance.
 
     Column i of a dual is the direction that leaves the basis when probe i leaves the sketch.
-    The samples share their sketches, so scatter alone understates the error. The covariance of samples i and
-    j is the mean product of how each changes when the other's probe leaves the sketch too.
+    The samples share their sketches, so their variance alone understates the error. The covariance of samples
+    i and j is the mean product of how each changes when the other's probe leaves the sketch too.
     """
     samples = estimates(*([dual] for dual in duals))
-    scatter = np.abs(samples - samples.mean()).max()
-    if scatter == 0:
+    unit = np.abs(samples - samples.mean()).max()
+    if unit == 0:
         return samples, 0.0
 
     def change(offset: int) -> Array:
@@ -97,11 +97,11 @@ def _leave_out(estimates: Callable[..., Array], *duals: Array) -> tuple[Array, f
             for _ in range(2):
                 other = _unit(other - dual * _dots(dual, other))
             pairs.append([dual, other])
-        return (samples - estimates(*pairs)) / scatter
+        return (samples - estimates(*pairs)) / unit
 
     offsets = range(1, min(_PARTNERS, len(samples) // 2) + 1)
     covariance = np.mean([change(offset) * np.roll(change(-offset), -offset) for offset in offsets])
-    return samples, max(0.0, float(covariance / np.var((samples - samples.mean()) / scatter, ddof=1)))
+    return samples, max(0.0, float(covariance / np.var((samples - samples.mean()) / unit, ddof=1)))
 
 
 def _duals(square: Array) -> Array:

@@ -3,6 +3,7 @@
 A box holds its points, if it is a leaf, or else its children's coarse variables. A rotation turns these into
 k coarse variables, which carry the moments against k polynomials and go up to the parent, and fine ones, in
 which those moments vanish. All of the root's variables are fine. Cost: O(n k²) to build, O(n k) a vector.
+``_hierarchy.build_hierarchy`` makes the rotations, from the leaves up.
 
 Harbrecht and Multerer, "Samplets: construction and scattered data compression" (2022).
 """
@@ -64,7 +65,10 @@ class Basis:
 
 
 def moment_rotations(sources: Sources, positions: Array, coarse: int) -> Array:
-    """For each box, the rotation whose first ``coarse`` columns span its largest moments."""
+    """For each box, an orthogonal Q. Its later columns have no moments against ``coarse`` polynomials.
+
+    Pivoting picks those polynomials, by the size of their moments.
+    """
     # Two spare degrees let a thin box trade polynomials across it for higher ones along it.
     degree = lowest_degree(positions.shape[1], coarse) + (2 if positions.shape[1] <= 3 else 0)
     moments = polynomials(positions[sources.points], degree).mT @ sources.weights

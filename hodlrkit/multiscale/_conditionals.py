@@ -1,4 +1,4 @@
-"""Regress each group's fine variables on its pattern, by one Cholesky factorization a group.
+"""Regress each group's fine variables on its pattern (see ``_pattern``), by a Cholesky factorization.
 
 For the covariance C = G Gᵀ of a group's variables, the last rows of G⁻¹ turn them into the white residuals of
 that regression. Together those rows are the sparse factor of the precision that has the least KL divergence
@@ -12,11 +12,22 @@ import scipy.sparse
 
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
-from hodlrkit.multiscale._factor_rows import Rows
+from hodlrkit.multiscale._factor_rows import Rows, run_sums
 from hodlrkit.multiscale._pattern import Segments, TileLayout
 from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
+
+
+def condition(tile: "Tile", evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
+    """Return the groups' rows of W⁻¹, and how much KL each segment removes, given the earlier ones."""
+    from hodlrkit.multiscale._conditionals_loops import condition_groups
+
+    segments = tile.layout.segments
+    values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
+    blocks, work = tile.pairs.evaluate(evaluator, known), np.zeros(square_size(segments))
+    require_definite(condition_groups(tile.layout, blocks, noise, values, gains, work))
+    return Rows(segments.heights, segments.widths, tile.indices(), values), run_sums(gains, segments.lengths)
 
 
 class Tile:
@@ -40,18 +51,6 @@ class Tile:
         return concatenated_ranges(
             self.boxes[segments.boxes] * self.width + segments.firsts, segments.lengths
         )
-
-
-def condition(tile: Tile, evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
-    """The groups' rows, and the nats that each segment gains, given those before it."""
-    from hodlrkit.multiscale._conditionals_loops import condition_groups
-
-    segments = tile.layout.segments
-    values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
-    blocks, work = tile.pairs.evaluate(evaluator, known), np.zeros(square_size(segments))
-    require_definite(condition_groups(tile.layout, blocks, noise, values, gains, work))
-    gains = np.diff(np.append(0, np.cumsum(gains))[np.append(0, np.cumsum(segments.lengths))])
-    return Rows(segments.heights, segments.widths, tile.indices(), values), gains
 
 
 def square_size(segments: Segments) -> int:

@@ -1,4 +1,4 @@
-"""Measure a factor's KL divergence with products that owe nothing to it.
+"""Measure a factor's KL divergence from products with A itself.
 
 With X = W⁻¹ A W⁻ᵀ − I and g(x) = x − log(1 + x), the KL is ½ tr g(X), which is ¼‖X‖²_F when X is small. One
 product with Gaussian probes V estimates that norm, and the rows of XV show which groups it comes from. A
@@ -16,6 +16,7 @@ import scipy.special
 
 from hodlrkit.estimators._lanczos import BlockLanczos
 from hodlrkit.multiscale._factor import SparseFactor
+from hodlrkit.multiscale._factor_rows import run_sums
 from hodlrkit.operators._cheapest import Product, cheapest_product
 from hodlrkit.operators._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
@@ -29,6 +30,12 @@ _SMALL = 0.1
 # Up to this size they are far from the pole of g at −1, and a few steps of Lanczos resolve it.
 _MILD = 0.6
 _LANCZOS_WIDTH, _FEW_STEPS, _MOST_STEPS = 2, 2, 8
+# The margin on the upper bound for taking g(x) as x²/2.
+_SERIES_MARGIN = 1.07
+# Beyond this many budgets, the norm alone shows that the factor fails.
+_FAR_ABOVE = 1.5
+# With the most probes, the upper bound lies about this many of the estimate's scatters above it.
+_BOUND_IN_SCATTERS = 7
 
 
 class Measurement(NamedTuple):
@@ -42,7 +49,7 @@ class Measurement(NamedTuple):
 
 
 class Confirmation:
-    """Measures one factor after another against A, with one product for all."""
+    """Measures one factor after another against A. The fast product with A is set up once."""
 
     def __init__(self, A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter) -> None:
         self._A, self._budget, self._rng, self._report = A, budget, rng, report
@@ -60,24 +67,19 @@ class Confirmation:
             # For two different probes u and v, the mean of (uᵀX²v)² is tr X⁴.
             fourth_moments.append(np.square(images.T @ images)[np.triu_indices(_PROBES, 1)].mean())
             second, fourth = squares.sum() / probes, float(np.mean(fourth_moments))
-            # Far above the budget, the norm says enough.
             if not ratio:
-                is_near = second < 6 * self._budget
+                is_near = second / 4 < _FAR_ABOVE * self._budget
                 ratio = self._ratio_to_norm(factor, images, second, fourth) if is_near else 1.0
             # The estimate is close to a chi-squared variable, of at least one degree of freedom a probe.
             freedom = probes * (max(second**2 / fourth / 2, 1.0) if fourth else 1.0)
             kl, from_product = ratio * second / 4, self._product_error() / 2
-            upper = (
-                math.sqrt(1.07 * kl * freedom / scipy.special.chdtri(freedom, 1 - _RISK)) + from_product
-            ) ** 2
-            if (
-                upper <= self._budget
-                or kl * (1 + 7 * math.sqrt(probes / freedom / _MOST_PROBES)) > self._budget
-            ):
+            most = _SERIES_MARGIN * kl * freedom / scipy.special.chdtri(freedom, 1 - _RISK)
+            upper = (math.sqrt(most) + from_product) ** 2
+            best_upper = kl * (1 + _BOUND_IN_SCATTERS * math.sqrt(probes / freedom / _MOST_PROBES))
+            if upper <= self._budget or best_upper > self._budget:
                 break
         heights = np.concatenate([rows.heights for level in factor.levels for rows in level])
-        # A leaf of only coarse variables predicts nothing, and has no share.
-        shares = np.diff(np.append(0, np.cumsum(squares))[np.append(0, np.cumsum(heights))])
+        shares = run_sums(squares, heights)
         return Measurement(kl, upper, ratio * shares / (4 * probes), self._rounding, upper <= self._budget)
 
     def _product_error(self) -> float:

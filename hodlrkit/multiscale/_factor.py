@@ -47,21 +47,6 @@ class SparseFactor:
             return _in_tasks(lambda values: self._up(values * self.basis.scales[:, None], True), columns)
         return _in_tasks(lambda white: self._down(white, True) * self.basis.scales[:, None], columns)
 
-    def inverse_diagonal(self) -> Array:
-        """The diagonal of H⁻¹, from its diagonal block in each box's variables."""
-        from hodlrkit.multiscale._factor_loops import add_box_grams
-
-        inherited = np.empty((1, 0, 0))
-        for level, rotations in enumerate(self.basis.rotations):
-            grams, coarse = np.zeros(rotations.shape), self.basis.coarse_count(level)
-            for side in range(2 if level else 0):
-                own = slice(side * coarse, (side + 1) * coarse)
-                grams[side::2, :coarse, :coarse] = inherited[:, own, own]
-            for rows in self.levels[level]:
-                add_box_grams(rows, grams, np.empty(rows.widths.max(), np.int64))
-            inherited = rotations @ grams @ rotations.mT
-        return inherited.diagonal(axis1=1, axis2=2).ravel()[self.basis.tree.slots] / self.basis.scales**2
-
     def _up(self, values: Array, invert: bool) -> Array:
         """From the points to the root, which gives white noise."""
         white, variables = np.empty(values.shape), self.basis.to_leaves(values)

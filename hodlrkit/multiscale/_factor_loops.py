@@ -85,23 +85,3 @@ def apply_rows(
             if invert:
                 trsm((RIGHT, UPPER, PLAIN, NON_UNIT, count, height, 1.0, triangle, own))
                 _scatter_add(own, predicted, variables)
-
-
-@entry_point
-def add_box_grams(rows: Rows, grams: Array, places: Array) -> None:
-    """Add to ``grams[box]`` the block of RᵀR in that box's variables."""
-    size, indices, values = grams.shape[1], ahead(rows.indices, 0), ahead(rows.values, 0)
-    for group in range(len(rows.widths)):
-        height, width = rows.heights[group], rows.widths[group]
-        matrix = matrix_from(values, height, width)
-        for k in range(width):
-            places[k] = indices[k] // size
-        for k in range(width):
-            box = places[k]
-            for other in range(width):
-                if places[other] == box:
-                    total = 0.0
-                    for i in range(height):
-                        total += row(matrix, i)[k] * row(matrix, i)[other]
-                    grams[box, indices[k] - box * size, indices[other] - box * size] += total
-        indices, values = ahead(indices, width), ahead(values, height * width)

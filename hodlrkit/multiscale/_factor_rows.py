@@ -26,3 +26,8 @@ class Rows(NamedTuple):
         from_last = concatenated_ranges(np.zeros_like(self.heights), self.heights)
         ends, steps = np.cumsum(self.heights * self.widths) - 1, self.widths + 1
         return self.values[np.repeat(ends, self.heights) - from_last * np.repeat(steps, self.heights)]
+
+
+def run_sums(values: Array, lengths: Array) -> Array:
+    """The sums of consecutive runs of these lengths. Unlike ``np.add.reduceat``, it allows empty runs."""
+    return np.diff(np.append(0, np.cumsum(values))[np.append(0, np.cumsum(lengths))])

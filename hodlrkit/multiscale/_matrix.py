@@ -179,6 +179,3 @@ class Multiscale(Operator):
 
     def _solve_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._factor.solve(columns, adjoint)
-
-    def _inverse_diagonal(self) -> Array:
-        return self._factor.inverse_diagonal()

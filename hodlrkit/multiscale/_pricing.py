@@ -22,16 +22,17 @@ from hodlrkit.support._memory import available_bytes, format_bytes
 from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
-# The share of a budget that the patterns aim at. A miss costs a second pass, and halving the KL far less.
+# Aim at this share of the budget: overshooting costs a second pass, and a margin is cheap.
 _AIM = 0.42
 # The most that they may be expected to spend, where memory is short.
 _MOST_SPENT = 0.8
 # The budget that an error suggests fills only this share of the memory, as some groups will need widening.
 _ROOM_TO_WIDEN = 0.85
 _FEWEST_NEIGHBOURS = 2
-# A trial has this many times the neighbours that it can price, and at most this many times the last's.
+# A trial factorizes sample groups with this many times its *reach*, the largest count of neighbours that it
+# prices. The extra neighbours are its *margin*. The reach grows by at most this factor between trials.
 _MARGIN = 1.45
-# All that lies beyond a trial's neighbours gains about this share of what its margin does.
+# The KL left beyond a trial's last neighbour is taken as this share of what its margin removed.
 _BEYOND = 0.4
 # A sampled group counts for at most so many times the median. The later search widens such groups one by one.
 _OUTLIER = 6
@@ -97,7 +98,7 @@ class _Option(NamedTuple):
 def choose_patterns(
     problem: Problem, rng: np.random.Generator, report: Reporter
 ) -> tuple[list[Pattern], float]:
-    """The quickest patterns within the aim, one count of neighbours to a level, and their expected KL."""
+    """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL."""
     levels, limit = range(len(problem.covariances)), problem.memory_limit()
     reaches, options = [_first_trial(problem) for _ in levels], [list[_Option]() for _ in levels]
     unsure = list(levels)

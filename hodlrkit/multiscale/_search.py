@@ -19,10 +19,28 @@ from hodlrkit.support._threads import run_tasks
 
 # The share of the budget that a widening aims the upper bound at.
 _AIM = 0.8
-# The least and the most that it multiplies a group's neighbours by, and the share of its KL that it removes.
+# A widening multiplies a group's neighbours by a factor in _GROWTH, and removes about _REMOVED of its KL.
 _GROWTH, _REMOVED = (1.3, 2.5), 0.6
 # The search gives up when so many widenings in a row have taken less than this share off the KL.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.15
+
+
+def within_budget(
+    problem: Problem, patterns: list[Pattern], rng: np.random.Generator, report: Reporter
+) -> tuple[SparseFactor, list[Pattern], float]:
+    """The factor, its patterns and its KL, starting from these patterns."""
+    growing, budget = GrowingFactor(problem, patterns, report), problem.budget
+    confirmation, history = Confirmation(problem.A, budget, rng, report), list[float]()
+    while not (measured := confirmation.measure(growing.factor)).is_within_budget:
+        history.append(measured.kl)
+        has_stalled = (
+            len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]
+        )
+        if has_stalled and growing.is_short_of_memory:
+            raise growing.too_large(measured)
+        if has_stalled or not growing.widen(measured):
+            raise Stalled(measured.upper, measured.rounding > 1e-3 * measured.kl)
+    return growing.factor, growing.patterns, measured.kl
 
 
 class Stalled(Exception):
@@ -53,13 +71,9 @@ class GrowingFactor:
     def widen(self, measured: Measurement) -> bool:
         """Widen the groups that remove the excess most cheaply. Return False if none can be widened."""
         problem, patterns = self._problem, self.patterns
-        is_open = np.concatenate(
-            [
-                (each.neighbours < each.most_neighbours)
-                & (_GROWTH[0] * each.widths(problem.hierarchy) <= WIDEST)
-                for each in patterns
-            ]
-        )
+        room = WIDEST / np.concatenate([each.widths(problem.hierarchy) for each in patterns])
+        has_more = np.concatenate([each.neighbours < each.most_neighbours for each in patterns])
+        is_open = has_more & (room >= _GROWTH[0])
         kls = is_open * measured.by_group * (measured.upper / measured.kl)
         if not kls.any():
             return False
@@ -67,10 +81,10 @@ class GrowingFactor:
         order = np.argsort(-worth, kind="stable")
         enough = np.searchsorted(np.cumsum(_REMOVED * kls[order]), measured.upper - _AIM * problem.budget)
         typical = worth[order[np.searchsorted(np.cumsum(kls[order]), kls.sum() / 3)]]
-        # A poor regression also shows faintly in every group that it leaves out. Those should wait for it.
+        # One bad group raises the measured KL of others too, so skip those far below the typical worth.
         threshold = max(worth[order[min(int(enough), len(order) - 1)]], typical / 8)
         # Where memory is short, only the groups that are most worth it are widened.
-        while sum(map(problem.nbytes, wider := _widened(patterns, worth / threshold))) > self._limit:
+        while sum(map(problem.nbytes, wider := _widened(patterns, worth / threshold, room))) > self._limit:
             threshold, self.is_short_of_memory = 1.5 * threshold, True
             if threshold > worth.max():
                 raise self.too_large(measured)
@@ -105,28 +119,10 @@ class GrowingFactor:
             old = self._rows[level, run] = rows if old is None else _replaced(old, tile - first, rows)
 
 
-def within_budget(
-    problem: Problem, patterns: list[Pattern], rng: np.random.Generator, report: Reporter
-) -> tuple[SparseFactor, list[Pattern], float]:
-    """The factor, its patterns and its KL, starting from these patterns."""
-    growing, budget = GrowingFactor(problem, patterns, report), problem.budget
-    confirmation, history = Confirmation(problem.A, budget, rng, report), list[float]()
-    while not (measured := confirmation.measure(growing.factor)).is_within_budget:
-        history.append(measured.kl)
-        has_stalled = (
-            len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]
-        )
-        if has_stalled and growing.is_short_of_memory:
-            raise growing.too_large(measured)
-        if has_stalled or not growing.widen(measured):
-            raise Stalled(measured.upper, measured.rounding > 1e-3 * measured.kl)
-    return growing.factor, growing.patterns, measured.kl
-
-
-def _widened(patterns: list[Pattern], worth: Array) -> list[Pattern]:
-    """With more neighbours for each group whose ``worth`` is 1 or more."""
+def _widened(patterns: list[Pattern], worth: Array, room: Array) -> list[Pattern]:
+    """With more neighbours for each group whose ``worth`` is 1 or more, by at most the factor ``room``."""
     # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
-    growths = np.where(worth >= 1, np.clip(worth ** (1 / 8), *_GROWTH), 1.0)
+    growths = np.where(worth >= 1, np.minimum(np.clip(worth ** (1 / 8), *_GROWTH), room), 1.0)
     ends, wider = np.cumsum([len(pattern.neighbours) for pattern in patterns]), []
     for pattern, growth in zip(patterns, np.split(growths, ends[:-1]), strict=True):
         counts = np.minimum(np.ceil(growth * pattern.neighbours).astype(np.int64), pattern.most_neighbours)

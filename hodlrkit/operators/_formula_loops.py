@@ -144,7 +144,7 @@ def _piecewise(coefficients: Any, first: int, last: int, values: Any, size: int)
 
 @entry_point
 def evaluate_batch(table: Array, left: Array, right: Array, is_square: bool, out: Array, work: Array) -> None:
-    """Fill ``out[b]`` from the b-th runs of points in ``left`` and ``right``, which ``is_square`` says agree."""
+    """Fill ``out[b]`` from the b-th runs of points in ``left`` and ``right``. In a square they agree."""
     batches, height, width = out.shape
     dimension, step = left.shape[0], LANES if is_square else max(height, 1)
     for b in range(batches):

@@ -14,6 +14,7 @@ from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, OscillatoryExponen
 from hodlrkit.operators._known_kernels import pairwise_derivative
 from hodlrkit.support._checks import Array
 
+# These lose digits far from the origin, so their points are moved to it.
 _STATIONARY = (
     known.RBF,
     known.Matern,

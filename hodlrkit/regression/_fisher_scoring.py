@@ -2,7 +2,7 @@
 
 Each step maximizes the quadratic model of the log-likelihood over a box, which is the bounds cut down to a
 trust region. Cost: one evaluation of the likelihood, its gradient and its information a step, and about
-five steps from a fair start, in any units.
+five steps from a fair start, in any units. ``theta`` holds the logarithms of the hyperparameters.
 
 Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximation", arXiv 1905.08374.
 """
@@ -23,7 +23,7 @@ _WIDEST_RADIUS, _LEAST_RADIUS = 2.0, 1e-7
 _LINEAR_REACH = 4.0
 # Over a step this short, the likelihood is nearly quadratic.
 _SHORT_STEP = 0.4
-#: The same, for the share by which a step moves the variance of an observation given the rest.
+#: A step also counts as short if it moves the observations' conditional variance by less than this share.
 SLIGHT_CHANGE = 0.1
 
 Secants: TypeAlias = tuple[tuple[Array, Array], ...]

@@ -39,7 +39,7 @@ FLOOR_MARGIN = 6.0
 
 
 def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Estimate]:
-    """Needs ``spectrum.search`` beside it. The result is infinite if A is singular."""
+    """The KL, or infinity if A is singular. It waits for ``spectrum.search``: run both together."""
     if pair.is_exact:
         yield from spectrum.wait()
         return INFINITE if spectrum.is_singular else _from_eigenvalues(pair, spectrum)

@@ -1,4 +1,4 @@
-"""The extreme eigenvalues of the whitened difference X by block Lanczos, and a sketch of those between."""
+"""The extreme eigenvalues of the whitened difference X by block Lanczos, and a histogram of the rest."""
 
 import math
 

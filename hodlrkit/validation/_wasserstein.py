@@ -42,14 +42,17 @@ class _Node:
 
     filter: Filter
     weight: float
-    #: The weight of the next nodes, if no filter was affordable for them. The integrand is smaller there.
+    #: The weight of later nodes that got no filter. This node's value bounds theirs from above.
     skipped_weight: float = 0.0
 
 
 def w2_task(
     pair: Pair, spectrum: Spectrum, eigenvalues: tuple[float, float], rng: np.random.Generator
 ) -> Task[Estimate]:
-    """Needs ``spectrum.search`` beside it, and ``eigenvalue_range``. May set ``pair.w2_is_upper_bound``."""
+    """Estimate W2², given B's ``eigenvalue_range``. It waits for ``spectrum.search``: run both together.
+
+    May set ``pair.w2_is_upper_bound``.
+    """
     # Polynomials make each step dear, and narrower bounds on X save steps.
     by_polynomials = pair.factors.shifted_solver is None
     low, high = yield from spectrum.wait(stop_if_close=not by_polynomials)

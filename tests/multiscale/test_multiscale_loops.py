@@ -78,7 +78,6 @@ def test_the_factor_applies_its_rows(problem):
         for transposed, matrix in enumerate([whitening, whitening.T]):
             assert_close(factor.solve(x, bool(transposed)), matrix @ x, 1e-10)
             assert_close(factor.multiply(x, bool(transposed)), np.linalg.solve(matrix, x), 1e-8)
-    assert_close(factor.inverse_diagonal(), np.square(whitening).sum(axis=0), 1e-10)
 
 
 def test_the_search_finds_the_nearest_boxes(problem):

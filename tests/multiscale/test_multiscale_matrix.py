@@ -50,10 +50,6 @@ def test_the_determinant_exceeds_the_true_one_by_twice_the_kl(A, H):
     assert H.logdet() - np.linalg.slogdet(A.toarray())[1] == pytest.approx(2 * dense_kl(A, H), rel=0.02)
 
 
-def test_the_diagonal_of_the_inverse_is_exact(H):
-    assert_close(H._inverse_diagonal(), np.linalg.inv(H.toarray()).diagonal(), 1e-10)
-
-
 def test_samples_are_white_under_the_dense_factor(H):
     draws = H.sample(3000, rng=0)
     white = np.linalg.solve(np.linalg.cholesky(H.toarray()), draws.T)

@@ -59,6 +59,15 @@ def test_evaluate(shape, height, width):
     np.testing.assert_allclose(out[0], twin(terms, left, right), rtol=1e-14, atol=2e-14)
 
 
+@pytest.mark.parametrize("size", [1, 7, 8, 9, 49])
+def test_a_square_is_mirrored(size):
+    terms = (Term(2.0, (factor(Shape.GAUSSIAN, 4, 1),)),)
+    points, out = np.random.default_rng(0).random((2, 2 * size)), np.full((2, size, size), np.nan)
+    evaluate_batch(Formula(terms).table(2), points, points, True, out, np.empty(WORK_SIZE))
+    expected = [twin(terms, half, half) for half in np.hsplit(points, 2)]
+    np.testing.assert_allclose(out, expected, rtol=1e-14, atol=2e-14)
+
+
 def test_add_blocks():
     rng, terms = np.random.default_rng(0), (Term(2.0, (factor(Shape.GAUSSIAN, 4, 1),)),)
     points, x, y = rng.random((2, 200)), rng.normal(size=(200, 3)), np.ones((200, 3))

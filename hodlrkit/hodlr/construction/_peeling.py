@@ -1,8 +1,9 @@
 """Peeling: a HODLR matrix from products alone, level by level.
 
-Once the coarser levels are subtracted, a vector that is zero on every first child reaches each first child
-only through its own block. So all the blocks of a level share the same probes, and so do all the leaves at
-the end. Cost: about 2k + 10 products for each level of rank k, and one for each row of a leaf.
+With the coarser levels subtracted, multiply a vector that is zero on every first child. Each first child's
+rows then hold its off-diagonal block times its sibling's part of the vector. So all the blocks of a level
+share the same probes, and so do all the leaves at the end. Cost: about 2k + 10 products for each level of
+rank k, or twice that if A is not Hermitian, and one for each row of a leaf.
 
 Lin, Lu and Ying, Fast construction of hierarchical matrix representation from matrix-vector multiplication,
 J. Comput. Phys. 230 (2011). What a level lacks leaks into all the finer ones, so nothing is truncated before

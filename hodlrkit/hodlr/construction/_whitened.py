@@ -19,7 +19,7 @@ from hodlrkit.support._threads import run_tasks
 
 
 class WhitenedBlocks:
-    """The singular value decomposition of each block in those two norms."""
+    """The SVD of M₁^½ B M₂^½ for each block B. Its *mixers* turn B's terms into its singular directions."""
 
     def __init__(self, factors: Cholesky) -> None:
         self._storage, self.inverse = factors.storage, SelectedInverse(factors)
@@ -57,10 +57,13 @@ class WhitenedBlocks:
         return kept, rest
 
     def _weights(self) -> Iterator[tuple[Array, Array]]:
-        """For each level, what each row of the inverse's terms counts for on the first and second children.
+        """For each level, the weights w with M = Σ wᵢ rᵢrᵢᵀ on each block's range: first for M₁, then for M₂.
 
-        An ancestor's term counts 1 under its first child and σ² under its second. A node's own terms span its
-        whitened rows, so with the weights 1/σ² and 1 they stand in for all the terms below it too.
+        The rᵢ are the rows of the selected inverse. On a child, R⁻¹ is the inverse of its own diagonal
+        block plus a term for each row of its ancestors, with weight 1 on a first child and σ² on a second.
+        On the block's range, that own inverse is Σ ûûᵀ over the parent's canonical directions û. The parent's
+        rows are σû / √(1 − σ²) on the first child and û / √(1 − σ²) on the second, so the weights 1/σ² and 1
+        give both parts at once.
         """
         terms = self.inverse.terms
         inherited: Array = np.zeros((1, len(self.inverse._rows)))

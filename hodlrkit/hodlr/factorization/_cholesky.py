@@ -1,8 +1,8 @@
 """The symmetric factorization H = W Wᴴ of a positive definite matrix, a block form of Cholesky's.
 
-W is the product of the leaves' Cholesky factors L, the *roots*, and one factor F for each inner node. Divided
-on both sides by its children's factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal. With
-C Cᴴ = I − PᴴP,
+W is the product of the leaves' Cholesky factors L, the *triangles*, and one factor F for each inner node.
+Divided on both sides by its children's factors, a node's block below the diagonal is Q Pᴴ with Q orthonormal.
+With C Cᴴ = I − PᴴP,
 
     F = [[I, 0], [Q Pᴴ, I + Q (C − I) Qᴴ]].
 
@@ -65,11 +65,11 @@ class Cholesky:
             layout = layout._replace(columns=np.concatenate([[0], np.cumsum(crosses.counts)]))
         self.layout, self._max_rank = layout, int(max(layout.ranks.max(), crosses.counts.max(initial=0)))
         height, columns = int(layout.tops.max()), int(layout.columns[-1])
-        root_length = packed_length(tree.width)
-        items = tree.leaf_count * root_length + (height + self.is_shrunk * tree.width) * columns
+        packed_size = packed_length(tree.width)
+        items = tree.leaf_count * packed_size + (height + self.is_shrunk * tree.width) * columns
         remedy = "Build H with a larger tol or max_kl, or a smaller rank."
         require_memory((items + layout.cores[-1]) * dtype.itemsize, "Factorizing H", remedy)
-        self.roots = np.empty((tree.leaf_count, root_length), dtype)
+        self.triangles = np.empty((tree.leaf_count, packed_size), dtype)
         self.bases = np.empty((self.is_shrunk * columns, tree.width), dtype)
         self.panel = self.empty_coordinates(height)
         self.cores = np.empty(layout.cores[-1], dtype)
@@ -84,14 +84,14 @@ class Cholesky:
 
         sweep(step, tree.depth, self._flops_per_vector * (height + tree.width), upward=True)
         self.logdet = 2 * float(tallies.log_pivots.sum())
-        #: The largest size of a node's whitened terms. Their sum is below 1, so this is how far they cancel.
+        #: The largest √(Σ ‖pₖ‖² ‖qₖ‖²) of a node. Since ‖Σ qₖpₖᴴ‖ < 1, a large value means cancellation.
         self.growth = float(np.sqrt(tallies.growth.max()))
         # The root mean square of the diagonal entries over their squared pivots.
         self._pivot_ratio = float(np.sqrt(tallies.squared_ratios.sum() / tree.size))
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.roots, self.bases, self.panel, self.cores
+        return self.triangles, self.bases, self.panel, self.cores
 
     def empty_coordinates(self, count: int) -> Array:
         """Room for ``count`` rows of the panel's length. Their stride is no multiple of the cache's size."""

@@ -42,7 +42,7 @@ def factorize(
     padded: Array,
     crosses: Crosses,
     layout: Layout,
-    roots: Array,
+    triangles: Array,
     bases: Array,
     panel: Array,
     cores: Array,
@@ -61,7 +61,7 @@ def factorize(
             load_leaf(leaves[leaf], padded[leaf], True, square)
             if not _tallied_cholesky(square, tallies, node, False, scratch):
                 return node
-            pack(square, row(roots, leaf))
+            pack(square, row(triangles, leaf))
             if len(bases):
                 own = part(crosses.rows, crosses.starts[leaf], crosses.counts[leaf], 0, width + top)
                 _whiten_crosses(square, own, layout.columns[leaf], bases, panel, scratch)
@@ -91,7 +91,7 @@ def factorize(
 @entry_point
 def walk(
     layout: Layout,
-    roots: Array,
+    triangles: Array,
     bases: Array,
     panel: Array,
     cores: Array,
@@ -109,7 +109,7 @@ def walk(
     The inner nodes act on z. If the leaves are shrunk, the upward walk moves the part of x in the span of B
     to z, and the downward walk moves it back. Otherwise z is x.
     """
-    leaf_count, width, count = len(roots), bases.shape[1], len(x)
+    leaf_count, width, count = len(triangles), bases.shape[1], len(x)
     mode, scratch = PLAIN if upward == (action == SOLVE) else ADJOINT, ahead(work, 0)
     node = first_upward(root, below, leaf_count) if upward else root
     while node:
@@ -121,10 +121,10 @@ def walk(
             if is_shrunk and not upward:
                 expand(own, 1.0, coordinates, basis)
             if action == SOLVE:
-                solve_packed(row(roots, leaf), own, mode, scratch)
+                solve_packed(row(triangles, leaf), own, mode, scratch)
             elif action != SKIP:
                 square = matrix_from(scratch, width, width)
-                unpack(row(roots, leaf), square)
+                unpack(row(triangles, leaf), square)
                 multiply_lower(square, own, mode)
             if is_shrunk and upward:
                 project(basis, own, coordinates)

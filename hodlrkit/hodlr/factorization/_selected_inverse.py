@@ -46,7 +46,7 @@ class SelectedInverse:
         leaves = self._factors.storage.leaves
         require_memory(leaves.nbytes, "Inverting the leaves of H", "Lower leaf_size.")
         blocks = np.empty_like(leaves)
-        self.visit(invert_leaves, self._factors.roots, blocks)
+        self.visit(invert_leaves, self._factors.triangles, blocks)
         return blocks
 
     def trace_off_leaves(self, other: Storage) -> float:
@@ -63,7 +63,7 @@ class SelectedInverse:
 
         tree, storage = self._tree, self._factors.storage
         excess = np.empty((tree.leaf_count, tree.width))
-        self.visit(excess_precisions, self._factors.roots, excess)
+        self.visit(excess_precisions, self._factors.triangles, excess)
         variances = storage.leaf_diagonals.ravel()[tree.slots]
         ratios = variances * excess.ravel()[tree.slots]
         return variances * ratios / (1 + ratios)

@@ -37,7 +37,7 @@ def find_terms(
     terms: InverseTerms,
     rows: Array,
     coordinates: Array,
-    roots: Array,
+    triangles: Array,
     bases: Array,
     panel: Array,
     cores: Array,
@@ -49,13 +49,13 @@ def find_terms(
 
     The inner nodes act on ``coordinates``, which is ``rows`` itself unless the leaves are shrunk.
     """
-    leaf_count, width, node, layout = len(roots), bases.shape[1], root, terms.layout
+    leaf_count, width, node, layout = len(triangles), bases.shape[1], root, terms.layout
     while node:
         top, leaf = layout.tops[node], node - leaf_count
         if leaf >= 0 and top:
             own, left = part(rows, 0, top, leaf * width, width), layout.columns[leaf]
             factor = matrix_from(ahead(work, 0), width, width)
-            unpack(row(roots, leaf), factor)
+            unpack(row(triangles, leaf), factor)
             if len(bases):
                 basis = matrix_from(ahead(work, factor.size), layout.columns[leaf + 1] - left, width)
                 copy(part(bases, left, len(basis), 0, width), basis)
@@ -122,18 +122,18 @@ def trace_blocks(
 def invert_leaves(
     terms: InverseTerms,
     rows: Array,
-    roots: Array,
+    triangles: Array,
     blocks: Array,
     root: int,
     below: bool,
     work: Array,
 ) -> None:
     """Each leaf's block of H⁻¹: the leaf's own inverse, and the terms of its ancestors."""
-    leaf_count, width, node = len(roots), blocks.shape[1], root
+    leaf_count, width, node = len(triangles), blocks.shape[1], root
     while node:
         if node >= leaf_count:
             block = blocks[node - leaf_count]
-            unpack(row(roots, node - leaf_count), block)
+            unpack(row(triangles, node - leaf_count), block)
             if width <= LARGEST:
                 columns = _inverse_columns(block, ahead(work, 0))
                 project(columns, columns, block)
@@ -152,18 +152,18 @@ def invert_leaves(
 def excess_precisions(
     terms: InverseTerms,
     rows: Array,
-    roots: Array,
+    triangles: Array,
     excess: Array,
     root: int,
     below: bool,
     work: Array,
 ) -> None:
     """(H⁻¹)ᵢᵢ − 1/Hᵢᵢ as a sum of squares, so that nothing cancels."""
-    leaf_count, width, node = len(roots), excess.shape[1], root
+    leaf_count, width, node = len(triangles), excess.shape[1], root
     while node:
         if node >= leaf_count:
             factor, out = matrix_from(ahead(work, 0), width, width), row(excess, node - leaf_count)
-            unpack(row(roots, node - leaf_count), factor)
+            unpack(row(triangles, node - leaf_count), factor)
             columns = _inverse_columns(factor, ahead(work, factor.size))
             for j in range(width):
                 pivot, earlier = row(factor, j)[j] ** 2, 0.0

@@ -1,8 +1,8 @@
 """The ULV factorization, by unitary transformations, for matrices on which the LU loses too many digits.
 
 It is backward stable whatever the blocks on the diagonal are, at several times the LU's time and memory.
-From the leaves up, a rotation of each node's equations frees most of them from all other nodes, a rotation
-of its unknowns makes those triangular, and what is left of two siblings is merged.
+From the leaves up, a rotation of each node's equations makes most of them involve only its own unknowns. A
+rotation of the unknowns makes those equations triangular, and what is left of two siblings is merged.
 Cost, for rank r: O(n r² log² n).
 
 Chandrasekaran, Gu and Pals, "A fast ULV decomposition solver for hierarchically semiseparable
@@ -44,6 +44,7 @@ class ULV:
         blocks[tree.padded_leaves, -1, -1] = self._pad_entry
         terms = [coupling(storage, level) for level in range(tree.depth)]
         none = tree.empty_rows(0, storage.dtype)
+        # A leaf's rows outside its diagonal block lie in the span of left, and its columns in that of right.
         left, right = (
             by_node(np.concatenate(rows), tree.depth).swapaxes(1, 2)
             for rows in zip((none, none), *terms, strict=True)

@@ -5,7 +5,8 @@ So weights come from conjugate gradients on A itself, variances from local condi
 Matheron's rule: a draw of the prior, less its own kriging prediction, is a draw of the kriging error.
 
 The tolerances rest on one bound. If s² is the noise variance, the kriging weights w of a point with deviation
-σ have ‖w‖ ≤ σ / s. A residual r therefore moves its mean by at most σ ‖r‖ / s.
+σ have ‖w‖ ≤ σ / s. A residual r therefore moves its mean by at most σ ‖r‖ / s. The code takes for s² the
+harmonic mean of H's eigenvalues, so the bound is only a guide.
 """
 
 import functools
@@ -98,7 +99,7 @@ class Kriging:
         def cross(these: Array) -> Array:
             return self._A._evaluator.cross(coordinates[these], self._A._coordinates).T
 
-        if self._can_solve_for(unsettled):
+        if self._can_solve_for(unsettled, f"Ask for at most {_MOST_SOLVED} points at a time, or use"):
             errors = 1e-3 * np.sqrt(np.maximum(variances, ROUNDING * prior))
             variances[unsettled] = prior[unsettled] - self._quadratic_forms(cross, unsettled, errors)
         if (variances < -1e-8 * prior).any():
@@ -116,7 +117,7 @@ class Kriging:
         def unit_vectors(these: Array) -> Array:
             return np.equal.outer(np.arange(self._size), these).astype(float)
 
-        if self._can_solve_for(unsettled):
+        if self._can_solve_for(unsettled, "Use"):
             errors = 1e-4 / np.sqrt(self._A.diagonal())
             variances[unsettled] = 1 / self._quadratic_forms(unit_vectors, unsettled, errors)
         return variances
@@ -219,12 +220,12 @@ class Kriging:
             )
         return solution
 
-    def _can_solve_for(self, unsettled: Array) -> bool:
+    def _can_solve_for(self, unsettled: Array, remedy: str) -> bool:
         if len(unsettled) > _MOST_SOLVED:
             warn(
                 f"The variances at {len(unsettled):,} points did not settle, and may be off by more than "
                 "2%: distant observations matter too much, as with a periodic kernel or in many dimensions. "
-                f"Ask for at most {_MOST_SOLVED} points at a time to get exact solves, or use method='hodlr'."
+                f"{remedy} method='hodlr'."
             )
         return 0 < len(unsettled) <= _MOST_SOLVED
 

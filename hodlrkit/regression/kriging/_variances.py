@@ -31,7 +31,8 @@ class Round(NamedTuple):
     size: int
     #: The most that one box may have.
     rank: int
-    #: How many urgent boxes make a cell too large. It grows slower than size, so that each round is finer.
+    #: A cell is halved until fewer boxes than this need opening (see ``_cells``). It grows slower than size,
+    #: so that each round is finer.
     crowd: int
     #: Up to this many observations, one exact factorization serves all cells instead.
     whole: int
@@ -111,9 +112,10 @@ class LocalKriging:
                 problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
                 results = _solve_all(solve, problems, cluster)
                 for (_, group), problem, explained in zip(batch, problems, results, strict=True):
-                    variances[group] = prior[group] - explained
                     if leave_out:
-                        variances[group] = self._left_out(group, problem, variances[group], explained)
+                        variances[group] = self._left_out(group, problem, explained)
+                    else:
+                        variances[group] = prior[group] - explained
             if is_exact:
                 return variances, waiting[np.isnan(variances[waiting])]
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -150,8 +152,12 @@ class LocalKriging:
             left_out[in_group] = sources
         return LocalProblem(present, self._A._coordinates[members[present]], noise, targets[group], left_out)
 
-    def _left_out(self, group: Array, problem: LocalProblem, variances: Array, explained: Array) -> Array:
-        """Take each observation's own information back out, where it was averaged with others."""
+    def _left_out(self, group: Array, problem: LocalProblem, explained: Array) -> Array:
+        """The variance of each observation given the others.
+
+        For one that is a source by itself, ``explained`` is (C⁻¹)ᵢᵢ, and this is its inverse. For one inside
+        a summary it is s² / (1 − v / s²), for the noise s² and the field's variance v given all the data.
+        """
         nugget = self._A._nugget[group]
         field = self._A._evaluator.diagonal(problem.targets) - explained
         with np.errstate(divide="ignore", invalid="ignore"):

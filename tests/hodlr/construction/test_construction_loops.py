@@ -60,6 +60,24 @@ def test_substitute(dtype):
     assert_allclose(stack, expected, rtol=0, atol=1e-11)
 
 
+def test_lay_grids():
+    points, nodes = np.sort(np.random.default_rng(0).random(2000)), np.linspace(0, 1, 9) ** 2
+    interfaces, lengths = np.array([1000, 40, 20]), np.array([1000, 14, 5])
+    (grids, counts), is_coarse = np.empty((2, 3, 2, 12)), np.zeros(3, bool)
+    _proxy_loops.lay_grids(points, interfaces, lengths, nodes, grids, counts, is_coarse)
+    for t, side in np.ndindex(3, 2):
+        halves = points[: interfaces[t]][::-1], points[interfaces[t] :]
+        own, other = halves[side][: lengths[t]], halves[1 - side][0]
+        grid, count = own[np.minimum(np.arange(12), len(own) - 1)], 1.0 * (np.arange(12) < len(own))
+        if len(own) > 12:
+            grid[3:] = other + (own[3] - other) * ((own[-1] - other) / (own[3] - other)) ** nodes
+            between = np.histogram(np.abs(own[4:] - other), [*np.abs(grid[3:-1] - other), np.inf])[0]
+            count = (np.arange(12) < 4) + np.r_[0, 0, np.convolve(between, np.ones(3) / 3)]
+        assert_allclose(grids[t, side], grid, rtol=0, atol=1e-14)
+        assert_allclose(counts[t, side], count, rtol=1e-14)
+    assert is_coarse.tolist() == [True, False, False]
+
+
 def test_pivot_completely():
     rng, thresholds = np.random.default_rng(0), np.array([1e-2, 1e-7, 1e3])
     tiles, counts = 1 / (rng.random((3, 16, 1)) + rng.random((3, 1, 16)) + 0.1), rng.uniform(0, 5, (3, 2, 16))
