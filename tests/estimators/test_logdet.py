@@ -128,7 +128,8 @@ def test_a_multiscale_preconditioner_gives_the_exact_models_value(rough):
 
 
 def test_the_remainder_is_exact_with_a_full_block(rough):
-    A, H = rough
+    # The errors of compression alone may cancel in the log-determinant, and leave no remainder to find.
+    A, H = rough[0], 1.01 * rough[1]
     exact = dense_logdet(A.toarray())
     estimate = hk.logdet(A, preconditioner=H, block_size=400)
     assert abs(H.logdet() - exact) > 1e-4

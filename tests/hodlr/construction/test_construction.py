@@ -5,9 +5,12 @@ import pytest
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
-from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic
+from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, RationalQuadratic
 
 import hodlrkit as hk
+from hodlrkit.hodlr.construction._accuracy import Accuracy
+from hodlrkit.hodlr.construction._builder import Options
+from hodlrkit.hodlr.construction._from_entries import FromEntries
 
 PAPERS_KERNEL = hk.kernels.OscillatoryExponential(0.04, 24)
 
@@ -37,6 +40,26 @@ def test_the_tolerance_holds_over_size_leaves_dimension_order_and_scale(seed):
     options = {"tol": tol, "leaf_size": int(rng.integers(2, 80)), "rng": rng}
     for H in (hk.compress(A, **options), hk.peel(A, **options), hk.compress(dense, points=points, **options)):
         assert norm(H.toarray() - dense) <= tol * norm(dense)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bounds_on_the_norm_and_on_the_least_eigenvalue_hold(seed):
+    rng = np.random.default_rng(seed)
+    points, length = rng.random((300, rng.integers(1, 4))) ** rng.choice([1, 4]), 10 ** rng.uniform(-2, 1)
+    # The last is indefinite in 2-D and 3-D.
+    kernel = [RBF(length), Matern(length, nu=0.5), ExpSineSquared(length, 0.3)][seed % 3]
+    A = hk.KernelMatrix(kernel, points, 10 ** rng.uniform(-4, 0, 300))
+    builder = FromEntries.of_kernel(A, Options(rng, lambda *_: None, leaf_size=40), for_speed=False)
+    H = builder.matrix(Accuracy(tol=10 ** rng.uniform(-9, -3)))
+    assert builder.scale.norm <= norm(A.toarray())
+    least = H._origin.least_eigenvalue
+    assert least == 0 or least <= np.linalg.eigvalsh(H.toarray())[0] + 1e-12
+
+
+def test_a_loose_tolerance_is_mostly_spent():
+    A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((1000, 2)), 0.01)
+    H = hk.compress(A, tol=1e-6, leaf_size=64, rng=0)
+    assert 0.1e-6 < norm(H.toarray() - A.toarray()) / norm(A.toarray()) <= 1e-6
 
 
 @pytest.mark.parametrize(
