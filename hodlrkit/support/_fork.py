@@ -6,6 +6,7 @@ what cannot be done again (a compilation, an import), and the child gets fresh c
 
 import functools
 import importlib
+import logging  # noqa: F401  (for the order of the hooks below)
 import os
 import sys
 import threading
@@ -69,5 +70,7 @@ def _unlock_cached_properties() -> None:
             member.lock = threading.RLock()  # type: ignore[attr-defined]
 
 
+# The hook that was registered last runs first. Ours must run before that of ``logging``, which takes a lock
+# that the compiler needs in order to finish.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hodlrkit.support import _blas_limit, _threads
+from hodlrkit.support import _blas_limit, _fork, _threads
 from hodlrkit.support._threads import cancelled, run_tasks, serial_blas, worker_count
 
 
@@ -227,3 +227,27 @@ hk.KernelMatrix.slow.__set_name__(hk.KernelMatrix, "slow")
 fork_during(lambda: hk.KernelMatrix(kernel, x).slow, lambda: hk.KernelMatrix(kernel, x).slow)
 """
     assert run(SET_UP + code) == 5 * ["True"]
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
+def test_a_fork_lets_the_compiler_log_whichever_was_imported_first():
+    code = f"""
+import os, runpy, signal, threading, time
+runpy.run_path({_fork.__file__!r})
+import logging
+from numba.core.compiler_lock import global_compiler_lock
+
+def compile_and_log():
+    with global_compiler_lock:
+        inside.set()
+        time.sleep(0.2)
+        print(logging.getLogger("logged").name, flush=True)
+
+inside = threading.Event()
+threading.Thread(target=compile_and_log).start()
+inside.wait()
+signal.alarm(30)
+if not os.fork():
+    os._exit(0)
+"""
+    assert run(code) == ["logged"]
