@@ -1,4 +1,5 @@
 import os
+import signal
 
 import matplotlib
 import pytest
@@ -7,6 +8,8 @@ from threadpoolctl import threadpool_limits
 from hodlrkit.support import _threads
 
 matplotlib.use("Agg")
+# A shell starts its background jobs with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True, scope="session")
