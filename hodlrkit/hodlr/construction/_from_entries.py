@@ -253,17 +253,18 @@ class FromEntries(Builder):
         every, some = np.arange(tree.size), self._spread(_ROWS_FOR_NORM[source.dimension > 1])
         scales = None
         rows = source.entries(some, every)
-        norm = _longest(rows)
-        variance = noise + float(np.abs(rows).max())
-        if is_definite and norm:
-            norm = max(norm, _nystrom_norm(rows, some))
+        peak = float(np.abs(rows).max())
+        # At unit size, no square overflows.
+        rows = rows / (peak or 1.0)
+        norm = peak * max(float(row_norms(rows).max()), _nystrom_norm(rows, some) if is_definite else 0.0)
+        variance = noise + peak
         if not isinstance(source, FormulaSource):
             diagonal = np.abs(self._leaves.diagonal(axis1=1, axis2=2).ravel()[tree.slots] + noise)
             variance, norm = max(variance, float(diagonal.max())), max(norm, float(diagonal.max()))
             source.scales = scales = scales_from_diagonal(diagonal, lambda some: source.entries(some, every))
         self.scale = Scale(max(norm, noise), noise, variance)
         if scales is not None:
-            scaled_norm = max(norm, _longest(rows * scales[some, None] * scales))
+            scaled_norm = max(norm, peak * float(row_norms(rows * scales[some, None] * scales).max()))
             self.scale = Scale(
                 scaled_norm, max(float((nugget * scales**2).min()), 0.0), variance, scales, norm
             )
@@ -294,16 +295,8 @@ def _joined(parts: list[Level]) -> Level:
 
 def _nystrom_norm(rows: Array, indices: Array) -> float:
     """‖Rᴴ K[S, S]⁺ R‖₂ for the rows R = K[S, :] of a positive semidefinite K. It is at most ‖K‖₂."""
-    peak = float(np.abs(rows).max())
-    rows = rows / peak
     values, vectors = np.linalg.eigh(rows[:, indices])
     # Dividing by a smaller eigenvalue would magnify rounding errors.
     whitener = vectors[:, values > 1e-6] / np.sqrt(values[values > 1e-6])
     gram = np.einsum("ik,jk->ij", rows, rows.conj())
-    return peak * float(np.linalg.eigvalsh(adjoints(whitener) @ gram @ whitener).max(initial=0.0))
-
-
-def _longest(rows: Array) -> float:
-    """The largest norm of a row, even where its square would overflow."""
-    peak = float(np.abs(rows).max())
-    return peak * float(row_norms(rows / peak).max()) if peak else 0.0
+    return float(np.linalg.eigvalsh(adjoints(whitener) @ gram @ whitener).max(initial=0.0))

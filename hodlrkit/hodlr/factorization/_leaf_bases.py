@@ -28,8 +28,9 @@ def shrink_leaves(storage: Storage, layout: Layout) -> Crosses:
     tree, height = storage.tree, int(layout.tops.max())
     if storage.dtype.kind == "c" or tree.leaf_count < _LEAST_LEAVES:
         return Crosses.none(storage.dtype)
-    # A child of a node needs at least as many columns as the node's rank.
-    least = max(rank / 2**above for above, rank in enumerate(reversed(storage.level_ranks)))
+    # A child of a node needs at least as many columns as the node's rank, and half as many again for its
+    # other neighbours.
+    least = 1.5 * max(rank / 2**above for above, rank in enumerate(reversed(storage.level_ranks)))
     if not 0 < least <= _LARGEST_SHARE * tree.width or not (storage.diagonal_roots > 0).all():
         return Crosses.none(storage.dtype)
 
