@@ -36,18 +36,21 @@ class Round(NamedTuple):
     crowd: int
     #: Up to this many observations, one exact factorization serves all cells instead.
     whole: int
+    #: A variance has settled if the round changes it by less than this share.
+    steady: float
 
 
+# Against dense results, the fourth round kept within a quarter of the promised error. So its check is loose.
 ROUNDS = (
-    Round(420, 8, 56, 1500),
-    Round(760, 12, 56, 1500),
-    Round(1400, 20, 80, 4000),
-    Round(2700, 32, 128, 6000),
-    Round(5200, 48, 200, 8000),
+    Round(420, 8, 56, 1500, 0.004),
+    Round(760, 12, 56, 1500, 0.004),
+    Round(1400, 20, 80, 4000, 0.004),
+    Round(2700, 32, 128, 6000, 0.02),
+    Round(5200, 48, 200, 8000, 0.02),
 )
-# A variance has settled when a round changes it by less than the first share, or by less than the second
-# after a change three times as large.
-_STEADY, _CONVERGING = 0.004, 0.02
+# A variance has also settled if it changes by less than this share, after a change three times as large.
+_CONVERGING = 0.02
+_TRIAL_POINTS = 32
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
 _STRIP = 128
@@ -79,6 +82,7 @@ class LocalKriging:
         self._tree = build_tree(len(positions), ROUNDS[0].rank, self._positions)
         self._boxes = Boxes(self._tree, self._positions)
         self._summaries: dict[int, Summaries] = {}
+        self._explain = functools.partial(_explained_variances, A._evaluator)
 
     def variances(self, new: Array, prior: Array, client: Any, rounds: int | None) -> tuple[Array, Array]:
         """Return the variances at the user's points, and which of them have not settled in so many rounds."""
@@ -92,47 +96,71 @@ class LocalKriging:
     def _widen(
         self, targets: Array, positions: Array, prior: Array, leave_out: bool, client: Any, rounds: int | None
     ) -> tuple[Array, Array]:
-        variances, waiting = np.full(len(targets), np.nan), np.arange(len(targets))
-        solve = functools.partial(_explained_variances, self._A._evaluator)
-        cluster = None if client is None else Cluster(client, solve)
-        changes = np.full(len(targets), np.nan)
-        for size, rank, crowd, whole in ROUNDS[:rounds]:
-            is_exact, before = self._tree.size <= whole, variances[waiting]
-            summaries = coarsest = self._summaries_of(ROUNDS[0].rank)
-            if is_exact:
-                cell_of, nodes = 0 * waiting, [self._tree.leaf_count + np.arange(self._tree.leaf_count)]
-            else:
-                summaries = self._summaries_of(rank)
-                cells, cell_of = find_cells(self._boxes, coarsest, positions[waiting], crowd)
-                nodes = partitions(self._boxes, summaries, cells, size)
-            groups = np.split(waiting[np.argsort(cell_of)], np.cumsum(np.bincount(cell_of))[:-1])
-            step = _NUMBERS_PER_BATCH // (size * rank)
-            for start in range(0, len(groups), step):
-                batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
-                problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
-                results = _solve_all(solve, problems, cluster)
-                for (_, group), problem, explained in zip(batch, problems, results, strict=True):
-                    if leave_out:
-                        variances[group] = self._left_out(group, problem, explained)
-                    else:
-                        variances[group] = prior[group] - explained
-            if is_exact:
+        variances, changes = np.full((2, len(targets)), np.nan)
+        waiting = np.arange(len(targets))
+        cluster = None if client is None else Cluster(client, self._explain)
+        for each in ROUNDS[:rounds]:
+            before = variances[waiting]
+            variances[waiting] = self._condition(each, targets, positions, prior, waiting, leave_out, cluster)
+            if self._tree.size <= each.whole:
                 return variances, waiting[np.isnan(variances[waiting])]
-            with np.errstate(divide="ignore", invalid="ignore"):
-                beyond_rounding = np.abs(variances[waiting] - before) - ROUNDING * prior[waiting]
-                change = np.where(beyond_rounding <= 0, 0, beyond_rounding / np.abs(variances[waiting]))
-            has_settled, changes[waiting] = self._has_settled(change, changes[waiting]), change
+            change = _relative_change(before, variances[waiting], prior[waiting])
+            has_settled, changes[waiting] = self._has_settled(each, change, changes[waiting]), change
             waiting = waiting[~has_settled]
             if not len(waiting):
                 break
         return variances, waiting
 
-    def _has_settled(self, change: Array, last_change: Array) -> Array:
+    def _condition(
+        self,
+        this_round: Round,
+        targets: Array,
+        positions: Array,
+        prior: Array,
+        which: Array,
+        leave_out: bool = False,
+        cluster: Cluster | None = None,
+    ) -> Array:
+        """One round's variances at ``targets[which]``."""
+        size, rank, crowd, whole, _ = this_round
+        summaries = coarsest = self._summaries_of(ROUNDS[0].rank)
+        if self._tree.size <= whole:
+            cell_of, nodes = 0 * which, [self._tree.leaf_count + np.arange(self._tree.leaf_count)]
+        else:
+            summaries = self._summaries_of(rank)
+            cells, cell_of = find_cells(self._boxes, coarsest, positions[which], crowd)
+            nodes = partitions(self._boxes, summaries, cells, size)
+        groups = np.split(which[np.argsort(cell_of)], np.cumsum(np.bincount(cell_of))[:-1])
+        variances, step = np.empty(len(targets)), _NUMBERS_PER_BATCH // (size * rank)
+        for start in range(0, len(groups), step):
+            batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
+            problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
+            results = _solve_all(self._explain, problems, cluster)
+            for (_, group), problem, explained in zip(batch, problems, results, strict=True):
+                if leave_out:
+                    variances[group] = self._left_out(group, problem, explained)
+                else:
+                    variances[group] = prior[group] - explained
+        return variances[which]
+
+    def _has_settled(self, this_round: Round, change: Array, last_change: Array) -> Array:
         """Changes are NaN until two rounds have given a variance."""
-        if self._A._evaluator.decays_with_distance:
-            return (change <= _STEADY) | ((change <= _CONVERGING) & (3 * change <= last_change))
-        # Where distant points may matter as much as near ones, two rounds can agree by chance.
-        return (change <= _STEADY) & (last_change <= _CONVERGING / 2)
+        if not self._A._evaluator.decays_with_distance:
+            # Where distant points may matter as much as near ones, any two rounds can agree by chance.
+            return (change <= ROUNDS[0].steady) & (last_change <= _CONVERGING / 2)
+        if this_round is ROUNDS[1] and not self._first_rounds_agree:
+            return np.zeros(len(change), bool)
+        return (change <= this_round.steady) | ((change <= _CONVERGING) & (3 * change <= last_change))
+
+    @functools.cached_property
+    def _first_rounds_agree(self) -> bool:
+        """Whether they do at fixed points between the data. If not, they agree at others only by chance."""
+        places = np.linspace(0, self._tree.size - 2, _TRIAL_POINTS).astype(int)
+        pairs = self._tree.order[[places, places + 1]]
+        targets, positions = self._A._coordinates[pairs].mean(axis=0), self._positions[pairs].mean(axis=0)
+        prior, every = self._A._evaluator.diagonal(targets), np.arange(_TRIAL_POINTS)
+        first, second = (self._condition(each, targets, positions, prior, every) for each in ROUNDS[:2])
+        return bool(_relative_change(first, second, prior).mean() <= ROUNDS[1].steady / 2)
 
     def _summaries_of(self, rank: int) -> Summaries:
         if rank not in self._summaries:
@@ -165,6 +193,12 @@ class LocalKriging:
             return np.where(
                 problem.left_out == EMPTY, averaged, np.where(explained > 0, 1 / explained, np.nan)
             )
+
+
+def _relative_change(before: Array, after: Array, prior: Array) -> Array:
+    beyond_rounding = np.abs(after - before) - ROUNDING * prior
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(beyond_rounding <= 0, 0, beyond_rounding / np.abs(after))
 
 
 def _solve_all(solve: Any, problems: list[LocalProblem], cluster: Cluster | None) -> Iterator[Array]:

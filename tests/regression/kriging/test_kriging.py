@@ -136,8 +136,16 @@ def test_leave_one_out_variances_are_within_one_percent(name, large):
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
 
 
+@pytest.mark.parametrize(("nu", "are_enough"), [(0.5, True), (2.5, False)])
+def test_two_rounds_are_enough_only_where_they_agree_nearly_everywhere(nu, are_enough):
+    points, new = np.split(np.random.default_rng(0).random((11_100, 2)), [11_000])
+    local = _variances.LocalKriging(hk.KernelMatrix(Matern(0.1, nu=nu), points, 0.01))
+    _, unsettled = local.variances(new, np.ones(100), None, rounds=2)
+    assert len(unsettled) < 10 if are_enough else len(unsettled) == 100
+
+
 def test_variances_that_do_not_settle_are_solved_for_or_reported(monkeypatch):
-    monkeypatch.setattr(_variances, "ROUNDS", [_variances.Round(64, 8, 56, 0)])
+    monkeypatch.setattr(_variances, "ROUNDS", [_variances.Round(64, 8, 56, 0, 0.004)])
     kriging, dense = models(Matern(0.2, nu=1.5), around_a_hole(200), 0.01)
     assert_allclose(kriging.variances(transect(2)), dense.covariance(transect(2)).diagonal(), rtol=1e-4)
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=1e-4)
