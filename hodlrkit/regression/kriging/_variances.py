@@ -99,13 +99,13 @@ class LocalKriging:
         variances, changes = np.full((2, len(targets)), np.nan)
         waiting = np.arange(len(targets))
         cluster = None if client is None else Cluster(client, self._explain)
-        for each in ROUNDS[:rounds]:
+        for index, each in enumerate(ROUNDS[:rounds]):
             before = variances[waiting]
             variances[waiting] = self._condition(each, targets, positions, prior, waiting, leave_out, cluster)
             if self._tree.size <= each.whole:
                 return variances, waiting[np.isnan(variances[waiting])]
             change = _relative_change(before, variances[waiting], prior[waiting])
-            has_settled, changes[waiting] = self._has_settled(each, change, changes[waiting]), change
+            has_settled, changes[waiting] = self._has_settled(index, change, changes[waiting]), change
             waiting = waiting[~has_settled]
             if not len(waiting):
                 break
@@ -143,14 +143,15 @@ class LocalKriging:
                     variances[group] = prior[group] - explained
         return variances[which]
 
-    def _has_settled(self, this_round: Round, change: Array, last_change: Array) -> Array:
+    def _has_settled(self, round_index: int, change: Array, last_change: Array) -> Array:
         """Changes are NaN until two rounds have given a variance."""
         if not self._A._evaluator.decays_with_distance:
             # Where distant points may matter as much as near ones, any two rounds can agree by chance.
             return (change <= ROUNDS[0].steady) & (last_change <= _CONVERGING / 2)
-        if this_round is ROUNDS[1] and not self._first_rounds_agree:
+        if round_index == 1 and not self._first_rounds_agree:
             return np.zeros(len(change), bool)
-        return (change <= this_round.steady) | ((change <= _CONVERGING) & (3 * change <= last_change))
+        is_converging = (change <= _CONVERGING) & (3 * change <= last_change)
+        return (change <= ROUNDS[round_index].steady) | is_converging
 
     @functools.cached_property
     def _first_rounds_agree(self) -> bool:
