@@ -93,7 +93,7 @@ def test_nothing_is_defined_and_never_used():
         f"{module}.{name}"
         for module, tree in MODULES.items()
         for name in definitions(tree)
-        if name not in used and not name.startswith("__") and not module.endswith("_jobs")
+        if name not in used and not name.startswith("__") and name not in uses(tree)
     ]
     assert not unused, "\n".join(unused)
 
