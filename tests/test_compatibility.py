@@ -18,16 +18,20 @@ from sklearn.base import clone
 import hodlrkit as hk
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SIGNATURES = json.loads((FIXTURES / "v1_signatures.json").read_text())
+SIGNATURES = {
+    (release, name): parameters
+    for release in ("v1", "v2")
+    for name, parameters in json.loads((FIXTURES / f"{release}_signatures.json").read_text()).items()
+}
 PICKLES, PRINTED = pickle.loads((FIXTURES / "v1_objects.pickle").read_bytes())
 DENSE = gaussian_process.kernels.Matern(0.3, nu=1.5)(X) + np.diag(NOISE)
 NEW_POINTS = np.linspace(-0.1, 1.1, 7)[:, None]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_every_released_call_still_binds_the_same_way(name):
+@pytest.mark.parametrize(("release", "name"), SIGNATURES)
+def test_every_released_call_still_binds_the_same_way(release, name):
     owner, _, member = name.rpartition(".")
-    if (released := SIGNATURES[name]) is None:
+    if (released := SIGNATURES[release, name]) is None:
         # An attribute may exist only on an instance.
         instance = {"GaussianProcessRegressor": "regressor"}.get(owner, owner)
         if instance in PICKLES:
