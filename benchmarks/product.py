@@ -11,7 +11,7 @@ from _measure import timed
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
-from hodlrkit.operators._tiles import STRIP, tiled_product
+from hodlrkit.products._tiles import STRIP, tiled_product
 
 TOL, COLUMNS, SIZE = 1e-10, 64, 100_000
 

@@ -6,6 +6,7 @@ The names in ``__all__`` are the whole public interface.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hodlrkit import kernels
 from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._logdet import logdet
@@ -15,10 +16,10 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress, peel
 from hodlrkit.io._files import load, save
 from hodlrkit.io._moved import register_moved_classes as _register_moved_classes
+from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._sparsify import sparsify
-from hodlrkit.operators._factored import FactoredCovariance
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
 from hodlrkit.validation._divergences import kl_divergence, proxy_kl, proxy_w2_squared, w2_squared
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
@@ -26,8 +27,7 @@ from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
 if TYPE_CHECKING:
-    from hodlrkit import kernels
-    from hodlrkit.regression._regressor import GaussianProcessRegressor
+    from hodlrkit.gp._regressor import GaussianProcessRegressor
 
 __all__ = [
     "HODLR",
@@ -66,9 +66,7 @@ _register_moved_classes()
 
 
 def __getattr__(name: str) -> Any:
-    # These load scikit-learn, which takes longer than all the rest.
-    if name == "kernels":
-        return importlib.import_module("hodlrkit.kernels")
+    # This loads scikit-learn, which takes longer than all the rest.
     if name == "GaussianProcessRegressor":
-        return importlib.import_module("hodlrkit.regression._regressor").GaussianProcessRegressor
+        return importlib.import_module("hodlrkit.gp._regressor").GaussianProcessRegressor
     raise AttributeError(f"module 'hodlrkit' has no attribute {name!r}")

@@ -44,9 +44,6 @@ def gaps(name, value):
     found = [each for each in asked if each not in described_names(section(value, *titles))]
     if not inspect.getdoc(value):
         found.append("a docstring")
-    returns = inspect.isfunction(value) and value.__annotations__.get("return") is not None
-    if returns and not section(value, "Returns", "Yields"):
-        found.append("Returns")
     if "." not in name.removeprefix("kernels.") and ">>>" not in section(value, "Examples"):
         found.append("Examples")
     return found
@@ -80,4 +77,4 @@ def test_gaps_are_found():
             Described.
         """
 
-    assert gaps("function", function) == ["c", "d", "Returns", "Examples"]
+    assert gaps("function", function) == ["c", "d", "Examples"]

@@ -12,10 +12,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import Forms, Quadrature, lanczos_quadrature
-from hodlrkit.estimators._tasks import Task
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import Task
 
 
 def bolt(

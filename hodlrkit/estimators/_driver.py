@@ -11,8 +11,8 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import Spread
-from hodlrkit.estimators._probes import child_generators
 from hodlrkit.estimators._quadrature import Forms
+from hodlrkit.linalg._probes import child_generators
 from hodlrkit.support._checks import Array, as_positive
 from hodlrkit.support._cluster import Cluster, require_client
 from hodlrkit.support._errors import warn

@@ -8,7 +8,7 @@ Meyer, Musco, Musco and Woodruff, "Hutch++: Optimal stochastic trace estimation"
 
 import numpy as np
 
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import Array
 
 

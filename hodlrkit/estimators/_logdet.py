@@ -16,7 +16,6 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import least_variance
 from hodlrkit.estimators._products import (
     can_interpolate,
     check_symmetry,
@@ -26,9 +25,10 @@ from hodlrkit.estimators._products import (
     warn_if_slow,
 )
 from hodlrkit.estimators._trace import TracePlan
-from hodlrkit.operators._checked import CheckedOperator
-from hodlrkit.operators._factored import FactoredCovariance, SquareRoot, as_operator, square_root
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._factored import FactoredCovariance, SquareRoot, as_operator, square_root
+from hodlrkit.linalg._lanczos import least_variance
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Seed, as_rng
 from hodlrkit.support._progress import Progress
 

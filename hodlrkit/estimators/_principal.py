@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.estimators._probes import unit_vectors
-from hodlrkit.estimators._tasks import Task
-from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._probes import unit_vectors
+from hodlrkit.linalg._tasks import Task
 from hodlrkit.support._checks import Array, as_count, as_numbers
 
 # Products and diagonals are put together from subblocks of at least this size.

@@ -19,7 +19,7 @@ import scipy.optimize
 import scipy.special
 
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import BlockLanczos
+from hodlrkit.linalg._lanczos import BlockLanczos
 from hodlrkit.support._checks import EPS, Array
 
 # The chance that random probes give an eigenvector so little weight that it is wrongly ruled out.

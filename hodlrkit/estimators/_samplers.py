@@ -13,14 +13,14 @@ from hodlrkit.estimators._hutchinson import hutchinson
 from hodlrkit.estimators._hutchpp import hutch_plus_plus
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread, spectral_spread
-from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.estimators._probes import orthonormal_probes, random_probes
 from hodlrkit.estimators._products import CountedProducts
 from hodlrkit.estimators._quadrature import Forms, Quadrature, lanczos_quadrature
-from hodlrkit.estimators._tasks import run_task
 from hodlrkit.estimators._xtrace import xnystrace, xtrace
-from hodlrkit.operators._checked import CheckedOperator
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._factored import LinearMap
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
+from hodlrkit.linalg._probes import orthonormal_probes, random_probes
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._progress import Reporter
 

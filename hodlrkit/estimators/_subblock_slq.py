@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.estimators._probes import unit_vectors
 from hodlrkit.estimators._quadrature import Forms, Quadrature, lanczos_quadrature
-from hodlrkit.estimators._tasks import Task, run_task
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
+from hodlrkit.linalg._probes import unit_vectors
+from hodlrkit.linalg._tasks import Task, run_task
 from hodlrkit.support._checks import Array
 
 _FIRST_RADIUS = 8

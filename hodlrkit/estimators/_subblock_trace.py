@@ -11,7 +11,6 @@ from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, Quadrature
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand, is_zero
 from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
-from hodlrkit.estimators._lanczos import LanczosPlan, lanczos_bytes
 from hodlrkit.estimators._principal import PrincipalSubblocks
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
 from hodlrkit.estimators._quadrature import Forms
@@ -21,9 +20,10 @@ from hodlrkit.estimators._subblock_slq import (
     random_subset,
     subblock_slq,
 )
-from hodlrkit.estimators._tasks import run_task
 from hodlrkit.estimators._trace import as_choice
-from hodlrkit.operators._factored import as_operator
+from hodlrkit.linalg._factored import as_operator
+from hodlrkit.linalg._lanczos import LanczosPlan, lanczos_bytes
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_memory

@@ -12,12 +12,12 @@ from hodlrkit.estimators._control_variates import Moments
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._lanczos import MEMORY_REMEDY, LanczosPlan, lanczos_bytes
-from hodlrkit.estimators._probes import DISTRIBUTIONS
 from hodlrkit.estimators._products import eigenvalue_bounds
 from hodlrkit.estimators._samplers import SKETCHES, Exact, Probing, Sketching
-from hodlrkit.operators._checked import CheckedOperator
-from hodlrkit.operators._factored import as_operator
+from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._factored import as_operator
+from hodlrkit.linalg._lanczos import MEMORY_REMEDY, LanczosPlan, lanczos_bytes
+from hodlrkit.linalg._probes import DISTRIBUTIONS
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
 from hodlrkit.support._memory import as_limit, available_bytes, require_memory
 from hodlrkit.support._progress import Progress

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 

@@ -15,7 +15,7 @@ from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._solver import Solver
-from hodlrkit.operators._factor_operators import Inverse, SymmetricFactor, on_vectors
+from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
 from hodlrkit.support._checks import (
     Array,
     Seed,
@@ -530,7 +530,7 @@ class HODLR(Operator):
     def _cholesky(self) -> Cholesky:
         return self._solver.cholesky(self._origin.advice)
 
-    # The optional abilities of a FactoredCovariance, which operators/_factored.py describes.
+    # The optional abilities of a FactoredCovariance, which linalg/_factored.py describes.
 
     def _frobenius_norm(self) -> float:
         return frobenius_norm(self._storage)

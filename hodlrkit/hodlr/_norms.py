@@ -9,7 +9,7 @@ import scipy.linalg
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._storage import Storage, row_norms
-from hodlrkit.operators._power_method import norm_lower_bound
+from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # Squares of entries and of their rounding errors must be ordinary numbers.

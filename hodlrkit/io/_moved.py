@@ -1,21 +1,40 @@
 """Pickles name the module of each class. This keeps the names in earlier releases' pickles importable."""
 
+import functools
+import importlib
 import sys
 import types
 
-from hodlrkit.operators._factor_operators import Inverse, SymmetricFactor
-from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
-
-_MOVED: dict[str, dict[str, type]] = {
-    "hodlrkit._errors": {
-        kind.__name__: kind for kind in (AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning)
-    },
-    "hodlrkit.matrix": {},
-    "hodlrkit.matrix._operators": {"Factor": SymmetricFactor, "Inverse": Inverse},
+#: Each module that is gone, without "hodlrkit.", and the one that now holds its classes.
+_MOVED = {
+    "_errors": "hodlrkit.support._errors",
+    "matrix._operators": "hodlrkit.linalg._factored",
+    "operators._compiled_kernel": "hodlrkit.kernels._compiled_kernel",
+    "operators._embedding": "hodlrkit.kernels._embedding",
+    "operators._factor_operators": "hodlrkit.linalg._factored",
+    "operators._formula": "hodlrkit.kernels._formula",
+    "operators._multipole": "hodlrkit.products._multipole",
+    "operators._product": "hodlrkit.products._product",
+    "operators._skeletons": "hodlrkit.products._skeletons",
+    "regression._adapter": "hodlrkit.gp._adapter",
+    "regression._summary": "hodlrkit.gp._summary",
+    "regression._trend": "hodlrkit.gp._trend",
 }
+_RENAMED = {"Factor": "SymmetricFactor"}
 
 
 def register_moved_classes() -> None:
-    for name, classes in _MOVED.items():
+    """Put a stand-in under each old name. It imports the new module only when a pickle asks for a class."""
+    for old, new in _MOVED.items():
+        name = f"hodlrkit.{old}"
+        package = name.rpartition(".")[0]
+        sys.modules.setdefault(package, types.ModuleType(package))
         sys.modules[name] = types.ModuleType(name)
-        vars(sys.modules[name]).update(classes)
+        vars(sys.modules[name])["__getattr__"] = functools.partial(_find_class, new)
+
+
+def _find_class(module: str, name: str) -> type:
+    # Tools that inspect every loaded module ask for names such as ``__file__``.
+    if not name[:1].isupper():
+        raise AttributeError(name)
+    return getattr(importlib.import_module(module), _RENAMED.get(name, name))

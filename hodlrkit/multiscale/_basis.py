@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
+from hodlrkit.linalg._decomposition import interpolative_decomposition
 from hodlrkit.multiscale._skeletons import Sources, lowest_degree, polynomials
-from hodlrkit.operators._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import Array
 
 

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse
 
 from hodlrkit.geometry._separation import concatenated_ranges
+from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
 from hodlrkit.multiscale._factor_rows import Rows, run_sums
 from hodlrkit.multiscale._pattern import Segments, TileLayout
-from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 

@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from hodlrkit.estimators._lanczos import BlockLanczos
+from hodlrkit.linalg._lanczos import BlockLanczos
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._factor_rows import run_sums
-from hodlrkit.operators._cheapest import Product, cheapest_product
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._cheapest import Product, cheapest_product
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._progress import Reporter
 

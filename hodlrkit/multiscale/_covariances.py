@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
+from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.multiscale._skeletons import Sources
 from hodlrkit.multiscale._tasks import runs_of
-from hodlrkit.operators._evaluators import CompiledKernel, Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 

@@ -3,7 +3,7 @@
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point
 from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, gemm
-from hodlrkit.operators._formula_loops import WORK_SIZE, evaluate
+from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
 from hodlrkit.support._checks import Array
 
 

@@ -18,7 +18,7 @@ from hodlrkit.geometry._tree import Tree, build_tree
 from hodlrkit.multiscale._basis import Basis, joined, moment_rotations
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.multiscale._skeletons import Sources, skeletonize
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._threads import run_tasks, split_range, worker_count

@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from hodlrkit.kernels._compiled_kernel import have_same_formula
+from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.kernels._formula import Formula
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._likelihood_forest import forest_sums, leaf_values
 from hodlrkit.multiscale._likelihood_subtrees import sums_on_cluster, tree_forest
 from hodlrkit.multiscale._likelihood_sums import LikelihoodSums
 from hodlrkit.multiscale._pattern import Pattern
-from hodlrkit.operators._compiled_kernel import have_same_formula
-from hodlrkit.operators._evaluators import CompiledKernel
-from hodlrkit.operators._formula import Formula
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 
 

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges
+from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._conditionals import Tile, require_definite, square_size
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.multiscale._likelihood_sums import LikelihoodSums, total
 from hodlrkit.multiscale._pattern import Segments
 from hodlrkit.multiscale._skeletons import Sources
 from hodlrkit.multiscale._tasks import Runner, run_here
-from hodlrkit.operators._evaluators import Evaluator
 from hodlrkit.support._checks import Array
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges
+from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._likelihood_forest import Forest, LevelValues, forest_sums, leaf_values
@@ -19,8 +20,7 @@ from hodlrkit.multiscale._likelihood_sums import LikelihoodSums, total
 from hodlrkit.multiscale._pattern import Pattern, Segments
 from hodlrkit.multiscale._skeletons import Sources
 from hodlrkit.multiscale._tasks import run_on_cluster
-from hodlrkit.operators._evaluators import Evaluator
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 

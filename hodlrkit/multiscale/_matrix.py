@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
 from hodlrkit.multiscale import _serial
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.operators._factor_operators import Inverse, SymmetricFactor, on_vectors
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
 from hodlrkit.support._memory import format_bytes, require_dense, require_memory
 from hodlrkit.support._operator import Operator

@@ -16,7 +16,7 @@ from hodlrkit.multiscale._covariances import LevelCovariance
 from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._pattern import Pattern
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import available_bytes, format_bytes
 from hodlrkit.support._progress import Reporter

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from hodlrkit.operators._decomposition import interpolative_decomposition
+from hodlrkit.linalg._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import Array
 
 

@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hodlrkit.linalg._checked import require_symmetric
 from hodlrkit.multiscale._hierarchy import NOT_SMOOTH, build_hierarchy
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import Problem, choose_patterns, least_reachable
 from hodlrkit.multiscale._search import GrowingFactor, Stalled, within_budget
-from hodlrkit.operators._checked import require_symmetric
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Seed, as_positive, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit

@@ -1,4 +1,4 @@
-"""Refuse a request that cannot fit before it starts to allocate."""
+"""Memory: refuse a request that cannot fit before it starts, and align arrays to the cache."""
 
 import contextlib
 import math
@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
+from numpy.typing import DTypeLike
 
-from hodlrkit.support._checks import as_positive
+from hodlrkit.support._checks import Array, as_positive
 
 # A request this small is not worth the time of asking the system what is free.
 _ALWAYS_FITS = 64 * 2**20
@@ -64,3 +66,11 @@ def require_dense(
 
 def as_limit(max_bytes: float) -> float:
     return math.inf if max_bytes == math.inf else as_positive(max_bytes, "max_bytes")
+
+
+_CACHE_LINE = 64
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+    room = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, room, -room.ctypes.data % _CACHE_LINE)

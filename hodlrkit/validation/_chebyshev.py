@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import Array
 
 #: The relative error of ``accurate_polynomial``.

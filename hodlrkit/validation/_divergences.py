@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._tasks import run_task
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress

@@ -9,9 +9,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hodlrkit.estimators._lanczos import extreme_ritz_values
-from hodlrkit.operators._factored import LinearMap, SquareRoot, solver, square_root
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.linalg._factored import LinearMap, SquareRoot, solver, square_root
+from hodlrkit.linalg._lanczos import extreme_ritz_values
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.operators._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import Array
 from hodlrkit.validation._chebyshev import polynomial
 from hodlrkit.validation._factorizations import Factorization

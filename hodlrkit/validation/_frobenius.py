@@ -7,8 +7,8 @@ import scipy.linalg
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.estimators._tasks import Task
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import Task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.validation._estimates import exact_estimate, sampled_estimate
 from hodlrkit.validation._pair import Pair

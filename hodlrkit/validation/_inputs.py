@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from hodlrkit.operators._checked import as_explicit
+from hodlrkit.linalg._checked import as_explicit
 from hodlrkit.support._checks import Array, as_indices, as_numbers
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._operator import Operator

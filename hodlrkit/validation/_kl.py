@@ -16,10 +16,10 @@ from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.estimators._lanczos import LanczosPlan
-from hodlrkit.estimators._probes import child_generators
 from hodlrkit.estimators._quadrature import Forms
-from hodlrkit.estimators._tasks import Task, through, together
+from hodlrkit.linalg._lanczos import LanczosPlan
+from hodlrkit.linalg._probes import child_generators
+from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 from hodlrkit.validation._estimates import (

@@ -8,12 +8,12 @@ from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.estimators._principal import PrincipalSubblocks
 from hodlrkit.estimators._products import is_known_symmetric
-from hodlrkit.estimators._tasks import Task
-from hodlrkit.operators._cheapest import exact_product
-from hodlrkit.operators._checked import CheckedOperator, require_symmetric
-from hodlrkit.operators._factored import FactoredCovariance, as_operator
-from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.operators._product import Product
+from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
+from hodlrkit.linalg._factored import FactoredCovariance, as_operator
+from hodlrkit.linalg._tasks import Task
+from hodlrkit.products._cheapest import exact_product
+from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._product import Product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_dense
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance

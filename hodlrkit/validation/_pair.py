@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._lanczos import least_variance
 from hodlrkit.estimators._products import can_interpolate, choose_product, warn_if_slow
-from hodlrkit.estimators._tasks import Result, Task, run_task, through, together
+from hodlrkit.linalg._lanczos import least_variance
+from hodlrkit.linalg._tasks import Result, Task, run_task, through, together
 from hodlrkit.support._checks import Array, as_count, as_positive
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_dense

@@ -9,11 +9,11 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.estimators._lanczos import entry_noise
 from hodlrkit.estimators._principal import subblocks_from_products
 from hodlrkit.estimators._subblock_slq import subblock_slq
-from hodlrkit.estimators._tasks import Task, run_task, through
-from hodlrkit.operators._checked import require_symmetric
+from hodlrkit.linalg._checked import require_symmetric
+from hodlrkit.linalg._lanczos import entry_noise
+from hodlrkit.linalg._tasks import Task, run_task, through
 from hodlrkit.support._checks import EPS, Array, as_count
 from hodlrkit.support._memory import require_memory
 from hodlrkit.validation._estimates import eigenvalue_error, with_root_error

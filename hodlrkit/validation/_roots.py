@@ -10,9 +10,9 @@ from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
-from hodlrkit.estimators._lanczos import LanczosPlan, extreme_ritz_values
-from hodlrkit.estimators._probes import orthonormal_probes
-from hodlrkit.estimators._tasks import run_task
+from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.validation._chebyshev import polynomial

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, entry_noise, lanczos
-from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import LEFT, RIGHT, Quadrature
-from hodlrkit.estimators._tasks import Task, through
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, entry_noise, lanczos
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import Task, through
 from hodlrkit.support._checks import Array
 from hodlrkit.validation._estimates import eigenvalue_error
 from hodlrkit.validation._pair import Pair

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._probes import child_generators
-from hodlrkit.estimators._tasks import Task
-from hodlrkit.operators._factored import FactoredCovariance
+from hodlrkit.linalg._factored import FactoredCovariance
+from hodlrkit.linalg._probes import child_generators
+from hodlrkit.linalg._tasks import Task
 from hodlrkit.support._checks import Seed, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress

@@ -17,8 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._lanczos import extreme_ritz_values
-from hodlrkit.estimators._tasks import Task, through, together
+from hodlrkit.linalg._lanczos import extreme_ritz_values
+from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.validation._estimates import credited_probes, sampled_estimate, with_root_error

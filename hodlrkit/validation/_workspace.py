@@ -2,7 +2,7 @@
 
 import math
 
-from hodlrkit.estimators._tasks import Result, Task
+from hodlrkit.linalg._tasks import Result, Task
 from hodlrkit.support._memory import as_limit, available_bytes, require_memory
 from hodlrkit.support._threads import split_range
 

@@ -7,10 +7,10 @@ import scipy.stats
 
 from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._intervals import psd_interval
-from hodlrkit.estimators._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.estimators._probes import orthonormal_probes
 from hodlrkit.estimators._quadrature import LEFT, RIGHT, Quadrature, lanczos_quadrature
-from hodlrkit.estimators._tasks import run_task
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import run_task
 
 
 def rotated(eigenvalues, seed=0, group=scipy.stats.ortho_group):

@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
 from hodlrkit.estimators import _products
-from hodlrkit.operators import _cheapest
+from hodlrkit.products import _cheapest
 
 POINTS = np.random.default_rng(0).random(1000)
 OPTIONS = {"probes": 16, "rng": 0}

@@ -116,5 +116,5 @@ def test_validation_and_the_estimators_import_no_format():
     paths = [*package.glob("validation/*.py"), *package.glob("estimators/*.py")]
     nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))]
     modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    assert "hodlrkit.operators._factored" in modules
+    assert "hodlrkit.linalg._factored" in modules
     assert [name for name in modules if name.startswith(("hodlrkit.hodlr.", "hodlrkit.multiscale"))] == []

@@ -18,7 +18,7 @@ from hodlrkit.hodlr.construction._builder import ERROR_RANK, Builder, Built
 from hodlrkit.hodlr.construction._whitened import WhitenedBlocks
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 

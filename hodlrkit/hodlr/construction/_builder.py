@@ -14,7 +14,7 @@ from hodlrkit.hodlr._origin import Origin
 from hodlrkit.hodlr._storage import Level, Storage, adjoints
 from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
 from hodlrkit.hodlr.construction._limits import Limits
-from hodlrkit.operators._checked import CheckedOperator
+from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.support._checks import EPS, Array, as_count, as_points
 from hodlrkit.support._progress import Reporter
 

@@ -12,7 +12,7 @@ from hodlrkit.hodlr.construction._forecast import warn_if_slow
 from hodlrkit.hodlr.construction._from_array import FromArray
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._peeling import FromProducts
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Seed, as_count, as_positive, as_rng
 from hodlrkit.support._progress import Progress, as_reporter
 

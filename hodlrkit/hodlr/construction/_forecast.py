@@ -10,7 +10,7 @@ from hodlrkit.hodlr.construction._accuracy import Accuracy
 from hodlrkit.hodlr.construction._budget import reference_accuracy
 from hodlrkit.hodlr.construction._builder import Options
 from hodlrkit.hodlr.construction._from_entries import FromEntries
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._progress import as_reporter

@@ -11,8 +11,8 @@ from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmet
 from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.hodlr.construction._scaling import scaled, scales_from_diagonal, unscale
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
-from hodlrkit.operators._checked import CheckedOperator
-from hodlrkit.operators._power_method import norm_lower_bound
+from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # The rounding error of a product with a block, per unit of its Frobenius norm.

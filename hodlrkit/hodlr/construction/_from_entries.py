@@ -33,8 +33,8 @@ from hodlrkit.hodlr.construction._sources import (
     checked_entries,
     kernel_entries,
 )
-from hodlrkit.operators._evaluators import CompiledKernel
-from hodlrkit.operators._kernel_matrix import KernelMatrix
+from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._threads import run_tasks, split_range

@@ -31,9 +31,9 @@ from hodlrkit.hodlr.construction._scaling import (
     unscale,
 )
 from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
-from hodlrkit.operators._checked import CheckedOperator, require_symmetric
-from hodlrkit.operators._kernel_matrix import KernelMatrix
-from hodlrkit.operators._power_method import norm_lower_bound
+from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
+from hodlrkit.linalg._power_method import norm_lower_bound
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import serial_blas
 

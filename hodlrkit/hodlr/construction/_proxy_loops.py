@@ -8,7 +8,7 @@ from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.compiled._rows import add_multiple, scale
 from hodlrkit.hodlr.construction._accuracy import LARGEST_NOISE
 from hodlrkit.hodlr.construction._cross_loops import largest
-from hodlrkit.operators._formula_loops import WORK_SIZE, evaluate
+from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
 from hodlrkit.support._checks import EPS, Array
 
 # So many entries of each term stay in the first cache.

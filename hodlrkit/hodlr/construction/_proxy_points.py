@@ -33,7 +33,7 @@ def proxy_levels(
 ) -> tuple[list[Level], Array] | None:
     """Return the levels and the largest error of a block in each, or None if no grid resolves the formula."""
     from hodlrkit.hodlr.construction._proxy_loops import evaluate_crosses
-    from hodlrkit.operators._formula_loops import WORK_SIZE
+    from hodlrkit.kernels._formula_loops import WORK_SIZE
 
     tree = source.tree
     if (chosen := _choose_pivots(source, thresholds)) is None:

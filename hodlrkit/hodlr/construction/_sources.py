@@ -9,8 +9,8 @@ import numpy as np
 from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._storage import row_norms
-from hodlrkit.operators._evaluators import CompiledKernel
-from hodlrkit.operators._formula import Formula
+from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.kernels._formula import Formula
 from hodlrkit.support._checks import Array, as_numbers
 
 #: Gives the block for two vectors of the caller's indices.

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import Matern
 import hodlrkit as hk
 from hodlrkit.compiled._low_rank import work_size
 from hodlrkit.hodlr.construction import _cross_loops, _proxy_loops, _sketch_loops
-from hodlrkit.operators._formula_loops import WORK_SIZE
+from hodlrkit.kernels._formula_loops import WORK_SIZE
 
 both_dtypes = pytest.mark.parametrize("dtype", [float, complex])
 

@@ -1,0 +1,119 @@
+"""A scikit-learn kernel's dense matrices in plain NumPy, so that a small problem compiles nothing.
+
+Sums, products and powers are taken apart here, which spares scikit-learn's copies of its (n, n, p) gradient.
+Every other kernel is called, once, on the user's own points.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as known
+
+from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, OscillatoryExponential
+from hodlrkit.kernels._known_kernels import pairwise_derivative
+from hodlrkit.support._checks import Array
+
+# These lose digits far from the origin, so their points are moved to it.
+_STATIONARY = (
+    known.RBF,
+    known.Matern,
+    known.RationalQuadratic,
+    known.ExpSineSquared,
+    FreeMatern,
+    OscillatoryExponential,
+)
+_ONLY_HYPERPARAMETER = {
+    known.ConstantKernel: "constant_value",
+    known.WhiteKernel: "noise_level",
+    known.RBF: "length_scale",
+    known.Matern: "length_scale",
+}
+# Points this many times farther from the origin than from one another lose digits when they are scaled.
+_FAR = 1e3
+
+
+def set_theta(kernel: Any, theta: Any) -> None:
+    """``kernel.theta = theta``, whose introspection takes longer than a small likelihood."""
+    if (rest := _take_theta(kernel, np.asarray(theta))) is None or len(rest):
+        raise ValueError(f"theta has not the correct number of entries: {len(theta)}, for {kernel.n_dims}.")
+
+
+def kernel_values(kernel: Any, left: Array, right: Array | None = None) -> Array:
+    """``kernel(left, right)``, as an array that the caller may write to."""
+    shape = (len(left), len(left if right is None else right))
+    return _writable(kernel, _evaluate(kernel, left, right, False)[0], shape)
+
+
+def kernel_and_derivatives(kernel: Any, points: Array) -> tuple[Array, list[Array]]:
+    """``kernel(points)``, which the caller may write to, and its derivative in each entry of ``theta``."""
+    shape = (len(points), len(points))
+    values, derivatives = _evaluate(kernel, points, None, True)
+    return _writable(kernel, values, shape), [
+        each if np.ndim(each) else np.full(shape, each) for each in derivatives
+    ]
+
+
+def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool) -> tuple[Any, list[Any]]:
+    """The matrix and its derivatives. One that is constant is a number."""
+    kind = type(kernel)
+    if kind in (known.Sum, known.Product):
+        first, of_first = _evaluate(kernel.k1, left, right, with_gradient)
+        second, of_second = _evaluate(kernel.k2, left, right, with_gradient)
+        if kind is known.Sum:
+            return first + second, of_first + of_second
+        return first * second, [each * second for each in of_first] + [first * each for each in of_second]
+    if kind is known.Exponentiation:
+        base, derivatives = _evaluate(kernel.kernel, left, right, with_gradient)
+        if derivatives:
+            # Where the base has underflowed to zero, so has the power's derivative.
+            outer = kernel.exponent * np.where(base == 0, 1.0, base) ** (kernel.exponent - 1)
+            derivatives = [each * outer * ((base != 0) | (kernel.exponent <= 1)) for each in derivatives]
+        return base**kernel.exponent, derivatives
+    if kind in (OnColumns, OnSphere):
+        return _evaluate(
+            kernel.kernel, kernel._map(left), None if right is None else kernel._map(right), with_gradient
+        )
+    if kind is known.ConstantKernel:
+        value = float(kernel.constant_value)
+        return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
+    if kind is known.WhiteKernel and right is not None:
+        return 0.0, []
+    if kind in _STATIONARY and math.hypot(*left[0]) > _FAR * math.dist(left[0], left[-1]):
+        left, right = left - left[0], None if right is None else right - left[0]
+    if kind is known.Matern and kernel.nu not in (0.5, 1.5, 2.5, math.inf):
+        # scikit-learn's values overflow at a large ν, and its gradient is a coarse difference.
+        kernel = FreeMatern(kernel.length_scale, kernel.nu, kernel.length_scale_bounds, "fixed")
+    if not with_gradient:
+        return (kernel(left) if right is None else kernel(left, right)), []
+    if kind is known.PairwiseKernel and not kernel.hyperparameter_gamma.fixed:
+        # Its own one-sided differences can be wrong in the first digit.
+        return kernel(left), [pairwise_derivative(kernel, left, left)]
+    values, gradient = kernel(left, eval_gradient=True)
+    return values, list(np.moveaxis(gradient, 2, 0))
+
+
+def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
+    """Give the kernel the first entries. Return the others, or None if there were too few."""
+    if theta is None:
+        return None
+    if type(kernel) in (known.Sum, known.Product):
+        return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
+    name = _ONLY_HYPERPARAMETER.get(type(kernel))
+    hyperparameter = name and getattr(kernel, f"hyperparameter_{name}")
+    count = hyperparameter.n_elements * (not hyperparameter.fixed) if hyperparameter else kernel.n_dims
+    if count > len(theta):
+        return None
+    if name is None:
+        kernel.theta = theta[:count]
+    elif count:
+        setattr(kernel, name, np.exp(theta[:count] if count > 1 else theta[0]))
+    return theta[count:]
+
+
+def _writable(kernel: Any, values: Any, shape: tuple[int, int]) -> Array:
+    if np.ndim(values) == 0:
+        return np.full(shape, float(values))
+    # A kernel of the user's may return an array that it keeps.
+    is_fresh = type(kernel) in (known.Sum, known.Product, *_STATIONARY)
+    return np.array(values, dtype=float, copy=None if is_fresh else True)

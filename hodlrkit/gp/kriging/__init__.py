@@ -1,0 +1,5 @@
+"""Predictions of the exact Gaussian model: means, variances, covariances and draws."""
+
+from hodlrkit.gp.kriging._kriging import Kriging
+
+__all__ = ["Kriging"]

@@ -1,0 +1,230 @@
+"""All that is known about each kernel: its value, its derivatives and where it is positive definite.
+
+To compile another kernel, write its entry and list it in FORMULAS. Kernels are known by their exact class,
+because a subclass may compute anything. The classes are listed by name, so that scikit-learn need not be
+imported.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.special
+
+from hodlrkit.kernels._custom_kernels import by_differences
+from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Term
+from hodlrkit.kernels._matern import matern_tables
+from hodlrkit.support._checks import Array
+
+SKLEARN, OURS = "sklearn.gaussian_process.kernels.", "hodlrkit.kernels."
+_NOT_POSITIVE = (
+    "kernel has a hyperparameter that is zero, negative, NaN or infinite. Give it positive values."
+)
+
+#: A formula, or a function that returns the cross matrix of two sets of points.
+Definition = Formula | Callable[[Array, Array], Array]
+
+
+class Entry(NamedTuple):
+    value: Definition
+    #: For each hyperparameter, the derivative in the logarithm of each of its elements.
+    derivatives: dict[str, list[Definition]]
+
+
+def class_name(kernel: Any) -> str:
+    """The name to look a kernel up by. A WhiteKernel with an array of levels counts as custom."""
+    name = f"{type(kernel).__module__}.{type(kernel).__qualname__}"
+    return "" if name == SKLEARN + "WhiteKernel" and np.size(kernel.noise_level) > 1 else name
+
+
+def find_entry(kernel: Any, columns: int) -> Entry | None:
+    """The entry of a kernel on points with this many columns, or None for a custom kernel."""
+    describe = FORMULAS.get(class_name(kernel)) or FUNCTIONS.get(class_name(kernel))
+    return None if describe is None else describe(kernel, columns)
+
+
+def find_derivative(kernel: Any, entry: Entry, index: int) -> Definition:
+    """The derivative in ``kernel.theta[index]``."""
+    free = [each for each in kernel.hyperparameters if not each.fixed]
+    name, element = [(each.name, element) for each in free for element in range(each.n_elements)][index]
+    if name not in entry.derivatives:
+        raise NotImplementedError(f"The entry of {type(kernel).__name__} has no derivative in {name}.")
+    return entry.derivatives[name][element]
+
+
+def _constant(kernel: Any, columns: int) -> Entry:
+    value = Formula.constant(_number(kernel.constant_value))
+    return Entry(value, {"constant_value": [value]})
+
+
+def _white(kernel: Any, columns: int) -> Entry:
+    value = Formula(white=_number(kernel.noise_level), is_definite=True)
+    return Entry(value, {"noise_level": [value]})
+
+
+def _rbf(kernel: Any, columns: int) -> Entry:
+    bell = RadialFactor(Shape.GAUSSIAN, math.sqrt(0.5) * _inverses(kernel.length_scale))
+    return Entry(_correlation(bell), {"length_scale": [_change(2, bell, each) for each in _squares(bell)]})
+
+
+def _matern(kernel: Any, columns: int) -> Entry:
+    nu, inverses = float(kernel.nu), _inverses(kernel.length_scale)
+    if nu == math.inf:
+        return _rbf(kernel, columns)
+    if nu in (0.5, 1.5, 2.5):
+        weights = math.sqrt(2 * nu) * inverses
+        damped = functools.partial(RadialFactor, Shape.DAMPED_POLYNOMIAL, weights)
+        # f(r), −r f′(r) and −f′(r) / r. For ν = 5/2 the second is no single factor.
+        value, in_scale, in_axis_scale = {
+            0.5: (damped(1), damped(0, 1), RadialFactor(Shape.DAMPED_RECIPROCAL, weights)),
+            1.5: (damped(1, 1), damped(0, 0, 1), damped(1)),
+            2.5: (damped(1, 1, 1 / 3), None, damped(1 / 3, 1 / 3)),
+        }[nu]
+    else:
+        tables = matern_tables(nu)
+        value, in_scale, in_axis_scale = (
+            RadialFactor(Shape.PIECEWISE_DECAY, math.sqrt(0.5) * inverses, pieces=pieces)
+            for pieces in (tables.value, tables.in_scale, tables.in_axis_scale)
+        )
+    if len(inverses) == 1 and in_scale is not None:
+        return Entry(_correlation(value), {"length_scale": [_change(1, in_scale)]})
+    return Entry(
+        _correlation(value), {"length_scale": [_change(1, in_axis_scale, each) for each in _squares(value)]}
+    )
+
+
+def _free_matern(kernel: Any, columns: int) -> Entry:
+    value, derivatives = _matern(kernel, columns)
+    assert isinstance(value, Formula)
+    weights = math.sqrt(0.5) * _inverses(kernel.length_scale)
+    rate = RadialFactor(Shape.PIECEWISE, weights, pieces=matern_tables(float(kernel.nu)).in_nu)
+    return Entry(value, {**derivatives, "nu": [value * _change(1, rate)]})
+
+
+def _rational_quadratic(kernel: Any, columns: int) -> Entry:
+    alpha = _number(kernel.alpha)
+    if alpha <= 0:
+        raise ValueError(_NOT_POSITIVE)
+    weight = np.array([math.sqrt(0.5 / alpha) * _inverse(kernel.length_scale)])
+    value, steeper = (RadialFactor(Shape.RATIONAL, weight, power) for power in (alpha, alpha + 1))
+    (square,), logarithm = _squares(value), RadialFactor(Shape.LOGARITHM, weight)
+    return Entry(
+        _correlation(value),
+        {
+            "alpha": [_change(alpha, steeper, square) + _change(-alpha, value, logarithm)],
+            "length_scale": [_change(2 * alpha, steeper, square)],
+        },
+    )
+
+
+def _exp_sine_squared(kernel: Any, columns: int) -> Entry:
+    frequency, depth = _inverse(kernel.periodicity), 2 * _inverse(kernel.length_scale) ** 2
+    value, cycles = RadialFactor(Shape.PERIODIC, frequency, depth), _distance(frequency)
+    return Entry(
+        replace(_correlation(value), is_definite=columns == 1),
+        {
+            "length_scale": [_change(2 * depth, value, _sine(frequency / 2), _sine(frequency / 2))],
+            "periodicity": [_change(math.pi * depth, value, cycles, _sine(frequency))],
+        },
+    )
+
+
+def _oscillatory_exponential(kernel: Any, columns: int) -> Entry:
+    damped = functools.partial(RadialFactor, Shape.DAMPED_POLYNOMIAL, _inverse(kernel.length_scale))
+    frequency = _number(kernel.frequency)
+    wave = RadialFactor(Shape.COSINE, frequency)
+    return Entry(
+        replace(_correlation(damped(1), wave), is_definite=columns == 1),
+        {
+            "frequency": [_change(-2 * math.pi, damped(1), _distance(frequency), _sine(frequency))],
+            "length_scale": [_change(1, damped(0, 1), wave)],
+        },
+    )
+
+
+def _dot_product(kernel: Any, columns: int) -> Entry:
+    return Entry(kernel, {"sigma_0": [Formula.constant(2 * _number(kernel.sigma_0) ** 2)]})
+
+
+def _pairwise(kernel: Any, columns: int) -> Entry:
+    return Entry(kernel, {"gamma": [functools.partial(pairwise_derivative, kernel)]})
+
+
+def pairwise_derivative(kernel: Any, left: Array, right: Array) -> Array:
+    """A PairwiseKernel's derivative in log γ. scikit-learn's own difference has about six right digits."""
+    options = kernel.pairwise_kernels_kwargs or {}
+    if kernel.metric in ("poly", "polynomial"):
+        degree, inner = options.get("degree", 3), kernel.gamma * (left @ right.T)
+        return degree * inner * (inner + options.get("coef0", 1)) ** (degree - 1)
+    if kernel.metric == "sigmoid":
+        return kernel.gamma * (left @ right.T) * (1 - kernel(left, right) ** 2)
+    if kernel.metric in ("rbf", "laplacian", "chi2"):
+        # These are K = exp(−γ·distance), whose derivative is K log K.
+        return -scipy.special.entr(kernel(left, right))
+    return by_differences(lambda moved: moved(left, right), kernel, 0)
+
+
+#: Stationary kernels that run as compiled code.
+FORMULAS: dict[str, Callable[[Any, int], Entry]] = {
+    SKLEARN + "ConstantKernel": _constant,
+    SKLEARN + "WhiteKernel": _white,
+    SKLEARN + "RBF": _rbf,
+    SKLEARN + "Matern": _matern,
+    SKLEARN + "RationalQuadratic": _rational_quadratic,
+    SKLEARN + "ExpSineSquared": _exp_sine_squared,
+    OURS + "FreeMatern": _free_matern,
+    OURS + "OscillatoryExponential": _oscillatory_exponential,
+}
+#: Kernels that are called, but are known to take any pieces of the points and to have no white noise.
+FUNCTIONS: dict[str, Callable[[Any, int], Entry]] = {
+    SKLEARN + "DotProduct": _dot_product,
+    SKLEARN + "PairwiseKernel": _pairwise,
+}
+
+
+def _correlation(*factors: RadialFactor) -> Formula:
+    """A positive definite product that is 1 at zero distance."""
+    return Formula((Term(1.0, factors),), at_zero=1.0, is_definite=True)
+
+
+def _change(coefficient: float, *factors: RadialFactor) -> Formula:
+    """A term of a correlation's derivative, which is 0 at zero distance."""
+    return Formula((Term(coefficient, factors),))
+
+
+def _squares(factor: RadialFactor) -> list[RadialFactor]:
+    """The part of the factor's r² that each of its length scales governs."""
+    return [RadialFactor(Shape.POLYNOMIAL, weights, c=1.0) for weights in np.diag(factor.weights)]
+
+
+def _distance(weight: float) -> RadialFactor:
+    return RadialFactor(Shape.POLYNOMIAL, weight, b=1.0)
+
+
+def _sine(frequency: float) -> RadialFactor:
+    """sin 2πr, which is cos(2π (r − ¼))."""
+    return RadialFactor(Shape.COSINE, frequency, 0.25)
+
+
+def _number(value: Any) -> float:
+    if np.size(value) != 1:
+        raise ValueError(f"kernel has {np.size(value)} values for a hyperparameter that takes one number.")
+    return float(_finite(np.asarray(value, dtype=np.float64)).item())
+
+
+def _inverse(value: Any) -> float:
+    return _number(_inverses(value))
+
+
+def _inverses(value: Any) -> Array:
+    with np.errstate(divide="ignore"):
+        return _finite(1 / np.asarray(value, dtype=np.float64).ravel())
+
+
+def _finite(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise ValueError(_NOT_POSITIVE)
+    return values

@@ -1,0 +1,1 @@
+"""Internal: matrix tools that know no kernel and no format."""

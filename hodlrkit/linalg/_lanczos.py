@@ -1,0 +1,214 @@
+"""Block Lanczos: an orthonormal basis Q of span(V, XV, X²V, …) in which a Hermitian X is block tridiagonal.
+
+Each step multiplies one block of b columns by X. With full reorthogonalization, k steps also cost
+O(n b² k²), and without it O(n b² k). Directions in which the Krylov space has stopped growing are dropped.
+
+Golub and Underwood, "The block Lanczos method for computing eigenvalues" (1977).
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from hodlrkit.linalg._factored import LinearMap, SquareRoot
+from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._tasks import Task, run_task
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._threads import cancelled
+
+MEMORY_REMEDY = "Lower block_size or steps, or raise max_bytes."
+
+# A residual this far below the operator's norm is rounding error.
+_DEFLATION = 64 * EPS
+# Narrow blocks are stored side by side up to this width, to keep the loop over the basis short.
+_PANEL_WIDTH = 32
+# Blocks alive during a step and its product, besides the basis.
+_WORKING_BLOCKS = 8
+# By default a run stops near this many columns, since quadrature solves a dense eigenproblem of that size.
+_MOST_COLUMNS, _MOST_STEPS = 2048, 300
+
+
+def lanczos(run: "BlockLanczos", steps: int) -> Task[None]:
+    """Advance a run until it has taken ``steps`` steps in all, or its Krylov space is invariant."""
+    while run.steps < steps and not run.exhausted:
+        run.advance((yield run.block))
+        if cancelled():
+            return
+
+
+@dataclass(frozen=True)
+class LanczosPlan:
+    """How far a run may go, when it pauses for its quadrature, and what it keeps."""
+
+    most_steps: int = _MOST_STEPS
+    first_pause: int = 2
+    #: If False, orthogonalize against the last two blocks only. Quadrature still converges, in more steps.
+    keep_basis: bool = True
+    #: Whether products may have errors far above ε‖X‖, as a difference of two close matrices has.
+    noisy: bool = False
+    max_bytes: float | None = None
+
+    @classmethod
+    def from_arguments(
+        cls, steps: int | None, rtol: float | None, width: int, max_bytes: float | None
+    ) -> "LanczosPlan":
+        """The caller's ``steps`` is a fixed number, but with ``rtol`` only a limit."""
+        if steps is None:
+            return cls(int(np.clip(_MOST_COLUMNS // width, 16, _MOST_STEPS)), max_bytes=max_bytes)
+        return cls(steps, steps if rtol is None else 2, max_bytes=max_bytes)
+
+    def pauses(self, width: int) -> Iterator[int]:
+        """The step counts to pause at. They thin out, since a long run's quadrature is dearer than a step."""
+        steps = self.first_pause
+        while steps < self.most_steps and not cancelled():
+            yield steps
+            steps += max(1, steps // 8 if steps * width < 256 else steps // 3)
+        yield self.most_steps
+
+
+class BlockLanczos:
+    """The state of a run from orthonormal columns ``start``. ``block`` is the next to be multiplied."""
+
+    def __init__(self, start: Array, plan: LanczosPlan | None = None) -> None:
+        self.plan, self.block = plan or LanczosPlan(), start
+        self.size, self.width = start.shape
+        self.diagonal_blocks: list[Array] = []
+        self.residual_blocks: list[Array] = []
+        #: A lower estimate of ‖X‖.
+        self.norm = 0.0
+        #: The typical rounding error in an entry of X, if the plan is noisy.
+        self.noise = 0.0
+        #: The Gauss rules made so far, by their number of steps.
+        self.gauss_rules: dict[int, Any] = {}
+        self._previous, self._panels, self._columns = start[:, :0], [start], self.width
+
+    @property
+    def steps(self) -> int:
+        return len(self.diagonal_blocks)
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the Krylov space is invariant, which makes quadrature exact."""
+        return self.block.shape[1] == 0
+
+    def advance(self, product: Array) -> None:
+        """One step of X Qₖ = Qₖ₋₁ Bₖ₋₁ᴴ + Qₖ Dₖ + Qₖ₊₁ Bₖ, given ``product`` = X Qₖ."""
+        diagonal = self.block.conj().T @ product
+        residual = product - self.block @ diagonal
+        if self.steps:
+            residual -= self._previous @ self.residual_blocks[-1].conj().T
+        elif self.plan.noisy:
+            self.noise = entry_noise(diagonal)
+        self.diagonal_blocks.append((diagonal + diagonal.conj().T) / 2)
+        self.norm = max(self.norm, float(np.linalg.norm(diagonal, 2)))
+        if self.plan.keep_basis:
+            self._require_room()
+            self._project_out(residual)
+        self._previous, (self.block, coupling) = self.block, self._orthonormalize(residual)
+        self.residual_blocks.append(coupling)
+        self._store(self.block)
+
+    def tridiagonal(self, steps: int | None = None) -> Array:
+        """T = Qᴴ X Q for the first ``steps`` blocks, by default for all that were multiplied."""
+        blocks = self.diagonal_blocks[:steps]
+        edges = np.cumsum([0, *map(len, blocks)])
+        what = f"The quadrature after {len(blocks)} steps"
+        require_memory(32.0 * edges[-1] ** 2, what, MEMORY_REMEDY, self.plan.max_bytes)
+        matrix = np.zeros((edges[-1], edges[-1]), dtype=blocks[-1].dtype)
+        for index, block in enumerate(blocks):
+            here = slice(edges[index], edges[index + 1])
+            matrix[here, here] = block
+            if index:
+                before = slice(edges[index - 1], edges[index])
+                matrix[here, before] = self.residual_blocks[index - 1]
+                matrix[before, here] = self.residual_blocks[index - 1].conj().T
+        return matrix
+
+    def _store(self, block: Array) -> None:
+        self._columns += block.shape[1]
+        if not self.plan.keep_basis:
+            self._panels = self._panels[-1:]
+        elif self._panels[-1].shape[1] + block.shape[1] <= _PANEL_WIDTH:
+            block = np.hstack([self._panels.pop(), block])
+        self._panels.append(block)
+
+    def _require_room(self) -> None:
+        # The stored basis counts against max_bytes, but is already gone from the free memory.
+        columns = _WORKING_BLOCKS * self.block.shape[1] + (
+            0 if self.plan.max_bytes is None else self._columns
+        )
+        needed = self.block.itemsize * self.size * columns
+        require_memory(needed, f"Step {self.steps} of block Lanczos", MEMORY_REMEDY, self.plan.max_bytes)
+
+    def _project_out(self, vectors: Array) -> None:
+        for panel in self._panels:
+            vectors -= panel @ (panel.conj().T @ vectors)
+
+    def _orthonormalize(self, residual: Array) -> tuple[Array, Array]:
+        """Return Q and B with residual = Q B, less the directions that are only rounding error."""
+        vectors, coupling, is_orthonormal = _quick_qr(residual)
+        rotation, strengths, mixing = np.linalg.svd(coupling, full_matrices=False)
+        self.norm = max(self.norm, float(strengths[0]))
+        # Drop directions below the products' rounding error, or the run would never be exhausted.
+        floor = max(2 * self.noise * math.sqrt(self.size), _DEFLATION * self.norm)
+        rank = int(np.count_nonzero(strengths > floor))
+        if self.plan.keep_basis:
+            rank = min(rank, self.size - self._columns)
+        # One projection is enough unless scaling the residual up magnifies what it left behind.
+        if is_orthonormal and rank == len(strengths) and strengths[-1] > 1e-2 * self.norm:
+            return vectors, coupling
+        vectors, coupling = vectors @ rotation[:, :rank], strengths[:rank, None] * mixing[:rank]
+        self._project_out(vectors)
+        squares, rotation = np.linalg.eigh(vectors.conj().T @ vectors)
+        # A unit vector that lost most of its length in that projection was rounding error inside the basis.
+        lengths, rotation = np.sqrt(squares[squares > 0.25]), rotation[:, squares > 0.25]
+        return vectors @ (rotation / lengths), (lengths[:, None] * rotation.conj().T) @ coupling
+
+
+def extreme_ritz_values(multiply: LinearMap, size: int, steps: int) -> tuple[float, float, float]:
+    """The smallest Ritz value of a scalar run, its residual, and the largest with its residual added."""
+    start = orthonormal_probes(np.random.default_rng(0), size, 1)
+    run = BlockLanczos(start, LanczosPlan(steps, keep_basis=steps >= size))
+    run_task(lanczos(run, steps), multiply)
+    couplings = np.array([np.abs(block).sum() for block in run.residual_blocks])
+    values, vectors = scipy.linalg.eigh_tridiagonal(np.ravel(run.diagonal_blocks).real, couplings[:-1])
+    residuals = np.abs(vectors[-1]) * couplings[-1]
+    return float(values[0]), float(residuals[0]), float(values[-1] + residuals[-1])
+
+
+def least_variance(root: SquareRoot, size: int) -> float:
+    """Roughly the least eigenvalue of W Wᴴ, from the largest of its inverse."""
+    return 1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), size, 8)[2]
+
+
+def lanczos_bytes(size: int, width: int, steps: int, *, keep_basis: bool = True) -> float:
+    """The memory of a real run: its basis, its working blocks and the eigenproblem of its quadrature."""
+    columns = min(width * (steps + 1), size) if keep_basis else width * (steps + 1)
+    stored = columns if keep_basis else 2 * width
+    return 8.0 * (size * (stored + _WORKING_BLOCKS * width) + 4 * columns**2)
+
+
+def entry_noise(matrix: Array) -> float:
+    """The typical rounding error in an entry of a matrix that should be Hermitian, from its asymmetry."""
+    pairs = max(1, len(matrix) * (len(matrix) - 1))
+    return float(np.linalg.norm(matrix - matrix.conj().T)) / math.sqrt(2 * pairs)
+
+
+def _quick_qr(block: Array) -> tuple[Array, Array, bool]:
+    """Return Q and B with block = Q B, and whether Q needs no second orthonormalization."""
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        gram = block.conj().T @ block
+    if np.isfinite(gram).all():
+        squares, rotation = np.linalg.eigh(gram)
+        # The Gram matrix is many times quicker than Householder QR, but squares the condition number.
+        if squares[0] > max(1e-10 * squares[-1], 1e-280):
+            lengths = np.sqrt(squares)
+            coupling = lengths[:, None] * rotation.conj().T
+            return block @ (rotation / lengths), coupling, bool(squares[0] > 1e-2 * squares[-1])
+    vectors, coupling = scipy.linalg.qr(block, mode="economic", check_finite=False)
+    return vectors, coupling, False

@@ -1,0 +1,279 @@
+"""The true covariance matrix of a kernel on points."""
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from hodlrkit.kernels._custom_kernels import is_sklearn_kernel
+from hodlrkit.kernels._evaluators import as_evaluator, derivative_evaluator
+from hodlrkit.products._cluster_tiles import ClusterTiles
+from hodlrkit.products._fft_product import FFTProduct, plan_fft
+from hodlrkit.products._interpolated import CannotInterpolate, Interpolation
+from hodlrkit.products._product import Product
+from hodlrkit.products._tiles import tiled_product
+from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import require_dense
+from hodlrkit.support._operator import Operator
+
+# How many products the set-up of ``interpolated`` may count on.
+_EXPECTED_PRODUCTS = 10
+
+
+class KernelMatrix(Operator):
+    """The matrix ``kernel(points, points) + diag(noise)``, which is never stored.
+
+    Products are exact: by FFT for a stationary kernel on a regular grid, and otherwise tile by tile on
+    all cores in bounded memory.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel or callable
+        A function gets arrays of shapes (p, d) and (q, d), possibly from several threads at once, and
+        returns the (p, q) cross matrix.
+    points : array_like of shape (n,) or (n, d)
+        Where the kernel is evaluated. They are copied.
+    noise : float or array_like of shape (n,)
+        The variance added to the diagonal.
+    stationary : bool, optional
+        Pass True for a function of ``x - y`` alone, to allow the FFT, or False to forbid the FFT. By default
+        a scikit-learn kernel is asked, and a custom one's answer is checked against its entries.
+    client : distributed.Client, optional
+        Run the tiles of every product on this Dask cluster. A pickle or a copy drops the client.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from hodlrkit import KernelMatrix
+    >>> A = KernelMatrix(RBF(1.0), [0.0, 1.0, 2.0], noise=0.1)
+    >>> (A @ np.array([1.0, 0.0, 0.0])).round(3)
+    array([1.1  , 0.607, 0.135])
+    """
+
+    def __init__(
+        self,
+        kernel: Any,
+        points: Any,
+        noise: Any = 0.0,
+        *,
+        stationary: bool | None = None,
+        client: Any = None,
+    ) -> None:
+        self._points = as_points(points)
+        size = len(self._points)
+        self._noise = _as_noise(noise, size)
+        self._evaluator = as_evaluator(kernel, self._points, stationary)
+        self._kernel = copy.deepcopy(kernel) if is_sklearn_kernel(kernel) else kernel
+        self._stationary = None if stationary is None else bool(stationary)
+        #: The points as the evaluator takes them. Whoever passes an evaluator has embedded them already.
+        self._coordinates = np.asfortranarray(
+            self._points if self._evaluator is kernel else self._evaluator.embed(self._points)
+        )
+        #: All that is on the diagonal only.
+        self._nugget = self._noise + self._evaluator.white_noise(self._coordinates)
+        self._cluster = None if client is None else ClusterTiles(client, self._evaluator, self._coordinates)
+        super().__init__(self._evaluator.dtype, (size, size))
+
+    @property
+    def kernel(self) -> Any:
+        """The kernel. Changing its hyperparameters does not change the matrix."""
+        return self._kernel
+
+    @property
+    def points(self) -> Array:
+        """The points, of shape (n, d)."""
+        return _read_only(self._points)
+
+    @property
+    def noise(self) -> Array:
+        """The noise variance at each point."""
+        return _read_only(self._noise)
+
+    def entries(self, rows: Any, columns: Any) -> Array:
+        """Return a dense block.
+
+        Parameters
+        ----------
+        rows, columns : array_like of int
+            Indices in any order. Negative ones count from the end.
+
+        Returns
+        -------
+        ndarray of shape (len(rows), len(columns))
+            The entries, noise included.
+        """
+        rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
+        require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.")
+        return self._entries(rows, columns)
+
+    def diagonal(self) -> Array:
+        """Return the diagonal.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+            The variance at each point, noise included.
+        """
+        return self._evaluator.diagonal(self._coordinates) + self._nugget
+
+    def toarray(self, *, max_bytes: float | None = None) -> Array:
+        """Return the dense matrix.
+
+        Parameters
+        ----------
+        max_bytes : float, optional
+            Raise ``MemoryError`` if the matrix needs more than this. By default, the free memory.
+
+        Returns
+        -------
+        ndarray of shape (n, n)
+            All the entries.
+        """
+        require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes)
+        dense = self._evaluator.cross(self._coordinates, self._coordinates)
+        dense[np.diag_indices_from(dense)] += self._nugget
+        return dense
+
+    def interpolated(self, tol: float) -> LinearOperator:
+        """Return an operator within ``tol``·‖A‖₂ of this matrix, whose products take near-linear time.
+
+        It is a fast multipole method, for points in up to three dimensions and any kernel that is smooth
+        between distant points. It is checked against exact rows, and refined if need be.
+
+        Parameters
+        ----------
+        tol : float
+            The error allowed in the spectral norm, relative to A's. Rounding limits it to about 1e-14.
+
+        Returns
+        -------
+        LinearOperator
+            Its ``error`` is the bound on the absolute error that the check found. Its ``name`` is
+            "interpolation", or "FFT" or "tiles" if its products are exact, as on a grid or for few points.
+
+        Warns
+        -----
+        PerformanceWarning
+            If interpolation cannot reach ``tol``, so that products are exact and take O(n²) time.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn.gaussian_process.kernels import Matern
+        >>> from hodlrkit import KernelMatrix
+        >>> points = np.random.default_rng(0).random(3000)
+        >>> A = KernelMatrix(Matern(0.2), points, noise=0.01)
+        >>> fast = A.interpolated(1e-10)
+        >>> fast.name, np.allclose(fast @ points, A @ points)
+        ('interpolation', True)
+        """
+        tol, exact = as_positive(tol, "tol", below=1), self._exact_product()
+        if exact.name == "FFT":
+            return exact
+        try:
+            plan = Interpolation(self._evaluator, self._coordinates, self._positions())
+            return plan.product(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
+        except CannotInterpolate as reason:
+            if str(reason):
+                message = f"Products will be exact and take O(n²) time, because at tol={tol:g} {reason}"
+                warn(message, PerformanceWarning)
+            return exact
+
+    def __repr__(self) -> str:
+        size, dimension = self._points.shape
+        return f"<KernelMatrix of {self._kernel!r} on {size:,} points in {dimension}-D>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        arguments = {"kernel": self._kernel, "points": self._points, "noise": self._noise}
+        return {"version": 2, **arguments, "stationary": self._stationary}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kernel, stationary = state["kernel"], state["stationary"]
+        # Version 1 stored what the kernel said of itself, unchecked, as if the user had said it.
+        if state["version"] == 1 and is_sklearn_kernel(kernel) and stationary == kernel.is_stationary():
+            stationary = None
+        KernelMatrix.__init__(self, kernel, state["points"], state["noise"], stationary=stationary)
+
+    def _exact_product(self) -> Product:
+        return Product(self._matmat, self.shape, self.dtype, "tiles" if self._fft_product is None else "FFT")
+
+    def _positions(self, points: Array | None = None) -> Array:
+        """Where trees should place these points, by default the matrix's own."""
+        coordinates = self._coordinates if points is None else self._evaluator.embed(points)
+        scales = self._evaluator.axis_scales()
+        return coordinates[:, scales > 0] * scales[scales > 0]
+
+    def _derivative(self, index: int) -> "KernelMatrix":
+        """The derivative in ``kernel.theta[index]``, on the same coordinates."""
+        evaluator = derivative_evaluator(self._kernel, index, self._evaluator.embedding, self._coordinates)
+        return KernelMatrix(evaluator, self._coordinates)
+
+    def _joint(self, new: Array, noise: Any) -> "KernelMatrix":
+        """The covariance of these points followed by new ones, which have ``noise`` and no white noise."""
+        coordinates = np.vstack([self._coordinates, self._evaluator.embed(new)])
+        joint = KernelMatrix(self._evaluator, coordinates, stationary=self._stationary)
+        joint._nugget = np.concatenate([self._nugget, np.broadcast_to(noise, len(new))])
+        return joint
+
+    def _with_noise(self, noise: Array) -> "KernelMatrix":
+        """This matrix with another ``noise`` at each point. The kernel's own white noise stays."""
+        other = object.__new__(KernelMatrix)
+        vars(other).update(vars(self), _noise=noise)
+        other._nugget = noise + self._evaluator.white_noise(self._coordinates)
+        return other
+
+    def _cross(self, new: Array) -> Array:
+        """The (m, n) kernel between new points and these."""
+        return self._evaluator.cross(self._evaluator.embed(new), self._coordinates)
+
+    def _entries(self, rows: Array, columns: Array) -> Array:
+        block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
+        on_diagonal, column = np.nonzero(rows[:, None] == columns)
+        block[on_diagonal, column] += self._nugget[rows[on_diagonal]]
+        return block
+
+    @functools.cached_property
+    def _fft_product(self) -> FFTProduct | None:
+        if self._stationary is False or self.dtype.kind == "c":
+            return None
+        return plan_fft(self._evaluator, self._coordinates)
+
+    def _multiply(self, vectors: Array, adjoint: bool) -> Array:
+        if self._fft_product is not None and not adjoint:
+            product = self._fft_product(vectors)
+        elif self._cluster is not None:
+            product = self._cluster(vectors, adjoint)
+        else:
+            product = tiled_product(self._evaluator, self._coordinates, self._coordinates, vectors, adjoint)
+        product += self._nugget[:, None] * vectors
+        return product
+
+    def _matmat(self, X: Any, adjoint: bool = False) -> Array:
+        multiply = functools.partial(self._multiply, adjoint=adjoint and not self._evaluator.symmetric)
+        return by_real_parts(multiply, X, self.dtype)
+
+    def _rmatmat(self, X: Any) -> Array:
+        return self._matmat(X, adjoint=True)
+
+
+def _as_noise(noise: Any, size: int) -> Array:
+    values = as_numbers(noise, "noise")
+    if values.shape not in ((), (size,), (size, 1)):
+        raise ValueError(
+            f"noise has shape {values.shape}, but there are {size} points. Pass one value, or one each."
+        )
+    if (values < 0).any():
+        raise ValueError(
+            f"noise is a variance and cannot be negative, but has {values.min():g}. Pass 0 or more."
+        )
+    return np.full(size, values.ravel())
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view

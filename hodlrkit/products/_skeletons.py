@@ -1,0 +1,171 @@
+"""Nested skeletons: for each box, a few of its points from which the kernel is interpolated to the rest.
+
+Seen from afar, K(box, far) ≈ Pᵀ K(skeleton, far). A leaf chooses its skeleton among its points, and any other
+box among its children's skeletons, by an interpolative decomposition of a random sketch of K(box, far).
+Unlike a Chebyshev grid, a skeleton shrinks to fit the kernel and the shape of the data, and the kernel is
+called at the user's points only. Cost: O(k) entries and O(k²) operations a point, for skeletons of k points.
+
+Martinsson and Rokhlin, "An accelerated kernel-independent fast multipole method in one dimension" (2007).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.geometry._separation import Separation, concatenated_ranges
+from hodlrkit.kernels._evaluators import Evaluator
+from hodlrkit.linalg._decomposition import interpolative_decomposition
+from hodlrkit.products._groups import Groups
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._memory import aligned_zeros, require_memory
+from hodlrkit.support._threads import cancelled, run_tasks, split_range, worker_count
+
+# Each far point is added to this many rows of the sketch.
+_BANDS = 3
+# The kernel is smooth across a box of this many times its shortest range.
+_SMOOTH_RANGES = 2.5
+# Far points sampled for each candidate.
+_OVERSAMPLING = 8
+# Small boxes take as many samples as one with this many candidates.
+_FEW_CANDIDATES = 48
+# A sketch has this many more combinations than candidates.
+_SPARE_COMBINATIONS = 20
+_CANDIDATES_PER_TASK = 4096
+# A block of this size stays in the cache.
+_ENTRIES_PER_CALL = 2**15
+# A box with more candidates keeps them all, as choosing would take seconds.
+_MAX_CANDIDATES = 1536
+# In the time of one kernel entry, the decomposition of c candidates takes about this times c³.
+_DECOMPOSITION_COST = 0.25
+
+
+class Transfer(NamedTuple):
+    """The matrices P = [I, W] of some neighbouring boxes, whose skeletons fill the slots from ``top`` on.
+
+    For each box, ``sizes`` has a row with the shape of W, ``slots`` has those of its candidates with the
+    chosen ones first, and ``weights`` has W.
+    """
+
+    top: int
+    sizes: Array
+    slots: Array
+    weights: Array
+
+    def apply(self, vectors: Array, *, downward: bool) -> None:
+        """Set the skeletons' rows to P times the candidates', or downward add Pᵀ times them to those."""
+        from hodlrkit.products._skeletons_loops import carry
+
+        real = vectors.view(np.float64)
+        work = np.empty((self.sizes[:, 1].max(), real.shape[1]))
+        carry(self.sizes, self.slots, self.weights, downward, real, self.top, work)
+
+
+class Skeletons:
+    """The skeletons of all boxes, so that the whole matrix changes by about ``tolerance`` (Frobenius norm).
+
+    ``effort`` multiplies the number of far points that are sampled. ``products`` says how many products the
+    set-up has to pay for itself in.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        coordinates: Array,
+        separation: Separation,
+        tolerance: float,
+        effort: int,
+        products: float,
+    ) -> None:
+        self._evaluator, self._axes, self._effort = evaluator, coordinates.T, effort
+        self._tolerance = tolerance / math.sqrt(separation.tree.size * (separation.tree.depth + 1))
+        # Only the first attempt counts on small boxes being easy.
+        self._smooth_diameter = _SMOOTH_RANGES * evaluator.shortest_range if effort == 1 else 0.0
+        self.separation, self.groups = separation, Groups(separation)
+        self.is_hermitian = evaluator.symmetric or _looks_hermitian(evaluator, coordinates)
+        #: One list for each level, from the leaves up.
+        self.transfers: list[list[Transfer]] = []
+        compresses = True
+        for level in range(separation.tree.depth, -1, -1):
+            compresses = self._add_level(level, products if compresses else 0.0)
+
+    def _add_level(self, level: int, products: float) -> bool:
+        """Choose the skeletons of a level, and return whether the kernel may still compress further up."""
+        nodes, starts, stops = np.arange(2**level, 2 ** (level + 1)), self.groups.starts, self.groups.stops
+        counts = stops[2 * nodes + 1] - starts[2 * nodes]
+        total = int(counts.sum())
+        # Without smaller skeletons, a product takes at worst all pairs of this level's candidates.
+        pays = _DECOMPOSITION_COST * np.sum(counts**3.0) < products * total**2
+        largest = _MAX_CANDIDATES if pays else 0
+        # A skeleton of k among c candidates stores k (c − k) ≤ c² / 4 numbers.
+        require_memory(
+            2 * np.sum(counts[counts <= largest] ** 2.0), "The interpolated product", "Allow a larger error."
+        )
+        runs = split_range(len(nodes), max(total // _CANDIDATES_PER_TASK, 2 * worker_count()))
+        batches = [nodes[slice(*run)] for run in runs]
+        points, sizes, slots, weights = zip(
+            *run_tasks(functools.partial(self._choose, level, largest), batches), strict=True
+        )
+        self.groups.add_level(level, np.concatenate(sizes)[:, 0], np.concatenate(points))
+        tops = [int(starts[batch[0]]) for batch in batches]
+        self.transfers.append(list(map(Transfer, tops, sizes, slots, weights)))
+        # Large boxes that still keep nearly everything show a kernel that does not compress.
+        return bool(counts.mean() < _MAX_CANDIDATES / 4 or sum(map(len, points)) < 0.95 * total)
+
+    def _choose(self, level: int, largest: int, nodes: Array) -> tuple[Array, Array, Array, Array]:
+        """The points of some neighbouring nodes' skeletons, and the three arrays of their ``Transfer``.
+
+        A node with more than ``largest`` candidates keeps them all, and one with no far field keeps none.
+        """
+        rng, groups = np.random.default_rng([int(nodes[0]), self._effort]), self.groups
+        firsts, ends = groups.starts[2 * nodes], groups.stops[2 * nodes + 1]
+        counts, slots = ends - firsts, np.arange(firsts[0], ends[-1])
+        ranks, weights = counts * self.separation.has_far_field(nodes, level), [np.empty(0)]
+
+        places = np.flatnonzero((ranks > 0) & (ranks <= largest))
+        budgets = _OVERSAMPLING * self._effort * np.maximum(counts[places], _FEW_CANDIDATES)
+        far = groups.sample_far_field(nodes[places], level, budgets, self._smooth_diameter, rng)
+        far_points = self._axes.take(far.points, axis=1).T
+        draws = rng.uniform(-1, 1, (np.diff(far.bounds).max(initial=0), _BANDS)) * (1 - EPS)
+        for place, start, stop in zip(places, far.bounds[:-1], far.bounds[1:], strict=True):
+            if cancelled():
+                break
+            own = slots[firsts[place] - firsts[0] :][: counts[place]]
+            sketch = self._sketch(groups.points[own], far_points[start:stop], far.weights[start:stop], draws)
+            # Each box has a share of the squared error. The sketch counts every far point _BANDS times.
+            threshold = self._tolerance * math.sqrt(len(own) * _BANDS)
+            (chosen,), (matrix,) = interpolative_decomposition(sketch[None], len(own), threshold)
+            rest = np.delete(np.arange(len(own)), chosen)
+            own[:], ranks[place] = own[np.concatenate([chosen, rest])], len(chosen)
+            weights.append(matrix.take(rest, axis=1).ravel())
+        points = groups.points[slots[concatenated_ranges(firsts - firsts[0], ranks)]]
+        return points, np.column_stack([ranks, counts - ranks]), slots, np.concatenate(weights)
+
+    def _sketch(self, candidates: Array, far: Array, weights: Array, draws: Array) -> Array:
+        """Random combinations of the kernel's values at the far points, one row for each candidate."""
+        from hodlrkit.compiled._lanes import LANES
+        from hodlrkit.products._skeletons_loops import add_sketch
+
+        count, cross = len(candidates), self._evaluator.cross
+        # The compiled loops are quickest on whole lanes, so the last candidate is repeated to fill them.
+        padded, length = (-(-size // LANES) * LANES for size in (count, count + _SPARE_COMBINATIONS))
+        near = self._axes.take(candidates.take(np.arange(padded), mode="clip"), axis=1).T
+        # One real skeleton serves the rows and the columns, and the real and the imaginary parts.
+        sides = aligned_zeros((1 if self.is_hermitian else 2, length, padded), self._evaluator.dtype)
+        for start, stop in split_range(len(far), len(far) * padded // _ENTRIES_PER_CALL + 1):
+            run = slice(start, stop)
+            for is_transposed, side in enumerate(sides.view(np.float64)):
+                block = cross(near, far[run]).T.copy() if is_transposed else cross(far[run], near)
+                add_sketch(block.view(np.float64), weights[run], draws[run], side)
+        sketch = aligned_zeros((count, len(sides) * length), sides.dtype)
+        sketch[...] = sides.reshape(-1, padded)[:, :count].T
+        return sketch.view(np.float64)
+
+
+def _looks_hermitian(evaluator: Evaluator, coordinates: Array) -> bool:
+    """Whether K(x, y) = K(y, x)ᴴ on a sample. If that misleads, the check against exact rows tells."""
+    some = coordinates[:: len(coordinates) // 256 + 1]
+    block = evaluator.cross(some, some)
+    apart = block - np.diag(block.diagonal())
+    return bool(np.abs(apart - apart.conj().T).max() < 8 * EPS * np.abs(apart).max())

@@ -1,0 +1,25 @@
+import functools
+
+import pytest
+
+import hodlrkit as hk
+from hodlrkit.gp import _regressor
+
+
+@pytest.fixture
+def never_dense(monkeypatch):
+    """Send small problems down the routes of large ones."""
+    monkeypatch.setattr(_regressor, "_DENSE_SIZE", 0)
+
+
+@pytest.fixture(params=["dense", "hodlr", "multiscale"])
+def regressor(request):
+    """The estimator in each format. The multiscale budget is tight, so that it can be compared with dense."""
+    if request.param == "multiscale":
+        request.getfixturevalue("never_dense")
+    options = {
+        "dense": {},
+        "hodlr": {"leaf_size": 40},
+        "multiscale": {"method": "multiscale", "max_kl": 1e-4},
+    }
+    return functools.partial(hk.GaussianProcessRegressor, **options[request.param])

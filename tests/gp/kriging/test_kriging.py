@@ -1,0 +1,247 @@
+"""Kriging against dense Cholesky, with a preconditioner that is deliberately off."""
+
+import copy
+import os
+import pickle
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.stats
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern, WhiteKernel
+
+import hodlrkit as hk
+from hodlrkit.geometry._tree import build_tree
+from hodlrkit.gp.kriging import Kriging, _kriging, _prior_draws, _variances
+from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
+from hodlrkit.kernels import OnColumns, OnSphere
+from hodlrkit.products import _cheapest
+
+
+class Dense:
+    """The exact model by dense algebra."""
+
+    def __init__(self, kernel, points, noise):
+        self.kernel, self.points, self.shape = kernel, points, (len(points), len(points))
+        matrix = kernel(points) + np.diag(np.broadcast_to(noise, len(points)))
+        self.root = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+
+    def solve(self, b):
+        return scipy.linalg.cho_solve((self.root, True), b, check_finite=False)
+
+    def covariance(self, new):
+        whitened = scipy.linalg.solve_triangular(self.root, self.kernel(self.points, new), lower=True)
+        return self.kernel(new) - whitened.T @ whitened
+
+    def leave_one_out_variances(self):
+        return 1 / np.square(scipy.linalg.lapack.dtrtri(self.root, lower=True)[0]).sum(axis=0)
+
+
+def models(kernel, points, noise):
+    dense = Dense(kernel, points, noise)
+    H = copy.copy(dense)
+    H.root = dense.root * (1 + 0.05 * np.cos(np.arange(len(points))))
+    return Kriging(hk.KernelMatrix(kernel, points, noise), H), dense
+
+
+def around_a_hole(size, dimension=2):
+    points = np.random.default_rng(0).random((2 * size, dimension))
+    return points[np.linalg.norm(points - 0.4, axis=1) > 0.1 * dimension][:size]
+
+
+def transect(dimension, count=60):
+    """From outside the data, through the hole, and out again."""
+    return np.outer(np.linspace(-0.3, 1.3, count), np.ones(dimension))
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Take the routes of large problems at any size."""
+    monkeypatch.setattr(_variances, "ROUNDS", [round._replace(whole=0) for round in _variances.ROUNDS])
+    monkeypatch.setattr(_kriging, "_DENSE", 0)
+
+
+@pytest.mark.parametrize("size", [1, 2, 9, 300])
+def test_small_problems_are_exact(size):
+    rng = np.random.default_rng(size)
+    points, new, y = rng.random((size, 2)), rng.random((7, 2)), rng.standard_normal((size, 2))
+    kernel = 2.0 * Matern(0.3) + WhiteKernel(0.05)
+    kriging, dense = models(kernel, points, rng.uniform(0, 0.1, size))
+    kriging = pickle.loads(pickle.dumps(kriging))
+    means = kernel(new, points) @ dense.solve(y)
+    assert_allclose(kriging.means(new, kriging.solve(y)), means, rtol=0, atol=1e-5)
+    assert_allclose(kriging.means(new, kriging.solve(y[:, 0])), means[:, 0], rtol=0, atol=1e-5)
+    assert_allclose(kriging.covariance(new), dense.covariance(new), rtol=0, atol=1e-12)
+    assert_allclose(kriging.variances(new), dense.covariance(new).diagonal(), rtol=1e-10)
+    assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=1e-10)
+
+
+def test_a_summary_keeps_all_that_the_data_say_about_a_field_of_low_rank():
+    rng = np.random.default_rng(0)
+    points, noise, kernel = rng.random((200, 2)), rng.uniform(0.1, 1, 200), DotProduct(1.0) ** 2
+    A = hk.KernelMatrix(kernel, points, noise)
+    summaries = Summaries(A._evaluator, A._coordinates, A._nugget, build_tree(200, 8, points), 8)
+    (members,), (averaged,) = summaries.observations(np.array([1]))
+    skeleton, new = points[members[members != EMPTY]], transect(2, 5)
+    assert len(skeleton) == 6
+    cross = kernel(new, skeleton)
+    covariance = kernel(new) - cross @ np.linalg.solve(kernel(skeleton) + averaged[:6, :6], cross.T)
+    assert_allclose(covariance, Dense(kernel, points, noise).covariance(new), rtol=0, atol=1e-10)
+    assert summaries.loss[1] < 1e-8
+
+
+SIZE = 2000
+UNEVEN = np.where(np.arange(SIZE) % 50, np.logspace(-6, 0, SIZE), 1e20)
+PROBLEMS = {
+    "rough and noise-free": (Matern(0.5, nu=0.5), around_a_hole(SIZE), 0.0),
+    "smooth and noisy": (RBF(0.15), around_a_hole(SIZE), 0.5),
+    "smooth, next to no noise": (Matern(0.1, nu=2.5), around_a_hole(SIZE), 1e-10),
+    "uneven noise": (Matern(0.2, nu=1.5), around_a_hole(SIZE), UNEVEN),
+    "repeated points": (Matern(0.2, nu=1.5), np.repeat(around_a_hole(SIZE // 100), 100, axis=0), 0.1),
+    "seasonal": (RBF(0.5) * ExpSineSquared(0.7, 0.05), around_a_hole(SIZE, 1), 0.01),
+    "called": (Matern(0.3, nu=0.5) * DotProduct(1.0), around_a_hole(SIZE, 1), 0.01),
+    "space times time": (
+        OnColumns(Matern(0.4, nu=1.5), [0, 1]) * OnColumns(Matern(2.0, nu=0.5), [2]),
+        around_a_hole(SIZE, 3),
+        0.01,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_deviations_are_within_one_percent_in_holes_and_outside(name, large, monkeypatch):
+    kernel, points, noise = PROBLEMS[name]
+    monkeypatch.setattr(_kriging, "_MOST_SOLVED", 0)
+    new = np.vstack([transect(points.shape[1]), points[:3], 1e6 + points[:1]])
+    exact = np.sqrt(np.abs(Dense(kernel, points, noise).covariance(new).diagonal()))
+    variances = Kriging(hk.KernelMatrix(kernel, points, noise), None).variances(new)
+    assert_allclose(np.sqrt(variances), exact, rtol=0.01, atol=1e-7)
+
+
+def test_deviations_on_the_sphere_do_not_depend_on_the_other_points(large, threads):
+    rng = np.random.default_rng(0)
+    points = np.column_stack([rng.uniform(-180, 180, SIZE), rng.uniform(20, 80, SIZE)])
+    new = np.array([[180, 50], [-180, 50], [0, 90], [33, 85], [10, 0], [10, -90], [179.9, 21]], float)
+    kriging, dense = models(OnSphere(Matern(2000.0, nu=1.5)), points, 0.01)
+    together = kriging.variances(new)
+    assert_allclose(np.sqrt(together), np.sqrt(dense.covariance(new).diagonal()), rtol=0.01)
+    assert_allclose([kriging.variances(point[None])[0] for point in new], together, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["rough and noise-free", "smooth and noisy", "uneven noise"])
+def test_leave_one_out_variances_are_within_one_percent(name, large):
+    kernel, points, noise = PROBLEMS[name]
+    kriging, dense = models(kernel, points, noise)
+    assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
+
+
+@pytest.mark.parametrize(("nu", "are_enough"), [(0.5, True), (2.5, False)])
+def test_two_rounds_are_enough_only_where_they_agree_nearly_everywhere(nu, are_enough):
+    points, new = np.split(np.random.default_rng(0).random((11_100, 2)), [11_000])
+    local = _variances.LocalKriging(hk.KernelMatrix(Matern(0.1, nu=nu), points, 0.01))
+    _, unsettled = local.variances(new, np.ones(100), None, rounds=2)
+    assert len(unsettled) < 10 if are_enough else len(unsettled) == 100
+
+
+def test_variances_that_do_not_settle_are_solved_for_or_reported(monkeypatch):
+    monkeypatch.setattr(_variances, "ROUNDS", [_variances.Round(64, 8, 56, 0, 0.004)])
+    kriging, dense = models(Matern(0.2, nu=1.5), around_a_hole(200), 0.01)
+    assert_allclose(kriging.variances(transect(2)), dense.covariance(transect(2)).diagonal(), rtol=1e-4)
+    assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=1e-4)
+    with pytest.warns(hk.AccuracyWarning, match="300 points did not settle"):
+        kriging.variances(transect(2, 300))
+
+
+def test_observations_that_others_determine_are_left_out():
+    points, new = np.linspace(0, 1, 200)[:, None], np.array([[0.5], [9.0]])
+    variances = Kriging(hk.KernelMatrix(RBF(0.2), points), None).variances(new)
+    assert_allclose(variances, [0, 1], rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("product", ["FFT", "tiles", "interpolation"])
+def test_means_and_covariances_are_those_of_the_exact_model(product, large, monkeypatch):
+    rng = np.random.default_rng(0)
+    everywhere = np.linspace(0, 1, 2000) if product == "FFT" else rng.random(2000)
+    hidden = (np.abs(everywhere - 0.4) < 0.05) | (rng.random(2000) < 0.2)
+    points, new, kernel = everywhere[~hidden, None], everywhere[hidden, None], Matern(0.2, nu=1.5)
+    if product == "interpolation":
+        monkeypatch.setattr(_cheapest, "_LEAST_COST", 0)
+        monkeypatch.setattr(_kriging, "_EXPECTED_STEPS", 10**4)
+    kriging, dense = models(kernel, points, 1e-3)
+    assert kriging._product(kriging._A, 1, _kriging._EXPECTED_STEPS).__self__.name == product
+    draw, exact = dense.root @ rng.standard_normal(len(points)), dense.covariance(new)
+    columns, deviations = np.column_stack([draw, 1e3 + draw, 0 * draw]), np.sqrt(exact.diagonal())
+    errors = kriging.means(new, kriging.solve(columns)) - kernel(new, points) @ dense.solve(columns)
+    assert np.abs(errors / deviations[:, None]).max() < 1e-3
+    some = slice(0, None, 25)
+    errors = (kriging.covariance(new[some]) - exact[some, some]) / np.outer(deviations, deviations)[
+        some, some
+    ]
+    assert np.abs(errors).max() < 1e-3
+
+
+def test_a_solve_that_fails_says_so():
+    points = around_a_hole(400)
+    kriging = Kriging(hk.KernelMatrix(Matern(1.0, nu=2.5), points, 1e-12), Dense(WhiteKernel(), points, 0))
+    with pytest.warns(hk.AccuracyWarning, match="did not reach"):
+        kriging.solve(np.cos(np.arange(400)))
+
+
+def refuse(*_):
+    raise ValueError("The kernel is not smooth.")
+
+
+class Balanced:
+    """A generator whose normals have exactly unit sample covariance, which leaves no scatter."""
+
+    def standard_normal(self, shape):
+        return (
+            np.sqrt(max(shape))
+            * scipy.stats.ortho_group.rvs(max(shape), random_state=0)[: shape[0], : shape[1]]
+        )
+
+
+@pytest.mark.parametrize(
+    ("kernel", "noise"),
+    [(Matern(0.3, nu=0.5), 0.0), (RBF(0.3), 0.01), (Matern(0.3, nu=1.5) + WhiteKernel(0.01), 0.0)],
+    ids=["noise-free", "smooth", "white"],
+)
+@pytest.mark.parametrize("route", ["dense", "Matheron", "Matheron by HODLR"])
+def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
+    points = around_a_hole(60)
+    new = np.vstack([transect(2, 30), transect(2, 30)[:2], points[:2], points[2:3] + 1e-5])
+    kriging, dense = models(kernel, points, noise)
+    if route != "dense":
+        monkeypatch.setattr(_kriging, "_DENSE", 0)
+    if route == "Matheron by HODLR":
+        monkeypatch.setattr(_prior_draws, "preconditioner", refuse)
+    draws, exact = kriging.sample(new, 100, Balanced()) / 10, dense.covariance(new)
+    deviations = np.sqrt(np.abs(exact.diagonal()))
+    assert (np.abs(draws @ draws.T - exact) <= 0.02 * np.outer(deviations, deviations) + 1e-12).all()
+
+
+def test_a_cluster_gives_the_local_predictions_though_a_worker_dies(large, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    home, marker = os.getpid(), tmp_path / "died"
+
+    def kernel(left, right):
+        if os.getpid() != home:
+            (tmp_path / f"saw {len(right)}").touch()
+            if not marker.exists():
+                marker.touch()
+                os._exit(1)
+        return np.exp(-np.abs(left - right.T))
+
+    points, new = around_a_hole(700, 1), transect(1, 200)
+    A, H = hk.KernelMatrix(kernel, points, 0.01), Dense(Matern(1.1, nu=0.5), points, 0.01)
+
+    def predict(kriging):
+        return kriging.variances(new), kriging.means(new, kriging.solve(np.sin(9 * points[:, 0])))
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        assert_allclose(predict(Kriging(A, H, client)), predict(Kriging(A, H)), rtol=1e-9, atol=1e-12)
+    assert marker.exists()
+    assert len(list(tmp_path.glob("saw *"))) > 1
