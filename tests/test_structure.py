@@ -40,7 +40,7 @@ def imports(tree):
     for node in nodes(tree, ast.ImportFrom):
         assert node.level == 0, "Imports are absolute."
         members = [f"{node.module}.{alias.name}" for alias in node.names]
-        names += [member if member in MODULES else node.module for member in members]
+        names += [each if {each, f"{each}.__init__"} & MODULES.keys() else node.module for each in members]
     return {each for name in names for each in (name, f"{name}.__init__") if each in MODULES}
 
 

@@ -222,7 +222,7 @@ class KernelMatrix(Operator):
     def _with_noise(self, noise: Array) -> "KernelMatrix":
         """This matrix with another ``noise`` at each point. The kernel's own white noise stays."""
         other = object.__new__(KernelMatrix)
-        vars(other).update(vars(self), _noise=noise)
+        other.__dict__.update(self.__dict__, _noise=noise)
         other._nugget = noise + self._evaluator.white_noise(self._coordinates)
         return other
 
