@@ -10,7 +10,7 @@ from hodlrkit import kernels
 from hodlrkit._plots import plot_ranks
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.estimators._logdet import logdet
-from hodlrkit.estimators._subblock_trace import subblock_trace
+from hodlrkit.estimators._subblocks import subblock_trace
 from hodlrkit.estimators._trace import trace
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress, peel

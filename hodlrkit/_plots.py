@@ -6,7 +6,7 @@ import numpy as np
 
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.support._checks import Array
-from hodlrkit.validation._drawing import axes_or_new
+from hodlrkit.validation._report import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

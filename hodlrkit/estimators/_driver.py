@@ -9,8 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._intervals import Spread
+from hodlrkit.estimators._estimate import Estimate, Spread
 from hodlrkit.estimators._quadrature import Forms
 from hodlrkit.linalg._probes import child_generators
 from hodlrkit.support._checks import Array, as_positive

@@ -15,7 +15,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Driver
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._integrand import Integrand
 from hodlrkit.estimators._products import (
     can_interpolate,
     check_symmetry,
@@ -24,6 +23,7 @@ from hodlrkit.estimators._products import (
     is_known_symmetric,
     warn_if_slow,
 )
+from hodlrkit.estimators._quadrature import Integrand
 from hodlrkit.estimators._trace import TracePlan
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import FactoredCovariance, SquareRoot, as_operator, square_root

@@ -1,8 +1,10 @@
-"""XTrace and XNysTrace: Hutch++ in which every probe serves both the sketch and the estimator.
+"""Hutch++, XTrace and XNysTrace: tr F exactly on a sketch of its range, and by sampling on the rest.
 
-Each probe samples what the sketch from all the others leaves of the matrix F. Cost: two products a probe for
-XTrace and one for XNysTrace, and O(n m²) besides for m probes.
+For a semidefinite F and m probes, the error falls as 1/m, not 1/√m. Hutch++ has separate probes for the
+sketch and the samples, and takes 3m products. In the other two, each probe samples what the sketch from all
+the others leaves of F. XTrace takes 2m products and XNysTrace m. Each costs O(n m²) besides.
 
+Meyer, Musco, Musco and Woodruff, "Hutch++: Optimal stochastic trace estimation" (2021), Algorithm 1.
 Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace estimation" (2024).
 """
 
@@ -14,6 +16,16 @@ import numpy as np
 from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
+
+
+def hutch_plus_plus(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
+    """Return samples of tr F and their covariance, which is 0. The arguments are those of ``xtrace``."""
+    sketch, tests = np.hsplit(probes, 2)
+    basis = np.linalg.qr(multiply(sketch))[0]
+    block = np.hstack([basis, tests - basis @ (basis.conj().T @ tests)])
+    exact, sampled = np.split(np.einsum("ij,ij->j", block.conj(), multiply(block)).real, 2)
+    return exact.sum() + sampled, 0.0
+
 
 # Each sample is paired with this many others to estimate their covariance.
 _PARTNERS = 4

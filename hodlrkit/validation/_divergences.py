@@ -13,12 +13,11 @@ from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError, require_enough_samples
-from hodlrkit.validation._kl import kl_task
-from hodlrkit.validation._operand import Operand
+from hodlrkit.validation._inputs import Operand
+from hodlrkit.validation._kl import Spectrum, kl_task
 from hodlrkit.validation._pair import STEPS, Pair
 from hodlrkit.validation._proxies import Proxies
 from hodlrkit.validation._roots import dense_root, exact_w2, w2_by_root
-from hodlrkit.validation._spectrum import Spectrum
 from hodlrkit.validation._wasserstein import eigenvalue_range, w2_task
 
 _USE_PROXY = "The KL divergence of a singular covariance is infinite: use proxy_kl or w2_squared."

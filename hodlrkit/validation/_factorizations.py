@@ -1,10 +1,16 @@
-"""B = W Wᵀ and solves with B + tI, for every kind of positive definite B."""
+"""H = W Wᵀ and solves with H + tI, for every kind of positive definite H.
+
+Functions of an H that is known only by its products are fixed Chebyshev polynomials. Unlike a Krylov solve,
+those are exactly linear, as Lanczos needs.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
@@ -15,9 +21,43 @@ from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense
-from hodlrkit.validation import _chebyshev
-from hodlrkit.validation._inputs import PrecisionFactor
-from hodlrkit.validation._operand import Operand
+from hodlrkit.validation._inputs import Operand, PrecisionFactor
+
+#: The relative error of ``accurate_polynomial``.
+TOLERANCE = 1e-4
+
+
+def polynomial(
+    multiply: LinearMap, f: Callable[[Array], Array], low: float, high: float, degree: int
+) -> LinearMap:
+    """The Chebyshev interpolant of f on [low, high], exact at both ends, applied to the matrix."""
+    middle, radius = (high + low) / 2, (high - low) / 2
+    nodes = low + radius * (1 + np.cos(np.pi * np.arange(degree + 1) / degree))
+    coefficients = scipy.fft.dct(f(nodes), type=1) / degree
+    coefficients[[0, -1]] /= 2
+
+    def apply(block: Array) -> Array:
+        previous, current = block, (multiply(block) - middle * block) / radius
+        total = coefficients[0] * previous + coefficients[1] * current
+        for coefficient in coefficients[2:]:
+            following = multiply(current)
+            following -= middle * current
+            following *= 2 / radius
+            following -= previous
+            previous, current = current, following
+            total += coefficient * current
+        return total
+
+    return apply
+
+
+def accurate_polynomial(
+    multiply: LinearMap, f: Callable[[Array], Array], low: float, high: float, pole: float = 0.0
+) -> LinearMap:
+    """A polynomial within TOLERANCE of f, a power of x − pole between −1 and 1."""
+    root = math.sqrt((high - pole) / (low - pole))
+    return polynomial(multiply, f, low, high, 2 + math.ceil(root / 2 * math.log(2 * root / TOLERANCE)))
+
 
 #: Up to this size, n products with an operator are fewer than polynomials in it would take.
 LARGEST_FORMED = 4096
@@ -166,10 +206,10 @@ def _of_operator(B: Operand) -> Factorization:
             break
         if residual <= 0.1 * low:
             bounds = 0.7 * low, 1.05 * high
-            whiten = _chebyshev.accurate_polynomial(B, lambda x: x**-0.5, *bounds)
+            whiten = accurate_polynomial(B, lambda x: x**-0.5, *bounds)
             # Lanczos can settle on a cluster of eigenvalues before it finds a lone one below them.
             residuals = whiten(B(whiten(probe))) - probe
-            if np.linalg.norm(residuals) <= _chebyshev.TOLERANCE * np.linalg.norm(probe):
+            if np.linalg.norm(residuals) <= TOLERANCE * np.linalg.norm(probe):
                 return _of_polynomials(B, whiten, *bounds)
     raise IllConditionedError(
         f"{B.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
@@ -178,9 +218,9 @@ def _of_operator(B: Operand) -> Factorization:
 
 
 def _of_polynomials(B: Operand, whiten: LinearMap, low: float, high: float) -> Factorization:
-    color = _chebyshev.accurate_polynomial(B, np.sqrt, low, high)
+    color = accurate_polynomial(B, np.sqrt, low, high)
 
     def shifted_solver(shift: float) -> LinearMap:
-        return _chebyshev.accurate_polynomial(B, lambda x: 1 / (x + shift), low, high, -shift)
+        return accurate_polynomial(B, lambda x: 1 / (x + shift), low, high, -shift)
 
-    return Factorization(whiten, whiten, color, color, shifted_solver, error=2 * _chebyshev.TOLERANCE)
+    return Factorization(whiten, whiten, color, color, shifted_solver, error=2 * TOLERANCE)

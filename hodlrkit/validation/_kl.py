@@ -1,7 +1,7 @@
-"""The KL divergence by BOLT: KL(N(0, A) ‖ N(0, B)) = ½ tr g(X), with g(x) = x − log(1 + x).
+"""The KL divergence by BOLT: KL(N(0, A) ‖ N(0, H)) = ½ tr g(X), with g(x) = x − log(1 + x).
 
-X is the whitened difference of the pair. Each Lanczos step costs a product with A, one with B and two solves
-with B's factor. One step is enough for a close pair.
+X is the whitened difference of the pair. Each Lanczos step costs a product with A, one with H and two solves
+with H's factor. One step is enough for a close pair. A second run finds the extreme eigenvalues of X.
 
 Yeon, Ghosal and Anitescu, "BOLT: Block-Orthonormal Lanczos for Trace Estimation of Matrix Functions".
 """
@@ -13,24 +13,93 @@ from typing import NamedTuple
 import numpy as np
 
 from hodlrkit.estimators._bolt import bolt
-from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.estimators._quadrature import Forms
-from hodlrkit.linalg._lanczos import LanczosPlan
-from hodlrkit.linalg._probes import child_generators
-from hodlrkit.linalg._tasks import Task, through, together
-from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._errors import warn
-from hodlrkit.validation._estimates import (
+from hodlrkit.estimators._estimate import (
     INFINITE,
+    Estimate,
     eigenvalue_error,
     exact_estimate,
+    sample_spread,
     sampled_estimate,
     with_root_error,
 )
+from hodlrkit.estimators._kl_budget import g
+from hodlrkit.estimators._quadrature import LEFT, RIGHT, Forms, Integrand, Quadrature
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, entry_noise, lanczos
+from hodlrkit.linalg._probes import child_generators, orthonormal_probes
+from hodlrkit.linalg._tasks import Task, through, together
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import warn
 from hodlrkit.validation._pair import Pair
-from hodlrkit.validation._spectrum import Spectrum
+
+_WIDTH = 16
+# A Ritz value's error is about the square of its residual, so a loose residual gives two digits.
+_RESIDUAL = 0.15
+#: Two Gaussians count as close if no eigenvalue of X is further from 0 than this.
+CLOSE = 0.5
+
+
+class Spectrum:
+    """What is known so far of the eigenvalues of X. Other tasks read it while ``search`` runs."""
+
+    def __init__(self, pair: Pair) -> None:
+        self._pair = pair
+        #: Ritz values, and how many eigenvalues each stands for.
+        self.values: Array = np.zeros(1)
+        self.counts: Array = np.zeros(1)
+        #: What rounding leaves uncertain in each eigenvalue, and in an entry of X if all of X was formed.
+        self.rounding = self.noise = 0.0
+        self.is_singular = self.converged = self._is_done = False
+        # Intervals that hold the spectrum: the latest, and the first to show that the pair is close.
+        self._bounds = (-math.inf, math.inf)
+        self._close_bounds: tuple[float, float] | None = None
+
+    def search(self, rng: np.random.Generator, *, stop_if_close: bool = False) -> Task[None]:
+        pair = self._pair
+        if pair.is_exact:
+            matrix = yield from pair.whole_whitened()
+            self.noise, self.converged = entry_noise(matrix), True
+            self._record(np.linalg.eigvalsh((matrix + matrix.T) / 2), np.ones(pair.size), self.noise)
+        else:
+            width = min(_WIDTH, pair.workspace.columns)
+            yield from pair.workspace.admit(width, self._by_lanczos(width, rng, stop_if_close))
+        self._is_done = True
+
+    def wait(self, *, stop_if_close: bool = True) -> Task[tuple[float, float]]:
+        """Sit out passes until the search ends, or shows that the pair is close. Return bounds on X."""
+        while not (self._is_done or (stop_if_close and self._close_bounds)):
+            yield None
+        return (stop_if_close and self._close_bounds) or self._bounds
+
+    def _by_lanczos(self, width: int, rng: np.random.Generator, stop_if_close: bool) -> Task[None]:
+        pair = self._pair
+        plan = LanczosPlan(pair.steps, 1, pair.workspace.keeps_basis(width, pair.steps), noisy=True)
+        run = BlockLanczos(orthonormal_probes(rng, pair.size, width), plan)
+        for steps in plan.pauses(width):
+            yield from through(pair.whitened, lanczos(run, steps))
+            self._assess(Quadrature(run))
+            if self.converged or (stop_if_close and self._close_bounds):
+                return
+
+    def _record(self, values: Array, counts: Array, noise: float) -> None:
+        self.values, self.counts = values, counts
+        self.rounding = eigenvalue_error(noise, self._pair.size, np.abs(values).max())
+        self.is_singular = self._pair.is_singular(values[0], self.rounding)
+
+    def _assess(self, quadrature: Quadrature) -> None:
+        run, (nodes, weights) = quadrature.run, quadrature.gauss
+        self._record(nodes, run.size * weights.mean(axis=0), run.noise)
+        low, high = self._bounds = quadrature.reach(LEFT), quadrature.reach(RIGHT)
+        if max(-low, high) < CLOSE:
+            self._close_bounds = self._close_bounds or self._bounds
+        # Near −1, it is the distance from there that matters.
+        scales = np.minimum(np.abs(nodes).max(), math.inf if self.is_singular else 1 + nodes[[0, -1]])
+        is_settled = (
+            quadrature.residual_norms[[0, -1]] <= np.maximum(_RESIDUAL * scales, self.rounding)
+        ).all()
+        # Small residuals do not rule out a lone eigenvalue further down, but the lower bound does.
+        is_complete = self.is_singular or low > -1
+        self.converged = run.exhausted or (run.steps >= 3 and bool(is_settled) and is_complete)
+
 
 # The quadrature's error is held to this share of the sampling error's worst case, √(2/probes).
 _QUADRATURE_SHARE = 0.2
@@ -67,14 +136,6 @@ def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Es
     error = trace.error / 2 + floor + 2 * pair.factors.error * kl
     estimate = sampled_estimate(kl, stderr, pair.probes, pair.confidence, error, trace.resolved)
     return _with_product_error(estimate, floor, min(trace.least_ritz_value, spectrum.values[0]), pair)
-
-
-def g(x: Array) -> Array:
-    """x − log(1 + x), with all its digits near 0, and finite where rounding takes x to −1 or below."""
-    x = np.maximum(x, EPS - 1)
-    small = np.clip(x, -1e-3, 1e-3)
-    series = small**2 * (1 / 2 - small * (1 / 3 - small * (1 / 4 - small / 5)))
-    return np.where(x == small, series, x - np.log1p(x))
 
 
 class _IntegrandG(Integrand):

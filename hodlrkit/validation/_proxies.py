@@ -7,19 +7,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._intervals import sample_spread
-from hodlrkit.estimators._principal import subblocks_from_products
-from hodlrkit.estimators._subblock_slq import subblock_slq
+from hodlrkit.estimators._estimate import Estimate, eigenvalue_error, sample_spread, with_root_error
+from hodlrkit.estimators._kl_budget import g
+from hodlrkit.estimators._subblocks import subblock_slq, subblocks_from_products
 from hodlrkit.linalg._checked import require_symmetric
 from hodlrkit.linalg._lanczos import entry_noise
 from hodlrkit.linalg._tasks import Task, run_task, through
 from hodlrkit.support._checks import EPS, Array, as_count
 from hodlrkit.support._memory import require_memory
-from hodlrkit.validation._estimates import eigenvalue_error, with_root_error
-from hodlrkit.validation._inputs import SampleCovariance
-from hodlrkit.validation._kl import g
-from hodlrkit.validation._operand import SYMMETRY_REMEDY
+from hodlrkit.validation._inputs import SYMMETRY_REMEDY, SampleCovariance
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._roots import dense_root, require_semidefinite, w2_of_roots
 

@@ -7,19 +7,15 @@ import numpy as np
 import scipy.linalg
 
 from hodlrkit.estimators._bolt import bolt
-from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._integrand import Integrand
-from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
+from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, exact_estimate, sample_spread
+from hodlrkit.estimators._quadrature import Integrand
 from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values
 from hodlrkit.linalg._probes import orthonormal_probes
 from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.validation._chebyshev import polynomial
-from hodlrkit.validation._estimates import exact_estimate
-from hodlrkit.validation._factorizations import LARGEST_FORMED, cholesky_or_none
-from hodlrkit.validation._inputs import SampleCovariance
-from hodlrkit.validation._operand import Operand
+from hodlrkit.validation._factorizations import LARGEST_FORMED, cholesky_or_none, polynomial
+from hodlrkit.validation._inputs import Operand, SampleCovariance
 from hodlrkit.validation._pair import Pair
 
 # Rounding, even in a HODLR matrix built to default accuracy, leaves eigenvalues less negative than this.

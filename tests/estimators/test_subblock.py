@@ -13,7 +13,7 @@ from test_logdet import grid_laplacian
 from test_trace import assert_calibrated
 
 import hodlrkit as hk
-from hodlrkit.estimators._subblock_slq import neighbourhood
+from hodlrkit.estimators._subblocks import neighbourhood
 
 FORMS = ["subblocks_of_f", "f_of_subblocks"]
 

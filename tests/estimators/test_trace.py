@@ -8,8 +8,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from test_lanczos import rotated
 
 import hodlrkit as hk
-from hodlrkit.estimators._hutchpp import hutch_plus_plus
-from hodlrkit.estimators._xtrace import xnystrace, xtrace
+from hodlrkit.estimators._xtrace import hutch_plus_plus, xnystrace, xtrace
 
 METHODS = ["bolt", "slq", "hutchinson", "hutch++", "xtrace", "xnystrace"]
 SKETCHES = METHODS[3:]

@@ -20,7 +20,7 @@ from gaussian_pairs import (
 from scipy.sparse.linalg import LinearOperator
 
 import hodlrkit as hk
-from hodlrkit.validation._operand import Operand
+from hodlrkit.validation._inputs import Operand
 
 DIVERGENCES = [hk.kl_divergence, hk.w2_squared, hk.proxy_kl, hk.proxy_w2_squared]
 

@@ -7,7 +7,7 @@ from gaussian_pairs import assert_sound, compressed, covers, dense_w2, opaque, r
 from numpy.polynomial.polynomial import polyval
 
 import hodlrkit as hk
-from hodlrkit.validation import _filters, _wasserstein
+from hodlrkit.validation import _wasserstein
 from hodlrkit.validation._factorizations import Factorization
 
 
@@ -21,7 +21,7 @@ def test_w2_is_unbiased_and_covered(case):
     assert_sound([hk.w2_squared(A, H, probes=48, rng=seed) for seed in range(10)], truth, probes=48)
 
 
-@pytest.mark.parametrize("series", [_filters.SHORT_SERIES, _filters.LONG_SERIES])
+@pytest.mark.parametrize("series", [_wasserstein.SHORT_SERIES, _wasserstein.LONG_SERIES])
 def test_the_quadrature_is_within_its_stated_error_for_all_pairs_of_eigenvalues(series):
     shifts = np.exp(_wasserstein.LOG_SPACING * np.arange(-15, 20))
     values = np.geomspace(1, 1e4, 150)[:, None]
@@ -85,7 +85,7 @@ def test_a_polynomial_filter_matches_its_definition(shift):
     root = np.sqrt(values)
     whiten, solve = (lambda x: x / root), (lambda x: x / values)
     factors = Factorization(whiten, whiten, root.__mul__, root.__mul__, solve=solve)
-    F = _filters.filter_by_polynomial(factors, values.__mul__, shift, True, 0.01, 1000)
+    F = _wasserstein.filter_by_polynomial(factors, values.__mul__, shift, True, 0.01, 1000)
     errors = F.expand(F.contract(np.ones_like(values))) - values / (values**2 + shift**2)
     assert (np.abs(errors) * np.maximum(values, shift)).max() < 0.031
 

@@ -1,33 +1,229 @@
-"""The trace of a function of a matrix, from its principal subblocks."""
+"""Subblock SLQ: traces from random sets S of s indices, in the paper's two forms.
 
+Algorithm 3.1 averages (n/s) tr f(A[S, S]). It reads nothing but the subblocks, at O(s³) each. Its mean is not
+tr f(A), but a lower bound for a convex f. Lemma 3.1 averages (n/s) tr f(A)[S, S], which is unbiased, and
+takes s products with A for each Lanczos step. By Theorem 3.2, k steps on a sparse A read only the entries
+within k links of S.
+
+Yeon, Ghosal and Anitescu, "BOLT: Block-Orthonormal Lanczos for Trace Estimation of Matrix Functions".
+"""
+
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, QuadratureTarget
-from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.estimators._integrand import Integrand, is_zero
-from hodlrkit.estimators._intervals import EXACT, Spread, sample_spread
-from hodlrkit.estimators._principal import PrincipalSubblocks
+from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, sample_spread
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
-from hodlrkit.estimators._quadrature import Forms
-from hodlrkit.estimators._subblock_slq import (
-    diagonal_of_function,
-    localized_diagonal,
-    random_subset,
-    subblock_slq,
-)
+from hodlrkit.estimators._quadrature import Forms, Integrand, Quadrature, is_zero, lanczos_quadrature
 from hodlrkit.estimators._trace import as_choice
+from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import as_operator
-from hodlrkit.linalg._lanczos import LanczosPlan, lanczos_bytes
-from hodlrkit.linalg._tasks import run_task
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, lanczos_bytes
+from hodlrkit.linalg._probes import unit_vectors
+from hodlrkit.linalg._tasks import Task, run_task
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._progress import Progress, Reporter, logger
+
+# Products and diagonals are put together from subblocks of at least this size.
+_TILE = 256
+
+
+class PrincipalSubblocks:
+    """An array, a sparse matrix, an operator, or a function from indices to their subblock."""
+
+    def __init__(self, A: Any, size: int | None, subblock_size: int) -> None:
+        self._tile = max(_TILE, subblock_size)
+        self._function: Callable[[Array], Any] | None = None
+        if callable(A) and not hasattr(A, "matvec"):
+            if size is None:
+                raise TypeError("A is a function, so its size is unknown. Pass size=n.")
+            self._function = A
+            A = LinearOperator(
+                (as_count(size, "size"),) * 2, self._multiply, matmat=self._multiply, dtype=float
+            )
+        self.operator = CheckedOperator(A, size=size)
+        self.size = self.operator.size
+
+    @property
+    def is_function(self) -> bool:
+        return self._function is not None
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.operator.source)
+
+    @property
+    def needs_products(self) -> bool:
+        source = self.operator.source
+        return isinstance(source, LinearOperator) and not (self.is_function or hasattr(source, "entries"))
+
+    def read(self, subsets: list[Array], columns: int | None = None) -> Task[list[Array]]:
+        """A[S, S] for each S: from entries if there are any, and else from passes of so many columns."""
+        if self.needs_products:
+            return (yield from subblocks_from_products(self.size, subsets, columns or len(subsets[0])))
+        return [self._subblock(indices) for indices in subsets]
+
+    def _subblock(self, indices: Array) -> Array:
+        source = self.operator.source
+        if self.is_sparse:
+            return source[indices][:, indices].toarray()
+        if isinstance(source, np.ndarray):
+            return source[np.ix_(indices, indices)]
+        block = source.entries(indices, indices) if self._function is None else self._function(indices.copy())
+        block = block.toarray() if scipy.sparse.issparse(block) else block
+        block = as_numbers(block, "The subblock that A returned", allow_complex=True)
+        if block.shape != (len(indices),) * 2:
+            raise ValueError(
+                f"A returned shape {block.shape} for {len(indices)} indices. Given indices S, it must return "
+                "the square subblock A[S, S]."
+            )
+        return block
+
+    def diagonal(self) -> Array:
+        if hasattr(self.operator.source, "diagonal"):
+            return np.real(self.operator.source.diagonal())
+        if self.needs_products:
+            raise TypeError(
+                "min_diagonal needs the diagonal of A, which would take a product for every row. Pass a "
+                "function that returns subblocks, or leave min_diagonal out."
+            )
+        return np.concatenate([self._subblock(run).diagonal().real.copy() for run in self._runs(self._tile)])
+
+    def _runs(self, length: int) -> list[Array]:
+        return np.split(np.arange(self.size), range(length, self.size, length))
+
+    def _multiply(self, vectors: Array) -> Array:
+        """A @ vectors, with each off-diagonal tile read from the subblock of its rows and columns."""
+        runs = self._runs(self._tile // 2)
+        parts = [self._subblock(run) @ vectors[run] for run in runs]
+        for (first, rows), (second, columns) in itertools.combinations(enumerate(runs), 2):
+            block = self._subblock(np.concatenate([rows, columns]))
+            parts[first] = parts[first] + block[: len(rows), len(rows) :] @ vectors[columns]
+            parts[second] = parts[second] + block[len(rows) :, : len(rows)] @ vectors[rows]
+        return np.concatenate(parts)
+
+
+def subblocks_from_products(size: int, subsets: list[Array], columns: int) -> Task[list[Array]]:
+    """A[S, S] for index sets S of one length, from products with ``columns`` unit vectors at a time."""
+    indices, rows = np.concatenate(subsets), np.repeat(subsets, len(subsets[0]), axis=0).T
+    parts = []
+    for first in range(0, len(indices), columns):
+        batch = slice(first, first + columns)
+        parts.append(np.take_along_axis((yield unit_vectors(size, indices[batch])), rows[:, batch], axis=0))
+    return np.hsplit(np.hstack(parts), len(subsets))
+
+
+_FIRST_RADIUS = 8
+# Up to this size, reorthogonalizing costs little even beside a sparse product.
+_SMALL_NEIGHBOURHOOD = 1024
+
+
+def subblock_slq(
+    read: Callable[[list[Array]], Task[list[Array]]],
+    trace_of: Callable[[Array, Array], tuple[float, float]],
+    active: Array | int,
+    width: int,
+    count: int,
+    rng: np.random.Generator,
+) -> Task[tuple[Array, float]]:
+    """Algorithm 3.1: return a sample from each of ``count`` subblocks, and the rounding error of their mean.
+
+    ``active`` is n, or the indices to draw from: those whose diagonal entry is not negligible. ``read``
+    fetches the subblocks of some index sets. ``trace_of(S, subblock)`` returns tr f(subblock) and its
+    rounding error. The paper takes that trace by Lanczos to full depth, which is an eigendecomposition.
+    """
+    dimension = active if isinstance(active, int) else len(active)
+    width, count = (dimension, 1) if width >= dimension else (width, count)
+    subsets = [random_subset(rng, active, width) for _ in range(count)]
+    subblocks = yield from read(subsets)
+    traces, roundings = np.transpose([trace_of(*each) for each in zip(subsets, subblocks, strict=True)])
+    return dimension / width * traces, dimension / width * float(roundings.mean())
+
+
+def diagonal_of_function(
+    f: Integrand,
+    size: int,
+    indices: Array,
+    scale: float,
+    plan: LanczosPlan,
+    is_accurate: Callable[[Forms], bool],
+) -> Task[Forms]:
+    """Lemma 3.1: ``scale`` times the diagonal of f(A) at ``indices``, by Lanczos from their unit vectors."""
+    run = BlockLanczos(unit_vectors(size, indices), plan)
+    for steps in plan.pauses(len(indices)):
+        yield from lanczos(run, steps)
+        forms = lanczos_quadrature(Quadrature(run, random_start=False), f, scale)
+        if is_accurate(forms) or run.exhausted:
+            return forms._replace(resolved=True)
+    return forms
+
+
+def localized_diagonal(
+    matrix: Any,
+    active: Array | None,
+    f: Integrand,
+    indices: Array,
+    scale: float,
+    plan: LanczosPlan,
+    is_accurate: Callable[[Forms], bool],
+    expected_steps: int,
+) -> tuple[Forms, int]:
+    """Theorem 3.2: the same from a neighbourhood in a CSR matrix, which doubles until the steps suffice.
+
+    It also returns the number of vectors multiplied.
+    """
+    radius, matvecs = max(_FIRST_RADIUS, plan.first_pause, expected_steps + expected_steps // 4), 0
+
+    def multiply(block: Array) -> Array:
+        nonlocal matvecs
+        matvecs += block.shape[1]
+        return local @ block
+
+    while True:
+        radius = min(radius, plan.most_steps)
+        near = neighbourhood(matrix, indices, radius)
+        near = near if active is None else near[np.isin(near, active)]
+        local, places = matrix[near][:, near], np.searchsorted(near, indices)
+        first_pause = max(plan.first_pause, expected_steps - expected_steps // 4)
+        local_plan = replace(
+            plan, most_steps=radius, first_pause=first_pause, keep_basis=len(near) <= _SMALL_NEIGHBOURHOOD
+        )
+        forms = run_task(diagonal_of_function(f, len(near), places, scale, local_plan, is_accurate), multiply)
+        if forms.resolved or radius == plan.most_steps:
+            return forms, matvecs
+        expected_steps, radius = radius, 2 * radius
+
+
+def random_subset(rng: np.random.Generator, active: Array | int, width: int) -> Array:
+    return np.sort(rng.choice(active, width, replace=False))
+
+
+def neighbourhood(matrix: Any, indices: Array, radius: int) -> Array:
+    """The sorted indices that at most ``radius`` nonzero entries of a CSR matrix link to ``indices``."""
+    # Pages of zeros that are never touched cost nothing, so the work follows the neighbourhood's size.
+    seen = np.zeros(matrix.shape[0], dtype=bool)
+    shells = [indices]
+    for _ in range(radius):
+        seen[shells[-1]] = True
+        starts = matrix.indptr[shells[-1]]
+        counts = matrix.indptr[shells[-1] + 1] - starts
+        linked = matrix.indices[
+            np.repeat(starts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
+        ]
+        shells.append(np.unique(linked[~seen[linked]]))
+        if len(shells[-1]) == 0:
+            break
+    return np.sort(np.concatenate(shells))
+
 
 FORMS = ("subblocks_of_f", "f_of_subblocks")
 
