@@ -19,9 +19,8 @@ from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload, register_jitable
 
-from hodlrkit.compiled._cache import cache_for
+from hodlrkit.compiled._cache import cache_for, stamp
 from hodlrkit.compiled._pipeline import EntryCompiler, HelperCompiler
-from hodlrkit.compiled._stamp import stamp
 
 NO_ALLOCATION: Any = {"_nrt": False}
 _OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}

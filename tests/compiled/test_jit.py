@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from hodlrkit.compiled import _cache, _jit
-from hodlrkit.compiled._stamp import stamp
+from hodlrkit.compiled._cache import stamp
 
 Bounds = collections.namedtuple("Bounds", ["low", "high"])
 FILES = {
@@ -136,7 +136,7 @@ def test_the_stamp_covers_nothing_else(load, edit):
 
 
 def test_the_stamp_is_the_same_in_another_process(load, tmp_path):
-    code = "import loops.entry as e, hodlrkit.compiled._stamp as s; print(s.stamp(e.total.__wrapped__))"
+    code = "import loops.entry as e, hodlrkit.compiled._cache as s; print(s.stamp(e.total.__wrapped__))"
     entry = load()
     entry.total(np.ones(2), Bounds(0.0, 1.0))
     there = subprocess.check_output(

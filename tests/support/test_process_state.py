@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hodlrkit.support import _blas_limit, _fork, _threads
+from hodlrkit.support import _fork, _threads
 from hodlrkit.support._threads import cancelled, run_tasks, serial_blas, worker_count
 
 
@@ -99,7 +99,7 @@ def test_a_blas_with_a_limit_for_each_thread_is_held_in_each(threads, monkeypatc
         return blas.num_threads
 
     blas, both, fresh_pool = LikeMKL(), threading.Barrier(2, timeout=60), _threads._Pool()
-    monkeypatch.setattr(_blas_limit, "_libraries", lambda per_thread: [blas] * per_thread)
+    monkeypatch.setattr(_threads, "_libraries", lambda per_thread: [blas] * per_thread)
     for name, value in vars(fresh_pool).items():
         monkeypatch.setattr(_threads._pool, name, value)
     assert run_tasks(task, range(2)) == [1, 1]
@@ -115,8 +115,8 @@ def test_ctrl_c_at_any_moment_leaves_no_trace(threads, two_blas_threads, paralle
             if state.moments == 0:
                 raise KeyboardInterrupt
 
-    files = {_threads.__file__, _blas_limit.__file__, contextlib.__file__}
-    libraries = _blas_limit._libraries(False) + _blas_limit._libraries(True)
+    files = {_threads.__file__, contextlib.__file__}
+    libraries = _threads._libraries(False) + _threads._libraries(True)
     run_tasks(abs, range(4))
     for moment in range(1, 1000):
         state = types.SimpleNamespace(moments=moment, kept=None)
