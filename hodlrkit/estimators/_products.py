@@ -11,7 +11,7 @@ from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.products._cheapest import cheapest_product, exact_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._product import Product
+from hodlrkit.products._tiles import Product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._progress import Reporter

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from hodlrkit.gp._adapter import Model
-from hodlrkit.gp._dense_kernel import kernel_values
+from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_dense
 

@@ -13,7 +13,7 @@ from scipy.linalg import blas, lapack
 
 from hodlrkit.gp._adapter import Model, Sums, inner_products, whitened_sums
 from hodlrkit.gp._block_kriging import BlockKriging
-from hodlrkit.gp._dense_kernel import kernel_and_derivatives, kernel_values
+from hodlrkit.kernels._dense import kernel_and_derivatives, kernel_values
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 

@@ -16,7 +16,7 @@ from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._accuracy import Scale
 from hodlrkit.hodlr.construction._forecast import LONG_WAIT, forecast_seconds, format_wait, spatial_dimension
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.kernels._compiled_kernel import have_same_formula
+from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn

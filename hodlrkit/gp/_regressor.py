@@ -19,7 +19,6 @@ from hodlrkit.gp import _lbfgs
 from hodlrkit.gp._adapter import Adapter, Model
 from hodlrkit.gp._arrays import as_columns, as_floats, as_noise, is_numeric, refuse_masks, squeezed
 from hodlrkit.gp._dense_adapter import DenseAdapter
-from hodlrkit.gp._dense_kernel import set_theta
 from hodlrkit.gp._edits import added_noise, edited_kriging, equivalent_model
 from hodlrkit.gp._hodlr_adapter import HodlrAdapter
 from hodlrkit.gp._hodlr_compressor import Compressor
@@ -30,6 +29,7 @@ from hodlrkit.gp._staged_search import StagedSearch
 from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
 from hodlrkit.gp._trend import Trend
 from hodlrkit.gp.kriging import Kriging
+from hodlrkit.kernels._dense import set_theta
 from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn

@@ -9,12 +9,16 @@ import types
 _MOVED = {
     "_errors": "hodlrkit.support._errors",
     "matrix._operators": "hodlrkit.linalg._factored",
-    "operators._compiled_kernel": "hodlrkit.kernels._compiled_kernel",
+    "operators._called_kernel": "hodlrkit.kernels._custom_kernels",
+    "operators._compiled_kernel": "hodlrkit.kernels._evaluators",
+    "operators._custom_kernels": "hodlrkit.kernels._custom_kernels",
     "operators._embedding": "hodlrkit.kernels._embedding",
+    "operators._expressions": "hodlrkit.kernels._evaluators",
     "operators._factor_operators": "hodlrkit.linalg._factored",
     "operators._formula": "hodlrkit.kernels._formula",
     "operators._multipole": "hodlrkit.products._multipole",
-    "operators._product": "hodlrkit.products._product",
+    "operators._piecewise": "hodlrkit.kernels._matern",
+    "operators._product": "hodlrkit.products._tiles",
     "operators._skeletons": "hodlrkit.products._skeletons",
     "regression._adapter": "hodlrkit.gp._adapter",
     "regression._summary": "hodlrkit.gp._summary",
@@ -35,6 +39,6 @@ def register_moved_classes() -> None:
 
 def _find_class(module: str, name: str) -> type:
     # Tools that inspect every loaded module ask for names such as ``__file__``.
-    if not name[:1].isupper():
+    if name.startswith("__"):
         raise AttributeError(name)
     return getattr(importlib.import_module(module), _RENAMED.get(name, name))

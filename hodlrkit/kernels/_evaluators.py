@@ -1,5 +1,8 @@
 """Turn what a user passes as a kernel into an evaluator: compiled if it has a formula, otherwise called.
 
+Sums, products and whole powers of formulas merge into one formula. Any other part is called by itself, and
+its result is combined with the rest, so a known part stays fast and exact beside a custom one.
+
 ``embed(points)`` maps the user's points to (n, D) coordinates. All the other methods take coordinates:
 
 - ``cross(left, right)``: the kernel between two sets, without white noise. ``batch`` does the same for each
@@ -18,16 +21,270 @@ These are False, 0 or empty unless a formula shows otherwise:
 - ``periodic_factors``: where else large entries lie.
 """
 
-from typing import Any
+import copy
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hodlrkit.kernels._called_kernel import CalledKernel
-from hodlrkit.kernels._compiled_kernel import CompiledKernel
-from hodlrkit.kernels._custom_kernels import is_sklearn_kernel, spread
-from hodlrkit.kernels._embedding import Embedding
-from hodlrkit.kernels._expressions import called_parts, derivative_expression, expression
+from hodlrkit.kernels._custom_kernels import (
+    CalledKernel,
+    CustomDerivative,
+    CustomPart,
+    Expression,
+    FunctionPart,
+    is_sklearn_kernel,
+    spread,
+)
+from hodlrkit.kernels._embedding import POWER, PRODUCT, SUM, Axis, Embedding, operands, operation
+from hodlrkit.kernels._formula import Formula, Shape
+from hodlrkit.kernels._known_kernels import Definition, find_derivative, find_entry
 from hodlrkit.support._checks import Array
+from hodlrkit.support._memory import aligned_zeros
+
+# A term may reach this many times further along one axis than along another, and still count as round.
+_MOST_ELONGATION = 4.0
+# Mirroring half a square is quicker than evaluating it while the square stays in the cache.
+_LARGEST_MIRRORED = 512
+
+
+class PeriodicFactor(NamedTuple):
+    """A factor that peaks wherever ‖frequencies × (x − y)‖ is within about ``width`` of an integer."""
+
+    frequencies: Array
+    width: float
+
+
+class CompiledKernel:
+    """An evaluator for a formula. ``_evaluators`` describes the methods."""
+
+    dtype = np.dtype(np.float64)
+    symmetric = True
+
+    def __init__(self, formula: Formula, embedding: Embedding) -> None:
+        self.formula, self.embedding = formula, embedding
+        self.is_definite = formula.is_definite
+        self.is_zero = not any(term.coefficient for term in formula.terms)
+
+    @functools.cached_property
+    def table(self) -> Array:
+        """The formula as ``_formula_loops.evaluate`` takes it."""
+        return self.formula.table(len(self.embedding.axes))
+
+    @property
+    def periodic_factors(self) -> list[PeriodicFactor]:
+        return [
+            PeriodicFactor(factor.weights, 1 / (math.pi * math.sqrt(factor.a)))
+            for term in self.formula.terms
+            for factor in term.factors
+            if factor.shape == Shape.PERIODIC and factor.a > 0
+        ]
+
+    @property
+    def decays_with_distance(self) -> bool:
+        scales = self.axis_scales()
+        rates = self._term_weights()[:, scales > 0] / scales[scales > 0]
+        is_round = rates.max(axis=1) <= _MOST_ELONGATION * rates.min(axis=1)
+        return bool(is_round.all()) and not self.periodic_factors
+
+    @property
+    def shortest_range(self) -> float:
+        if not self.decays_with_distance:
+            return 0.0
+        factors = [factor for term in self.formula.terms for factor in term.factors]
+        # These two shapes vary faster than their weights say.
+        haste = [2 * math.pi for factor in factors if factor.shape == Shape.COSINE]
+        haste += [math.sqrt(factor.a) for factor in factors if factor.shape == Shape.RATIONAL]
+        rate = self._term_weights().max(initial=0.0) * max([1.0, *haste])
+        return 1 / rate if rate else math.inf
+
+    def is_stationary_on(self, coordinates: Array) -> bool:
+        return True
+
+    def embed(self, points: Array) -> Array:
+        return self.embedding(points)
+
+    def axis_scales(self) -> Array:
+        weights = self._term_weights().max(axis=0, initial=0.0)
+        return weights / weights.max() if weights.any() else np.ones_like(weights)
+
+    def white_noise(self, points: Array) -> Array:
+        return np.full(len(points), self.formula.white)
+
+    def diagonal(self, points: Array) -> Array:
+        return np.full(len(points), self.formula.at_zero)
+
+    def cross(self, left: Array, right: Array) -> Array:
+        return self.batch(left[None], right[None])[0]
+
+    def at_offsets(self, offsets: Array) -> Array:
+        return self.cross(np.zeros((1, offsets.shape[1])), offsets)[0]
+
+    def batch(self, left: Array, right: Array, out: Array | None = None) -> Array:
+        from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate_batch
+
+        out = np.empty((len(left), left.shape[1], right.shape[1])) if out is None else out
+        is_square = left is right and left.shape[1] <= _LARGEST_MIRRORED
+        these = self._by_axis(left)
+        those = these if is_square else self._by_axis(right)
+        evaluate_batch(self.table, these, those, is_square, out, np.empty(WORK_SIZE))
+        return out
+
+    def multiply(self, left: Array, right: Array, vectors: Array) -> Array:
+        out = np.zeros((len(left), vectors.shape[1]))
+        strip, run = np.array([[0, len(left), 0, 1]]), np.array([[0, len(right), False]])
+        vectors = np.require(vectors, requirements=["C", "W"])
+        self.add_blocks(self._by_axis(left), self._by_axis(right), strip, run, vectors, out)
+        return out
+
+    def add_blocks(self, left: Array, right: Array, strips: Array, runs: Array, x: Array, y: Array) -> None:
+        """See ``_formula_loops.add_blocks``. Here the points are columns."""
+        from hodlrkit.kernels._formula_loops import TILE, WORK_SIZE, add_blocks
+
+        work = aligned_zeros((WORK_SIZE + TILE * int(strips[:, 1].max()),))
+        add_blocks(self.table, left, right, strips, runs, x, y, work)
+
+    def _term_weights(self) -> Array:
+        """For each term, how fast its fastest factor varies along each axis."""
+        weights = np.zeros((len(self.formula.terms), len(self.embedding.axes)))
+        for row, term in zip(weights, self.formula.terms, strict=True):
+            for factor in term.factors:
+                np.maximum(row, factor.weights, out=row)
+        return weights
+
+    def _by_axis(self, points: Array) -> Array:
+        """The points as columns. Compiled code would read past the table if they had more axes than it."""
+        dimension = len(self.embedding.axes)
+        if points.shape[-1] != dimension:
+            raise ValueError(f"Expected {dimension} coordinates, not {points.shape[-1]}. Embed the points.")
+        axes = np.ascontiguousarray(points.reshape(-1, dimension).T, np.float64)
+        return axes if axes.flags.writeable else axes.copy()
+
+
+def have_same_formula(first: object, second: object) -> bool:
+    """Whether two evaluators are both compiled, and from equal tables."""
+    if isinstance(first, CompiledKernel) and isinstance(second, CompiledKernel):
+        return np.array_equal(first.table, second.table)
+    return False
+
+
+# Multiplying out more terms than this costs more than combining two results.
+_MAX_TERMS = 64
+_WHOLE_EXPONENTS = range(1, 7)
+
+
+class Combination:
+    """A function of the entries of two expressions."""
+
+    def __init__(self, combine: Callable[[Array, Array], Array], *parts: Expression) -> None:
+        self._combine, self.parts = combine, parts
+
+    def cross(self, left: Array, right: Array) -> Array:
+        return self._apply([part.cross(left, right) for part in self.parts])
+
+    def diagonal(self, points: Array) -> Array:
+        return self._apply([part.diagonal(points) for part in self.parts])
+
+    def white_noise(self, points: Array) -> Array:
+        first, second = (part.white_noise(points) for part in self.parts)
+        if self._combine is np.add or not (first.any() or second.any()):
+            return first + second
+        smooth = [part.diagonal(points) for part in self.parts]
+        return (self._apply([smooth[0] + first, smooth[1] + second]) - self._apply(smooth)).real
+
+    def _apply(self, values: list[Array]) -> Array:
+        # The evaluator raises a clearer error for a result that is not finite.
+        with np.errstate(all="ignore"):
+            return self._combine(*values)
+
+
+def called_parts(whole: Expression) -> list[FunctionPart]:
+    if isinstance(whole, Combination):
+        return [called for part in whole.parts for called in called_parts(part)]
+    return [whole] if isinstance(whole, FunctionPart) else []
+
+
+def expression(kernel: Any, axes: list[Axis], embedding: Embedding) -> Expression:
+    """The kernel, on the given axes of an embedding."""
+    name = operation(kernel)
+    parts = [expression(*operand, embedding) for operand in operands(kernel, axes)]
+    if name == SUM:
+        return _add(*parts)
+    if name == PRODUCT:
+        return _multiply(*parts)
+    if name == POWER:
+        return _power(parts[0], kernel.exponent, embedding)
+    if name is not None:
+        return parts[0]
+    if not is_sklearn_kernel(kernel):
+        return FunctionPart(kernel, embedding.indices(axes))
+    if (entry := find_entry(kernel, len(axes))) is None:
+        return CustomPart(copy.deepcopy(kernel), embedding.indices(axes))
+    return _defined_by(entry.value, axes, embedding)
+
+
+def derivative_expression(kernel: Any, index: int, axes: list[Axis], embedding: Embedding) -> Expression:
+    """The kernel's derivative in ``theta[index]``."""
+    name, parts = operation(kernel), operands(kernel, axes)
+    if name is None:
+        if (entry := find_entry(kernel, len(axes))) is None:
+            return CustomDerivative(copy.deepcopy(kernel), index, embedding.indices(axes))
+        return _defined_by(find_derivative(kernel, entry, index), axes, embedding)
+    # The part that owns the hyperparameter goes first.
+    if len(parts) == 2 and index >= (count := kernel.k1.n_dims):
+        parts, index = parts[::-1], index - count
+    owner, its_axes = parts[0]
+    inner = derivative_expression(owner, index, its_axes, embedding)
+    if name == PRODUCT:
+        return _multiply(inner, expression(*parts[1], embedding))
+    if name != POWER or kernel.exponent == 1:
+        return inner
+    base = expression(owner, its_axes, embedding)
+    if kernel.exponent not in _WHOLE_EXPONENTS:
+        return Combination(functools.partial(_power_rule, kernel.exponent), base, inner)
+    lower_power = _power(base, kernel.exponent - 1, embedding)
+    return _multiply(_multiply(_constant(kernel.exponent, embedding), inner), lower_power)
+
+
+def _defined_by(definition: Definition, axes: list[Axis], embedding: Embedding) -> Expression:
+    columns = embedding.indices(axes)
+    if isinstance(definition, Formula):
+        return CompiledKernel(definition.on_axes(columns, len(embedding.axes)), embedding)
+    return FunctionPart(copy.deepcopy(definition), columns)
+
+
+def _constant(value: float, embedding: Embedding) -> Expression:
+    return CompiledKernel(Formula.constant(float(value)), embedding)
+
+
+def _add(first: Expression, second: Expression) -> Expression:
+    if isinstance(first, CompiledKernel) and isinstance(second, CompiledKernel):
+        return CompiledKernel(first.formula + second.formula, first.embedding)
+    return Combination(np.add, first, second)
+
+
+def _multiply(first: Expression, second: Expression) -> Expression:
+    if (
+        isinstance(first, CompiledKernel)
+        and isinstance(second, CompiledKernel)
+        and len(first.formula.terms) * len(second.formula.terms) <= _MAX_TERMS
+    ):
+        return CompiledKernel(first.formula * second.formula, first.embedding)
+    return Combination(np.multiply, first, second)
+
+
+def _power(base: Expression, exponent: float, embedding: Embedding) -> Expression:
+    if isinstance(base, CompiledKernel) and exponent in _WHOLE_EXPONENTS:
+        return base if exponent == 1 else _multiply(_power(base, exponent - 1, embedding), base)
+    return Combination(np.power, base, _constant(exponent, embedding))
+
+
+def _power_rule(exponent: float, base: Array, derivative: Array) -> Array:
+    # Where the base has vanished, so has its power.
+    return np.where(base == 0, 0.0, exponent * base ** (exponent - 1) * derivative)
+
 
 Evaluator = CompiledKernel | CalledKernel
 

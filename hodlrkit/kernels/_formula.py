@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hodlrkit.kernels._piecewise import Piecewise
+from hodlrkit.kernels._matern import Piecewise
 from hodlrkit.support._checks import Array
 
 # The columns of a table, which has one row per factor. The weights take one column per axis, and the

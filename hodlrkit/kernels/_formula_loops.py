@@ -17,7 +17,7 @@ from hodlrkit.compiled._jit import entry_point, ordered_helper
 from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, polynomials, splat, store, times
 from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, assign, gemm
 from hodlrkit.kernels._formula import COEFFICIENT, ENDS_TERM, PARAMETERS, SHAPE, STARTS_TERM, WEIGHTS, Shape
-from hodlrkit.kernels._piecewise import BITS_OF_ONE, PIECE_BITS, PLACE_BITS, PLACE_MASK
+from hodlrkit.kernels._matern import BITS_OF_ONE, PIECE_BITS, PLACE_BITS, PLACE_MASK
 from hodlrkit.support._checks import Array
 
 _CHUNK = 1024

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from hodlrkit.kernels._custom_kernels import by_differences
 from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Term
 from hodlrkit.kernels._matern import matern_tables
 from hodlrkit.support._checks import Array
@@ -23,6 +22,8 @@ SKLEARN, OURS = "sklearn.gaussian_process.kernels.", "hodlrkit.kernels."
 _NOT_POSITIVE = (
     "kernel has a hyperparameter that is zero, negative, NaN or infinite. Give it positive values."
 )
+# Near ε^(1/5), where the truncation and the rounding of a fourth-order difference balance.
+_DIFFERENCE_STEP = 1e-3
 
 #: A formula, or a function that returns the cross matrix of two sets of points.
 Definition = Formula | Callable[[Array, Array], Array]
@@ -165,6 +166,17 @@ def pairwise_derivative(kernel: Any, left: Array, right: Array) -> Array:
         # These are K = exp(−γ·distance), whose derivative is K log K.
         return -scipy.special.entr(kernel(left, right))
     return by_differences(lambda moved: moved(left, right), kernel, 0)
+
+
+def by_differences(function: Callable[[Any], Array], kernel: Any, index: int) -> Array:
+    """The derivative of ``function(kernel)`` in ``theta[index]``, by central differences of fourth order."""
+    theta = kernel.theta
+    step = _DIFFERENCE_STEP * (np.arange(len(theta)) == index)
+    near, far = (
+        function(kernel.clone_with_theta(theta + move)) - function(kernel.clone_with_theta(theta - move))
+        for move in (step, 2 * step)
+    )
+    return (8 * near - far) / (12 * _DIFFERENCE_STEP)
 
 
 #: Stationary kernels that run as compiled code.

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit.kernels._compiled_kernel import have_same_formula
-from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
 from hodlrkit.kernels._formula import Formula
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._likelihood_forest import forest_sums, leaf_values

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
-from hodlrkit.products._interpolated import CannotInterpolate, Interpolation
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._product import Product
-from hodlrkit.products._tiles import tiled_product
+from hodlrkit.products._multipole import CannotInterpolate, Interpolation
+from hodlrkit.products._tiles import Product, tiled_product
 from hodlrkit.support._checks import Array, as_points
 from hodlrkit.support._progress import logger
 

@@ -9,11 +9,9 @@ from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.kernels._custom_kernels import is_sklearn_kernel
 from hodlrkit.kernels._evaluators import as_evaluator, derivative_evaluator
-from hodlrkit.products._cluster_tiles import ClusterTiles
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
-from hodlrkit.products._interpolated import CannotInterpolate, Interpolation
-from hodlrkit.products._product import Product
-from hodlrkit.products._tiles import tiled_product
+from hodlrkit.products._multipole import CannotInterpolate, Interpolation
+from hodlrkit.products._tiles import ClusterTiles, Product, tiled_product
 from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense

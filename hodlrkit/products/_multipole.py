@@ -4,18 +4,26 @@ The vectors are carried up the tree onto each box's skeleton. Well separated box
 skeletons, and neighbouring leaves through their raw points. The results are carried down again. No entry of
 the kernel is stored. Cost: a few hundred entries a point in 1-D, and one or two thousand in 2-D.
 
+The set-up checks the product against exact rows, and refines the skeletons until it passes.
+For a Gaussian vector z, the mean of ‖Δz‖² is ‖Δ‖²_F, and a sample of rows estimates that without bias. The
+Frobenius norm of the error Δ bounds its spectral norm. The product is a fixed linear map, so one check serves
+every later use. Cost: one fast product and some hundreds of exact rows for each attempt.
+
 Fong and Darve, "The black-box fast multipole method" (2009), with skeletons in place of Chebyshev grids.
 """
 
 import functools
+import math
 
 import numpy as np
 
-from hodlrkit.geometry._separation import concatenated_ranges, levels_of
+from hodlrkit.geometry._separation import Separation, TooManyPairsError, concatenated_ranges, levels_of
+from hodlrkit.geometry._tree import Tree
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
+from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.products._skeletons import Skeletons
-from hodlrkit.products._tiles import STRIP
-from hodlrkit.support._checks import Array
+from hodlrkit.products._tiles import STRIP, Product, tiled_product
+from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import aligned_zeros, available_bytes
 from hodlrkit.support._threads import cancelled, run_tasks, split_range
 
@@ -138,3 +146,149 @@ def _schedule(
 def _changes(values: Array) -> Array:
     """Where each value differs from the one before. The first does."""
     return np.diff(values.astype(np.int64), prepend=-1) != 0
+
+
+# For 1, 2 and more dimensions. Leaves have at least half as many points, which is more than their skeletons.
+_LEAF_SIZES = {1: 64, 2: 128, 3: 192}
+# A product's entries for a smooth kernel, over those between neighbouring leaves.
+_ENTRIES_PER_NEAR_ENTRY = {1: 1.2, 2: 2.0, 3: 3.0}
+# A called kernel costs as much per call as for some thousands of entries.
+_LEAST_CALLED_LEAF = 128
+
+_PROBES = 16
+_LEAST_ROWS, _SPECIAL_ROWS = 256, 192
+# The exact rows may have this many entries: all rows up to n = 7,000.
+_CHECKED_ENTRIES = 5 * 10**7
+# Unless its formula decays with distance, a kernel may tie any two points: all rows up to n = 20,000.
+_CHECKED_ENTRIES_OF_ANY_KERNEL = 4 * 10**8
+# Even for an error of rank one, the probes fall short by this factor once in 500,000 checks.
+_SAFETY = 3.0
+# The skeletons aim this far below the limit, so that the first attempt usually passes.
+_TIGHTENING = 8.0
+# How densely each attempt samples the far field.
+_EFFORTS = (1, 3, 9)
+
+_TOO_MANY_DIMENSIONS = "the points have {} dimensions, too many for interpolation to save work."
+
+
+class CannotInterpolate(Exception):
+    """Exact products must serve. The message says why, and is empty if the matrix is merely small."""
+
+
+class Interpolation:
+    """The plan for a kernel on (n, D) coordinates. ``positions`` are what its tree is built on.
+
+    Both the constructor and ``product`` may raise CannotInterpolate.
+    """
+
+    def __init__(self, evaluator: Evaluator, coordinates: Array, positions: Array) -> None:
+        self._evaluator, self._coordinates, self._size = evaluator, coordinates, len(coordinates)
+        varies = np.ptp(positions, axis=0) > 0
+        positions = positions[:, varies] if varies.any() else np.zeros((self._size, 1))
+        self._dimension = positions.shape[1]
+        leaf_size, far_factor = (
+            table[min(self._dimension, 3)] for table in (_LEAF_SIZES, _ENTRIES_PER_NEAR_ENTRY)
+        )
+        if not isinstance(evaluator, CompiledKernel):
+            leaf_size = max(leaf_size, _LEAST_CALLED_LEAF)
+        try:
+            self._separation = separation = Separation(positions, int(leaf_size))
+        except TooManyPairsError:
+            raise CannotInterpolate(_TOO_MANY_DIMENSIONS.format(self._dimension)) from None
+        neighbours = np.count_nonzero(separation.pairs.min(axis=0) >= separation.first_raw)
+        #: About how many entries a product will apply, if the kernel is smooth.
+        self.entries = far_factor * (neighbours * separation.tree.width**2 + self._size)
+        checked = _CHECKED_ENTRIES if evaluator.decays_with_distance else _CHECKED_ENTRIES_OF_ANY_KERNEL
+        #: How many random rows the check computes exactly.
+        self.checked_rows = min(max(_LEAST_ROWS, checked // self._size), self._size)
+
+    def product(self, nugget: Array, error: float, *, relative: bool, products: float) -> Product:
+        """K + diag(nugget) to within ``error``, or that times its norm, for about so many products."""
+        kernel, tree = (self._evaluator, self._coordinates), self._separation.tree
+        if np.all(self._separation.pairs >= self._separation.first_raw):
+            raise CannotInterpolate(self._why_costly())
+        tightening, bound, rng = _TIGHTENING, math.inf, np.random.default_rng(0)
+        check = _Check(*kernel, tree, self.checked_rows, rng)
+        for effort in _EFFORTS:
+            # Each attempt gets new rows. A check of all rows is dear, and holds for any attempt.
+            if effort != _EFFORTS[0] and self.checked_rows < self._size:
+                check = _Check(*kernel, tree, self.checked_rows, rng)
+            limit = error * check.rough_norm if relative else error
+            # The check is one more product.
+            skeletons = Skeletons(*kernel, self._separation, limit / tightening, effort, products + 1)
+            multipole = Multipole(*kernel, skeletons, nugget)
+            if multipole.entries > self._size**2 / 2:
+                raise CannotInterpolate(self._why_costly())
+            previous = bound
+            bound, norm = check.measure(multipole, _special_rows(skeletons), error if relative else math.inf)
+            if bound <= (error * norm if relative else error):
+                return Product(multipole, (self._size,) * 2, self._evaluator.dtype, "interpolation", bound)
+            del skeletons, multipole
+            if bound > previous / 2:
+                break
+            tightening *= 10
+        missed = (
+            f"interpolation differs from exact rows by {bound / max(norm, bound):.1g} of the matrix's norm"
+        )
+        if bound < 1000 * EPS * check.frobenius_norm:
+            raise CannotInterpolate(f"{missed}, which is rounding error. Raise tol.")
+        raise CannotInterpolate(
+            f"{missed}, even after refining. The kernel is not smooth between distant points, as with group "
+            "effects, sharp periodic peaks or a cut-off."
+        )
+
+    def _why_costly(self) -> str:
+        if self._dimension > 3 and self._size > 1000:
+            return _TOO_MANY_DIMENSIONS.format(self._dimension)
+        if self.entries > self._size**2 / 4:
+            return ""
+        return (
+            "interpolation would save no work. The kernel oscillates or is rough between distant points, or "
+            "tol is near its rounding error."
+        )
+
+
+class _Check:
+    """Exact rows of K times random vectors: one row from each of ``count`` regions of equally many points."""
+
+    def __init__(
+        self, evaluator: Evaluator, coordinates: Array, tree: Tree, count: int, rng: np.random.Generator
+    ) -> None:
+        self._evaluator, self._coordinates = evaluator, coordinates
+        bounds = np.arange(count + 1) * tree.size // count
+        self._rows, self._weights = tree.order[rng.integers(bounds[:-1], bounds[1:])], np.diff(bounds)
+        # Most kernels have a leading eigenvector near the constant one, so the first probe measures the norm.
+        self._probes = rng.standard_normal((tree.size, _PROBES)).astype(evaluator.dtype, copy=False)
+        self._probes[:, 0] = 1.0
+        self._exact = self._exact_rows(self._rows)
+        lengths = np.sqrt(self._weights @ np.abs(self._exact) ** 2)
+        #: Estimates of a lower bound on ‖K‖₂, and of ‖K‖_F.
+        self.rough_norm, self.frobenius_norm = lengths.max() / math.sqrt(tree.size), lengths[1:].mean()
+
+    def measure(self, multipole: Multipole, special_rows: Array, tol: float) -> tuple[float, float]:
+        """An upper bound on the error's Frobenius norm, and a lower bound on the matrix's spectral norm.
+
+        The special rows are checked too, and stand for themselves only. The lower bound is sharpened if the
+        error seems to exceed ``tol`` times it.
+        """
+        product = multipole(self._probes, with_nugget=False)
+        extra = np.setdiff1d(special_rows, self._rows)
+        squares = self._weights @ np.abs(product[self._rows] - self._exact) ** 2
+        squares += np.sum(np.abs(product[extra] - self._exact_rows(extra)) ** 2, axis=0)
+        bound = _SAFETY * math.sqrt(squares[1:].mean())
+        norm = float(np.linalg.norm(product[:, 0] + multipole.nugget)) / math.sqrt(len(product))
+        if bound > tol * (norm - bound):
+            adjoint = functools.partial(multipole, adjoint=True)
+            norm = max(norm, norm_lower_bound(multipole, adjoint, product[:, 1:2]))
+        return bound, max(norm - bound, 0.0)
+
+    def _exact_rows(self, rows: Array) -> Array:
+        return tiled_product(self._evaluator, self._coordinates[rows], self._coordinates, self._probes)
+
+
+def _special_rows(skeletons: Skeletons) -> Array:
+    """Rows where errors gather: the widest and narrowest leaves, and the largest boxes' skeletons."""
+    separation, leaf_count = skeletons.separation, skeletons.separation.tree.leaf_count
+    leaves = leaf_count + np.argsort(separation.boxes.diameters[leaf_count:])
+    leaves = np.union1d(leaves[: _SPECIAL_ROWS // 4], leaves[-_SPECIAL_ROWS // 4 :])
+    return np.union1d(separation.outliers[leaves], skeletons.groups.leading_points(_SPECIAL_ROWS // 2))

@@ -1,13 +1,56 @@
-"""Exact products with a kernel's cross matrix, one strip of rows at a time.
+"""Exact products with a kernel's cross matrix, a strip of rows at a time, on threads or on a Dask cluster.
 
 Each tile is evaluated, multiplied and forgotten. Cost: every entry once, and no memory beyond the result.
 """
 
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from hodlrkit.kernels._evaluators import Evaluator
-from hodlrkit.support._checks import Array
-from hodlrkit.support._threads import run_tasks
+from hodlrkit.support._checks import Array, by_real_parts
+from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._operator import Operator
+from hodlrkit.support._threads import run_tasks, split_range
+
+
+class Product(Operator):
+    """Products with a kernel matrix by a named method, with bounds on what that method changes.
+
+    Attributes
+    ----------
+    name : str
+        "FFT", "tiles" or "interpolation".
+    error : float
+        A bound on the spectral and the Frobenius norm of the difference from the true matrix. It is 0 for
+        the FFT and the tiles, which are exact but for rounding.
+    """
+
+    def __init__(
+        self,
+        multiply: Callable[[Array, bool], Array],
+        shape: tuple[int, int],
+        dtype: np.dtype[Any],
+        name: str,
+        error: float = 0.0,
+    ) -> None:
+        super().__init__(dtype, shape)
+        self._multiply, self.name = multiply, name
+        # The Frobenius norm is what the check measures, and it bounds the spectral norm.
+        self.error = error
+
+    def __repr__(self) -> str:
+        return f"<{self.shape[0]:,} × {self.shape[1]:,} products by {self.name}, error ≤ {self.error:.2g}>"
+
+    def _matmat(self, X: Array, adjoint: bool = False) -> Array:
+        return by_real_parts(lambda block: self._multiply(block, adjoint), X, self.dtype)
+
+    def _rmatmat(self, X: Array) -> Array:
+        return self._matmat(X, adjoint=True)
+
 
 STRIP = 192
 # The most columns that one task covers, so that Ctrl-C is noticed soon.
@@ -35,3 +78,31 @@ def tiled_product(
 
         run_tasks(add_strip, range(0, len(left), STRIP))
     return out
+
+
+# More tasks even out slow workers and lose less with a dead one. Each costs some milliseconds.
+_TASKS_PER_THREAD = 8
+
+
+class ClusterTiles:
+    """Multiplies as ``tiled_product`` does. The points go to the cluster with the first product."""
+
+    def __init__(self, client: Any, evaluator: Evaluator, points: Array) -> None:
+        require_client(client)
+        self._client, self._size = client, len(points)
+        self._multiply_rows = functools.partial(_multiply_rows, evaluator, points)
+
+    @functools.cached_property
+    def _cluster(self) -> Cluster:
+        return Cluster(self._client, self._multiply_rows)
+
+    def __call__(self, vectors: Array, adjoint: bool) -> Array:
+        cluster = self._cluster
+        # Whole strips, so that every sum is taken in the same order as on one machine.
+        runs = split_range(math.ceil(self._size / STRIP), _TASKS_PER_THREAD * cluster.thread_count())
+        rows = [slice(STRIP * first, STRIP * last) for first, last in runs]
+        return np.concatenate(list(cluster.map(rows, cluster.send(np.ascontiguousarray(vectors)), adjoint)))
+
+
+def _multiply_rows(evaluator: Evaluator, points: Array, rows: slice, vectors: Array, adjoint: bool) -> Array:
+    return tiled_product(evaluator, points[rows], points, vectors, adjoint)

@@ -17,7 +17,7 @@ from hodlrkit.linalg._factored import FactoredCovariance, as_operator
 from hodlrkit.linalg._tasks import Task
 from hodlrkit.products._cheapest import exact_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._product import Product
+from hodlrkit.products._tiles import Product
 from hodlrkit.support._checks import Array, as_indices, as_numbers
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_dense

@@ -5,7 +5,7 @@ import pytest
 
 from hodlrkit.kernels._formula import SHAPE, Formula, RadialFactor, Shape, Term
 from hodlrkit.kernels._formula_loops import TILE, WORK_SIZE, add_blocks, evaluate_batch
-from hodlrkit.kernels._piecewise import fit_pieces, sample_points
+from hodlrkit.kernels._matern import fit_pieces, sample_points
 
 OCTAVES = range(-8, 3)
 ROOT = fit_pieces(OCTAVES, sample_points(OCTAVES) ** 0.3, below=0.25, above=7.0)

@@ -21,7 +21,7 @@ from sklearn.gaussian_process.kernels import (
 import hodlrkit as hk
 from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.linalg._decomposition import interpolative_decomposition
-from hodlrkit.products import _cheapest, _interpolated, _multipole, _skeletons
+from hodlrkit.products import _cheapest, _multipole, _skeletons
 from hodlrkit.products import _skeletons_loops as loops
 from hodlrkit.support._threads import forced_threads
 
@@ -51,7 +51,7 @@ def point_set(name, size):
 @pytest.fixture
 def small_leaves(monkeypatch):
     """Give few points a deep tree."""
-    monkeypatch.setattr(_interpolated, "_LEAF_SIZES", {1: 32, 2: 48, 3: 64})
+    monkeypatch.setattr(_multipole, "_LEAF_SIZES", {1: 32, 2: 48, 3: 64})
 
 
 def assert_within(fast, A, tol):
@@ -197,14 +197,14 @@ def test_too_few_samples_are_noticed_and_refined(monkeypatch):
         return attempts[-1]
 
     monkeypatch.setattr(_skeletons, "_OVERSAMPLING", 0.3)
-    monkeypatch.setattr(_interpolated, "Skeletons", recorded)
+    monkeypatch.setattr(_multipole, "Skeletons", recorded)
     A = hk.KernelMatrix(Matern(0.2), point_set("square", 3000))
     assert_within(A.interpolated(1e-8), A, 1e-8)
     assert len(attempts) > 1
 
 
 def test_lone_points_beside_clusters_are_served_though_few_rows_are_checked(monkeypatch):
-    monkeypatch.setattr(_interpolated, "_CHECKED_ENTRIES", 0)
+    monkeypatch.setattr(_multipole, "_CHECKED_ENTRIES", 0)
     A = hk.KernelMatrix(RBF(0.01), point_set("clusters", 8000))
     assert_within(A.interpolated(1e-10), A, 1e-10)
 

@@ -21,9 +21,8 @@ from hodlrkit.gp.kriging._variances import ROUNDING, LocalKriging
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.products._cheapest import Product, cheapest_cross_product, cheapest_product
-from hodlrkit.products._cluster_tiles import ClusterTiles
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._tiles import STRIP, tiled_product
+from hodlrkit.products._tiles import STRIP, ClusterTiles, tiled_product
 from hodlrkit.support._checks import EPS, Array, as_points, as_vectors
 from hodlrkit.support._cluster import Cluster, require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
