@@ -19,7 +19,7 @@ import numpy as np
 
 from hodlrkit.hodlr import _serial as hodlr_serial
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.multiscale import _serial as multiscale_serial
+from hodlrkit.multiscale import _factor as multiscale_factor
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.support._checks import Array
 from hodlrkit.support._fields import Fields
@@ -29,7 +29,7 @@ from hodlrkit.support._memory import require_memory
 _FORMAT = b"hodlrkit.HODLR"
 _READERS: dict[str, Callable[[Mapping[str, Array]], HODLR | Multiscale]] = {
     "HODLR": lambda arrays: HODLR(*hodlr_serial.from_arrays(arrays)),
-    "Multiscale": lambda arrays: Multiscale(*multiscale_serial.from_arrays(arrays)),
+    "Multiscale": lambda arrays: Multiscale(*multiscale_factor.from_arrays(arrays)),
 }
 _CHUNK = 2**20
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"

@@ -1,4 +1,8 @@
-"""Regress each group's fine variables on its pattern (see ``_pattern``), by a Cholesky factorization.
+"""Regress each box's fine variables on a pattern of others, by a Cholesky factorization.
+
+The boxes under one node of the tree form a group, which shares one factorization. A group's fine variables
+are regressed on its own coarse ones, on the coarse ones of its nearest boxes, and on the fine ones of those
+among them that come earlier in the tree.
 
 For the covariance C = G Gᵀ of a group's variables, the last rows of G⁻¹ turn them into the white residuals of
 that regression. Together those rows are the sparse factor of the precision that has the least KL divergence
@@ -7,16 +11,79 @@ for its pattern. The groups are independent. Cost: N³/3 for a group of N variab
 Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leibler minimization" (2021).
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse
 
+from hodlrkit.geometry._neighbours import nearest_boxes
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
-from hodlrkit.multiscale._factor_rows import Rows, run_sums
-from hodlrkit.multiscale._pattern import Segments, TileLayout
+from hodlrkit.multiscale._hierarchy import Hierarchy
+from hodlrkit.multiscale._layouts import Rows, Segments, TileLayout, run_sums, runs_of
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
+
+# Sharing pays while a group has about this many neighbours for each of its own boxes, or up to twice as many.
+NEIGHBOURS_PER_MEMBER = 6
+# A tile is the groups of one task. It holds their covariances, and Ctrl-C waits for its end.
+_TILE_ENTRIES, _TILE_FLOPS = 2**24, 2e10
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """One level's groups of ``members`` boxes, and how many neighbours each has."""
+
+    level: int
+    members: int
+    neighbours: Array
+
+    @classmethod
+    def uniform(cls, level: int, neighbours: int) -> "Pattern":
+        boxes = 2**level
+        members = 2 ** max((neighbours // NEIGHBOURS_PER_MEMBER).bit_length() - 1, 0)
+        # One factorization of the whole level is then cheaper, and exact.
+        members = boxes if boxes <= 1.6 * (neighbours + members) else members
+        return cls(level, members, np.full(boxes // members, min(neighbours, boxes - members)))
+
+    @property
+    def most_neighbours(self) -> int:
+        return 2**self.level - self.members
+
+    def widths(self, hierarchy: Hierarchy) -> Array:
+        """About how many variables each group has: half of its neighbours come earlier."""
+        width = hierarchy.basis.rotations[self.level].shape[1]
+        return self.members * width + self.neighbours * (width + hierarchy.basis.coarse_count(self.level)) / 2
+
+    def height(self, hierarchy: Hierarchy) -> int:
+        """The most variables that a group predicts."""
+        basis = hierarchy.basis
+        return self.members * (basis.rotations[self.level].shape[1] - basis.coarse_count(self.level))
+
+    def tiles(self, hierarchy: Hierarchy, groups: Array, matrices: int = 1) -> list[Array]:
+        """Cut groups into the runs that one task takes."""
+        widths = self.widths(hierarchy)[groups]
+        loads = np.maximum(matrices * widths**2 / _TILE_ENTRIES, widths**3 / 3 / _TILE_FLOPS)
+        tiles = (np.cumsum(loads) - loads).astype(np.int64)
+        return [groups[run] for run in runs_of(np.diff(tiles, prepend=-1) > 0)]
+
+    def segments(self, hierarchy: Hierarchy, groups: Array) -> Segments:
+        counts, members = self.neighbours[groups], self.members
+        coarse, fine = hierarchy.basis.coarse_count(self.level), hierarchy.basis.fine_counts(self.level)
+        starts = np.append(0, np.cumsum(counts + 2 * members))
+        owners = np.repeat(np.arange(len(groups)), counts + 2 * members)
+        places = np.arange(starts[-1]) - starts[owners]
+        is_fine = places >= members + counts[owners]
+        is_neighbour = (places >= members) & ~is_fine
+        first_boxes = groups[owners] * members
+        boxes = first_boxes + places - is_fine * (members + counts[owners])
+        boxes[is_neighbour] = nearest_boxes(
+            hierarchy.boxes, self.level, len(self.neighbours) + groups, counts
+        )
+        lengths = np.where(is_fine, 0, coarse) + np.where(is_fine | (boxes < first_boxes), fine[boxes], 0)
+        widths, heights = (np.add.reduceat(each, starts[:-1]) for each in (lengths, is_fine * lengths))
+        return Segments(boxes, is_fine * coarse, lengths, starts, widths, heights)
 
 
 def condition(tile: "Tile", evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:

@@ -16,7 +16,7 @@ import scipy.special
 
 from hodlrkit.linalg._lanczos import BlockLanczos
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.multiscale._factor_rows import run_sums
+from hodlrkit.multiscale._layouts import run_sums
 from hodlrkit.products._cheapest import Product, cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array

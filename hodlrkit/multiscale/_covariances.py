@@ -14,8 +14,8 @@ import numpy as np
 
 from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
-from hodlrkit.multiscale._skeletons import Sources
-from hodlrkit.multiscale._tasks import runs_of
+from hodlrkit.multiscale._basis import Sources
+from hodlrkit.multiscale._layouts import runs_of
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 
@@ -72,7 +72,7 @@ class PairBlocks:
         _, count, dimension = self.coordinates.shape
         per_strip = max(1, _STRIP // count)
         if isinstance(evaluator, CompiledKernel):
-            from hodlrkit.multiscale._covariances_loops import WORK_SIZE, contract_pairs
+            from hodlrkit.multiscale._conditionals_loops import WORK_SIZE, contract_pairs
 
             columns = np.ascontiguousarray(self.coordinates.reshape(-1, dimension).T)
             work = np.empty(WORK_SIZE + per_strip * count * (dimension + count + self.width))

@@ -15,9 +15,8 @@ import numpy as np
 from hodlrkit.geometry._boxes import Boxes
 from hodlrkit.geometry._neighbours import near_and_far_pairs
 from hodlrkit.geometry._tree import Tree, build_tree
-from hodlrkit.multiscale._basis import Basis, joined, moment_rotations
+from hodlrkit.multiscale._basis import Basis, Sources, joined, moment_rotations, skeletonize
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
-from hodlrkit.multiscale._skeletons import Sources, skeletonize
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError

@@ -1,26 +1,67 @@
 """What a Gaussian likelihood, its gradient and its Fisher information need of H, in one pass over the groups.
 
-Each is a sum over the groups, so no factor is stored and the tiles can run anywhere. The gradient is exactly
-that of the approximate likelihood for a fixed plan. Cost: about 3 N² operations for each predicted variable
-and hyperparameter, beside the factorization of a group of N variables.
+Each is a sum over the groups, so no factor is stored. The gradient is exactly that of the approximate
+likelihood for a fixed plan. Cost: about 3 N² operations for each predicted variable and hyperparameter,
+beside the factorization of a group of N variables.
+
+The sums run over a forest: some boxes of one level, with their descendants down to another. Covariances and
+data go up from its lowest level, and then its groups are independent. One machine takes the whole tree as its
+forest. On a cluster, a task takes a subtree with its halo, the boxes that it is regressed on. It sums over
+the lowest few levels, which hold nearly all the work, and returns the coarse covariances and data of the
+highest of those. The levels above are then one more forest. A task keeps nothing between passes, so any
+worker can run it again, and its memory does not grow with n.
 
 Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximation" (2021).
 """
 
+import functools
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
+from hodlrkit.geometry._separation import concatenated_ranges
+from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, have_same_formula
 from hodlrkit.kernels._formula import Formula
+from hodlrkit.multiscale._basis import Sources
+from hodlrkit.multiscale._conditionals import Pattern, Tile, require_definite, square_size
+from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.multiscale._hierarchy import Hierarchy
-from hodlrkit.multiscale._likelihood_forest import forest_sums, leaf_values
-from hodlrkit.multiscale._likelihood_subtrees import sums_on_cluster, tree_forest
-from hodlrkit.multiscale._likelihood_sums import LikelihoodSums
-from hodlrkit.multiscale._pattern import Pattern
+from hodlrkit.multiscale._layouts import LikelihoodSums, Segments, total
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._cluster import Cluster
+from hodlrkit.support._threads import forced_threads, run_tasks
+
+#: ``run(prepare, compute, parts, keep)`` calls ``keep(part, compute(*prepare(part)))`` for each part. Only
+#: ``compute`` may run elsewhere, so ``prepare`` gathers all the data that it needs and no more.
+Runner: TypeAlias = Callable[
+    [Callable[[Any], tuple[Any, ...]], Callable[..., Any], Sequence[Any], Callable[[Any, Any], Any]], None
+]
+
+# Tasks are prepared in batches of so many for each thread, which bounds the memory that they wait in.
+_TASKS_PER_THREAD = 2
+
+
+def run_here(prepare: Any, compute: Any, parts: Sequence[Any], keep: Any) -> None:
+    run_tasks(lambda part: keep(part, compute(*prepare(part))), parts)
+
+
+def run_on_cluster(client: Any, prepare: Any, compute: Any, parts: Sequence[Any], keep: Any) -> None:
+    """``compute`` is sent once, and may hold a user's kernel. What is prepared must pickle plainly."""
+    cluster, start = Cluster(client, functools.partial(_as_one_task, compute)), 0
+    while batch := parts[start : start + _TASKS_PER_THREAD * cluster.thread_count()]:
+        for part, result in zip(batch, cluster.map(run_tasks(prepare, batch)), strict=True):
+            keep(part, result)
+        start += len(batch)
+
+
+def _as_one_task(compute: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    # Dask gives each task one thread, so neither the BLAS nor our own pool may start more.
+    with forced_threads(1):
+        return run_tasks(lambda each: compute(*each), [arguments])[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,3 +131,197 @@ def _factor(vector: Array, other: Array) -> float | None:
     peak = np.abs(other).argmax()
     factor = vector[peak] / other[peak] if other[peak] else 0.0
     return float(factor) if np.allclose(vector, factor * other, rtol=8 * EPS, atol=0) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """Its lists start at the top, and box b of a level has the children 2b and 2b + 1."""
+
+    coordinates: Array
+    levels: list[BoxLevel]
+    #: Of each level but the lowest.
+    rotations: list[Array]
+    #: The groups to sum over, in runs, each with its place in ``levels``.
+    tiles: list[tuple[int, Segments]]
+
+
+class LevelValues(NamedTuple):
+    """One level's covariance under each matrix, and its (boxes, width, columns) variables of the data."""
+
+    covariances: list[LevelCovariance]
+    variables: Array
+
+
+def leaf_values(leaves: Sources, nuggets: list[Array], columns: Array) -> LevelValues:
+    covariances = [leaf_covariance(nugget, leaves) for nugget in nuggets]
+    return LevelValues(covariances, leaves.weights.mT @ columns[leaves.points])
+
+
+def forest_sums(
+    forest: Forest, evaluators: list[Evaluator], lowest: LevelValues, run: Runner = run_here
+) -> tuple[LikelihoodSums, LevelValues]:
+    """The sums over the forest's tiles, and the values of its top level.
+
+    The matrices are the covariance and then the directions of its derivatives, with the diagonal ones last.
+    """
+    values = [lowest]
+    for place in reversed(range(len(forest.rotations))):
+        values.insert(0, _parent_values(forest, place, evaluators, values[0]))
+    with_blocks = evaluators[:1] + [each for each in evaluators[1:] if not each.is_zero]
+
+    def prepare(index: int) -> tuple[Any, ...]:
+        place, segments = forest.tiles[index]
+        tile = Tile(forest.levels[place], forest.coordinates, segments)
+        covariances, variables = values[place]
+        known = [tile.pairs.known(each) for each in covariances[: len(with_blocks)]]
+        return tile, known, np.stack([each.noise[tile.boxes] for each in covariances]), variables[tile.boxes]
+
+    indices, results = range(len(forest.tiles)), dict[int, LikelihoodSums]()
+    run(prepare, functools.partial(_tile_sums, with_blocks), indices, results.__setitem__)
+    return total(map(results.__getitem__, indices), lowest.variables.shape[2], len(evaluators) - 1), values[0]
+
+
+def _parent_values(
+    forest: Forest, place: int, evaluators: list[Evaluator], below: LevelValues
+) -> LevelValues:
+    children, near, rotations = forest.levels[place + 1], forest.levels[place].near, forest.rotations[place]
+    covariances = [
+        parent_covariance(evaluator, forest.coordinates, children, covariance, near, rotations)
+        for evaluator, covariance in zip(evaluators, below.covariances, strict=True)
+    ]
+    boxes, width, _ = rotations.shape
+    return LevelValues(covariances, rotations.mT @ below.variables[:, : width // 2].reshape(boxes, width, -1))
+
+
+def _tile_sums(
+    evaluators: list[Evaluator], tile: Tile, known: list[Array], noises: Array, variables: Array
+) -> LikelihoodSums:
+    from hodlrkit.multiscale._conditionals_loops import add_groups
+
+    segments, directions, count = tile.layout.segments, len(noises) - 1, variables.shape[2]
+    blocks = np.empty((len(evaluators), tile.pairs.count, tile.width, tile.width))
+    for evaluator, near, out in zip(evaluators, known, blocks, strict=True):
+        tile.pairs.evaluate(evaluator, near, out)
+    indices = concatenated_ranges(segments.boxes * tile.width + segments.firsts, segments.lengths)
+    sums, height, width = total([], count, directions), segments.heights.max(), segments.widths.max()
+    work = np.zeros(2 * square_size(segments) + (width + count) * (height * (directions + 1) + count + 1))
+    require_definite(
+        add_groups(tile.layout, blocks, noises, indices, variables.reshape(-1, count), sums, work)
+    )
+    return sums
+
+
+# Larger subtrees have relatively thinner halos, and take more of a worker's memory.
+_MOST_POINTS = 2**16
+# The levels that a task sums over, above the leaves. More would send fewer coarse values, and a wider halo.
+_TASK_LEVELS = 4
+
+
+class _Subtree(NamedTuple):
+    """A forest with its own numbering of boxes and points, and all that is known at those points."""
+
+    forest: Forest
+    nuggets: list[Array]
+    columns: Array
+    #: Which boxes of the forest's top level are not its halo.
+    own: slice
+
+
+def sums_on_cluster(
+    client: Any, hierarchy: Hierarchy, patterns: list[Pattern], matrices: list[KernelMatrix], columns: Array
+) -> LikelihoodSums:
+    """What ``forest_sums`` gives for the whole tree."""
+    top = max(hierarchy.basis.tree.depth - _TASK_LEVELS, 0)
+    wanted = max(len(columns) / _MOST_POINTS, sum(client.nthreads().values()), 1)
+    step = 2 ** max(top - math.ceil(math.log2(wanted)), 0)
+    starts, results = range(0, 2**top, step), dict[int, tuple[LikelihoodSums, LevelValues]]()
+
+    def prepare(start: int) -> tuple[_Subtree]:
+        return (_cut(hierarchy, patterns[top:], slice(start, start + step), matrices, columns),)
+
+    evaluators = [matrix._evaluator for matrix in matrices]
+    run_on_cluster(client, prepare, functools.partial(_subtree_sums, evaluators), starts, results.__setitem__)
+    parts, values = zip(*map(results.pop, starts), strict=True)
+
+    upper = tree_forest(hierarchy, patterns[:top], top, matrices)
+    rest, _ = forest_sums(upper, evaluators, _joined(values), functools.partial(run_on_cluster, client))
+    return total([*parts, rest], columns.shape[1], len(matrices) - 1)
+
+
+def tree_forest(
+    hierarchy: Hierarchy, patterns: list[Pattern], lowest: int, matrices: list[KernelMatrix]
+) -> Forest:
+    """The tree from its root down to the level ``lowest``, with all the groups of these patterns."""
+    groups = [np.arange(len(pattern.neighbours)) for pattern in patterns]
+    tiles, rotations = _tiles(hierarchy, patterns, groups, len(matrices)), hierarchy.basis.rotations[:lowest]
+    return Forest(matrices[0]._coordinates, hierarchy.levels[: lowest + 1], rotations, tiles)
+
+
+def _tiles(
+    hierarchy: Hierarchy, patterns: list[Pattern], groups: list[Array], matrix_count: int
+) -> list[tuple[int, Segments]]:
+    runs = [
+        (place, run)
+        for place, pattern in enumerate(patterns)
+        for run in pattern.tiles(hierarchy, groups[place], matrix_count)
+    ]
+    return run_tasks(lambda run: (run[0], patterns[run[0]].segments(hierarchy, run[1])), runs)
+
+
+def _cut(
+    hierarchy: Hierarchy, patterns: list[Pattern], own: slice, matrices: list[KernelMatrix], columns: Array
+) -> _Subtree:
+    """The task for the boxes ``own`` of the first pattern's level. It has the groups that start in them."""
+    top = patterns[0].level
+    groups = [
+        np.arange(*(-(-(end << place) // pattern.members) for end in (own.start, own.stop)))
+        for place, pattern in enumerate(patterns)
+    ]
+    tiles = _tiles(hierarchy, patterns, groups, len(matrices))
+    own_boxes = np.arange(own.start, own.stop)
+    partners = _pairs_from(hierarchy.levels[top].near, own_boxes)[:, 1]
+    roots = np.unique(np.concatenate([own_boxes, partners, *(each.boxes >> place for place, each in tiles)]))
+    # Renumbering keeps the order, so pairs stay sorted and children stay beside each other.
+    boxes = [
+        concatenated_ranges(roots << place, np.full(len(roots), 1 << place)) for place in range(len(patterns))
+    ]
+    points = np.unique(hierarchy.levels[-1].sources.points[boxes[-1]])
+    levels = []
+    for level, kept in zip(hierarchy.levels[top:], boxes, strict=True):
+        near, sources = _pairs_from(level.near, kept), level.sources.of(kept)
+        sources = Sources(np.searchsorted(points, sources.points), sources.weights)
+        levels.append(BoxLevel(sources, np.searchsorted(kept, near[np.isin(near[:, 1], kept)])))
+    forest = Forest(
+        matrices[0]._coordinates[points],
+        levels,
+        [hierarchy.basis.rotations[top + place][kept] for place, kept in enumerate(boxes[:-1])],
+        [(place, each._replace(boxes=np.searchsorted(boxes[place], each.boxes))) for place, each in tiles],
+    )
+    first, nuggets = int(np.searchsorted(roots, own.start)), [each._nugget[points] for each in matrices]
+    return _Subtree(forest, nuggets, columns[points], slice(first, first + len(own_boxes)))
+
+
+def _pairs_from(pairs: Array, boxes: Array) -> Array:
+    """Those of the sorted pairs whose first box is one of these."""
+    starts, ends = (np.searchsorted(pairs[:, 0], boxes, side) for side in ("left", "right"))
+    return pairs[concatenated_ranges(starts, ends - starts)]
+
+
+def _subtree_sums(evaluators: list[Evaluator], subtree: _Subtree) -> tuple[LikelihoodSums, LevelValues]:
+    """A worker's task. Of the top level, it returns the coarse parts of its own boxes and of their pairs."""
+    forest, own = subtree.forest, subtree.own
+    leaves = leaf_values(forest.levels[-1].sources, subtree.nuggets, subtree.columns)
+    sums, top = forest_sums(forest, evaluators, leaves)
+    pairs = slice(*np.searchsorted(forest.levels[0].near[:, 0], [own.start, own.stop]))
+    coarse = slice(top.variables.shape[1] // 2)
+    covariances = [
+        LevelCovariance(each.near[pairs, coarse, coarse], each.noise[own, coarse, coarse])
+        for each in top.covariances
+    ]
+    return sums, LevelValues(covariances, top.variables[own, coarse])
+
+
+def _joined(parts: tuple[LevelValues, ...]) -> LevelValues:
+    by_matrix = zip(*(part.covariances for part in parts), strict=True)
+    covariances = [LevelCovariance(*map(np.concatenate, zip(*each, strict=True))) for each in by_matrix]
+    return LevelValues(covariances, np.concatenate([part.variables for part in parts]))

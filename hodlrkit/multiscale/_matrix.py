@@ -6,8 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
-from hodlrkit.multiscale import _serial
-from hodlrkit.multiscale._factor import SparseFactor
+from hodlrkit.multiscale._factor import SparseFactor, from_arrays, to_arrays
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
 from hodlrkit.support._memory import format_bytes, require_dense, require_memory
 from hodlrkit.support._operator import Operator
@@ -150,11 +149,11 @@ class Multiscale(Operator):
         return root @ root.T
 
     def __getstate__(self) -> dict[str, Array]:
-        return _serial.to_arrays(self._factor, self._kl)
+        return to_arrays(self._factor, self._kl)
 
     def __setstate__(self, state: dict[str, Array]) -> None:
         try:
-            Multiscale.__init__(self, *_serial.from_arrays(state))
+            Multiscale.__init__(self, *from_arrays(state))
         except ValueError as error:
             raise ValueError(f"Cannot unpickle a Multiscale matrix: {error}") from None
 

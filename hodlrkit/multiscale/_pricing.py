@@ -11,11 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.multiscale._conditionals import Tile, condition
+from hodlrkit.multiscale._conditionals import Pattern, Tile, condition
 from hodlrkit.multiscale._covariances import LevelCovariance
-from hodlrkit.multiscale._factor_rows import Rows
 from hodlrkit.multiscale._hierarchy import Hierarchy
-from hodlrkit.multiscale._pattern import Pattern
+from hodlrkit.multiscale._layouts import Rows
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import available_bytes, format_bytes

@@ -9,9 +9,9 @@ from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic, Whi
 
 import hodlrkit as hk
 from hodlrkit.geometry._separation import concatenated_ranges
-from hodlrkit.multiscale import _likelihood_subtrees
+from hodlrkit.multiscale import _likelihood
+from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
-from hodlrkit.multiscale._pattern import Pattern
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan
 from hodlrkit.support._progress import as_reporter
 
@@ -118,10 +118,10 @@ def test_the_sums_are_those_of_the_stored_factor_and_their_gradient_is_exact(thr
 @pytest.fixture
 def subtrees(monkeypatch):
     """Cut small problems into many subtrees, and list those that are sent."""
-    sent, cut = [], _likelihood_subtrees._cut
-    monkeypatch.setattr(_likelihood_subtrees, "_MOST_POINTS", 500)
-    monkeypatch.setattr(_likelihood_subtrees, "_TASK_LEVELS", 2)
-    monkeypatch.setattr(_likelihood_subtrees, "_cut", lambda *given: sent.append(each := cut(*given)) or each)
+    sent, cut = [], _likelihood._cut
+    monkeypatch.setattr(_likelihood, "_MOST_POINTS", 500)
+    monkeypatch.setattr(_likelihood, "_TASK_LEVELS", 2)
+    monkeypatch.setattr(_likelihood, "_cut", lambda *given: sent.append(each := cut(*given)) or each)
     return sent
 
 
