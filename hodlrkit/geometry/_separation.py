@@ -1,18 +1,19 @@
-"""Cut a kernel matrix into blocks between groups of points that are well separated, or small.
+"""Which boxes of a tree are near each other, and which are well separated.
 
-A dual traversal of the tree: start from the root paired with itself, and split a box for as long as it is
-too wide for its gap to the other. Splitting a leaf gives its raw points, which suit any partner. Cost: a few
-array operations for each level.
+Pairs are found by a dual traversal: start from the root paired with itself, and split a box for as long as it
+is too wide for its gap to the other. ``Separation`` splits the wider box alone, down to raw points, for the
+multipole method. ``near_and_far_pairs`` splits both, so that a pair stays within one level, and numbers the
+boxes within that level. Cost: a few array operations for each level.
 
 This is the well-separated pair decomposition of Callahan and Kosaraju (1995).
 """
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._tree import build_tree
+from hodlrkit.geometry._tree import Boxes, build_tree
 from hodlrkit.support._checks import Array
 
 #: A node's gap to each of its partners is at least this share of its own diameter.
@@ -117,3 +118,41 @@ def levels_of(groups: Array) -> Array:
 def concatenated_ranges(starts: Array | int, lengths: Array) -> Array:
     """``range(start, start + length)`` for each, one after another."""
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+
+
+def children_of_pairs(pairs: Array) -> Array:
+    """The (count, 2, 2, 2) pairs of children: ``[p, i, j]`` pairs child i of one box with j of the other."""
+    return 2 * pairs[:, None, None, :] + np.array([[[0, 0], [0, 1]], [[1, 0], [1, 1]]])
+
+
+def near_and_far_pairs(boxes: Boxes) -> Iterator[tuple[Array, Array]]:
+    """For each level from the root down: the near pairs, and the far pairs whose parents are near.
+
+    Two boxes are far if the gap between them is at least the longest side of either. A pair is a row (a, b)
+    with a ≤ b, and the rows are sorted.
+    """
+    sides, pairs = 2 * boxes.half_widths.max(axis=1), np.zeros((1, 2), np.int64)
+    for level in range(len(sides).bit_length() - 1):
+        these, those = (pairs + 2**level).T
+        is_near = (boxes.gaps(these, those) < np.maximum(sides[these], sides[those])) | (these == those)
+        yield pairs[is_near], pairs[~is_near]
+        pairs = children_of_pairs(pairs[is_near]).reshape(-1, 2)
+        pairs = pairs[pairs[:, 0] <= pairs[:, 1]]
+        pairs = pairs[np.argsort(pair_codes(pairs))]
+
+
+def pair_codes(pairs: Array) -> Array:
+    """One integer for each pair, the same for (a, b) and (b, a)."""
+    these, those = pairs[..., 0], pairs[..., 1]
+    return np.minimum(these, those) << 32 | np.maximum(these, those)
+
+
+def nearest_boxes(boxes: Boxes, level: int, nodes: Array, counts: Array) -> Array:
+    """For each node in turn, the ``counts`` boxes of a level that are nearest to it but not inside it."""
+    from hodlrkit.geometry._tree_loops import find_nearest
+
+    nearest, most = np.empty(counts.sum(), np.int64), counts.max()
+    find_nearest(
+        boxes.low, boxes.high, level, nodes, counts, nearest, np.empty(most), np.empty(128, np.int64)
+    )
+    return nearest - 2**level

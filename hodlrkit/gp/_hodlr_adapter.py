@@ -13,8 +13,13 @@ from hodlrkit.gp._adapter import Model, Sums, inner_products, whitened_sums
 from hodlrkit.gp._hodlr_compressor import Compressor
 from hodlrkit.gp._hodlr_kriging import HodlrKriging
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr.construction._accuracy import Scale
-from hodlrkit.hodlr.construction._forecast import LONG_WAIT, forecast_seconds, format_wait, spatial_dimension
+from hodlrkit.hodlr.construction._builder import Scale
+from hodlrkit.hodlr.construction._constructors import (
+    LONG_WAIT,
+    forecast_seconds,
+    format_wait,
+    spatial_dimension,
+)
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.products._kernel_matrix import KernelMatrix

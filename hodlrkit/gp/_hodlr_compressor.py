@@ -8,11 +8,9 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
-from hodlrkit.hodlr.construction._builder import Options
+from hodlrkit.hodlr.construction._builder import Accuracy, Limits, Options, Scale
 from hodlrkit.hodlr.construction._constructors import checked_goal, finish
 from hodlrkit.hodlr.construction._from_entries import FromEntries
-from hodlrkit.hodlr.construction._limits import Limits
 from hodlrkit.kernels._evaluators import CompiledKernel
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import as_count

@@ -12,7 +12,7 @@ from hodlrkit.gp._adapter import Model
 from hodlrkit.gp._block_kriging import BlockKriging
 from hodlrkit.gp._hodlr_compressor import Compressor
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr.construction._accuracy import Scale
+from hodlrkit.hodlr.construction._builder import Scale
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._panel import Breakdown
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse

@@ -9,11 +9,10 @@ if the result is less accurate than rounding explains. Cost, for rank r: 4 r sol
 import numpy as np
 
 from hodlrkit.hodlr import _algebra
-from hodlrkit.hodlr._apply import apply_rows
-from hodlrkit.hodlr._norms import level_thresholds, power_norm, require_in_range, spectral_norm
+from hodlrkit.hodlr._algebra import Terms, assemble, by_node, coupling
+from hodlrkit.hodlr._apply import apply_rows, level_thresholds, power_norm, require_in_range, spectral_norm
 from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr._storage import Storage, clear_leaf_pads
-from hodlrkit.hodlr._terms import Terms, assemble, by_node, coupling
 from hodlrkit.hodlr.factorization._solver import AnyFactorization, Solver
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.hodlr import _algebra, _entries, _serial
-from hodlrkit.hodlr._apply import apply_rows
+from hodlrkit.hodlr import _algebra, _serial
+from hodlrkit.hodlr._apply import apply_rows, frobenius_norm
 from hodlrkit.hodlr._inverse import invert
-from hodlrkit.hodlr._norms import frobenius_norm
-from hodlrkit.hodlr._origin import Origin
-from hodlrkit.hodlr._storage import Storage
+from hodlrkit.hodlr._storage import Origin, Storage, dense_matrix, subblock
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._solver import Solver
 from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
@@ -260,7 +258,7 @@ class HODLR(Operator):
         >>> H.diagonal()
         array([4., 2.])
         """
-        return _entries.diagonal(self._storage)
+        return self._storage.diagonal()
 
     def entries(self, rows: Any, columns: Any) -> Array:
         """Return a dense block, without forming the rest.
@@ -286,7 +284,7 @@ class HODLR(Operator):
         require_dense(
             (len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.", copies=4
         )
-        return _entries.subblock(self._storage, rows, columns)
+        return subblock(self._storage, rows, columns)
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
         """Return the dense matrix.
@@ -316,7 +314,7 @@ class HODLR(Operator):
         require_dense(
             self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
         )
-        return _entries.dense(self._storage)
+        return dense_matrix(self._storage)
 
     def add_diagonal(self, shift: Any) -> "HODLR":
         """Return H + diag(shift).

@@ -6,8 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hodlrkit.geometry._tree import read_tree
-from hodlrkit.hodlr._origin import Origin
-from hodlrkit.hodlr._storage import Level, Storage
+from hodlrkit.hodlr._storage import Level, Origin, Storage
 from hodlrkit.support._checks import Array
 from hodlrkit.support._fields import Fields
 

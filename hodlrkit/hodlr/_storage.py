@@ -1,4 +1,4 @@
-"""What a HODLR matrix stores: dense leaves, and for each level the factors of all its blocks.
+"""What a HODLR matrix stores, and how its entries are read: dense leaves, and each level's block factors.
 
 Indices are in *slot order*, which ``geometry/_tree.py`` defines along with pads and the numbers of nodes.
 For rank r and leaves of width w, a Hermitian matrix has about n (w + r log₂(n / w)) numbers.
@@ -6,7 +6,7 @@ For rank r and leaves of width w, a Hermitian matrix has about n (w + r log₂(n
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,21 @@ from hodlrkit.support._checks import Array
 RANK, FIRST, SECOND = range(3)
 # How far rounding may have moved the inner products of a level in SVD form.
 _NEAR_SVD = 1e-11
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a constructor knows about its result."""
+
+    matvecs: int = 0
+    kl: float | None = None
+    #: Why the matrix might be indefinite, and what to change.
+    advice: str = "Add to its diagonal, or build it more accurately."
+    #: How many times the error of an entry exceeds its rounding, if H is to stand in for a dense matrix.
+    #: It only decides a warning, and is not saved.
+    roundings: float = field(default=1.0, compare=False)
+    #: A lower bound on the eigenvalues, or 0. It only saves a check, and is not saved either.
+    least_eigenvalue: float = field(default=0.0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +201,10 @@ class Storage:
         diagonal = np.abs(self.leaf_diagonals)
         return float(max(norms.max(initial=0.0) for norms in [*leading, row_norms(rows), diagonal]))
 
+    def diagonal(self) -> Array:
+        """In the caller's order."""
+        return self.leaf_diagonals.ravel()[self.tree.slots]
+
     def on_columns(self, operation: Callable[..., Array], **options: Any) -> Callable[[Array], Array]:
         """An operation on rows in slot order, as one on columns in the caller's order."""
         return lambda columns: self.tree.to_columns(operation(self.tree.to_rows(columns), **options))
@@ -256,3 +275,55 @@ def adjoints(stack: Array) -> Array:
 def row_norms(rows: Array) -> Array:
     # einsum avoids the BLAS, whose idle threads would go on spinning and slow ours down.
     return np.sqrt(np.einsum("...i,...i->...", rows.conj(), rows).real)
+
+
+def subblock(storage: Storage, rows: Array, columns: Array) -> Array:
+    """The entries at the caller's indices. For rank r, p × q of them cost O(p q r log n)."""
+    tree = storage.tree
+    rows, columns = tree.slots[rows], tree.slots[columns]
+    (leaf, place), (other_leaf, other_place) = np.divmod(rows, tree.width), np.divmod(columns, tree.width)
+    block = np.where(
+        leaf[:, None] == other_leaf, storage.leaves[leaf[:, None], place[:, None], other_place], 0
+    )
+    for upper, lower in zip(storage.upper, storage.lower, strict=True):
+        block += _coupling(upper, rows, columns) + adjoints(_coupling(lower, columns, rows))
+    return block
+
+
+def dense_matrix(storage: Storage) -> Array:
+    """The whole matrix in the caller's order. It briefly takes twice its own memory."""
+    tree = storage.tree
+    matrix = np.empty((tree.slot_count,) * 2, storage.dtype)
+    _diagonal_blocks(matrix, tree.leaf_count)[...] = storage.leaves
+    for upper, lower in zip(storage.upper, storage.lower, strict=True):
+        nodes, half = _diagonal_blocks(matrix, len(upper.ranks)), upper.first.shape[1]
+        nodes[:, :half, half:] = above = _dense_blocks(upper)
+        nodes[:, half:, :half] = adjoints(above if storage.hermitian else _dense_blocks(lower))
+    return matrix[np.ix_(tree.slots, tree.slots)]
+
+
+def _diagonal_blocks(matrix: Array, count: int) -> Array:
+    length = len(matrix) // count
+    return np.einsum("bibj->bij", matrix.reshape(count, length, count, length))
+
+
+def _dense_blocks(level: Level) -> Array:
+    return level.stack(level.first).swapaxes(1, 2) @ level.stack(level.second).conj()
+
+
+def _coupling(level: Level, rows: Array, columns: Array) -> Array:
+    """The level's share of the entries at these slots."""
+    length, terms = level.first.shape[1], np.arange(level.ranks.max())
+
+    def coefficients(factor: Array, slots: Array) -> Array:
+        blocks = slots // (2 * length)
+        present = terms < level.ranks[blocks, None]
+        return np.where(
+            present, factor[(level.starts[blocks, None] + terms) * present, slots[:, None] % length], 0
+        )
+
+    children = rows // length
+    coupled = (children[:, None] + 1 == columns // length) & (children[:, None] % 2 == 0)
+    return np.where(
+        coupled, coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns)), 0
+    )

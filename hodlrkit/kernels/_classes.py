@@ -12,7 +12,7 @@ from sklearn.gaussian_process.kernels import (
     StationaryKernelMixin,
 )
 
-from hodlrkit.geometry._sphere import sphere_positions
+from hodlrkit.geometry._coordinates import sphere_positions
 from hodlrkit.kernels._embedding import column_indices
 from hodlrkit.kernels._matern import matern_tables
 from hodlrkit.support._checks import Array, as_numbers

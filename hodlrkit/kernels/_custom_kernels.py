@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hodlrkit.geometry._grid import ROUNDING
+from hodlrkit.geometry._coordinates import ROUNDING
 from hodlrkit.kernels._embedding import Embedding, exact_origin
 from hodlrkit.kernels._known_kernels import by_differences
 from hodlrkit.support._checks import EPS, Array, all_finite, as_numbers

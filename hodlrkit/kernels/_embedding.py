@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from hodlrkit.geometry._sphere import require_two_columns, sphere_positions
+from hodlrkit.geometry._coordinates import require_two_columns, sphere_positions
 from hodlrkit.kernels._known_kernels import FORMULAS, OURS, SKLEARN, class_name
 from hodlrkit.support._checks import Array, as_positive
 

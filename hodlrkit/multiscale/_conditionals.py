@@ -16,8 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from hodlrkit.geometry._neighbours import nearest_boxes
-from hodlrkit.geometry._separation import concatenated_ranges
+from hodlrkit.geometry._separation import concatenated_ranges, nearest_boxes
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks
 from hodlrkit.multiscale._hierarchy import Hierarchy

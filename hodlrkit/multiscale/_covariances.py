@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._neighbours import children_of_pairs, pair_codes
+from hodlrkit.geometry._separation import children_of_pairs, pair_codes
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._layouts import runs_of

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._neighbours import near_and_far_pairs
-from hodlrkit.geometry._tree import Tree, build_tree
+from hodlrkit.geometry._separation import near_and_far_pairs
+from hodlrkit.geometry._tree import Boxes, Tree, build_tree
 from hodlrkit.multiscale._basis import Basis, Sources, joined, moment_rotations, skeletonize
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
 from hodlrkit.products._kernel_matrix import KernelMatrix

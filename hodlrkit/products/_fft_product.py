@@ -16,7 +16,7 @@ import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from hodlrkit.geometry._grid import ROUNDING, Grid, find_grid
+from hodlrkit.geometry._coordinates import ROUNDING, Grid, find_grid
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, worker_count

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._tree import build_tree
+from hodlrkit.geometry._tree import Boxes, build_tree
 
 
 def nodes_of(tree):

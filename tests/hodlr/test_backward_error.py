@@ -5,7 +5,7 @@ import pytest
 from sample_matrices import EPS, KINDS, assert_close, gaussian, is_complex, is_symmetric, sample_pair
 
 import hodlrkit as hk
-from hodlrkit.hodlr.factorization._ulv import ULV
+from hodlrkit.hodlr.factorization._general import ULV
 
 
 def signs(kind, size, rng):

@@ -7,14 +7,14 @@ from sample_matrices import EPS, KINDS, assert_close, gaussian, is_complex, samp
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
+from hodlrkit.hodlr._algebra import in_svd_form
 from hodlrkit.hodlr._apply import apply_rows
 from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr._storage import Level
-from hodlrkit.hodlr._terms import in_svd_form
-from hodlrkit.hodlr.factorization import _leaf_bases
+from hodlrkit.hodlr.factorization import _cholesky
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
-from hodlrkit.hodlr.factorization._leaf_bases_loops import measure_factors
-from hodlrkit.hodlr.factorization._lu import LU
+from hodlrkit.hodlr.factorization._cholesky_loops import measure_factors
+from hodlrkit.hodlr.factorization._general import LU
 from hodlrkit.hodlr.factorization._panel import Breakdown, lay_out
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 
@@ -28,8 +28,8 @@ def either(request):
 @pytest.fixture
 def shrinking(monkeypatch):
     """Shrink the leaves of even a small matrix."""
-    monkeypatch.setattr(_leaf_bases, "_LEAST_LEAVES", 8)
-    monkeypatch.setattr(_leaf_bases, "_LARGEST_SHARE", 1.0)
+    monkeypatch.setattr(_cholesky, "_LEAST_LEAVES", 8)
+    monkeypatch.setattr(_cholesky, "_LARGEST_SHARE", 1.0)
 
 
 def on_columns(H, operation, columns, *arguments):
@@ -164,7 +164,7 @@ def test_the_symmetric_factorization_with_shrunk_leaves(problem, shrinking, eith
 def test_crosses_rebuild_each_leafs_rows_of_the_matrix(problem, shrinking):
     H = LINES[problem](np.random.default_rng(0))
     storage, tree = H._storage, H._storage.tree
-    crosses, A = _leaf_bases.shrink_leaves(storage, lay_out(storage, storage.node_ranks)), H.toarray()
+    crosses, A = _cholesky.shrink_leaves(storage, lay_out(storage, storage.node_ranks)), H.toarray()
     d = np.sqrt(A.diagonal())
     for leaf, (start, count) in enumerate(zip(crosses.starts, crosses.counts, strict=True)):
         inside = tree.slots // tree.width == leaf

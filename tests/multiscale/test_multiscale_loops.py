@@ -5,8 +5,8 @@ import pytest
 from sample_matrices import assert_close
 from spatial_problems import spatial_problem
 
-from hodlrkit.geometry._neighbours import near_and_far_pairs, nearest_boxes
-from hodlrkit.geometry._neighbours_loops import CENTRE_WEIGHT, MOST_SMALLNESS, SMALL_SHARE
+from hodlrkit.geometry._separation import near_and_far_pairs, nearest_boxes
+from hodlrkit.geometry._tree_loops import CENTRE_WEIGHT, MOST_SMALLNESS, SMALL_SHARE
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._hierarchy import build_hierarchy

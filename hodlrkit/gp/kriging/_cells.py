@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._boxes import Boxes
+from hodlrkit.geometry._tree import Boxes
 from hodlrkit.gp.kriging._summaries import Summaries
 from hodlrkit.support._checks import Array
 

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._tree import build_tree
+from hodlrkit.geometry._tree import Boxes, build_tree
 from hodlrkit.gp.kriging._cells import find_cells, partitions
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels._evaluators import Evaluator

@@ -1,26 +1,32 @@
 """Spend a budget of KL divergence on the directions that save the most storage.
 
-A tight reference R is built, and the directions of its blocks are dropped in the order of their price per
-stored number. A direction with whitened singular value σ has the price −½ log(1 − σ²), which is exact for a
-matrix of two blocks. It ignores how blocks interact, so the KL of the result is then computed exactly, as
-½(tr H⁻¹(R − H) + log det H − log det R). Cost: one tight build and, as a rule, two factorizations.
+A tight reference R is built. To second order, an error E in one of its blocks costs ½‖M₁^½ E M₂^½‖²_F, where
+M₁ and M₂ are the diagonal blocks of R⁻¹ on the block's rows and columns. (The inverses of R's own diagonal
+blocks would not do: given the points around it, a node's variance can be a thousand times smaller.) So each
+block is whitened by those, and a direction with singular value σ gets the price −½ log(1 − σ²).
+
+Directions are dropped in the order of their price per stored number. The prices ignore how blocks interact,
+so the KL of the result is then computed exactly, as ½(tr H⁻¹(R − H) + log det H − log det R).
+Cost: one tight build and, as a rule, two factorizations.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from hodlrkit.hodlr._algebra import by_node
+from hodlrkit.hodlr._apply import power_norm
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._norms import power_norm
-from hodlrkit.hodlr._origin import Origin
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._builder import ERROR_RANK, Builder, Built
-from hodlrkit.hodlr.construction._whitened import WhitenedBlocks
+from hodlrkit.hodlr._storage import Level, Origin, Storage
+from hodlrkit.hodlr.construction._builder import ERROR_RANK, Accuracy, Builder, Built
+from hodlrkit.hodlr.construction._recompression import singular_mixers
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._threads import run_tasks
 
 # Shares of the budget: what a trial aims at, and what the reference's own error may take.
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
@@ -149,3 +155,77 @@ def _logdet_error(factors: Cholesky) -> float:
 
 def _rounded_up(value: float) -> str:
     return f"{1.05 * value:.2g}"
+
+
+class WhitenedBlocks:
+    """The SVD of M₁^½ B M₂^½ for each block B. Its *mixers* turn B's terms into its singular directions."""
+
+    def __init__(self, factors: Cholesky) -> None:
+        self._storage, self.inverse = factors.storage, SelectedInverse(factors)
+        ranks, starts = factors.layout.ranks, self.inverse.terms.starts
+        #: For each direction: its node, its place there, and its squared singular value.
+        self.nodes = np.repeat(np.arange(len(ranks)), ranks)
+        self.places = np.arange(len(self.nodes)) - starts[self.nodes]
+        levels = self._storage.upper
+        found = run_tasks(
+            lambda task: self._decompose(*task), list(zip(levels, self._weights(), strict=True))
+        )
+        squares = [
+            values[level.owners, level.places] ** 2
+            for level, (values, _, _) in zip(levels, found, strict=True)
+        ]
+        self.squares = np.concatenate([np.empty(0), *squares])
+        self._mixers = [mixers for _, *mixers in found]
+
+    def split(self, ranks: Array) -> tuple[Storage, Storage]:
+        """R with ``ranks[node]`` directions, and the rest, which serves only for traces off the leaves."""
+
+        def split_level(index: int) -> tuple[Level, Level]:
+            level, own = self._storage.upper[index], ranks[2**index : 2 ** (index + 1)].copy()
+            is_kept = (np.arange(own.max()) < own[:, None])[:, :, None]
+            to_u, to_v = (mixer[:, : own.max()] * is_kept for mixer in self._mixers[index])
+            u, v = level.stack(level.first), level.stack(level.second)
+            # The rest is found by subtraction, so the two add up however ill-conditioned the mixers are.
+            rest = (np.eye(u.shape[1]) - to_v.swapaxes(1, 2) @ to_u) @ u
+            rest = rest[level.owners, level.places]
+            return Level.from_stacks(own, to_u @ u, to_v @ v), Level(level.ranks, rest, level.second)
+
+        tree, leaves = self._storage.tree, self._storage.leaves
+        pairs = run_tasks(split_level, range(tree.depth))
+        kept, rest = (Storage.from_sides(tree, leaves, [[pair[part] for pair in pairs]]) for part in (0, 1))
+        return kept, rest
+
+    def _weights(self) -> Iterator[tuple[Array, Array]]:
+        """For each level, the weights w with M = Σ wᵢ rᵢrᵢᵀ on each block's range: first for M₁, then for M₂.
+
+        The rᵢ are the rows of the selected inverse. On a child, R⁻¹ is the inverse of its own diagonal
+        block plus a term for each row of its ancestors, with weight 1 on a first child and σ² on a second.
+        On the block's range, that own inverse is Σ ûûᵀ over the parent's canonical directions û. The parent's
+        rows are σû / √(1 − σ²) on the first child and û / √(1 − σ²) on the second, so the weights 1/σ² and 1
+        give both parts at once.
+        """
+        terms = self.inverse.terms
+        inherited: Array = np.zeros((1, len(self.inverse._rows)))
+        for level in self._storage.upper:
+            nodes = len(level.ranks) + level.owners
+            own = level.owners, terms.layout.tops[nodes] + level.places
+            squares = terms.squares[terms.starts[nodes] + level.places]
+            first, second = inherited.copy(), inherited.copy()
+            first[own], second[own] = 1 / np.maximum(squares, EPS**2), 1.0
+            yield first, second
+            inherited = np.repeat(inherited[:, None], 2, axis=1)
+            inherited[own[0], 0, own[1]], inherited[own[0], 1, own[1]] = 1.0, squares
+            inherited = inherited.reshape(2 * len(level.ranks), inherited.shape[2])
+
+    def _decompose(self, level: Level, weights: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        """Give each stored row coordinates in which the inverse's norm is the plain one, and take the SVD."""
+        blocks = len(level.ranks)
+        height = int(self.inverse.terms.layout.tops[2 * blocks : 4 * blocks].max())
+        children, whitened = by_node(self.inverse._rows[:height], blocks.bit_length()), []
+        for child, factor in enumerate((level.first, level.second)):
+            roots = np.sqrt(weights[child][:, None, :height])
+            # Rows that a node does not use were never written, and may hold anything.
+            with np.errstate(all="ignore"):
+                products = level.stack(factor) @ children[child::2].swapaxes(1, 2)
+            whitened.append(np.where(roots > 0, products, 0.0) * roots)
+        return singular_mixers(*whitened)

@@ -1,29 +1,196 @@
-"""What all the ways of building a matrix have in common: their options, their tree and their result."""
+"""What all the ways of building a matrix have in common.
+
+A ``Builder`` measures the ``Scale`` of A once. An ``Accuracy`` turns ``tol`` and ``rank`` into a limit for
+each level, ``Limits`` watches the memory while the ranks grow, and the result is a ``Built``.
+"""
 
 import abc
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree, build_tree
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._origin import Origin
-from hodlrkit.hodlr._storage import Level, Storage, adjoints
-from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
-from hodlrkit.hodlr.construction._limits import Limits
+from hodlrkit.hodlr._storage import Level, Origin, Storage, adjoints
 from hodlrkit.linalg._checked import CheckedOperator
-from hodlrkit.support._checks import EPS, Array, as_count, as_points
+from hodlrkit.support._checks import EPS, Array, as_count, as_points, as_positive
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import as_limit, format_bytes, require_memory
 from hodlrkit.support._progress import Reporter
 
+#: A residual that stops falling below this share of the entries is their own rounding error.
+LARGEST_NOISE = 1e-11
+# Squares of entries and of their rounding errors must be ordinary numbers.
+_NORM_RANGE = (1e-130, 1e130)
+# With this much error per unit of noise variance, a log-likelihood is good to far under 0.01 nat.
+_ERROR_PER_NOISE = 1e-7
+
+_HIGH_RANK = 1500
+_LARGE_SIZE = 3000
+_REMEDY = "Loosen tol or max_kl, cap rank, or pass max_bytes to set the limit yourself."
 # The quickest leaf sizes, which follow the ranks: on a line, in more dimensions, and without points.
 _LINE_LEAF, _SURFACE_LEAF, _PLAIN_LEAF = 56, 128, 64
 # A matrix this near its adjoint differs by rounding, and one this far was wrongly called symmetric.
 _ROUNDING_ASYMMETRY, _LARGEST_ASYMMETRY = 1e-13, 1e-6
 #: The squared Frobenius norm of a block's error, per squared spectral norm.
 ERROR_RANK = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """What is known of the size of the matrix that is approximated: A, or SAS if its diagonal is uneven."""
+
+    #: A lower bound on the spectral norm.
+    norm: float
+    #: The smallest noise variance, and the largest entry on the diagonal. Each is 0 if unknown.
+    noise: float = 0.0
+    variance: float = 0.0
+    #: The diagonal of S in the caller's order, and with it a lower bound on the norm of A itself.
+    rows: Array | None = None
+    unscaled_norm: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.norm != 0 and not _NORM_RANGE[0] < self.norm < _NORM_RANGE[1]:
+            raise ValueError(
+                f"A has a norm of about {self.norm:.0e}, outside the range {_NORM_RANGE[0]:.0e} to "
+                f"{_NORM_RANGE[1]:.0e} that can be compressed safely. Rescale it."
+            )
+
+    @property
+    def norm_for_tol(self) -> float:
+        """An error of ``tol`` times this meets ``tol`` for both A and SAS, since S ≥ 1."""
+        return min(self.norm, self.unscaled_norm or self.norm)
+
+
+class Truncation(NamedTuple):
+    """How far the blocks of one level are cut."""
+
+    #: The largest singular value that a block may drop. Its search may also miss that much.
+    threshold: float
+    #: The most terms that a block may keep.
+    rank: int
+    #: The most terms to find before truncating. Some more than ``rank`` bring the error near the best.
+    search_rank: int
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What the caller asked for. With no field set, H is to stand in for a dense Cholesky factorization."""
+
+    tol: float | None = None
+    rank: int | None = None
+    #: In place of the default: the error of each block, as a share of the noise variance.
+    error_per_noise: float | None = None
+    #: A factor on the default's error.
+    slack: float = 1.0
+
+    @classmethod
+    def checked(cls, tol: Any, rank: Any) -> "Accuracy":
+        return cls(
+            None if tol is None else as_positive(tol, "tol", below=1),
+            None if rank is None else as_count(rank, "rank", 0),
+        )
+
+    def truncation(self, threshold: float, length: int) -> Truncation:
+        """For blocks of this many rows."""
+        rank = length if self.rank is None else self.rank
+        return Truncation(float(threshold), min(rank, length), min(rank + max(rank, 10), length))
+
+    def thresholds(self, depth: int, scale: Scale) -> Array:
+        """The threshold of each level, which is never below its rounding error."""
+        # Blocks halve from level to level, so these shares give every row about the same error on each.
+        shares = 0.5 ** (np.arange(depth) / 2)
+        if self.tol is not None:
+            wanted = self.tol * scale.norm_for_tol * shares / (2 * shares.sum())
+        elif self.error_per_noise is not None:
+            wanted = np.full(depth, self.error_per_noise * scale.noise)
+        else:
+            # For data as rough as the signal, an error moves the likelihood by error × variance / noise².
+            caution = min(1.0, 100 * scale.noise / scale.variance) if scale.variance > 0 else 1.0
+            wanted = np.full(depth, self.slack * _ERROR_PER_NOISE * caution * scale.noise)
+        return np.maximum(wanted, EPS * scale.norm * shares**2)
+
+    def warn_if_missed(self, error: float, scale: Scale, capped: bool) -> None:
+        if self.tol is not None and error > self.tol * scale.norm:
+            cause = f"rank={self.rank} allows no better. Raise rank or" if capped else None
+            warn(
+                f"H has a relative error of about {error / scale.norm:.1e}, above tol={self.tol:g}: "
+                f"{cause or 'rounding allows no better. Raise'} tol."
+            )
+
+    def advice(self, discarded: float, scale: Scale, capped: bool, is_verified: bool) -> str:
+        """What to tell the caller should H not be positive definite."""
+        if discarded <= 1e3 * EPS * scale.norm or discarded < 1e-3 * scale.noise:
+            if is_verified:
+                return (
+                    "Compression is not the cause, since H agrees with A in a test of all its entries: A "
+                    "is indefinite, or singular to rounding. Check the kernel, or raise the noise variance."
+                )
+            return (
+                "H agrees with the sample of entries that was read, so the likely cause is a kernel that is "
+                "indefinite, or singular to rounding. Check the kernel, or raise the noise variance. "
+                "validate(A, H) would show entries that were missed."
+            )
+        name, change = ("rank", "Raise") if capped else ("tol", "Lower")
+        units = "" if scale.rows is None else " (Sizes are for A with all variances scaled to the largest.)"
+        if getattr(self, name) is None:
+            return f"A is known only to about {discarded:.2g}. Raise the noise variance above that.{units}"
+        verb = "exceeds" if discarded > scale.noise else "adds up over the levels to exceed"
+        limit = f"the noise variance ({scale.noise:.2g})"
+        comparison = f"{verb} {limit}" if scale.noise else "may exceed the smallest eigenvalue of A"
+        return (
+            f"At {name}={getattr(self, name):g} the discarded part (norm {discarded:.2g}) {comparison}. "
+            f"{change} {name}, or pass max_kl instead.{units}"
+        )
+
+
+class Limits:
+    """Watches one construction. An explicit ``max_bytes`` replaces the free memory and ends the warnings."""
+
+    def __init__(self, tree: Tree, itemsize: int, max_bytes: float | None) -> None:
+        self._tree, self._itemsize = tree, itemsize
+        self._max_bytes = None if max_bytes is None else as_limit(max_bytes)
+        self._is_quiet = max_bytes is not None
+        self._dense = tree.size**2 * itemsize
+        self._leaves = tree.slot_count * tree.width * itemsize
+        remedy = "Lower leaf_size, or pass max_bytes to set the limit yourself."
+        require_memory(self._leaves, f"Storing leaves of {tree.width:,} rows", remedy, self._max_bytes)
+
+    def allow_rank(self, level: int, rank: int) -> None:
+        """Call before a level's blocks grow to this rank."""
+        tree = self._tree
+        # Finer levels are taken to lose rank as a surface's do, by √2 each.
+        finer = range(level, tree.depth)
+        ranks = sum(min(rank * 0.5 ** ((other - level) / 2), tree.node_length(other + 1)) for other in finer)
+        needed = self._leaves + ranks * tree.slot_count * self._itemsize
+        what = f"The ranks of A do not stay low: at rank {rank:,}, H"
+        require_memory(needed, what, _REMEDY, self._max_bytes)
+        if rank > _HIGH_RANK and not self._is_quiet:
+            self._is_quiet = True
+            warn(
+                f"{what} needs about {format_bytes(needed)}, and at full rank more than "
+                f"{format_bytes(self._dense)}. {_REMEDY}",
+                PerformanceWarning,
+            )
+
+    def allow_factors(self, entries: int) -> None:
+        """Call before making factors whose size is known."""
+        require_memory(self._leaves + entries * self._itemsize, "H", _REMEDY, self._max_bytes)
+
+    def review(self, storage: Storage) -> None:
+        """Call on the finished matrix."""
+        if self._max_bytes is not None:
+            require_memory(storage.nbytes, "H", _REMEDY, self._max_bytes)
+        is_large = self._tree.size >= _LARGE_SIZE and self._tree.depth > 0
+        if is_large and storage.nbytes > 0.6 * self._dense and not self._is_quiet:
+            warn(
+                f"Compression does not pay: with ranks up to {max(storage.level_ranks):,}, H takes "
+                f"{format_bytes(storage.nbytes)} and a dense matrix {format_bytes(self._dense)}. {_REMEDY}",
+                PerformanceWarning,
+            )
 
 
 @dataclass(frozen=True)
@@ -35,16 +202,13 @@ class Options:
     symmetric: bool | None = None
     points: Any = None
     leaf_size: int | None = None
-    like: HODLR | None = None
+    #: A ready-made tree on the same rows, in place of one from the points and ``leaf_size``.
+    tree: Tree | None = None
     max_bytes: float | None = None
 
     def __post_init__(self) -> None:
         if self.symmetric not in (None, True, False):
             raise TypeError(f"symmetric must be True or False, not {self.symmetric!r}.")
-        if self.like is not None and not isinstance(self.like, HODLR):
-            raise TypeError(f"like must be a HODLR matrix, not {type(self.like).__name__}.")
-        if self.like is not None and self.leaf_size is not None:
-            raise ValueError("like fixes the tree, so leaf_size cannot be given with it. Leave one out.")
 
     def checked_points(self, size: int) -> Array | None:
         points = None if self.points is None else as_points(self.points)
@@ -52,11 +216,11 @@ class Options:
             raise ValueError(f"points has {len(points)} rows, but A has {size}. Pass one point per row of A.")
         return points
 
-    def tree(self, size: int, points: Array | None, least_default: int = 0) -> Tree:
-        if self.like is not None:
-            if self.like.shape[0] != size:
-                raise ValueError(f"like has {self.like.shape[0]} rows, but A has {size}. They must agree.")
-            return self.like._storage.tree
+    def tree_for(self, size: int, points: Array | None, least_default: int = 0) -> Tree:
+        if self.tree is not None:
+            if self.tree.size != size:
+                raise ValueError(f"like has {self.tree.size} rows, but A has {size}. They must agree.")
+            return self.tree
         default = _PLAIN_LEAF if points is None else _LINE_LEAF if points.shape[1] == 1 else _SURFACE_LEAF
         leaf_size = max(default, least_default) if self.leaf_size is None else self.leaf_size
         return build_tree(size, as_count(leaf_size, "leaf_size"), points)
@@ -124,7 +288,7 @@ class Builder(abc.ABC):
 
     def scaled_diagonal(self, storage: Storage) -> Array:
         """The sizes on the diagonal of SAS, without any noise variance that exceeds the scale."""
-        diagonal = np.abs(storage.leaf_diagonals.ravel()[self.tree.slots])
+        diagonal = np.abs(storage.diagonal())
         diagonal = diagonal if self.scale.rows is None else diagonal * self.scale.rows**2
         return np.minimum(diagonal, self.scale.variance or np.inf)
 

@@ -14,18 +14,24 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.hodlr._apply import add_levels
-from hodlrkit.hodlr._norms import spectral_norm
+from hodlrkit.hodlr._apply import add_levels, spectral_norm
+from hodlrkit.hodlr._scaling import scales_from_diagonal, unscale
 from hodlrkit.hodlr._storage import Level, Storage, add_to_diagonal, adjoints, clear_leaf_pads, row_norms
-from hodlrkit.hodlr.construction._accuracy import LARGEST_NOISE, Accuracy, Scale
-from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmetrize, truncate_levels
-from hodlrkit.hodlr.construction._cross_approximation import cross_approximation
-from hodlrkit.hodlr.construction._limits import Limits
+from hodlrkit.hodlr.construction._builder import (
+    LARGEST_NOISE,
+    Accuracy,
+    Builder,
+    Built,
+    Limits,
+    Options,
+    Scale,
+    symmetrize,
+    truncate_levels,
+)
+from hodlrkit.hodlr.construction._cross_approximation import EXACT_SIZE, ResidualSketch, cross_approximation
 from hodlrkit.hodlr.construction._proxy_points import proxy_levels
+from hodlrkit.hodlr.construction._range_finder import random_rows
 from hodlrkit.hodlr.construction._recompression import recompress
-from hodlrkit.hodlr.construction._residual import EXACT_SIZE, ResidualSketch
-from hodlrkit.hodlr.construction._scaling import scales_from_diagonal, unscale
-from hodlrkit.hodlr.construction._sketch import random_rows
 from hodlrkit.hodlr.construction._sources import (
     Blocks,
     EntrySource,
@@ -89,7 +95,7 @@ class FromEntries(Builder):
             raise ValueError("A is a KernelMatrix, which has its own points. Leave points out.")
         size, positions = matrix.shape[0], matrix._positions()
         least_leaf = _QUICKER_DENSE[positions.shape[1] > 1] ** 3 // size**2 if for_speed else 0
-        builder = cls._on_tree(matrix, options.tree(size, positions, least_leaf), options, False)
+        builder = cls._on_tree(matrix, options.tree_for(size, positions, least_leaf), options, False)
         builder._measure(matrix._nugget, matrix._evaluator.is_definite)
         builder.is_noise_a_floor = (
             isinstance(builder._source, FormulaSource) and matrix._evaluator.is_definite
@@ -107,7 +113,7 @@ class FromEntries(Builder):
     @classmethod
     def of_function(cls, function: Callable[..., Any], size: int, options: Options) -> "FromEntries":
         points = options.checked_points(size)
-        tree = options.tree(size, points)
+        tree = options.tree_for(size, points)
         points = tree.slots[:, None].astype(float) if points is None else points
         # A sample of entries cannot show that an arbitrary matrix is symmetric.
         builder = cls(EntrySource(tree, *checked_entries(function, size), points), options, False, False)

@@ -19,18 +19,25 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import add_levels
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads
-from hodlrkit.hodlr.construction._accuracy import Accuracy, Scale
-from hodlrkit.hodlr.construction._builder import Builder, Built, Options, symmetrize, truncate_levels
-from hodlrkit.hodlr.construction._limits import Limits
-from hodlrkit.hodlr.construction._scaling import (
+from hodlrkit.hodlr._scaling import (
     Product,
     scaled,
     scales_from_diagonal,
     scales_from_products,
     unscale,
 )
-from hodlrkit.hodlr.construction._sketch import BlockProducts, Sketcher, random_rows
+from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads
+from hodlrkit.hodlr.construction._builder import (
+    Accuracy,
+    Builder,
+    Built,
+    Limits,
+    Options,
+    Scale,
+    symmetrize,
+    truncate_levels,
+)
+from hodlrkit.hodlr.construction._range_finder import BlockProducts, Sketcher, random_rows
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -130,7 +137,7 @@ class FromProducts(Builder):
         points, source = options.checked_points(operator.size), operator.source
         if points is None and isinstance(source, KernelMatrix):
             points = source._positions()
-        self.tree = options.tree(operator.size, points)
+        self.tree = options.tree_for(operator.size, points)
         self.limits = Limits(self.tree, self._dtype.itemsize, options.max_bytes)
 
         probes = random_rows(options.rng, 4, operator.size).T.astype(self._dtype)

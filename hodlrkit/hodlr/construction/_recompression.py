@@ -7,7 +7,7 @@ digits here as long as the terms differ in size rather than cancel. Cost: O(mk²
 import numpy as np
 
 from hodlrkit.hodlr._storage import Level, adjoints
-from hodlrkit.hodlr.construction._accuracy import Truncation
+from hodlrkit.hodlr.construction._builder import Truncation
 from hodlrkit.support._checks import EPS, Array
 
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._boxes import Boxes
-from hodlrkit.geometry._tree import Tree
+from hodlrkit.geometry._tree import Boxes, Tree
 from hodlrkit.hodlr._storage import row_norms
 from hodlrkit.kernels._evaluators import CompiledKernel
 from hodlrkit.kernels._formula import Formula

@@ -6,28 +6,32 @@ With C Cᴴ = I − PᴴP,
 
     F = [[I, 0], [Q Pᴴ, I + Q (C − I) Qᴴ]].
 
-The panel holds P on the first child and Q on the second, and C is the node's core. Where ``_leaf_bases`` has
-shrunk the leaves, each has an orthonormal basis B, and the panel holds coordinates in those bases.
+The panel holds P on the first child and Q on the second, and C is the node's core.
 Cost, for rank r: O(n r² log² n) to factorize, and O(n r log n) for each solve or product.
 
+A leaf meets one block at every level, and so has as many basis rows as all those ranks together: about 70
+on a line of 10⁵ points. On so short a stretch about 6 rows span them all to rounding. ``shrink_leaves`` finds
+those by Gaussian elimination. Each leaf then has an orthonormal basis B, the panel holds coordinates in it,
+and the inner nodes work on 6 columns a leaf instead of 50, as in an HSS matrix.
+
 A triangular variant of Ambikasaran, O'Neil and Singh, "Fast symmetric factorization of hierarchical matrices
-with applications", arXiv 1405.0223.
+with applications", arXiv 1405.0223. For the leaves' bases: Xia, Chandrasekaran, Gu and Li, "Fast algorithms
+for hierarchically semiseparable matrices", 2010.
 """
 
 import functools
 
 import numpy as np
 
-from hodlrkit.hodlr._norms import fixed_probe
-from hodlrkit.hodlr._origin import Origin
-from hodlrkit.hodlr._storage import Storage, row_norms
-from hodlrkit.hodlr.factorization._leaf_bases import shrink_leaves
+from hodlrkit.hodlr._apply import fixed_probe
+from hodlrkit.hodlr._storage import Origin, Storage, row_norms
 from hodlrkit.hodlr.factorization._panel import (
     MULTIPLY,
     SKIP,
     SOLVE,
     Breakdown,
     Crosses,
+    Layout,
     Tallies,
     lay_out,
     sweep,
@@ -35,6 +39,7 @@ from hodlrkit.hodlr.factorization._panel import (
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import require_memory
+from hodlrkit.support._threads import run_tasks, split_range, task_count
 
 # If diagonal entries exceed their squared pivots by more than this, the pivots understate ‖H⁻¹‖.
 _SMALL_PIVOTS = 300
@@ -43,6 +48,13 @@ _SMALL_PIVOTS = 300
 _LOGDET_ROUNDINGS, _SHRUNK_ROUNDING = 30, 4
 # Beyond this error, a likelihood is not good to 0.01 nat.
 _HARMLESS_LOGDET_ERROR = 0.009
+
+# The relative error allowed in a leaf's rows. It is just above the rounding errors that they come with.
+_TOLERANCE = 16 * EPS
+# With fewer leaves, the time saved would not repay the time to compile.
+_LEAST_LEAVES = 128
+# It pays only if a typical leaf needs this share of its width and of its rows, judged from a sample.
+_LARGEST_SHARE, _SAMPLED_LEAVES = 0.33, 8
 
 
 class Cholesky:
@@ -159,3 +171,44 @@ class Cholesky:
                 sweep(visit, tree.depth, flops, upward=upward, vectors=len(rows))
                 rows[:, tree.pads] = 0
         return rows
+
+
+def shrink_leaves(storage: Storage, layout: Layout) -> Crosses:
+    """The crosses of every leaf of a symmetric matrix, or none if they would not save time."""
+    tree, height = storage.tree, int(layout.tops.max())
+    if storage.dtype.kind == "c" or tree.leaf_count < _LEAST_LEAVES:
+        return Crosses.none(storage.dtype)
+    # A child of a node needs at least as many columns as the node's rank, and half as many again for its
+    # other neighbours.
+    least = 1.5 * max(rank / 2**above for above, rank in enumerate(reversed(storage.level_ranks)))
+    if not 0 < least <= _LARGEST_SHARE * tree.width or not (storage.diagonal_roots > 0).all():
+        return Crosses.none(storage.dtype)
+
+    from hodlrkit.hodlr.factorization._cholesky_loops import eliminate, measure_factors
+
+    scales, firsts = 1 / storage.diagonal_roots, np.cumsum(layout.ranks) - layout.ranks
+    norms = np.empty((2, layout.ranks.sum()))
+    tasks = task_count(20 * height * tree.slot_count)
+    run_tasks(
+        lambda child: measure_factors(storage.table, firsts, scales, child, norms[child]),
+        range(2),
+        parallel=tasks > 1,
+    )
+    # Beyond this, the squared norm of a term could overflow.
+    if not norms.max() < 1e70:
+        return Crosses.none(storage.dtype)
+    # Each run of leaves fills its part of the rows from the start. Pages that stay untouched cost nothing.
+    crosses = Crosses(
+        np.empty((tree.slot_count, tree.width + height)), *np.empty((2, tree.leaf_count), np.int64)
+    )
+
+    def run(leaves: tuple[int, ...]) -> None:
+        work = np.empty((height + 1) * (tree.width + 12))
+        eliminate(storage.table, layout.tops, firsts, norms, scales, _TOLERANCE, crosses, *leaves, work)
+
+    step = tree.leaf_count // _SAMPLED_LEAVES
+    run((step // 3, tree.leaf_count, step))
+    if crosses.counts[step // 3 :: step].mean() > _LARGEST_SHARE * min(tree.width, height):
+        return Crosses.none(storage.dtype)
+    run_tasks(run, [(start, stop, 1) for start, stop in split_range(tree.leaf_count, tasks)])
+    return crosses

@@ -1,4 +1,4 @@
-"""The compiled loops of ``_lu``, whose docstring defines U, V and the core.
+"""The compiled loops of the LU in ``_general``, whose docstring defines U, V and the core.
 
 Each walks the subtree of ``root`` if ``below`` is set, and otherwise visits ``root`` alone.
 """
@@ -9,10 +9,16 @@ from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.compiled._low_rank import orthonormalize
 from hodlrkit.compiled._rows import PLAIN, clear, copy, expand, project
-from hodlrkit.hodlr._apply_loops import factor_rows
 from hodlrkit.hodlr._storage import RANK
+from hodlrkit.hodlr._storage_loops import (
+    factor_rows,
+    first_upward,
+    halves,
+    load_bases,
+    load_leaf,
+    next_upward,
+)
 from hodlrkit.hodlr.factorization._panel import Layout, PivotedFactors
-from hodlrkit.hodlr.factorization._panel_loops import first_upward, halves, load_bases, load_leaf, next_upward
 from hodlrkit.support._checks import Array
 
 getrf = fortran("lapack", "dgetrf", "zgetrf")

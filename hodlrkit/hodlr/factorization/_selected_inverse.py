@@ -64,7 +64,7 @@ class SelectedInverse:
         tree, storage = self._tree, self._factors.storage
         excess = np.empty((tree.leaf_count, tree.width))
         self.visit(excess_precisions, self._factors.triangles, excess)
-        variances = storage.leaf_diagonals.ravel()[tree.slots]
+        variances = storage.diagonal()
         ratios = variances * excess.ravel()[tree.slots]
         return variances * ratios / (1 + ratios)
 

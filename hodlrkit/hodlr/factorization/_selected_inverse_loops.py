@@ -23,10 +23,9 @@ from hodlrkit.compiled._rows import (
     squared_norm,
 )
 from hodlrkit.compiled._small import LARGEST
-from hodlrkit.hodlr._apply_loops import factor_rows
+from hodlrkit.hodlr._storage_loops import factor_rows, halves, next_downward, node_span, panel_halves
 from hodlrkit.hodlr.factorization._cholesky_loops import node_factor, solve_node_adjoint
 from hodlrkit.hodlr.factorization._panel import InverseTerms
-from hodlrkit.hodlr.factorization._panel_loops import halves, next_downward, node_span, panel_halves
 from hodlrkit.support._checks import Array
 
 potri = fortran("lapack", "dpotri", "zpotri")

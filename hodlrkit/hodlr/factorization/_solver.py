@@ -1,8 +1,13 @@
 """Choose a factorization, and hold its solutions to a small backward error.
 
-A positive definite matrix gets ``_cholesky`` and any other ``_lu``. Solutions are checked by their residuals
-and refined, and should that stall, the slower ``_ulv`` takes over. The check is skipped where the symmetric
+A positive definite matrix gets ``Cholesky`` and any other ``LU``. Solutions are checked by their residuals
+and refined, and should that stall, the slower ``ULV`` takes over. The check is skipped where the symmetric
 factorization is known to be accurate. Errors are measured after ``_scaling``.
+
+Refinement is the generalized conjugate residual method, which converges even where the factorization is too
+poor for plain refinement. Cost: one solve and one product a step.
+
+Eisenstat, Elman and Schultz, "Variational iterative methods for nonsymmetric systems", 1983.
 """
 
 import contextlib
@@ -12,16 +17,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.hodlr._apply import apply_rows
-from hodlrkit.hodlr._norms import RowMap, fixed_probe, power_norm, safe_row_norms, spectral_norm
-from hodlrkit.hodlr._origin import Origin
+from hodlrkit.hodlr._apply import RowMap, apply_rows, fixed_probe, power_norm, safe_row_norms, spectral_norm
 from hodlrkit.hodlr._scaling import Scaling, find_scaling
-from hodlrkit.hodlr._storage import Storage, row_norms
+from hodlrkit.hodlr._storage import Origin, Storage, row_norms
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
-from hodlrkit.hodlr.factorization._lu import LU
+from hodlrkit.hodlr.factorization._general import LU, ULV
 from hodlrkit.hodlr.factorization._panel import Breakdown
-from hodlrkit.hodlr.factorization._refinement import refined_solve, residuals_of
-from hodlrkit.hodlr.factorization._ulv import ULV
 from hodlrkit.support._checks import EPS, Array, all_finite
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._fork import fork_safe_lock
@@ -42,6 +43,9 @@ _SINGULAR_BLOCK = (
 )
 _SINGULAR = "H is singular to working precision{0}. Add to its diagonal: for a covariance, add noise."
 _NO_DIGITS = _SINGULAR.format(", so the solution may have hardly a correct digit")
+
+_RESTARTS = 8
+_STEPS_PER_RESTART = 12
 
 
 class _ProbeErrors(NamedTuple):
@@ -241,3 +245,58 @@ def _require_finite(values: Array) -> None:
 def _skipped_without_memory(is_optional: bool) -> contextlib.AbstractContextManager[None]:
     """Where the result so far will do, a lack of memory for a better one is no error."""
     return contextlib.suppress(MemoryError) if is_optional else contextlib.nullcontext()
+
+
+class Residuals(NamedTuple):
+    rows: Array  # b − Hx
+    backward_errors: Array  # their norms over ‖H‖‖x‖
+
+
+def refined_solve(
+    multiply: RowMap, solve: RowMap, norm: float, targets: Array, goal: float
+) -> tuple[Array, float]:
+    """Return the solutions and their largest backward error, which is at most ``goal`` unless steps stall."""
+    solutions = solve(targets.copy())
+    residuals, errors = residuals_of(multiply, norm, targets, solutions)
+    for _ in range(_RESTARTS):
+        poor = np.flatnonzero(errors > goal)
+        if not len(poor):
+            break
+        trial = solutions[poor] + _correction(multiply, solve, residuals[poor], goal / errors[poor])
+        trial_residuals, trial_errors = residuals_of(multiply, norm, targets[poor], trial)
+        improved = trial_errors < 0.9 * errors[poor]
+        if not improved.any():
+            break
+        rows = poor[improved]
+        solutions[rows], residuals[rows] = trial[improved], trial_residuals[improved]
+        errors[rows] = trial_errors[improved]
+    return solutions, float(errors.max(initial=0.0))
+
+
+def residuals_of(multiply: RowMap, norm: float, targets: Array, solutions: Array) -> Residuals:
+    residuals = multiply(solutions)
+    np.subtract(targets, residuals, out=residuals)
+    sizes = np.maximum(norm * row_norms(solutions), row_norms(targets))
+    return Residuals(residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes))
+
+
+def _correction(multiply: RowMap, solve: RowMap, residuals: Array, reductions: Array) -> Array:
+    """One restart: steps until each residual has shrunk by its factor in ``reductions``."""
+    correction, goals = np.zeros_like(residuals), 0.25 * reductions * row_norms(residuals)
+    history: list[tuple[Array, Array]] = []
+    while len(history) < _STEPS_PER_RESTART and (row_norms(residuals) > goals).any():
+        direction = solve(residuals.copy())
+        image = multiply(direction)
+        for old_direction, old_image in history:
+            overlap = np.vecdot(old_image, image)[:, None]
+            direction -= overlap * old_direction
+            image -= overlap * old_image
+        norms = row_norms(image)[:, None]
+        # Rows that have converged take no further step.
+        norms[(norms[:, 0] == 0) | (row_norms(residuals) <= goals)] = np.inf
+        direction, image = direction / norms, image / norms
+        history.append((direction, image))
+        step = np.vecdot(image, residuals)[:, None]
+        correction += step * direction
+        residuals = residuals - step * image
+    return correction

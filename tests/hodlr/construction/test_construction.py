@@ -8,8 +8,7 @@ from scipy.spatial.distance import cdist
 from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, RationalQuadratic
 
 import hodlrkit as hk
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._builder import Options
+from hodlrkit.hodlr.construction._builder import Accuracy, Options
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 
 PAPERS_KERNEL = hk.kernels.OscillatoryExponential(0.04, 24)

@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
 from hodlrkit.compiled._low_rank import work_size
-from hodlrkit.hodlr.construction import _cross_loops, _proxy_loops, _sketch_loops
+from hodlrkit.hodlr.construction import _cross_loops, _range_finder_loops
 from hodlrkit.kernels._formula_loops import WORK_SIZE
 
 both_dtypes = pytest.mark.parametrize("dtype", [float, complex])
@@ -64,7 +64,7 @@ def test_lay_grids():
     points, nodes = np.sort(np.random.default_rng(0).random(2000)), np.linspace(0, 1, 9) ** 2
     interfaces, lengths = np.array([1000, 40, 20]), np.array([1000, 14, 5])
     (grids, counts), is_coarse = np.empty((2, 3, 2, 12)), np.zeros(3, bool)
-    _proxy_loops.lay_grids(points, interfaces, lengths, nodes, grids, counts, is_coarse)
+    _cross_loops.lay_grids(points, interfaces, lengths, nodes, grids, counts, is_coarse)
     for t, side in np.ndindex(3, 2):
         halves = points[: interfaces[t]][::-1], points[interfaces[t] :]
         own, other = halves[side][: lengths[t]], halves[1 - side][0]
@@ -82,7 +82,7 @@ def test_pivot_completely():
     rng, thresholds = np.random.default_rng(0), np.array([1e-2, 1e-7, 1e3])
     tiles, counts = 1 / (rng.random((3, 16, 1)) + rng.random((3, 1, 16)) + 0.1), rng.uniform(0, 5, (3, 2, 16))
     pivots, ranks, errors = np.zeros((3, 2, 16), int), np.zeros(3, int), np.zeros(3)
-    _proxy_loops.pivot_completely(tiles.copy(), counts, thresholds, pivots, ranks, errors, np.empty(3 * 17))
+    _cross_loops.pivot_completely(tiles.copy(), counts, thresholds, pivots, ranks, errors, np.empty(3 * 17))
     for t, tile in enumerate(tiles):
         chosen = []
         while (error := np.sqrt(counts[t, 0] @ tile**2 @ counts[t, 1])) > thresholds[t]:
@@ -100,7 +100,7 @@ def test_evaluate_crosses():
     pivots = np.ascontiguousarray(sides[:, :, [0, 299, 150], 0])
     first, second = np.empty((2, 4, length))
     table = hk.KernelMatrix(kernel, points)._evaluator.table
-    _proxy_loops.evaluate_crosses(
+    _cross_loops.evaluate_crosses(
         table, points[None], padded, pivots, ranks, first, second, np.empty(WORK_SIZE + 9)
     )
     is_point = ~(np.repeat(padded, 150) & (np.arange(len(points)) % 150 == 149)).reshape(3, 2, length)
@@ -117,7 +117,7 @@ def test_extend_bases(dtype):
     bases, ranks, samples = np.zeros((8, 2, 20), dtype), np.array([3, 0]), normal(dtype, 5, 2, 20)
     bases[:3, 0], samples[4], residuals = old, samples[0] + samples[1], np.zeros(2)
     work = np.empty(5 * 8, dtype)
-    _sketch_loops.extend_bases(
+    _range_finder_loops.extend_bases(
         bases.reshape(8, -1), ranks, samples.reshape(5, -1), 1e-10, 20, residuals, work
     )
     for block, before in enumerate([old, old[:0]]):
@@ -134,7 +134,7 @@ def test_to_singular_form(dtype):
     images = bases[::-1, ::-1] * np.logspace(0, -4, 5)[:, None, None]
     blocks = [bases[:rank, b].T @ images[:rank, b].conj() for b, rank in enumerate(ranks)]
     (first, second), work = np.empty((2, 8, 20), dtype), np.empty(work_size(5, 20), dtype)
-    _sketch_loops.to_singular_form(
+    _range_finder_loops.to_singular_form(
         bases.reshape(5, -1), images.reshape(5, -1), ranks, 0.05, first, second, work
     )
     for block, stop, rank in zip(blocks, np.cumsum(ranks), ranks, strict=True):

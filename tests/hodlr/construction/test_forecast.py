@@ -5,9 +5,8 @@ import pytest
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
-from hodlrkit.hodlr.construction._accuracy import Accuracy
-from hodlrkit.hodlr.construction._builder import Options
-from hodlrkit.hodlr.construction._forecast import LONG_WAIT, forecast_ranks, forecast_seconds
+from hodlrkit.hodlr.construction._builder import Accuracy, Options
+from hodlrkit.hodlr.construction._constructors import LONG_WAIT, forecast_ranks, forecast_seconds
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 
 ROUGH = Matern(0.2, nu=1.5)

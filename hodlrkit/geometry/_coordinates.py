@@ -1,10 +1,11 @@
-"""Recognize points that lie on a regular grid, in any order and with gaps or repeats."""
+"""Points with special coordinates: on a regular grid, with gaps or repeats, or on a sphere."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import cosdg, sindg
 
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._checks import EPS, Array, as_positive
 
 _MAX_CELLS_PER_POINT = 8
 #: How far rounding may have moved a number, relative to its size.
@@ -43,3 +44,26 @@ def find_grid(points: Array, origin: Array) -> Grid | None:
             return None
         grid.cells[:, axis], grid.spacing[axis], grid.deviations[:, axis] = cells, spacing, deviations
     return grid
+
+
+def sphere_positions(degrees: Array, radius: float) -> Array:
+    """Return (n, 3) positions for (n, 2) rows of longitude and latitude."""
+    require_two_columns(degrees.shape[1])
+    longitude, latitude = degrees.T
+    if (np.abs(latitude) > 90).any():
+        raise ValueError(
+            f"OnSphere got a latitude of {latitude[np.abs(latitude).argmax()]:g}°, which is beyond 90°. "
+            "Check the order of the columns: longitude first, then latitude, both in degrees."
+        )
+    # Sines of degrees are exact at multiples of 90, so a pole is one point and 180° is −180°.
+    parallel = cosdg(latitude)
+    directions = [parallel * cosdg(longitude), parallel * sindg(longitude), sindg(latitude)]
+    return as_positive(radius, "radius") * np.column_stack(directions)
+
+
+def require_two_columns(count: int) -> None:
+    if count != 2:
+        raise ValueError(
+            f"OnSphere needs two columns, longitude and latitude, but got {count}. "
+            "Pick them with OnColumns(OnSphere(kernel), [0, 1])."
+        )
