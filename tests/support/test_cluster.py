@@ -13,7 +13,7 @@ from sklearn.gaussian_process.kernels import Matern
 from test_logdet import grid_laplacian
 
 import hodlrkit as hk
-from hodlrkit.support._cluster import Cluster
+from hodlrkit.support._cluster import Workers
 
 POINTS = np.random.default_rng(0).random((1000, 2))
 VECTORS = np.random.default_rng(1).standard_normal((1000, 3))
@@ -42,6 +42,50 @@ def fatal_once(function, marker, calls=3):
         return function(*arguments)
 
     return wrapped
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+@pytest.mark.parametrize("count", [0, 1, 37])
+def test_the_map_is_the_same_here_and_on_a_cluster(client, is_remote, count):
+    workers = Workers(client if is_remote else None, lambda item, a, b: a * item + b)
+    items = range(count)
+    assert workers.map(items, 2, 1) == [2 * item + 1 for item in items]
+    kept = workers.map(items, 2, 1, prepare=lambda item: -item, keep=lambda item, result: (item, result))
+    assert kept == [(item, 1 - 2 * item) for item in items]
+
+
+def test_few_prepared_items_wait_at_a_time(client):
+    waiting, counts = set(), []
+
+    def prepare(item):
+        waiting.add(item)
+        counts.append(len(waiting))
+        return item
+
+    Workers(client, abs).map(range(20), prepare=prepare, keep=lambda item, result: waiting.remove(item))
+    assert len(counts) == 20 and max(counts) <= 4
+
+
+def test_an_upload_that_failed_is_sent_again(client, tmp_path):
+    installed = tmp_path / "installed"
+
+    def import_on_worker():
+        if not installed.exists():
+            raise ModuleNotFoundError("No module named 'my_kernels'")
+        return lambda left, right: left @ right.T
+
+    class Kernel:
+        def __call__(self, left, right):
+            return left @ right.T
+
+        def __reduce__(self):
+            return import_on_worker, ()
+
+    A = hk.KernelMatrix(Kernel(), POINTS, client=client)
+    with pytest.raises(ModuleNotFoundError, match="my_kernels"):
+        A @ VECTORS
+    installed.touch()
+    np.testing.assert_allclose(A @ VECTORS, POINTS @ (POINTS.T @ VECTORS), rtol=0, atol=1e-11)
 
 
 def test_tiles_give_the_dense_product(client):
@@ -151,12 +195,13 @@ def test_a_restart_loses_nothing_between_products_or_during_one(client):
             assert signal.wait(timeout=120)
         return item + step
 
-    cluster = Cluster(client, add)
-    results = cluster.map([1, 2], cluster.send(10))
-    assert next(results) == 11
-    client.restart()
-    signal.set()
-    assert list(results) == [12]
+    def restart_after_the_first(item, result):
+        if item == 1:
+            client.restart()
+            signal.set()
+        return result
+
+    assert Workers(client, add).map([1, 2], 10, keep=restart_after_the_first) == [11, 12]
     np.testing.assert_array_equal(A @ VECTORS, before)
 
 
@@ -164,12 +209,11 @@ def test_a_closed_client_is_named(client):
     with type(client)(client.scheduler.address, set_as_default=False) as second:
         used, unused = (hk.KernelMatrix(lambda X, Y: X @ Y.T, POINTS, client=second) for _ in range(2))
         used @ VECTORS
-        results = Cluster(second, time.sleep).map([0, 0.2])
-        next(results)
+        with pytest.raises(RuntimeError, match="client is closed"):
+            Workers(second, time.sleep).map([0, 0.2], keep=lambda item, result: second.close())
     for call in (
         lambda: used @ VECTORS,
         lambda: unused @ VECTORS,
-        lambda: next(results),
         lambda: hk.trace(np.eye(100), client=second),
     ):
         with pytest.raises(RuntimeError, match="client is closed"):
