@@ -13,7 +13,7 @@ from hodlrkit.estimators._estimate import Estimate, Spread
 from hodlrkit.estimators._quadrature import Forms
 from hodlrkit.linalg._probes import child_generators
 from hodlrkit.support._checks import Array, as_positive
-from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._cluster import Workers, require_client
 from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks
@@ -113,7 +113,7 @@ class Driver:
 
         ``offset`` is added to their mean, and ``known_error`` to each side of the interval.
         """
-        cluster = None if self._client is None else Cluster(self._client, sampler.draw)
+        cluster = None if self._client is None else Workers(self._client, sampler.draw)
         target = QuadratureTarget(budget, self.rtol, offset)
         batches: list[Batch] = []
         wanted = budget if self.rtol is None else min(first, budget)
@@ -143,7 +143,7 @@ class Driver:
     def _draw(
         self,
         sampler: Sampler,
-        cluster: Cluster | None,
+        cluster: Workers | None,
         generators: list[np.random.Generator],
         target: QuadratureTarget,
         batches: list[Batch],
@@ -158,7 +158,7 @@ class Driver:
             return batch
 
         if cluster is not None:
-            batches += map(counted, cluster.map(generators, target))
+            batches += cluster.map(generators, target, keep=lambda rng, batch: counted(batch))
         elif sampler.threaded and len(generators) > 1:
             batches += run_tasks(lambda rng: counted(sampler.draw(rng, target)), generators)
         else:

@@ -12,7 +12,7 @@ import numpy as np
 
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.support._checks import Array, by_real_parts
-from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._cluster import TASKS_PER_THREAD, Workers
 from hodlrkit.support._operator import Operator
 from hodlrkit.support._threads import run_tasks, split_range
 
@@ -80,29 +80,29 @@ def tiled_product(
     return out
 
 
-# More tasks even out slow workers and lose less with a dead one. Each costs some milliseconds.
-_TASKS_PER_THREAD = 8
-
-
 class ClusterTiles:
-    """Multiplies as ``tiled_product`` does. The points go to the cluster with the first product."""
+    """Multiplies as ``tiled_product`` does, with rows at ``targets``, which are the points unless given.
 
-    def __init__(self, client: Any, evaluator: Evaluator, points: Array) -> None:
-        require_client(client)
-        self._client, self._size = client, len(points)
-        self._multiply_rows = functools.partial(_multiply_rows, evaluator, points)
+    The points go to the cluster with the first product.
+    """
 
-    @functools.cached_property
-    def _cluster(self) -> Cluster:
-        return Cluster(self._client, self._multiply_rows)
+    def __init__(
+        self, client: Any, evaluator: Evaluator, points: Array, targets: Array | None = None
+    ) -> None:
+        targets = points if targets is None else targets
+        self._row_count = len(targets)
+        self._workers = Workers(client, functools.partial(_multiply_rows, evaluator, targets, points))
 
-    def __call__(self, vectors: Array, adjoint: bool) -> Array:
-        cluster = self._cluster
+    def __call__(self, vectors: Array, adjoint: bool = False) -> Array:
         # Whole strips, so that every sum is taken in the same order as on one machine.
-        runs = split_range(math.ceil(self._size / STRIP), _TASKS_PER_THREAD * cluster.thread_count())
+        runs = split_range(
+            math.ceil(self._row_count / STRIP), TASKS_PER_THREAD * self._workers.thread_count()
+        )
         rows = [slice(STRIP * first, STRIP * last) for first, last in runs]
-        return np.concatenate(list(cluster.map(rows, cluster.send(np.ascontiguousarray(vectors)), adjoint)))
+        return np.concatenate(self._workers.map(rows, np.ascontiguousarray(vectors), adjoint))
 
 
-def _multiply_rows(evaluator: Evaluator, points: Array, rows: slice, vectors: Array, adjoint: bool) -> Array:
-    return tiled_product(evaluator, points[rows], points, vectors, adjoint)
+def _multiply_rows(
+    evaluator: Evaluator, targets: Array, points: Array, rows: slice, vectors: Array, adjoint: bool
+) -> Array:
+    return tiled_product(evaluator, targets[rows], points, vectors, adjoint)

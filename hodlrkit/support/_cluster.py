@@ -18,7 +18,7 @@ from hodlrkit.support._threads import forced_threads, run_tasks, split_range, wo
 # How often in a row the tasks may be cancelled, as a restart does, without any result in between.
 _ATTEMPTS = 3
 # More tasks even out slow workers and lose less with a dead one. Each costs some milliseconds.
-_TASKS_PER_THREAD = 8
+TASKS_PER_THREAD = 8
 # Prepared items wait in our memory, so only enough are made to keep each thread busy.
 _PREPARED_PER_THREAD = 2
 # Dask's settings belong to the process, so two threads must not change and restore them at once.
@@ -84,7 +84,9 @@ class Workers:
             else:
                 batch = items[len(kept) : len(kept) + _PREPARED_PER_THREAD * threads]
                 prepared = run_tasks(prepare, batch)
-            runs = [prepared[start:stop] for start, stop in split_range(len(batch), _TASKS_PER_THREAD * threads)]
+            runs = [
+                prepared[start:stop] for start, stop in split_range(len(batch), TASKS_PER_THREAD * threads)
+            ]
             with contextlib.closing(self._run_on_cluster(runs, shared_upload)) as results:
                 kept += [keep(item, result) for item, result in zip(batch, results, strict=True)]
         return kept
@@ -125,7 +127,7 @@ class _Upload:
         self._future: Any = None
 
     def future(self) -> Any:
-        # A restart cancels it. An error, such as a module that the workers lacked, may since have been mended.
+        # A restart cancels it. An error, such as a module that the workers lacked, may be mended by now.
         if self._future is None or self._future.status in ("cancelled", "error"):
             self._future = self._send()
         return self._future

@@ -22,9 +22,9 @@ from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.products._cheapest import Product, cheapest_cross_product, cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._tiles import STRIP, ClusterTiles, tiled_product
+from hodlrkit.products._tiles import ClusterTiles, tiled_product
 from hodlrkit.support._checks import EPS, Array, as_points, as_vectors
-from hodlrkit.support._cluster import Cluster, require_client
+from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_dense
 from hodlrkit.support._threads import split_range
@@ -259,10 +259,7 @@ class Kriging:
         product: Product = cheapest_cross_product(A, points, error, columns)
         if self._client is None or product.name != "tiles":
             return product.matmat
-        cluster = Cluster(self._client, functools.partial(tiled_product, A._evaluator))
-        runs = split_range(-(-len(points) // STRIP), 4 * cluster.thread_count())
-        strips, known = [coordinates[STRIP * a : STRIP * b] for a, b in runs], cluster.send(A._coordinates)
-        return lambda block: np.vstack(list(cluster.map(strips, known, cluster.send(block))))
+        return ClusterTiles(self._client, A._evaluator, A._coordinates, targets=coordinates)
 
     def _joint(self, coordinates: Array, nugget: Array) -> KernelMatrix:
         """The covariance of the observations, followed by new points with this noise."""

@@ -9,7 +9,6 @@ Cost: about 10⁸ operations for each cell, which holds a hundred or more observ
 """
 
 import functools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +20,7 @@ from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._cluster import Cluster
-from hodlrkit.support._threads import run_tasks, split_range
+from hodlrkit.support._cluster import Workers
 
 
 class Round(NamedTuple):
@@ -81,7 +79,7 @@ class LocalKriging:
         self._tree = build_tree(len(positions), ROUNDS[0].rank, self._positions)
         self._boxes = Boxes(self._tree, self._positions)
         self._summaries: dict[int, Summaries] = {}
-        self._explain = functools.partial(_explained_variances, A._evaluator)
+        self._explain = functools.partial(_quadratic_forms, A._evaluator)
 
     def variances(self, new: Array, prior: Array, client: Any, rounds: int | None) -> tuple[Array, Array]:
         """Return the variances at the user's points, and which of them have not settled in so many rounds."""
@@ -97,10 +95,10 @@ class LocalKriging:
     ) -> tuple[Array, Array]:
         variances, changes = np.full((2, len(targets)), np.nan)
         waiting = np.arange(len(targets))
-        cluster = None if client is None else Cluster(client, self._explain)
+        workers = Workers(client, self._explain)
         for index, each in enumerate(ROUNDS[:rounds]):
             before = variances[waiting]
-            variances[waiting] = self._condition(each, targets, positions, prior, waiting, leave_out, cluster)
+            variances[waiting] = self._condition(each, targets, positions, prior, waiting, leave_out, workers)
             if self._tree.size <= each.whole:
                 return variances, waiting[np.isnan(variances[waiting])]
             change = _relative_change(before, variances[waiting], prior[waiting])
@@ -118,7 +116,7 @@ class LocalKriging:
         prior: Array,
         which: Array,
         leave_out: bool = False,
-        cluster: Cluster | None = None,
+        workers: Workers | None = None,
     ) -> Array:
         """One round's variances at ``targets[which]``."""
         size, rank, crowd, whole, _ = this_round
@@ -134,7 +132,7 @@ class LocalKriging:
         for start in range(0, len(groups), step):
             batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
             problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
-            results = _solve_all(self._explain, problems, cluster)
+            results = (workers or Workers(None, self._explain)).map(problems)
             for (_, group), problem, explained in zip(batch, problems, results, strict=True):
                 if leave_out:
                     variances[group] = self._left_out(group, problem, explained)
@@ -199,17 +197,6 @@ def _relative_change(before: Array, after: Array, prior: Array) -> Array:
     beyond_rounding = np.abs(after - before) - ROUNDING * prior
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(beyond_rounding <= 0, 0, beyond_rounding / np.abs(after))
-
-
-def _solve_all(solve: Any, problems: list[LocalProblem], cluster: Cluster | None) -> Iterator[Array]:
-    if cluster is None:
-        return iter(solve(problems))
-    runs = split_range(len(problems), 4 * cluster.thread_count())
-    return (result for results in cluster.map([problems[slice(*run)] for run in runs]) for result in results)
-
-
-def _explained_variances(evaluator: Evaluator, problems: list[LocalProblem]) -> list[Array]:
-    return run_tasks(functools.partial(_quadratic_forms, evaluator), problems)
 
 
 def _quadratic_forms(evaluator: Evaluator, problem: LocalProblem) -> Array:
