@@ -61,13 +61,17 @@ class Kriging:
         Run the variances, and products that go tile by tile, on this Dask cluster. A pickle drops it.
     """
 
-    def __init__(self, A: KernelMatrix, H: FactoredCovariance, client: Any = None) -> None:
+    def __init__(
+        self, A: KernelMatrix, H: FactoredCovariance, client: Any = None, accuracy: float = 0.01
+    ) -> None:
         if client is not None:
             require_client(client)
         self._A, self._H, self._client, self._size = A, H, client, A.shape[0]
+        self._accuracy = accuracy
+        self._products: dict[float, tuple[int, Callable[[Array], Array]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kriging, (self._A, self._H)
+        return Kriging, (self._A, self._H, None, self._accuracy)
 
     def solve(self, columns: Any) -> Array:
         """Return A⁻¹ columns, for shape (n,) or (n, k)."""
@@ -79,24 +83,44 @@ class Kriging:
         # A draw of the model has bᵀA⁻¹b = n. A column in excess of that needs more digits.
         sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", block, self._H.solve(block))))
         excess = np.clip(sizes * units / np.sqrt(self._size), 1, 1e4)
-        tolerances = _RESIDUAL * sizes / excess
-        multiply = self._product(self._A, block.shape[1], _EXPECTED_STEPS, self._noise_level / excess.max())
+        tolerances = self._accuracy * min(1e-4, 0.25 / np.sqrt(self._size)) * sizes / excess
+        multiply = self._kept_product(block.shape[1], _EXPECTED_STEPS, excess.max())
         return (self._solve(multiply, block, tolerances) * units).reshape(given.shape)
 
-    def means(self, new: Any, weights: Any) -> Array:
+    def product(self, columns: int, products: int) -> Callable[[Array], Array]:
+        """Return a function that multiplies by A, for about so many products with so many columns."""
+        return self._kept_product(columns, products + _EXPECTED_STEPS, 1.0)
+
+    def _kept_product(self, columns: int, products: int, excess: float) -> Callable[[Array], Array]:
+        excess = 10 ** np.floor(np.log10(3 * excess))
+        if not any(kept >= excess for kept in self._products):
+            self._products = {
+                excess: (products, self._product(self._A, columns, products, self._noise_level / excess))
+            }
+        return next(iter(self._products.values()))[1]
+
+    def _target(self, target: Any) -> KernelMatrix:
+        return self._A if target is None else KernelMatrix(target, self._A.points)
+
+    def means(self, new: Any, weights: Any, target: Any = None) -> Array:
         """Return K(new, X) @ weights, for weights of shape (n,) or (n, k) from ``solve``."""
         given = as_vectors(weights, self._size, "weights")
         block = given.reshape(self._size, -1)
-        return self._cross_product(self._as_new(new), block.shape[1])(block).reshape(-1, *given.shape[1:])
+        return self._cross_product(self._target(target), self._as_new(new), block.shape[1])(block).reshape(
+            -1, *given.shape[1:]
+        )
 
-    def variances(self, new: Any) -> Array:
+    def variances(self, new: Any, target: Any = None) -> Array:
         """Return the kriging variances, whose square roots are within 1% of exact."""
-        points = self._as_new(new)
-        coordinates, prior = self._A._evaluator.embed(points), self._prior_variances(points)
-        variances, unsettled = self._local.variances(points, prior, self._client, None)
+        points, T = self._as_new(new), self._target(target)
+        prior = _prior_variances(T, points)
+        if self._is_field(T):
+            variances, unsettled = self._local.variances(points, prior, self._client, None)
+        else:
+            return self._solved_covariance(T, points, np.sqrt(1e-4 * prior)).diagonal().copy()
 
         def cross(these: Array) -> Array:
-            return self._A._evaluator.cross(coordinates[these], self._A._coordinates).T
+            return T._cross(points[these]).T
 
         if self._can_solve_for(unsettled, f"Ask for at most {_MOST_SOLVED} points at a time, or use"):
             errors = 1e-3 * np.sqrt(np.maximum(variances, ROUNDING * prior))
@@ -121,65 +145,75 @@ class Kriging:
             variances[unsettled] = 1 / self._quadratic_forms(unit_vectors, unsettled, errors)
         return variances
 
-    def covariance(self, new: Any) -> Array:
+    def covariance(self, new: Any, target: Any = None) -> Array:
         """Return the (m, m) covariance of the kriging errors. With a large A, each row takes a solve."""
-        points, A = self._as_new(new), self._A
-        count, evaluator, coordinates = len(points), A._evaluator, A._evaluator.embed(points)
+        points, T = self._as_new(new), self._target(target)
+        deviations = np.sqrt(ROUNDING * _prior_variances(T, points))
+        if self._size > _DENSE:
+            deviations = np.maximum(np.sqrt(self.variances(points, target)), deviations)
+        return self._solved_covariance(T, points, deviations)
+
+    def _solved_covariance(self, T: KernelMatrix, points: Array, deviations: Array) -> Array:
+        A, count, evaluator, coordinates = self._A, len(points), T._evaluator, T._evaluator.embed(points)
         require_dense((count, count), np.dtype(float), "Use return_std, or fewer points at a time.", copies=3)
         covariance = evaluator.cross(coordinates, coordinates)
         covariance[np.diag_indices(count)] += evaluator.white_noise(coordinates)
         if self._size <= _DENSE:
             factor, failed = scipy.linalg.lapack.dpotrf(A.toarray().T, lower=True, overwrite_a=True)
             if not failed:
-                cross = evaluator.cross(coordinates, A._coordinates).T
-                whitened = scipy.linalg.solve_triangular(factor, cross, lower=True, overwrite_b=True)
+                whitened = scipy.linalg.solve_triangular(factor, T._cross(points).T, lower=True)
                 return np.asarray(covariance - whitened.T @ whitened)
 
-        tolerances = 1e-5 * np.sqrt(np.maximum(self.variances(points), ROUNDING * covariance.diagonal()))
         runs = self._column_runs(count)
         multiply = self._product(A, count // len(runs), _EXPECTED_STEPS * len(runs))
         for run in runs:
-            cross, rest = evaluator.cross(coordinates[run], A._coordinates).T, slice(run.start, None)
-            weights = self._solve(multiply, cross, tolerances[run])
-            covariance[rest, run] -= tiled_product(evaluator, coordinates[rest], A._coordinates, weights)
+            rest = slice(run.start, None)
+            weights = self._solve(multiply, T._cross(points[run]).T, 1e-5 * deviations[run])
+            covariance[rest, run] -= tiled_product(evaluator, coordinates[rest], T._coordinates, weights)
         return np.tril(covariance) + np.tril(covariance, -1).T
 
-    def sample(self, new: Any, count: int, rng: Any) -> Array:
+    def _is_field(self, T: KernelMatrix) -> bool:
+        some = self._A.points[:: -(-self._size // 8)]
+        return T is self._A or np.allclose(T._cross(some), self._A._cross(some), rtol=1e-13, atol=0)
+
+    def sample(self, new: Any, count: int, rng: Any, target: Any = None) -> Array:
         """Return (m, count) draws of the kriging error, which has mean zero.
 
         ``rng`` is a NumPy ``Generator`` or ``RandomState``.
         """
-        points, evaluator = self._as_new(new), self._A._evaluator
+        points, T = self._as_new(new), self._target(target)
+        evaluator = T._evaluator
         copies = np.arange(len(points))
         if not evaluator.white_noise(evaluator.embed(points)).any():
             points, copies = np.unique(points, axis=0, return_inverse=True)
-        if len(points) <= _DENSE and (self._size <= _DENSE or len(points) <= max(4 * count, 32)):
-            values, vectors = np.linalg.eigh(self.covariance(points))
+        is_small = len(points) <= _DENSE and (self._size <= _DENSE or len(points) <= max(4 * count, 32))
+        if is_small or not self._is_field(T):
+            values, vectors = np.linalg.eigh(self.covariance(points, target))
             # The symmetric root does not depend on the signs of the eigenvectors.
             normals = vectors.T @ rng.standard_normal((len(points), count))
             return np.asarray((vectors * np.sqrt(np.maximum(values, 0))) @ normals)[copies.ravel()]
 
         # These variances only set the scale of the tolerances, so the first round's will do.
-        prior = self._prior_variances(points)
+        prior = _prior_variances(T, points)
         variances = self._local.variances(points, prior, self._client, rounds=1)[0]
         draws, is_uncertain = np.zeros((len(points), count)), variances > ROUNDING * prior
         if is_uncertain.any() and count:
-            draws[is_uncertain] = self._matheron(points[is_uncertain], variances[is_uncertain], count, rng)
+            draws[is_uncertain] = self._matheron(T, points[is_uncertain], variances[is_uncertain], count, rng)
         return draws[copies.ravel()]
 
-    def _matheron(self, points: Array, variances: Array, count: int, rng: Any) -> Array:
+    def _matheron(self, T: KernelMatrix, points: Array, variances: Array, count: int, rng: Any) -> Array:
         A, size = self._A, self._size
         coordinates = A._evaluator.embed(points)
-        white = A._evaluator.white_noise(coordinates)
+        white = T._evaluator.white_noise(T._evaluator.embed(points))
         # More noise here makes the factor cheaper, and the root take more steps. The draws do not hold it.
         padding = np.maximum(np.clip(np.median(A._nugget), variances / 16, 16 * variances), white)
         padding = np.maximum(padding, 1e-9 * A._evaluator.diagonal(coordinates))
-        padded = self._joint(coordinates, padding)
+        padded = A._joint(points, padding)
         W = loose_factor(padded)
 
         runs = self._column_runs(count, 16 * padded.shape[0])
         width, products = count // len(runs), _EXPECTED_STEPS * len(runs)
-        multiply_joint = self._product(self._joint(coordinates, white), width, 3 * products, padding.min())
+        multiply_joint = self._product(A._joint(points, white), width, 3 * products, padding.min())
 
         def from_observed(block: Array) -> Array:
             return multiply_joint(np.pad(block, ((0, len(points)), (0, 0))))
@@ -211,7 +245,10 @@ class Kriging:
         rows = np.unique(np.linspace(0, self._size - 1, _CHECKED_ROWS).astype(int))
         product = tiled_product(A._evaluator, A._coordinates[rows], A._coordinates, solution)
         residuals = (block[rows] - product - A._nugget[rows, None] * solution[rows]) / scales[rows, None]
-        if (np.sqrt(self._size * np.mean(residuals**2, axis=0)) > _MARGIN * tolerances).any():
+        if (
+            np.sqrt(self._size * np.mean(residuals**2, axis=0))
+            > _MARGIN * np.minimum(tolerances, 1e-6 * np.sqrt(self._size))
+        ).any():
             warn(
                 "Conjugate gradients did not reach the exact model's weights, so predictions may be off by "
                 "more than 1% of a deviation. The covariance is close to singular, or its approximation is "
@@ -248,29 +285,18 @@ class Kriging:
         tiles = ClusterTiles(self._client, A._evaluator, A._coordinates)
         return lambda block: tiles(block, False) + A._nugget[:, None] * block
 
-    def _cross_product(self, points: Array, columns: int) -> Callable[[Array], Array]:
-        A, coordinates = self._A, self._A._evaluator.embed(points)
+    def _cross_product(self, A: KernelMatrix, points: Array, columns: int) -> Callable[[Array], Array]:
+        coordinates = A._evaluator.embed(points)
         if len(points) * self._size > 300 * (len(points) + self._size):
-            on_grid = self._joint(coordinates, np.zeros(len(points)))._fft_product
+            on_grid = A._joint(points, 0.0)._fft_product
             if on_grid is not None:
                 return lambda block: on_grid(np.pad(block, ((0, len(points)), (0, 0))))[self._size :]
         # No solve follows that would damp this product's error, so it gets a tighter bound.
-        error = max(0.1 * _PRODUCT_ERROR * float(np.quantile(A._nugget, 0.1)), self._rounding)
+        error = max(0.1 * _PRODUCT_ERROR * float(np.quantile(self._A._nugget, 0.1)), self._rounding)
         product: Product = cheapest_cross_product(A, points, error, columns)
         if self._client is None or product.name != "tiles":
             return product.matmat
         return ClusterTiles(self._client, A._evaluator, A._coordinates, targets=coordinates)
-
-    def _joint(self, coordinates: Array, nugget: Array) -> KernelMatrix:
-        """The covariance of the observations, followed by new points with this noise."""
-        A = self._A
-        joint = KernelMatrix(A._evaluator, np.vstack([A._coordinates, coordinates]), stationary=A._stationary)
-        joint._nugget = np.concatenate([A._nugget, nugget])
-        return joint
-
-    def _prior_variances(self, points: Array) -> Array:
-        coordinates = self._A._evaluator.embed(points)
-        return self._A._evaluator.diagonal(coordinates) + self._A._evaluator.white_noise(coordinates)
 
     def _column_runs(self, count: int, height: int | None = None) -> list[slice]:
         width = min(256, max(1, _NUMBERS_PER_BLOCK * (4 if height else 1) // (height or self._size)))
@@ -298,3 +324,8 @@ class Kriging:
         A, rows = self._A, np.linspace(0, self._size - 1, 4).astype(int)
         sums = np.abs(A._evaluator.cross(A._coordinates[rows], A._coordinates)).sum(axis=1)
         return float(1000 * EPS * sums.max()) + np.finfo(float).tiny
+
+
+def _prior_variances(T: KernelMatrix, points: Array) -> Array:
+    coordinates = T._evaluator.embed(points)
+    return T._evaluator.diagonal(coordinates) + T._evaluator.white_noise(coordinates)

@@ -245,3 +245,15 @@ def test_a_cluster_gives_the_local_predictions_though_a_worker_dies(large, tmp_p
         assert_allclose(predict(Kriging(A, H, client)), predict(Kriging(A, H)), rtol=1e-9, atol=1e-12)
     assert marker.exists()
     assert len(list(tmp_path.glob("saw *"))) > 1
+
+
+@pytest.mark.parametrize("target", [Matern(0.1) + RBF(0.5), RBF(0.5), Matern(0.1) + WhiteKernel(0.3)])
+def test_a_target_is_predicted_with_its_own_cross_matrix_and_white_noise(target, large):
+    points, new = around_a_hole(300), transect(2, 9)
+    kriging, dense = models(Matern(0.1) + RBF(0.5) + WhiteKernel(0.1), points, 0.01)
+    cross, y = target(points, new), np.sin(5 * points[:, 0])
+    exact = target(new) - cross.T @ dense.solve(cross)
+    assert_allclose(kriging.means(new, kriging.solve(y), target), cross.T @ dense.solve(y), rtol=0, atol=1e-3)
+    assert_allclose(kriging.variances(new, target), exact.diagonal(), rtol=0.01)
+    assert_allclose(kriging.covariance(new, target), exact, rtol=0, atol=1e-3)
+    assert_allclose(kriging.product(1, 1)(dense.solve(y)[:, None])[:, 0], y, rtol=0, atol=1e-8)
