@@ -16,9 +16,8 @@ Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximati
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,36 +31,8 @@ from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._layouts import LikelihoodSums, Segments, total
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._cluster import Cluster
-from hodlrkit.support._threads import forced_threads, run_tasks
-
-#: ``run(prepare, compute, parts, keep)`` calls ``keep(part, compute(*prepare(part)))`` for each part. Only
-#: ``compute`` may run elsewhere, so ``prepare`` gathers all the data that it needs and no more.
-Runner: TypeAlias = Callable[
-    [Callable[[Any], tuple[Any, ...]], Callable[..., Any], Sequence[Any], Callable[[Any, Any], Any]], None
-]
-
-# Tasks are prepared in batches of so many for each thread, which bounds the memory that they wait in.
-_TASKS_PER_THREAD = 2
-
-
-def run_here(prepare: Any, compute: Any, parts: Sequence[Any], keep: Any) -> None:
-    run_tasks(lambda part: keep(part, compute(*prepare(part))), parts)
-
-
-def run_on_cluster(client: Any, prepare: Any, compute: Any, parts: Sequence[Any], keep: Any) -> None:
-    """``compute`` is sent once, and may hold a user's kernel. What is prepared must pickle plainly."""
-    cluster, start = Cluster(client, functools.partial(_as_one_task, compute)), 0
-    while batch := parts[start : start + _TASKS_PER_THREAD * cluster.thread_count()]:
-        for part, result in zip(batch, cluster.map(run_tasks(prepare, batch)), strict=True):
-            keep(part, result)
-        start += len(batch)
-
-
-def _as_one_task(compute: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    # Dask gives each task one thread, so neither the BLAS nor our own pool may start more.
-    with forced_threads(1):
-        return run_tasks(lambda each: compute(*each), [arguments])[0]
+from hodlrkit.support._cluster import Workers
+from hodlrkit.support._threads import run_tasks
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +129,7 @@ def leaf_values(leaves: Sources, nuggets: list[Array], columns: Array) -> LevelV
 
 
 def forest_sums(
-    forest: Forest, evaluators: list[Evaluator], lowest: LevelValues, run: Runner = run_here
+    forest: Forest, evaluators: list[Evaluator], lowest: LevelValues, client: Any = None
 ) -> tuple[LikelihoodSums, LevelValues]:
     """The sums over the forest's tiles, and the values of its top level.
 
@@ -176,9 +147,9 @@ def forest_sums(
         known = [tile.pairs.known(each) for each in covariances[: len(with_blocks)]]
         return tile, known, np.stack([each.noise[tile.boxes] for each in covariances]), variables[tile.boxes]
 
-    indices, results = range(len(forest.tiles)), dict[int, LikelihoodSums]()
-    run(prepare, functools.partial(_tile_sums, with_blocks), indices, results.__setitem__)
-    return total(map(results.__getitem__, indices), lowest.variables.shape[2], len(evaluators) - 1), values[0]
+    workers = Workers(client, lambda prepared: _tile_sums(with_blocks, *prepared))
+    parts = workers.map(range(len(forest.tiles)), prepare=prepare)
+    return total(parts, lowest.variables.shape[2], len(evaluators) - 1), values[0]
 
 
 def _parent_values(
@@ -234,17 +205,17 @@ def sums_on_cluster(
     top = max(hierarchy.basis.tree.depth - _TASK_LEVELS, 0)
     wanted = max(len(columns) / _MOST_POINTS, sum(client.nthreads().values()), 1)
     step = 2 ** max(top - math.ceil(math.log2(wanted)), 0)
-    starts, results = range(0, 2**top, step), dict[int, tuple[LikelihoodSums, LevelValues]]()
+    starts = range(0, 2**top, step)
 
-    def prepare(start: int) -> tuple[_Subtree]:
-        return (_cut(hierarchy, patterns[top:], slice(start, start + step), matrices, columns),)
+    def prepare(start: int) -> _Subtree:
+        return _cut(hierarchy, patterns[top:], slice(start, start + step), matrices, columns)
 
     evaluators = [matrix._evaluator for matrix in matrices]
-    run_on_cluster(client, prepare, functools.partial(_subtree_sums, evaluators), starts, results.__setitem__)
-    parts, values = zip(*map(results.pop, starts), strict=True)
+    workers = Workers(client, functools.partial(_subtree_sums, evaluators))
+    parts, values = zip(*workers.map(starts, prepare=prepare), strict=True)
 
     upper = tree_forest(hierarchy, patterns[:top], top, matrices)
-    rest, _ = forest_sums(upper, evaluators, _joined(values), functools.partial(run_on_cluster, client))
+    rest, _ = forest_sums(upper, evaluators, _joined(values), client)
     return total([*parts, rest], columns.shape[1], len(matrices) - 1)
 
 
