@@ -51,6 +51,26 @@ class SparseFactor:
             return _in_tasks(lambda values: self._up(values * self.basis.scales[:, None], True), columns)
         return _in_tasks(lambda white: self._down(white, True) * self.basis.scales[:, None], columns)
 
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of H⁻¹, from the root down.
+
+        A point lies in one box of each level, so only each box's own block of the rows' Gram matrix counts.
+        """
+        from hodlrkit.multiscale._factor_loops import add_own_blocks
+
+        inherited = np.zeros((1, 0, 0))
+        for rotations, runs in zip(self.basis.rotations, self.levels, strict=True):
+            blocks, coarse = np.zeros(rotations.shape), inherited.shape[1]
+            blocks[:, :coarse, :coarse] = inherited
+            for rows in runs:
+                add_own_blocks(rows, blocks, np.empty(rows.widths.max() + 1, np.int64))
+            rotated = rotations @ blocks
+            if rotations is not self.basis.rotations[-1]:
+                by_child = 2 * len(rotations), -1, rotations.shape[2]
+                inherited = rotated.reshape(by_child) @ rotations.reshape(by_child).mT
+        at_slots = np.vecdot(rotated, rotations).ravel()
+        return at_slots[self.basis.tree.slots] / self.basis.scales**2
+
     def _up(self, values: Array, invert: bool) -> Array:
         """From the points to the root, which gives white noise."""
         white, variables = np.empty(values.shape), self.basis.to_leaves(values)

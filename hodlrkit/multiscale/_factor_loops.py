@@ -85,3 +85,30 @@ def apply_rows(
             if invert:
                 trsm((RIGHT, UPPER, PLAIN, NON_UNIT, count, height, 1.0, triangle, own))
                 _scatter_add(own, predicted, variables)
+
+
+@entry_point
+def add_own_blocks(rows: Rows, blocks: Array, edges: Array) -> None:
+    """With R for the rows, add to each box's block its part of the block diagonal of RᵀR."""
+    size, indices, values = blocks.shape[1], ahead(rows.indices, 0), ahead(rows.values, 0)
+    for group in range(len(rows.widths)):
+        height, width = rows.heights[group], rows.widths[group]
+        matrix = matrix_from(values, height, width)
+        # Cut the columns into runs of consecutive variables of one box. A box may have several.
+        runs = 0
+        for k in range(width if height else 0):
+            if k == 0 or indices[k] != indices[k - 1] + 1 or indices[k] % size == 0:
+                edges[runs] = k
+                runs += 1
+        edges[runs] = width
+        for this in range(runs):
+            box, top = divmod(indices[edges[this]], size)
+            these = part(matrix, 0, height, edges[this], edges[this + 1] - edges[this])
+            for that in range(runs):
+                left = indices[edges[that]] - box * size
+                if 0 <= left < size:
+                    those = part(matrix, 0, height, edges[that], edges[that + 1] - edges[that])
+                    tall, wide = these.shape[1], those.shape[1]
+                    target = part(blocks[box], top, tall, left, wide)
+                    gemm((PLAIN, TRANSPOSE, wide, tall, height, 1.0, those, these, 1.0, target))
+        indices, values = ahead(indices, width), ahead(values, height * width)

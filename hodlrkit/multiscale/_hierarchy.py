@@ -57,6 +57,20 @@ class Hierarchy:
     boxes: Boxes
     levels: list[BoxLevel]
 
+    def covariances(self, A: KernelMatrix) -> list[LevelCovariance]:
+        """Those of any matrix on the same points, root first."""
+        covariances = [leaf_covariance(A._nugget, self.levels[-1].sources)]
+        for level in reversed(range(len(self.levels) - 1)):
+            children, near, rotations = (
+                self.levels[level + 1],
+                self.levels[level].near,
+                self.basis.rotations[level],
+            )
+            covariances.insert(
+                0, parent_covariance(A._evaluator, A._coordinates, children, covariances[0], near, rotations)
+            )
+        return covariances
+
 
 def build_hierarchy(
     A: KernelMatrix, tolerance: float, rng: np.random.Generator

@@ -178,3 +178,8 @@ class Multiscale(Operator):
 
     def _solve_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._factor.solve(columns, adjoint)
+
+
+def inverse_diagonal(H: Multiscale) -> Array:
+    """The exact diagonal of H⁻¹, in the caller's order, at the cost of a solve with about 20 vectors."""
+    return H._factor.inverse_diagonal()

@@ -22,7 +22,7 @@ from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, least
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array, Seed, as_positive, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
-from hodlrkit.support._memory import as_limit
+from hodlrkit.support._memory import as_limit, require_memory
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks, serial_blas
 
@@ -136,6 +136,15 @@ def preconditioner(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> 
     return _with_enough_interpolation(build, A, max_kl)
 
 
+def factor_of(plan: Plan, A: KernelMatrix) -> Multiscale:
+    """The H of ``likelihood_sums``, for any kernel and noise on the plan's points. It has the plan's kl."""
+    with serial_blas():
+        problem = Problem(A, plan.hierarchy, plan.hierarchy.covariances(A), np.inf, None)
+        needed = sum(map(problem.nbytes, plan.patterns))
+        require_memory(needed, "The multiscale factor", "Raise max_kl, or use fewer points.")
+        return Multiscale(GrowingFactor(problem, plan.patterns, as_reporter(None)).factor, plan.kl)
+
+
 def _with_enough_interpolation(build: Callable[[float], Result], A: KernelMatrix, budget: float) -> Result:
     """Build, and once more with far tighter interpolation if that may be why it failed."""
     loose, tight = (share * min(budget, _LOOSEST_BUDGET) for share in _INTERPOLATION_SHARES)
@@ -192,7 +201,7 @@ def within_budget(
     """The factor, its patterns and its KL, starting from these patterns."""
     growing, budget = GrowingFactor(problem, patterns, report), problem.budget
     confirmation, history = Confirmation(problem.A, budget, rng, report), list[float]()
-    while not (measured := confirmation.measure(growing.factor)).is_within_budget:
+    while (measured := confirmation.measure(growing.factor)).upper > budget:
         history.append(measured.kl)
         has_stalled = (
             len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]

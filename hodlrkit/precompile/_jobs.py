@@ -28,6 +28,7 @@ def multiscale() -> None:
     A = _kernel_matrix(3000, 2)
     H = hk.sparsify(A, rng=0)
     H.solve(H @ H.sample(2, rng=0).T)
+    H._factor.inverse_diagonal()
 
 
 def complex_matrices() -> None:

@@ -12,7 +12,8 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale import _likelihood
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
-from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan
+from hodlrkit.multiscale._matrix import inverse_diagonal
+from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of
 from hodlrkit.support._progress import as_reporter
 
 KERNEL = 2.0 * Matern([0.2, 0.3], nu=1.5) + WhiteKernel(0.05)
@@ -113,6 +114,17 @@ def test_the_sums_are_those_of_the_stored_factor_and_their_gradient_is_exact(thr
         assert_same_sums(
             [np.append(sums.logdet_gradient[index], sums.gram_gradient[index])], [expected], 1e-6
         )
+
+
+@pytest.mark.parametrize(("size", "dimension"), [(1, 2), (19, 2), (333, 1), (701, 2), (601, 3)])
+def test_a_held_plan_gives_its_factor_and_its_inverse_diagonal_for_another_model(size, dimension):
+    A, columns = problem(Matern(0.3, nu=1.5), size, dimension, noise=0.1)
+    plan = plan_for(A, 0.02 * size)
+    moved = hk.KernelMatrix(3.0 * Matern(0.2, nu=0.5), A.points, np.geomspace(1e-3, 1e3, size))
+    H = factor_of(plan, moved)
+    sums = likelihood_sums(plan, moved, columns, False)
+    assert_same_sums(sums[:2], [H.logdet(), columns.T @ H.solve(columns)], 1e-10)
+    assert_allclose(inverse_diagonal(H), H.solve(np.eye(size)).diagonal(), rtol=1e-10)
 
 
 @pytest.fixture
