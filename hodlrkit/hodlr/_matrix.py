@@ -13,23 +13,20 @@ from hodlrkit.hodlr._inverse import invert
 from hodlrkit.hodlr._storage import Origin, Storage, dense_matrix, subblock
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._solver import Solver
-from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
+from hodlrkit.linalg._factored import Factorized
 from hodlrkit.support._checks import (
     Array,
-    Seed,
     as_count,
     as_indices,
     as_numbers,
     as_positive,
-    as_rng,
     as_vectors,
     by_real_parts,
 )
-from hodlrkit.support._memory import format_bytes, require_dense, require_memory
-from hodlrkit.support._operator import Operator
+from hodlrkit.support._memory import require_dense
 
 
-class HODLR(Operator):
+class HODLR(Factorized):
     """An immutable matrix whose off-diagonal blocks have low rank at every level of a tree.
 
     ``compress``, ``peel`` and ``load`` make one. It is a SciPy ``LinearOperator`` with indices in the
@@ -49,6 +46,9 @@ class HODLR(Operator):
     True
     >>> round(H.logdet())
     -3580
+    >>> noisier = H.add_diagonal(0.5).recompress(tol=1e-6)
+    >>> noisier.entries([0], [0, 1]).round(3)
+    array([[1.51, 1.  ]])
     """
 
     def __init__(self, storage: Storage, origin: Origin | None = None) -> None:
@@ -87,63 +87,8 @@ class HODLR(Operator):
         """The KL divergence that the constructor believes it spent, if it was given ``max_kl``."""
         return self._origin.kl
 
-    def solve(self, b: Any) -> Array:
-        """Solve H x = b, to a backward error near rounding.
-
-        Parameters
-        ----------
-        b : array_like of shape (n,) or (n, k)
-            One right-hand side, or one in each column. A block is much quicker than its columns one by one.
-
-        Returns
-        -------
-        ndarray
-            x, in the shape of ``b``.
-
-        Raises
-        ------
-        numpy.linalg.LinAlgError
-            If H, or a block on its diagonal, is singular.
-
-        Warns
-        -----
-        AccuracyWarning
-            If H is so near singular that x may have no correct digit.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.solve([6.0, 4.0])
-        array([1., 1.])
-        """
-        return on_vectors(self._storage.on_columns(self._solver.solve), self, b, "b")
-
-    def inv(self) -> LinearOperator:
-        """Return H⁻¹ as an operator, such as SciPy's iterative solvers take for ``M``.
-
-        Returns
-        -------
-        LinearOperator
-            Its products call ``solve``. For an inverse with entries, see ``inverse``.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.inv() @ [6.0, 4.0]
-        array([1., 1.])
-        """
-        self._solver.factorization()
-        return Inverse(self)
-
     def logdet(self) -> float:
         """Return the log-determinant of a positive definite H. For any other, see ``slogdet``.
-
-        Returns
-        -------
-        float
-            The natural logarithm of det H.
 
         Raises
         ------
@@ -154,131 +99,30 @@ class HODLR(Operator):
         -----
         AccuracyWarning
             If H is so near singular that rounding may have moved the result by 0.01.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> round(H.logdet(), 4)
-        1.3863
         """
         return self._cholesky().checked_logdet(self._origin)
 
     def slogdet(self) -> tuple[Any, float]:
-        """Return the determinant of any regular H, as ``numpy.linalg.slogdet`` does.
-
-        Returns
-        -------
-        sign : float or complex
-            The determinant's sign, or its phase if H is complex.
-        logarithm : float
-            The natural logarithm of its magnitude.
+        """Return the sign or phase of det H, and the logarithm of its magnitude, for any regular H.
 
         Raises
         ------
         numpy.linalg.LinAlgError
             If H, or a block on its diagonal, is singular.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> hk.compress([[0.0, 1.0], [1.0, 0.0]]).slogdet()
-        (-1.0, 0.0)
         """
         return self._solver.slogdet(self._origin)
 
-    def factor(self) -> SymmetricFactor:
-        """Return a symmetric factor of a positive definite H.
-
-        Returns
-        -------
-        LinearOperator
-            W with W Wᴴ = H. It is not triangular. ``W``, ``W.T`` and ``W.H`` each have a ``solve``.
-
-        Raises
-        ------
-        NotPositiveDefiniteError
-            If H is not positive definite.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> W = hk.compress([[4.0, 2.0], [2.0, 2.0]]).factor()
-        >>> W @ (W.T @ [1.0, 0.0])
-        array([4., 2.])
-        """
-        self._cholesky()
-        return SymmetricFactor(self)
-
-    def sample(self, size: int = 1, rng: Seed = None) -> Array:
-        """Draw from the Gaussian with mean zero and covariance H.
-
-        Parameters
-        ----------
-        size : int, default 1
-            The number of draws.
-        rng : int or numpy.random.Generator, optional
-            A seed or a generator, for draws that can be repeated.
-
-        Returns
-        -------
-        ndarray of shape (size, n)
-            One draw in each row. Complex draws are circularly symmetric.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.sample(3, rng=0).shape
-        (3, 2)
-        """
-        size, generator, factor = as_count(size, "size", 0), as_rng(rng), self.factor()
-        require_memory(
-            3 * size * self.shape[0] * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size."
-        )
-        noise: Array
-        if self.dtype.kind == "c":
-            noise = generator.normal(0, 0.5**0.5, (size, 2 * self.shape[0])).view(np.complex128)
-        else:
-            noise = generator.standard_normal((size, self.shape[0]))
-        return factor._matmat(noise.T).T
-
     def diagonal(self) -> Array:
-        """Return the diagonal.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            A copy, in the caller's order.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.diagonal()
-        array([4., 2.])
-        """
+        """Return a copy of the diagonal."""
         return self._storage.diagonal()
 
     def entries(self, rows: Any, columns: Any) -> Array:
-        """Return a dense block, without forming the rest.
+        """Return the dense block where some rows and columns cross, without forming the rest.
 
         Parameters
         ----------
         rows, columns : sequence of int
             Indices in any order. They may repeat, and negative ones count from the end.
-
-        Returns
-        -------
-        ndarray of shape (len(rows), len(columns))
-            The entries where those rows and columns cross.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.entries([0], [1, 0])
-        array([[2., 4.]])
         """
         rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
         require_dense(
@@ -286,55 +130,13 @@ class HODLR(Operator):
         )
         return subblock(self._storage, rows, columns)
 
-    def toarray(self, *, max_bytes: float | None = None) -> Array:
-        """Return the dense matrix.
-
-        Parameters
-        ----------
-        max_bytes : float, optional
-            The most memory that it may take. The default is what is free.
-
-        Returns
-        -------
-        ndarray of shape (n, n)
-            All the entries.
-
-        Raises
-        ------
-        MemoryError
-            If they would not fit.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.toarray().tolist()
-        [[4.0, 2.0], [2.0, 2.0]]
-        """
-        require_dense(
-            self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes, copies=2
-        )
-        return dense_matrix(self._storage)
-
     def add_diagonal(self, shift: Any) -> "HODLR":
-        """Return H + diag(shift).
+        """Return H + diag(shift), which shares its off-diagonal blocks with H.
 
         Parameters
         ----------
         shift : number or array_like of shape (n,)
             What to add to every diagonal entry, or to each.
-
-        Returns
-        -------
-        HODLR
-            The sum, which shares its off-diagonal blocks with H.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.add_diagonal(0.5).diagonal()
-        array([4.5, 2.5])
         """
         shift, size = as_numbers(shift, "shift", allow_complex=True), self.shape[0]
         if shift.shape not in ((), (size,), (size, 1)):
@@ -342,7 +144,7 @@ class HODLR(Operator):
         return HODLR(_algebra.add_diagonal(self._storage, shift.ravel()))
 
     def add_low_rank(self, U: Any, V: Any = None) -> "HODLR":
-        """Return H + U Vᴴ.
+        """Return H + U Vᴴ. A symmetric H stays so if U Vᴴ is symmetric, as it is for ``V = -U``.
 
         Parameters
         ----------
@@ -350,18 +152,6 @@ class HODLR(Operator):
             The left factor.
         V : array_like in the shape of U, optional
             The right factor. The default is U.
-
-        Returns
-        -------
-        HODLR
-            The sum. A symmetric H stays so if U Vᴴ is symmetric, as it is for ``V = -U``.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.add_low_rank([1.0, 2.0]).toarray().tolist()
-        [[5.0, 4.0], [4.0, 6.0]]
         """
         size = self.shape[0]
         left = as_vectors(U, size, "U").reshape(size, -1)
@@ -373,6 +163,8 @@ class HODLR(Operator):
     def recompress(self, *, tol: float | None = None, rank: int | None = None) -> "HODLR":
         """Return a smaller matrix G near H. Give ``tol``, ``rank`` or both.
 
+        G is on the same tree. It need not be positive definite where H is.
+
         Parameters
         ----------
         tol : float, optional
@@ -380,18 +172,6 @@ class HODLR(Operator):
             it to 1, so that the small rows keep their digits too.
         rank : int, optional
             The largest rank of a block. If it keeps ``tol`` from being met, there is a warning.
-
-        Returns
-        -------
-        HODLR
-            G, on the same tree. It need not be positive definite where H is.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 1e-9], [1e-9, 2.0]], tol=1e-14, leaf_size=1)
-        >>> H.recompress(tol=1e-6).ranks
-        (array([0]),)
         """
         if tol is None and rank is None:
             raise TypeError("recompress needs to know what it may drop. Pass tol, rank or both.")
@@ -401,7 +181,7 @@ class HODLR(Operator):
         return HODLR(storage, Origin(self.matvecs, advice=advice) if error else self._origin)
 
     def inverse(self, *, tol: float | None = None) -> "HODLR":
-        """Return H⁻¹ as a matrix, for its entries and for further algebra.
+        """Return H⁻¹ as a matrix X on the same tree, for its entries and for further algebra.
 
         ``solve`` and ``inv`` solve more accurately.
 
@@ -410,22 +190,10 @@ class HODLR(Operator):
         tol : float, optional
             Keep ‖X − H⁻¹‖₂ ≤ ``tol`` ‖H⁻¹‖₂. By default X is as exact as rounding allows.
 
-        Returns
-        -------
-        HODLR
-            X, on the same tree.
-
         Raises
         ------
         numpy.linalg.LinAlgError
             If H, or a block on its diagonal, is singular.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.inverse().diagonal()
-        array([0.5, 1. ])
         """
         storage = invert(self._solver, _as_tolerance(tol))
         return HODLR(
@@ -438,19 +206,8 @@ class HODLR(Operator):
         Parameters
         ----------
         x : array_like of shape (n,) or (n, k), number, HODLR or LinearOperator
-            A ``HODLR`` must be on the same tree.
-
-        Returns
-        -------
-        ndarray, HODLR or LinearOperator
-            An array for vectors, a ``HODLR`` for a number or a ``HODLR``, and otherwise a lazy product.
-
-        Examples
-        --------
-        >>> import hodlrkit as hk
-        >>> H = hk.compress([[4.0, 2.0], [2.0, 2.0]])
-        >>> H.dot([1.0, 1.0])
-        array([6., 4.])
+            Vectors give an array. A number, or a ``HODLR`` on the same tree, gives a ``HODLR``. Any other
+            operator gives a lazy product.
         """
         if isinstance(x, HODLR):
             return HODLR(_algebra.multiply(self._storage, x._storage))
@@ -494,17 +251,27 @@ class HODLR(Operator):
     def __repr__(self) -> str:
         size, ranks = self.shape[0], self._storage.level_ranks
         kinds = ("Hermitian", "complex") if self.dtype.kind == "c" else ("symmetric", "general")
-        dense = size * size * self.dtype.itemsize
         return (
             f"<HODLR {size:,} × {size:,} {kinds[not self.symmetric]}, {len(ranks)} levels, "
-            f"largest ranks {ranks}, {format_bytes(self.nbytes)} "
-            f"({100 * self.nbytes / dense:.3g}% of {format_bytes(dense)} dense)>"
+            f"largest ranks {ranks}, {self._describe_memory()}>"
         )
 
     def _matmat(self, X: Any) -> Array:
         return by_real_parts(
             self._storage.on_columns(functools.partial(apply_rows, self._storage)), X, self.dtype
         )
+
+    def _factorize(self, definite: bool) -> None:
+        if definite:
+            self._cholesky()
+        else:
+            self._solver.factorization()
+
+    def _solve(self, columns: Array) -> Array:
+        return self._storage.on_columns(self._solver.solve)(columns)
+
+    def _dense(self) -> Array:
+        return dense_matrix(self._storage)
 
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._storage.on_columns(self._cholesky().multiply_factor, adjoint=adjoint)(columns)

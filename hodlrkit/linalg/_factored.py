@@ -20,8 +20,8 @@ or less accurate substitute:
 ``_is_pure``
     Whether the methods are known to be right and to leave their arguments alone, which saves checking them.
 
-A format hands out an ``Inverse`` and a ``SymmetricFactor``. Pickles hold those two by their attributes, so
-the attributes' names must stay as they are.
+Our own formats derive from ``Factorized``, which hands out an ``Inverse`` and a ``SymmetricFactor``.
+Pickles hold those two by their attributes, so the attributes' names must stay as they are.
 """
 
 import functools
@@ -34,8 +34,9 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, splu
 
-from hodlrkit.support._checks import Array, as_numbers, as_vectors, by_real_parts
+from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng, as_vectors, by_real_parts
 from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._memory import format_bytes, require_dense, require_memory
 from hodlrkit.support._operator import Operator
 
 #: Multiplies an (n, k) block by a fixed matrix, and leaves the block unchanged.
@@ -74,17 +75,7 @@ class FactoredCovariance(Protocol):
         """The pair (n, n)."""
 
     def __matmul__(self, x: Any) -> Any:
-        """Multiply by H.
-
-        Parameters
-        ----------
-        x : array of shape (n,) or (n, k)
-
-        Returns
-        -------
-        array
-            H x.
-        """
+        """Multiply an array of shape (n,) or (n, k) by H."""
 
     def solve(self, b: Any) -> Array:
         """Solve with H.
@@ -93,30 +84,16 @@ class FactoredCovariance(Protocol):
         ----------
         b : array of shape (n,) or (n, k)
             The right-hand sides.
-
-        Returns
-        -------
-        array
-            H⁻¹b.
         """
 
     def logdet(self) -> float:
-        """Compute the log-determinant.
-
-        Returns
-        -------
-        float
-            log det H.
-        """
+        """Return log det H."""
 
     def factor(self) -> Any:
-        """Factorize H, or raise ``numpy.linalg.LinAlgError`` if it is not positive definite.
+        """Return a square W with W Wᵀ = H, or raise ``numpy.linalg.LinAlgError`` if there is none.
 
-        Returns
-        -------
-        array, sparse matrix or operator
-            A square W with W Wᵀ = H. An operator needs ``W @ x``, and ``W.solve(b)`` or ``W.T @ x``. It is
-            quickest if ``W`` and ``W.T`` each have both ``@`` and ``solve``.
+        W is an array, a sparse matrix or an operator. An operator needs ``W @ x``, and ``W.solve(b)`` or
+        ``W.T @ x``. It is quickest if ``W`` and ``W.T`` each have both ``@`` and ``solve``.
         """
 
 
@@ -248,25 +225,117 @@ def _require_consistent(
             )
 
 
-class Factorized(Protocol):
-    """What the two operators need of a matrix H = W Wᴴ.
+class Factorized(Operator):
+    """The methods that the package's formats share, for a matrix H that is W Wᴴ if it is positive definite.
 
-    ``columns`` is a checked (n, k) block of the matrix's dtype, in the caller's order. It may be the
-    caller's own array, so it is never written to, and k may be 0.
+    A format defines ``logdet``, ``nbytes`` and the two products with W. The other private methods have
+    defaults that follow from those. ``columns`` is a checked (n, k) block of the matrix's dtype, in the
+    caller's order. It may be the caller's own array, so it is never written to, and k may be 0.
     """
 
-    shape: tuple[int, int]
-    dtype: np.dtype
-    H: Any
+    @property
+    def nbytes(self) -> int:
+        """The memory of the matrix."""
+        raise NotImplementedError
 
     def solve(self, b: Any) -> Array:
-        """Return H⁻¹b."""
+        """Solve H x = b, to a backward error near rounding.
+
+        Parameters
+        ----------
+        b : array_like of shape (n,) or (n, k)
+            One right-hand side, or one in each column. A block is much quicker than its columns one by one.
+
+        Raises
+        ------
+        numpy.linalg.LinAlgError
+            If a ``HODLR`` matrix, or a block on its diagonal, is singular.
+
+        Warns
+        -----
+        AccuracyWarning
+            If a ``HODLR`` matrix is so near singular that x may have no correct digit.
+        """
+        return on_vectors(self._solve, self, b, "b")
+
+    def inv(self) -> LinearOperator:
+        """Return H⁻¹ as an operator that calls ``solve``, as SciPy's iterative solvers take for ``M``."""
+        self._factorize(definite=False)
+        return Inverse(self)
+
+    def logdet(self) -> float:
+        """Return the log-determinant of a positive definite H."""
+        raise NotImplementedError
+
+    def slogdet(self) -> tuple[Any, float]:
+        """Return the determinant's sign and the logarithm of its magnitude, like ``numpy.linalg.slogdet``."""
+        return 1.0, self.logdet()
+
+    def factor(self) -> "SymmetricFactor":
+        """Return an operator W with W Wᴴ = H. ``W``, ``W.T`` and ``W.H`` each have a ``solve``.
+
+        W is not triangular. If H is not positive definite, this raises ``NotPositiveDefiniteError``.
+        """
+        self._factorize(definite=True)
+        return SymmetricFactor(self)
+
+    def sample(self, size: int = 1, rng: Seed = None) -> Array:
+        """Return draws from N(0, H), of shape (size, n). Complex draws are circularly symmetric.
+
+        Parameters
+        ----------
+        size : int, default 1
+            The number of draws.
+        rng : int or numpy.random.Generator, optional
+            A seed or a generator, for draws that can be repeated.
+        """
+        size = as_count(size, "size", 0)
+        generator = as_rng(rng)
+        self._factorize(definite=True)
+        rows = self.shape[0]
+        require_memory(3 * size * rows * self.dtype.itemsize, f"Drawing {size:,} samples", "Lower size.")
+        noise: Array
+        if self.dtype.kind == "c":
+            noise = generator.normal(0, 0.5**0.5, (size, 2 * rows)).view(np.complex128)
+        else:
+            noise = generator.standard_normal((size, rows))
+        return self._multiply_factor(noise.T, adjoint=False).T
+
+    def toarray(self, *, max_bytes: float | None = None) -> Array:
+        """Return the dense matrix, or raise ``MemoryError`` if it would not fit.
+
+        Parameters
+        ----------
+        max_bytes : float, optional
+            The most memory that it may take. The default is what is free.
+        """
+        instead = "entries or products" if hasattr(self, "entries") else "products"
+        require_dense(self.shape, self.dtype, f"Use {instead}, or raise max_bytes.", max_bytes, copies=2)
+        return self._dense()
 
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
         """Return W @ columns, or Wᴴ @ columns."""
+        raise NotImplementedError
 
     def _solve_factor(self, columns: Array, adjoint: bool) -> Array:
         """Return W⁻¹ @ columns, or W⁻ᴴ @ columns."""
+        raise NotImplementedError
+
+    def _factorize(self, definite: bool) -> None:
+        """For a format that factorizes on first need: do so now, so that a failure shows at once."""
+
+    def _solve(self, columns: Array) -> Array:
+        return self._solve_factor(self._solve_factor(columns, adjoint=False), adjoint=True)
+
+    def _dense(self) -> Array:
+        root = self._multiply_factor(np.eye(self.shape[0], dtype=self.dtype), adjoint=False)
+        return root @ root.conj().T
+
+    def _describe_memory(self) -> str:
+        dense = self.shape[0] ** 2 * self.dtype.itemsize
+        return (
+            f"{format_bytes(self.nbytes)} ({100 * self.nbytes / dense:.3g}% of {format_bytes(dense)} dense)"
+        )
 
 
 def on_vectors(operation: Callable[[Array], Array], matrix: Any, vectors: Any, name: str) -> Array:
@@ -304,11 +373,6 @@ class SymmetricFactor(Operator):
         ----------
         b : array_like of shape (n,) or (n, k)
             One right-hand side, or one in each column.
-
-        Returns
-        -------
-        ndarray
-            x, in the shape of ``b``.
         """
         return on_vectors(self._oriented(self._matrix._solve_factor), self, b, "b")
 

@@ -1,27 +1,17 @@
 """The public matrix type of the multiscale factor."""
 
-from typing import Any
-
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.linalg._factored import Inverse, SymmetricFactor, on_vectors
+from hodlrkit.linalg._factored import Factorized, on_vectors
 from hodlrkit.multiscale._factor import SparseFactor, from_arrays, to_arrays
-from hodlrkit.support._checks import Array, Seed, as_count, as_rng
-from hodlrkit.support._memory import format_bytes, require_dense, require_memory
-from hodlrkit.support._operator import Operator
+from hodlrkit.support._checks import Array
 
 
-class Multiscale(Operator):
+class Multiscale(Factorized):
     """An immutable positive definite matrix H whose inverse has a sparse factor in a multiscale basis.
 
     ``sparsify`` and ``load`` make one; it is not called directly. It is a SciPy ``LinearOperator`` with
     indices in the caller's order, and is stored in factorized form. Threads may share it.
-
-    Parameters
-    ----------
-    factor, kl
-        For internal use.
 
     Examples
     --------
@@ -56,97 +46,9 @@ class Multiscale(Operator):
         """The KL divergence from the true covariance, in nats, as ``sparsify`` measured it."""
         return self._kl
 
-    def solve(self, b: Any) -> Array:
-        """Solve H x = b.
-
-        Parameters
-        ----------
-        b : array_like of shape (n,) or (n, k)
-            One right-hand side, or one in each column.
-
-        Returns
-        -------
-        ndarray
-            x, in the shape of ``b``.
-        """
-        solve = self._factor.solve
-        return on_vectors(lambda columns: solve(solve(columns, False), True), self, b, "b")
-
-    def inv(self) -> LinearOperator:
-        """Give the inverse without forming it.
-
-        Returns
-        -------
-        LinearOperator
-            H⁻¹, such as SciPy's iterative solvers take for their preconditioner ``M``.
-        """
-        return Inverse(self)
-
     def logdet(self) -> float:
-        """Give the log-determinant. That of the true covariance is smaller by about twice the KL.
-
-        Returns
-        -------
-        float
-            log det H.
-        """
+        """Return log det H. That of the true covariance is smaller by about twice the KL."""
         return self._logdet
-
-    def slogdet(self) -> tuple[float, float]:
-        """Give the determinant as ``numpy.linalg.slogdet`` does.
-
-        Returns
-        -------
-        sign, logdet : float
-            1.0 and log det H.
-        """
-        return 1.0, self._logdet
-
-    def factor(self) -> SymmetricFactor:
-        """Give a square root of the matrix. It is not triangular.
-
-        Returns
-        -------
-        LinearOperator
-            W with W Wᵀ = H. Both ``W`` and ``W.T`` have a ``solve``.
-        """
-        return SymmetricFactor(self)
-
-    def sample(self, size: int = 1, rng: Seed = None) -> Array:
-        """Draw from N(0, H).
-
-        Parameters
-        ----------
-        size : int
-            How many draws to make.
-        rng : None, int or numpy.random.Generator
-            The source of randomness.
-
-        Returns
-        -------
-        ndarray of shape (size, n)
-            One draw in each row.
-        """
-        size, generator = as_count(size, "size", 0), as_rng(rng)
-        require_memory(3 * 8.0 * size * self.shape[0], f"Drawing {size:,} samples", "Lower size.")
-        return self._factor.multiply(generator.standard_normal((size, self.shape[0])).T, False).T
-
-    def toarray(self, *, max_bytes: float | None = None) -> Array:
-        """Form the dense matrix.
-
-        Parameters
-        ----------
-        max_bytes : float, optional
-            The most memory that this may take, by default what is free.
-
-        Returns
-        -------
-        ndarray of shape (n, n)
-            H.
-        """
-        require_dense(self.shape, self.dtype, "Use products, or raise max_bytes.", max_bytes, copies=2)
-        root = self._factor.multiply(np.eye(self.shape[0]), False)
-        return root @ root.T
 
     def __getstate__(self) -> dict[str, Array]:
         return to_arrays(self._factor, self._kl)
@@ -159,10 +61,7 @@ class Multiscale(Operator):
 
     def __repr__(self) -> str:
         size = self.shape[0]
-        return (
-            f"<Multiscale {size:,} × {size:,}, KL {self._kl:.2g}, {format_bytes(self.nbytes)} "
-            f"({100 * self.nbytes / (8 * size**2):.3g}% of {format_bytes(8 * size**2)} dense)>"
-        )
+        return f"<Multiscale {size:,} × {size:,}, KL {self._kl:.2g}, {self._describe_memory()}>"
 
     def _matmat(self, X: Array) -> Array:
         multiply = self._factor.multiply
