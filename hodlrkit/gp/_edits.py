@@ -8,10 +8,10 @@ the fast predictors still serve.
 from typing import Any
 
 import numpy as np
-from sklearn.gaussian_process import kernels as known
 
 from hodlrkit.gp._adapter import Adapter, Model, SimpleKriging
 from hodlrkit.gp._block_kriging import BlockKriging
+from hodlrkit.kernels._hyperparameters import without_white_noise
 from hodlrkit.support._checks import Array
 
 
@@ -21,8 +21,8 @@ def equivalent_model(fitted: Model, current: Model) -> Model | None:
         return None
     if _are_equal(fitted.kernel, current.kernel):
         return fitted
-    signal = _without_white_noise(fitted.kernel)
-    if signal is None or not _are_equal(signal, _without_white_noise(current.kernel)):
+    signal = without_white_noise(fitted.kernel)
+    if signal is None or not _are_equal(signal, without_white_noise(current.kernel)):
         return None
     white = fitted.kernel.diag(fitted.points) - signal.diag(fitted.points)
     return Model(signal, fitted.points, fitted.noise + np.maximum(white, 0))
@@ -74,15 +74,3 @@ def _are_equal(left: Any, right: Any) -> bool:
         return bool(left == right)
     except ValueError:  # Length scales of different sizes cannot be compared.
         return False
-
-
-def _without_white_noise(kernel: Any) -> Any:
-    """The kernel without its white terms, or None if it has no others."""
-    if type(kernel) is known.WhiteKernel:
-        return None
-    if type(kernel) not in (known.Sum, known.Product):
-        return kernel
-    parts = [part for part in map(_without_white_noise, (kernel.k1, kernel.k2)) if part is not None]
-    if len(parts) == 2:
-        return type(kernel)(*parts)
-    return parts[0] if parts and type(kernel) is known.Sum else None

@@ -29,7 +29,7 @@ from hodlrkit.gp._staged_search import StagedSearch
 from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
 from hodlrkit.gp._trend import Trend
 from hodlrkit.gp.kriging import Kriging
-from hodlrkit.kernels._dense import set_theta
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn

@@ -21,7 +21,7 @@ from hodlrkit.gp._dense_adapter import DenseAdapter
 from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.gp._likelihood import Likelihood
 from hodlrkit.gp._multiscale_adapter import PLAN_REACH, MultiscaleAdapter
-from hodlrkit.kernels._dense import set_theta
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Reporter

@@ -4,9 +4,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hodlrkit.kernels._classes import FreeMatern, OnColumns, OnSphere, OscillatoryExponential
+    from hodlrkit.kernels._classes import FreeMatern, OnColumns, OnSphere, OscillatoryExponential, Rotated
 
-__all__ = ["FreeMatern", "OnColumns", "OnSphere", "OscillatoryExponential"]
+__all__ = ["FreeMatern", "OnColumns", "OnSphere", "OscillatoryExponential", "Rotated"]
 
 
 def __getattr__(name: str) -> Any:

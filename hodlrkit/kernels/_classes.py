@@ -1,5 +1,6 @@
 """The public kernel classes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from sklearn.gaussian_process.kernels import (
 )
 
 from hodlrkit.geometry._coordinates import sphere_positions
-from hodlrkit.kernels._embedding import column_indices
+from hodlrkit.kernels._embedding import column_indices, has_names, with_positions
+from hodlrkit.kernels._evaluators import formula_of
+from hodlrkit.kernels._known_kernels import angle_derivative, by_differences
 from hodlrkit.kernels._matern import matern_tables
 from hodlrkit.support._checks import Array, as_numbers
 
@@ -93,17 +96,17 @@ class FreeMatern(Matern):
 
 
 class _OnMappedPoints(Kernel):
-    """Another kernel, on a fixed function of the points. It has that kernel's hyperparameters."""
+    """Another kernel, on a function of the points. It has that kernel's hyperparameters."""
 
     kernel: Any
 
-    def _map(self, points: Array) -> Array:
+    def _map(self, X: Any) -> Array:
         raise NotImplementedError
 
     def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:
         """Return k(X, Y) and, on request, its gradient in the logarithms of the free hyperparameters."""
-        right = None if Y is None else self._map(np.atleast_2d(Y))
-        return self.kernel(self._map(np.atleast_2d(X)), right, eval_gradient=eval_gradient)
+        right = None if Y is None else self._map(Y)
+        return self.kernel(self._map(X), right, eval_gradient=eval_gradient)
 
     def diag(self, X: Any) -> Array:
         """Return the diagonal of ``kernel(X)``.
@@ -112,13 +115,8 @@ class _OnMappedPoints(Kernel):
         ----------
         X : array_like of shape (n, d)
             The points.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            The variance at each.
         """
-        return self.kernel.diag(self._map(np.atleast_2d(X)))
+        return self.kernel.diag(self._map(X))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the arguments of the constructor.
@@ -127,14 +125,13 @@ class _OnMappedPoints(Kernel):
         ----------
         deep : bool
             Whether to add those of the inner kernel, with the prefix ``kernel__``.
-
-        Returns
-        -------
-        dict
-            The values by name.
         """
         inner = self.kernel.get_params() if deep else {}
         return super().get_params() | {f"kernel__{name}": value for name, value in inner.items()}
+
+    def is_stationary(self) -> bool:
+        """Say whether the kernel depends only on differences of X, as the inner one may."""
+        return self.kernel.is_stationary()
 
     @property
     def hyperparameters(self) -> list[Hyperparameter]:
@@ -184,17 +181,11 @@ class OnSphere(_OnMappedPoints):
         self.kernel = kernel
         self.radius = radius
 
-    def _map(self, points: Array) -> Array:
-        return sphere_positions(as_numbers(points, "X"), self.radius)
+    def _map(self, X: Any) -> Array:
+        return sphere_positions(as_numbers(np.atleast_2d(X), "X"), self.radius)
 
     def is_stationary(self) -> bool:
-        """Say whether the kernel depends only on differences of X.
-
-        Returns
-        -------
-        bool
-            False, because a degree of longitude is shorter toward the poles.
-        """
+        """Return False, because a degree of longitude is shorter toward the poles."""
         return False
 
     def __repr__(self) -> str:
@@ -208,8 +199,8 @@ class OnColumns(_OnMappedPoints):
     ----------
     kernel : scikit-learn kernel
         It gets the chosen columns, in the order given.
-    columns : int, sequence of int, boolean mask or slice
-        Their positions in X.
+    columns : int, str, sequence of those, boolean mask or slice
+        Their positions in X, or their names if X is a DataFrame. An integer is always a position.
 
     Examples
     --------
@@ -224,18 +215,15 @@ class OnColumns(_OnMappedPoints):
         self.kernel = kernel
         self.columns = columns
 
-    def _map(self, points: Array) -> Array:
+    def _has_names(self) -> bool:
+        return has_names(self.columns)
+
+    def _map(self, X: Any) -> Array:
+        points = np.atleast_2d(X)
+        if hasattr(X, "columns") and self._has_names():
+            columns = with_positions(self.columns, list(X.columns))
+            return as_numbers(points[:, column_indices(columns, points.shape[1])], "X")
         return points[:, column_indices(self.columns, points.shape[1])]
-
-    def is_stationary(self) -> bool:
-        """Say whether the kernel depends only on differences of X.
-
-        Returns
-        -------
-        bool
-            Whether the inner kernel does.
-        """
-        return self.kernel.is_stationary()
 
     def __eq__(self, other: Any) -> bool:
         same_class = type(self) is type(other)
@@ -243,6 +231,104 @@ class OnColumns(_OnMappedPoints):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.kernel!r}, columns={self.columns!r})"
+
+
+class Rotated(_OnMappedPoints):
+    """A kernel on the first two columns turned, for a field that is stretched along a slanting direction.
+
+    The angle is a hyperparameter, and the last entry of ``theta``. Unlike the other entries, that is no
+    logarithm: it is the angle itself, in radians.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel
+        Usually one with two length scales: along the angle, and across it. It gets further columns unchanged.
+    angle : float
+        Where the kernel's first axis points, in degrees anticlockwise from the first column's axis.
+    angle_bounds : pair of floats or "fixed"
+        The range that fitting may search, in degrees. The default is thousands of turns, so that no step of
+        a search ends on a bound, while random restarts can still draw from it.
+
+    Examples
+    --------
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> from hodlrkit.kernels import Rotated
+    >>> kernel = Rotated(RBF([10.0, 1.0]), angle=45.0)
+    >>> kernel([[0.0, 0.0]], [[1.0, 1.0], [1.0, -1.0]]).round(3)
+    array([[0.99 , 0.368]])
+    """
+
+    def __init__(self, kernel: Any, angle: float, angle_bounds: Any = (-1e6, 1e6)) -> None:
+        self.kernel = kernel
+        self.angle = angle
+        self.angle_bounds = angle_bounds
+
+    @property
+    def hyperparameter_angle(self) -> Hyperparameter:
+        """The angle, as scikit-learn describes a hyperparameter."""
+        return Hyperparameter("angle", "numeric", self.angle_bounds)
+
+    @property
+    def hyperparameters(self) -> list[Hyperparameter]:
+        """Those of the inner kernel, with the prefix ``kernel__``, and then the angle."""
+        return [*super().hyperparameters, self.hyperparameter_angle]
+
+    @property
+    def theta(self) -> Array:
+        """The inner kernel's ``theta``, and then the angle in radians unless it is fixed."""
+        return np.append(self.kernel.theta, [] if self.hyperparameter_angle.fixed else self._radians())
+
+    @theta.setter
+    def theta(self, theta: Array) -> None:
+        if self.hyperparameter_angle.fixed:
+            self.kernel.theta = theta
+        else:
+            self.kernel.theta = theta[:-1]
+            self.angle = math.degrees(theta[-1])
+
+    @property
+    def bounds(self) -> Array:
+        """The bounds on ``theta``."""
+        if self.hyperparameter_angle.fixed:
+            return self.kernel.bounds
+        return np.vstack([self.kernel.bounds.reshape(-1, 2), np.radians(self.hyperparameter_angle.bounds)])
+
+    def __call__(self, X: Any, Y: Any = None, eval_gradient: bool = False) -> Any:
+        """Return k(X, Y) and, on request, its gradient in ``theta``."""
+        result = super().__call__(X, Y, eval_gradient)
+        if not eval_gradient or self.hyperparameter_angle.fixed:
+            return result
+        values, gradient = result
+        return values, np.dstack([gradient, self._angle_derivative(X)])
+
+    def _radians(self) -> float:
+        angle = as_numbers(self.angle, "angle")
+        if angle.size != 1:
+            raise ValueError(f"angle must be one number of degrees, not {self.angle!r}.")
+        return math.radians(angle.item())
+
+    def _map(self, X: Any) -> Array:
+        points = np.array(as_numbers(np.atleast_2d(X), "X"))
+        if points.shape[1] < 2:
+            raise ValueError("Rotated turns the first two columns, but the points have only one there.")
+        cosine, sine = math.cos(self._radians()), math.sin(self._radians())
+        x, y = points[:, :2].T.copy()
+        points[:, 0] = cosine * x + sine * y
+        points[:, 1] = cosine * y - sine * x
+        return points
+
+    def _angle_derivative(self, X: Any) -> Array:
+        """Exact if the inner kernel has a formula, and otherwise by differences."""
+        turned = self._map(X)
+        formula = formula_of(self.kernel, turned.shape[1])
+        if formula is None:
+            return by_differences(lambda moved: moved(X), self, self.n_dims - 1)
+        return angle_derivative(formula).between(turned, turned)
+
+    def __repr__(self) -> str:
+        # A search may have gone round many times.
+        angle = math.degrees(self._radians())
+        return f"{type(self).__name__}({self.kernel!r}, angle={math.fmod(angle, 360):.4g})"
 
 
 class OscillatoryExponential(StationaryKernelMixin, NormalizedKernelMixin, Kernel):
@@ -315,5 +401,5 @@ def _as_gradient(derivatives: list[Array], values: Array) -> Array:
 
 
 # A pickle names its class, so name each by the path that will not change.
-for _class in (FreeMatern, OnColumns, OnSphere, OscillatoryExponential):
+for _class in (FreeMatern, OnColumns, OnSphere, OscillatoryExponential, Rotated):
     _class.__module__ = "hodlrkit.kernels"

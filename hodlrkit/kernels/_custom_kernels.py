@@ -48,6 +48,7 @@ class CalledKernel:
 
     is_zero = is_definite = decays_with_distance = False
     periodic_factors = ()
+    frame = None
     shortest_range = 0.0
 
     def __init__(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as known
 
-from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, OscillatoryExponential
+from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, OscillatoryExponential, Rotated
 from hodlrkit.kernels._known_kernels import pairwise_derivative
 from hodlrkit.support._checks import Array
 
@@ -23,20 +23,8 @@ _STATIONARY = (
     FreeMatern,
     OscillatoryExponential,
 )
-_ONLY_HYPERPARAMETER = {
-    known.ConstantKernel: "constant_value",
-    known.WhiteKernel: "noise_level",
-    known.RBF: "length_scale",
-    known.Matern: "length_scale",
-}
 # Points this many times farther from the origin than from one another lose digits when they are scaled.
 _FAR = 1e3
-
-
-def set_theta(kernel: Any, theta: Any) -> None:
-    """``kernel.theta = theta``, whose introspection takes longer than a small likelihood."""
-    if (rest := _take_theta(kernel, np.asarray(theta))) is None or len(rest):
-        raise ValueError(f"theta has not the correct number of entries: {len(theta)}, for {kernel.n_dims}.")
 
 
 def kernel_values(kernel: Any, left: Array, right: Array | None = None) -> Array:
@@ -70,10 +58,12 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
             outer = kernel.exponent * np.where(base == 0, 1.0, base) ** (kernel.exponent - 1)
             derivatives = [each * outer * ((base != 0) | (kernel.exponent <= 1)) for each in derivatives]
         return base**kernel.exponent, derivatives
-    if kind in (OnColumns, OnSphere):
-        return _evaluate(
-            kernel.kernel, kernel._map(left), None if right is None else kernel._map(right), with_gradient
-        )
+    if kind in (OnColumns, OnSphere, Rotated):
+        mapped = kernel._map(left), None if right is None else kernel._map(right)
+        values, derivatives = _evaluate(kernel.kernel, *mapped, with_gradient)
+        if kind is Rotated and with_gradient and not kernel.hyperparameter_angle.fixed:
+            derivatives = [*derivatives, kernel._angle_derivative(left)]
+        return values, derivatives
     if kind is known.ConstantKernel:
         value = float(kernel.constant_value)
         return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
@@ -91,24 +81,6 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
         return kernel(left), [pairwise_derivative(kernel, left, left)]
     values, gradient = kernel(left, eval_gradient=True)
     return values, list(np.moveaxis(gradient, 2, 0))
-
-
-def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
-    """Give the kernel the first entries. Return the others, or None if there were too few."""
-    if theta is None:
-        return None
-    if type(kernel) in (known.Sum, known.Product):
-        return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
-    name = _ONLY_HYPERPARAMETER.get(type(kernel))
-    hyperparameter = name and getattr(kernel, f"hyperparameter_{name}")
-    count = hyperparameter.n_elements * (not hyperparameter.fixed) if hyperparameter else kernel.n_dims
-    if count > len(theta):
-        return None
-    if name is None:
-        kernel.theta = theta[:count]
-    elif count:
-        setattr(kernel, name, np.exp(theta[:count] if count > 1 else theta[0]))
-    return theta[count:]
 
 
 def _writable(kernel: Any, values: Any, shape: tuple[int, int]) -> Array:

@@ -14,7 +14,7 @@ from hodlrkit.kernels._known_kernels import FORMULAS, OURS, SKLEARN, class_name
 from hodlrkit.support._checks import Array, as_positive
 
 SUM, PRODUCT, POWER = SKLEARN + "Sum", SKLEARN + "Product", SKLEARN + "Exponentiation"
-ON_COLUMNS, ON_SPHERE = OURS + "OnColumns", OURS + "OnSphere"
+ON_COLUMNS, ON_SPHERE, ROTATED = OURS + "OnColumns", OURS + "OnSphere", OURS + "Rotated"
 
 # Formulas round values below exp(−300) to 0, which a smaller power would bring back into view.
 _SMALLEST_EXPONENT = 1 / 8
@@ -47,7 +47,7 @@ class Embedding:
         #: For each coordinate, whether the kernel reads it.
         self.is_used = np.array([axis in used for axis in self.axes])
         #: Whether the kernel is known to depend on differences of coordinates alone.
-        self.is_stationary = all(class_name(part) in FORMULAS for part, _ in parts)
+        self.is_stationary = all(_is_stationary(part, len(axes)) for part, axes in parts)
         self.origin = np.zeros(len(self.axes))
         if self.is_stationary:
             self.origin = exact_origin(self(points))
@@ -72,6 +72,13 @@ class Embedding:
     def indices(self, axes: list[Axis]) -> list[int]:
         """Where these axes are among the coordinates. Those that only a constant sees may be absent."""
         return [self.axes.index(axis) for axis in axes if axis in self.axes]
+
+
+def _is_stationary(leaf: Any, columns: int) -> bool:
+    if class_name(leaf) != ROTATED:
+        return class_name(leaf) in FORMULAS
+    inner = Embedding(leaf.kernel, np.zeros((1, columns)))
+    return inner.is_stationary and inner.axes == inner.user_axes
 
 
 def operation(kernel: Any) -> str | None:
@@ -104,8 +111,43 @@ def leaves(kernel: Any, axes: list[Axis]) -> Iterator[tuple[Any, list[Axis]]]:
         yield from leaves(*operand)
 
 
+class NamedColumn(str):
+    """A column's name, which also knows the column's position. Copies and pickles keep that."""
+
+    position: int
+
+
+def has_names(columns: Any) -> bool:
+    return isinstance(columns, str) or (np.iterable(columns) and any(isinstance(c, str) for c in columns))
+
+
+def with_positions(columns: Any, names: list[Any]) -> Any:
+    """The argument of ``OnColumns``, with each name in it found among the names of the columns."""
+    if not has_names(columns):
+        return columns
+    if not isinstance(columns, str):
+        found = [with_positions(column, names) for column in columns]
+        return tuple(found) if isinstance(columns, tuple) else found
+    if names.count(columns) != 1:
+        raise ValueError(
+            f"OnColumns got the column {str(columns)!r}, but the points have {names.count(columns) or 'no'} "
+            f"columns of that name. Their columns there are {names}."
+        )
+    named = NamedColumn(columns)
+    named.position = names.index(columns)
+    return named
+
+
 def column_indices(columns: Any, count: int) -> Array:
     """The columns that ``OnColumns`` picks from ``count``."""
+    if has_names(columns):
+        listed = [columns] if isinstance(columns, str) else columns
+        columns = [column.position if isinstance(column, NamedColumn) else column for column in listed]
+    if has_names(columns):
+        raise ValueError(
+            f"OnColumns got the names {columns!r}, but the points come without column names. Pass a "
+            "DataFrame, or give positions. scikit-learn's own estimators drop the names, and need positions."
+        )
     try:
         indices = np.arange(count)[columns if isinstance(columns, slice) else np.atleast_1d(columns)]
     except (IndexError, TypeError, ValueError):

@@ -10,7 +10,9 @@ its result is combined with the rest, so a known part stays fast and exact besid
 - ``diagonal(points)``: the diagonal of ``cross(points, points)``.
 - ``white_noise(points)``: what the matrix of these points has on its diagonal besides.
 - ``is_stationary_on(points)``: whether ``at_offsets(x − y)`` gives the kernel for any two of these points.
-- ``axis_scales()``: factors that make the kernel vary about equally fast along each axis, 0 if unused.
+- ``frame``: None, or the rotation whose rows are the axes along which a ``Rotated`` kernel is stretched.
+- ``axis_scales()``: factors that make the kernel vary about equally fast along each of those axes, 0 if
+  unused. ``positions_of`` applies both.
 
 These are False, 0 or empty unless a formula shows otherwise:
 
@@ -28,6 +30,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from hodlrkit.kernels._custom_kernels import (
     CalledKernel,
@@ -38,10 +41,16 @@ from hodlrkit.kernels._custom_kernels import (
     is_sklearn_kernel,
     spread,
 )
-from hodlrkit.kernels._embedding import POWER, PRODUCT, SUM, Axis, Embedding, operands, operation
-from hodlrkit.kernels._formula import Formula, Shape
-from hodlrkit.kernels._known_kernels import Definition, find_derivative, find_entry
-from hodlrkit.support._checks import Array
+from hodlrkit.kernels._embedding import POWER, PRODUCT, ROTATED, SUM, Axis, Embedding, operands, operation
+from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Turn
+from hodlrkit.kernels._known_kernels import (
+    Definition,
+    angle_derivative,
+    class_name,
+    find_derivative,
+    find_entry,
+)
+from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import aligned_zeros
 
 # A term may reach this many times further along one axis than along another, and still count as round.
@@ -68,24 +77,39 @@ class CompiledKernel:
         self.is_definite = formula.is_definite
         self.is_zero = not any(term.coefficient for term in formula.terms)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Only the formula is kept, because the layout of its table may change between releases.
+        CompiledKernel.__init__(self, state["formula"], state["embedding"])
+
     @functools.cached_property
     def table(self) -> Array:
         """The formula as ``_formula_loops.evaluate`` takes it."""
         return self.formula.table(len(self.embedding.axes))
 
+    @functools.cached_property
+    def frame(self) -> Array | None:
+        turned = [factor for factor in self.formula.factors if factor.turn is not None]
+        turn = max(turned, key=lambda factor: factor.weights.max()).turn if turned else None
+        return None if turn is None else turn.matrix(len(self.embedding.axes))
+
     @property
     def periodic_factors(self) -> list[PeriodicFactor]:
         return [
-            PeriodicFactor(factor.weights, 1 / (math.pi * math.sqrt(factor.a)))
-            for term in self.formula.terms
-            for factor in term.factors
+            PeriodicFactor(np.linalg.norm(factor.matrix(), axis=0), 1 / (math.pi * math.sqrt(factor.a)))
+            for factor in self.formula.factors
             if factor.shape == Shape.PERIODIC and factor.a > 0
         ]
 
-    @property
+    @functools.cached_property
     def decays_with_distance(self) -> bool:
         scales = self.axis_scales()
-        rates = self._term_weights()[:, scales > 0] / scales[scales > 0]
+        is_used = scales > 0
+        rates = self._term_weights()[:, is_used] / scales[is_used]
+        if self.frame is not None:
+            # A factor that is turned in another way is stretched along a slanting direction of the frame.
+            terms = [term for term in self.formula.terms if term.factors]
+            stacks = [np.vstack([self._in_frame(factor) for factor in term.factors]) for term in terms]
+            rates = np.array([scipy.linalg.svdvals(stack[:, is_used] / scales[is_used]) for stack in stacks])
         is_round = rates.max(axis=1) <= _MOST_ELONGATION * rates.min(axis=1)
         return bool(is_round.all()) and not self.periodic_factors
 
@@ -93,11 +117,10 @@ class CompiledKernel:
     def shortest_range(self) -> float:
         if not self.decays_with_distance:
             return 0.0
-        factors = [factor for term in self.formula.terms for factor in term.factors]
         # These two shapes vary faster than their weights say.
-        haste = [2 * math.pi for factor in factors if factor.shape == Shape.COSINE]
-        haste += [math.sqrt(factor.a) for factor in factors if factor.shape == Shape.RATIONAL]
-        rate = self._term_weights().max(initial=0.0) * max([1.0, *haste])
+        speed_ups = [2 * math.pi for factor in self.formula.factors if factor.shape == Shape.COSINE]
+        speed_ups += [math.sqrt(each.a) for each in self.formula.factors if each.shape == Shape.RATIONAL]
+        rate = self._term_weights().max(initial=0.0) * max([1.0, *speed_ups])
         return 1 / rate if rate else math.inf
 
     def is_stationary_on(self, coordinates: Array) -> bool:
@@ -147,12 +170,18 @@ class CompiledKernel:
         add_blocks(self.table, left, right, strips, runs, x, y, work)
 
     def _term_weights(self) -> Array:
-        """For each term, how fast its fastest factor varies along each axis."""
+        """For each term, how fast its fastest factor varies along each axis of the frame."""
         weights = np.zeros((len(self.formula.terms), len(self.embedding.axes)))
         for row, term in zip(weights, self.formula.terms, strict=True):
             for factor in term.factors:
-                np.maximum(row, factor.weights, out=row)
+                own = factor.weights if self.frame is None else np.linalg.norm(self._in_frame(factor), axis=0)
+                np.maximum(row, own, out=row)
         return weights
+
+    def _in_frame(self, factor: RadialFactor) -> Array:
+        """The factor's matrix on the axes of the frame, without what rounding leaves in place of zeros."""
+        matrix = factor.matrix() if self.frame is None else factor.matrix() @ self.frame.T
+        return np.where(np.abs(matrix) > 4 * EPS * np.abs(matrix).max(axis=1, keepdims=True), matrix, 0.0)
 
     def _by_axis(self, points: Array) -> Array:
         """The points as columns. Compiled code would read past the table if they had more axes than it."""
@@ -220,6 +249,8 @@ def expression(kernel: Any, axes: list[Axis], embedding: Embedding) -> Expressio
         return parts[0]
     if not is_sklearn_kernel(kernel):
         return FunctionPart(kernel, embedding.indices(axes))
+    if (turned := _turned_formula(kernel, axes)) is not None:
+        return _defined_by(turned, axes, embedding)
     if (entry := find_entry(kernel, len(axes))) is None:
         return CustomPart(copy.deepcopy(kernel), embedding.indices(axes))
     return _defined_by(entry.value, axes, embedding)
@@ -229,6 +260,8 @@ def derivative_expression(kernel: Any, index: int, axes: list[Axis], embedding: 
     """The kernel's derivative in ``theta[index]``."""
     name, parts = operation(kernel), operands(kernel, axes)
     if name is None:
+        if (turned := _turned_formula(kernel, axes, index)) is not None:
+            return _defined_by(turned, axes, embedding)
         if (entry := find_entry(kernel, len(axes))) is None:
             return CustomDerivative(copy.deepcopy(kernel), index, embedding.indices(axes))
         return _defined_by(find_derivative(kernel, entry, index), axes, embedding)
@@ -246,6 +279,31 @@ def derivative_expression(kernel: Any, index: int, axes: list[Axis], embedding: 
         return Combination(functools.partial(_power_rule, kernel.exponent), base, inner)
     lower_power = _power(base, kernel.exponent - 1, embedding)
     return _multiply(_multiply(_constant(kernel.exponent, embedding), inner), lower_power)
+
+
+def formula_of(kernel: Any, columns: int, index: int | None = None) -> Formula | None:
+    """The kernel, or its derivative in ``theta[index]``, if it is one formula of its own unturned columns."""
+    embedding = Embedding(kernel, np.zeros((1, columns)))
+    axes = embedding.user_axes
+    if embedding.axes != axes:
+        return None
+    if index is None:
+        whole = expression(kernel, axes, embedding)
+    else:
+        whole = derivative_expression(kernel, index, axes, embedding)
+    return whole.formula if isinstance(whole, CompiledKernel) and whole.frame is None else None
+
+
+def _turned_formula(kernel: Any, axes: list[Axis], index: int | None = None) -> Formula | None:
+    """The same for a ``Rotated`` kernel. None for any other kernel, and for one that must be called."""
+    if class_name(kernel) != ROTATED or len(set(axes)) < max(len(axes), 2):
+        return None
+    formula = formula_of(kernel.kernel, len(axes))
+    if formula is not None and index is not None:
+        is_angle = index == kernel.kernel.n_dims
+        formula = angle_derivative(formula) if is_angle else formula_of(kernel.kernel, len(axes), index)
+    turn = Turn(0, 1, kernel._radians())
+    return None if formula is None else formula.with_factors(lambda factor: factor._replace(turn=turn))
 
 
 def _defined_by(definition: Definition, axes: list[Axis], embedding: Embedding) -> Expression:
@@ -320,6 +378,17 @@ def derivative_evaluator(kernel: Any, index: int, embedding: Embedding, coordina
     evaluator = CalledKernel(whole, embedding, coordinates, _claims_stationary(kernel))
     evaluator.symmetric = True
     return evaluator
+
+
+def positions_of(evaluator: Evaluator, coordinates: Array) -> Array:
+    """Where trees should place points: the kernel varies about equally fast along each of these axes."""
+    scales = evaluator.axis_scales()
+    return in_frame(evaluator, coordinates)[:, scales > 0] * scales[scales > 0]
+
+
+def in_frame(evaluator: Evaluator, coordinates: Array) -> Array:
+    """The coordinates along the axes that ``axis_scales`` belong to."""
+    return coordinates if evaluator.frame is None else coordinates @ evaluator.frame.T
 
 
 def _claims_stationary(kernel: Any) -> bool:

@@ -2,6 +2,8 @@
 
 import enum
 import itertools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,9 +12,10 @@ import numpy as np
 from hodlrkit.kernels._matern import Piecewise
 from hodlrkit.support._checks import Array
 
-# The columns of a table, which has one row per factor. The weights take one column per axis, and the
-# coefficients of a piecewise polynomial follow them.
-SHAPE, COEFFICIENT, STARTS_TERM, ENDS_TERM, PARAMETERS, WEIGHTS = 0, 1, 2, 3, 4, 7
+# The columns of a table, which has one row per factor. A turned factor has the two axes of its plane, and a
+# 2 × 2 matrix in place of their weights. The weights take one column per axis, and the coefficients of a
+# piecewise polynomial follow them.
+SHAPE, COEFFICIENT, STARTS_TERM, ENDS_TERM, PARAMETERS, PLANE, MATRIX, WEIGHTS = 0, 1, 2, 3, 4, 7, 9, 13
 
 
 class Shape(enum.IntEnum):
@@ -27,11 +30,28 @@ class Shape(enum.IntEnum):
     POLYNOMIAL = enum.auto()  # a + b r + c r²
     LOGARITHM = enum.auto()  # log(1 + r²)
     PIECEWISE = enum.auto()  # pieces(r²); in a table, a and b are the numbers of the first and last piece
-    PIECEWISE_DECAY = enum.auto()  # exp(−pieces(r²))
+    PIECEWISE_DECAY = enum.auto()  # exp(−pieces(r²)); outside a table, a is the Matérn kernel's ν
+    RECIPROCAL = enum.auto()  # 1 / r, and 0 at r = 0
+    CROSS_TERM = enum.auto()  # no function of r: the product of the two scaled differences in a turn's plane
+
+
+class Turn(NamedTuple):
+    """A rotation in the plane of two axes. The first new axis points ``angle`` radians toward the second."""
+
+    first: int
+    second: int
+    angle: float
+
+    def matrix(self, dimension: int) -> Array:
+        """Its rows are the new axes."""
+        matrix, plane = np.eye(dimension), [self.first, self.second]
+        cosine, sine = math.cos(self.angle), math.sin(self.angle)
+        matrix[np.ix_(plane, plane)] = [[cosine, sine], [-sine, cosine]]
+        return matrix
 
 
 class RadialFactor(NamedTuple):
-    """A function of r = ‖weights × (x − y)‖. There is one weight, or one per column."""
+    """A function of r = ‖weights × (x − y)‖, after any turn. There is one weight, or one per column."""
 
     shape: Shape
     weights: Any
@@ -39,6 +59,37 @@ class RadialFactor(NamedTuple):
     b: float = 0.0
     c: float = 0.0
     pieces: Piecewise | None = None
+    turn: Turn | None = None
+
+    def matrix(self) -> Array:
+        """M with r = ‖M (x − y)‖, once there is a weight per column."""
+        scaling = np.diag(self.weights)
+        return scaling if self.turn is None else scaling @ self.turn.matrix(len(scaling))
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The values for two sets of points, in plain NumPy. ``_formula_loops`` is the quick way."""
+        rows = [row for row in self.matrix() if row.any()]
+        if self.shape == Shape.CROSS_TERM:
+            return math.prod(np.subtract.outer(left @ row, right @ row) for row in rows)
+        squares = np.zeros((len(left), len(right)))
+        for row in rows:
+            squares += np.subtract.outer(left @ row, right @ row) ** 2
+        if self.pieces is not None:
+            return self.pieces(squares) if self.shape == Shape.PIECEWISE else np.exp(-self.pieces(squares))
+        return _IN_NUMPY[self.shape](np.sqrt(squares), self.a, self.b, self.c)
+
+
+_IN_NUMPY: dict[Shape, Callable[[Array, float, float, float], Array]] = {
+    Shape.GAUSSIAN: lambda r, a, b, c: np.exp(-(r**2)),
+    Shape.DAMPED_POLYNOMIAL: lambda r, a, b, c: (a + b * r + c * r**2) * np.exp(-r),
+    Shape.DAMPED_RECIPROCAL: lambda r, a, b, c: np.exp(-r) / np.where(r > 0, r, np.inf),
+    Shape.RATIONAL: lambda r, a, b, c: np.exp(-a * np.log1p(r**2)),
+    Shape.PERIODIC: lambda r, a, b, c: np.exp(-a * np.sin(np.pi * r) ** 2),
+    Shape.COSINE: lambda r, a, b, c: np.cos(2 * np.pi * (r - a)),
+    Shape.POLYNOMIAL: lambda r, a, b, c: a + b * r + c * r**2,
+    Shape.LOGARITHM: lambda r, a, b, c: np.log1p(r**2),
+    Shape.RECIPROCAL: lambda r, a, b, c: 1 / np.where(r > 0, r, np.inf),
+}
 
 
 class Term(NamedTuple):
@@ -78,6 +129,21 @@ class Formula:
             self.is_definite and other.is_definite,
         )
 
+    @property
+    def factors(self) -> list[RadialFactor]:
+        return [factor for term in self.terms for factor in term.factors]
+
+    def with_factors(self, change: Callable[[RadialFactor], RadialFactor]) -> "Formula":
+        terms = (Term(term.coefficient, tuple(map(change, term.factors))) for term in self.terms)
+        return replace(self, terms=tuple(terms))
+
+    def between(self, left: Array, right: Array) -> Array:
+        """The values for two sets of points, in plain NumPy, once the formula is ``on_axes``."""
+        total = np.zeros((len(left), len(right)))
+        for term in self.terms:
+            total += term.coefficient * math.prod(factor.between(left, right) for factor in term.factors)
+        return total
+
     def on_axes(self, axes: list[int], dimension: int) -> "Formula":
         """The formula with a weight for each of ``dimension`` axes, of which its own columns are ``axes``."""
 
@@ -90,22 +156,38 @@ class Formula:
                 )
             # An axis that is listed twice counts twice in the squared distance.
             np.hypot.at(weights, axes, np.full(len(axes), own))
-            return factor._replace(weights=weights)
+            turn = factor.turn and Turn(axes[factor.turn.first], axes[factor.turn.second], factor.turn.angle)
+            return factor._replace(weights=weights, turn=turn)
 
-        terms = (Term(term.coefficient, tuple(map(spread, term.factors))) for term in self.terms)
-        return replace(self, terms=tuple(terms))
+        return self.with_factors(spread)
 
     def table(self, dimension: int) -> Array:
         """The terms as compiled code reads them, once they are ``on_axes``."""
-        one, rows = RadialFactor(Shape.POLYNOMIAL, np.zeros(dimension), a=1.0), []
-        for term in self.terms or (Term(0.0),):
+        one = RadialFactor(Shape.POLYNOMIAL, np.zeros(dimension), a=1.0)
+        sizes = [factor.pieces.coefficients.size for factor in self.factors if factor.pieces is not None]
+        terms = self.terms or (Term(0.0),)
+        row_count = sum(max(len(term.factors), 1) for term in terms)
+        table = np.zeros((row_count, WEIGHTS + dimension + max(sizes, default=0)))
+        rows = iter(table)
+        for term in terms:
             factors = term.factors or (one,)
-            for place, (shape, weights, a, b, c, pieces) in enumerate(factors):
-                if pieces is not None:
-                    a, b = pieces.first, pieces.first + len(pieces.coefficients) - 1
-                head = [shape, term.coefficient, place == 0, place == len(factors) - 1, a, b, c]
-                rows.append(np.hstack([head, weights, [] if pieces is None else pieces.coefficients.ravel()]))
-        table = np.zeros((len(rows), max(map(len, rows))))
-        for target, row in zip(table, rows, strict=True):
-            target[: len(row)] = row
+            for place, factor in enumerate(factors):
+                row = next(rows)
+                row[:PARAMETERS] = factor.shape, term.coefficient, place == 0, place == len(factors) - 1
+                _write_factor(factor, row)
         return table
+
+
+def _write_factor(factor: RadialFactor, row: Array) -> None:
+    end = WEIGHTS + len(factor.weights)
+    row[PARAMETERS:PLANE] = factor.a, factor.b, factor.c
+    row[WEIGHTS:end] = factor.weights
+    if factor.turn is not None:
+        plane = [factor.turn.first, factor.turn.second]
+        row[PLANE:MATRIX] = plane
+        row[MATRIX:WEIGHTS] = factor.matrix()[np.ix_(plane, plane)].ravel()
+        row[WEIGHTS:end][plane] = 0
+    if factor.pieces is not None:
+        first, coefficients = factor.pieces
+        row[PARAMETERS : PARAMETERS + 2] = first, first + len(coefficients) - 1
+        row[end : end + coefficients.size] = coefficients.ravel()

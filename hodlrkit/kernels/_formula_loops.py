@@ -16,7 +16,17 @@ from hodlrkit.compiled._intrinsics import (
 from hodlrkit.compiled._jit import entry_point, ordered_helper
 from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, polynomials, splat, store, times
 from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, assign, gemm
-from hodlrkit.kernels._formula import COEFFICIENT, ENDS_TERM, PARAMETERS, SHAPE, STARTS_TERM, WEIGHTS, Shape
+from hodlrkit.kernels._formula import (
+    COEFFICIENT,
+    ENDS_TERM,
+    MATRIX,
+    PARAMETERS,
+    PLANE,
+    SHAPE,
+    STARTS_TERM,
+    WEIGHTS,
+    Shape,
+)
 from hodlrkit.kernels._matern import BITS_OF_ONE, PIECE_BITS, PLACE_BITS, PLACE_MASK
 from hodlrkit.support._checks import Array
 
@@ -55,6 +65,8 @@ def _chunk(table: Array, left: Array, right: Array, work: Any) -> Any:
         starts = factor[STARTS_TERM] != 0
         values = product if starts else spare
         _squared_distances(ahead(factor, WEIGHTS), left, right, values)
+        if factor[PLANE] != factor[PLANE + 1]:
+            _add_turned_plane(factor, left, right, values)
         for j in range(size, padded):
             values[j] = 0.0
         _transform(factor, left.shape[0], factor[COEFFICIENT] if starts else 1.0, values, padded)
@@ -84,6 +96,27 @@ def _squared_distances(weights: Any, left: Array, right: Array, out: Any) -> Non
                 # Whole vectors need no mask, and the next row overwrites the excess.
                 so_far = load(target, j, j + LANES) if axis else splat(0.0)
                 store(target, j, j + LANES, plus_product(so_far, step, step))
+
+
+@ordered_helper
+def _add_turned_plane(factor: Any, left: Array, right: Array, out: Any) -> None:
+    """Add the part of the squared distances that lies in a turn's plane, or else the cross term."""
+    width, is_cross_term = right.shape[1], int(factor[SHAPE]) == Shape.CROSS_TERM
+    first, second = int(factor[PLANE]), int(factor[PLANE + 1])
+    xs, ys, matrix = row(right, first), row(right, second), ahead(factor, MATRIX)
+    along_x, along_y = splat(matrix[0]), splat(matrix[1])
+    across_x, across_y = splat(matrix[2]), splat(matrix[3])
+    for i in range(left.shape[1]):
+        target, x, y = ahead(out, i * width), splat(row(left, first)[i]), splat(row(left, second)[i])
+        for j in range(0, width, LANES):
+            dx, dy = minus(x, load(xs, j, width)), minus(y, load(ys, j, width))
+            along = plus_product(times(dx, along_x), dy, along_y)
+            across = plus_product(times(dx, across_x), dy, across_y)
+            so_far = load(target, j, width)
+            if is_cross_term:
+                store(target, j, width, plus_product(so_far, along, across))
+            else:
+                store(target, j, width, plus_product(plus_product(so_far, along, along), across, across))
 
 
 @ordered_helper
@@ -123,7 +156,10 @@ def _transform(factor: Any, dimension: int, coefficient: float, values: Any, siz
     elif shape == Shape.POLYNOMIAL:
         for j in range(size):
             values[j] = coefficient * (a + b * math.sqrt(values[j]) + c * values[j])
-    elif shape == Shape.PIECEWISE:
+    elif shape == Shape.RECIPROCAL:
+        for j in range(size):
+            values[j] = coefficient / math.sqrt(values[j]) if values[j] > 0 else 0.0
+    elif shape == Shape.PIECEWISE or shape == Shape.CROSS_TERM:
         for j in range(size):
             values[j] *= coefficient
     else:

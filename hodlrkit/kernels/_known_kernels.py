@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Term
+from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Term, Turn
 from hodlrkit.kernels._matern import matern_tables
 from hodlrkit.support._checks import Array
 
@@ -87,7 +87,7 @@ def _matern(kernel: Any, columns: int) -> Entry:
     else:
         tables = matern_tables(nu)
         value, in_scale, in_axis_scale = (
-            RadialFactor(Shape.PIECEWISE_DECAY, math.sqrt(0.5) * inverses, pieces=pieces)
+            RadialFactor(Shape.PIECEWISE_DECAY, math.sqrt(0.5) * inverses, nu, pieces=pieces)
             for pieces in (tables.value, tables.in_scale, tables.in_axis_scale)
         )
     if len(inverses) == 1 and in_scale is not None:
@@ -179,6 +179,43 @@ def by_differences(function: Callable[[Any], Array], kernel: Any, index: int) ->
     return (8 * near - far) / (12 * _DIFFERENCE_STEP)
 
 
+def angle_derivative(formula: Formula) -> Formula:
+    """The derivative of a formula ``on_axes`` in the angle that its first two axes are turned by.
+
+    With the differences u and v along them, du = v and dv = −u. So r² changes by 2 (w₀² − w₁²) u v.
+    """
+    terms = []
+    for coefficient, factors in formula.terms:
+        for place, factor in enumerate(factors):
+            rate = 2 * (factor.weights[0] ** 2 - factor.weights[1] ** 2)
+            in_plane = 1.0 * (np.arange(len(factor.weights)) < 2)
+            uv = RadialFactor(Shape.CROSS_TERM, in_plane, turn=Turn(0, 1, 0.0))
+            others = (*factors[:place], *factors[place + 1 :], uv)
+            terms += [Term(coefficient * rate * scale, slope + others) for scale, slope in _slope(factor)]
+    return Formula(tuple(term for term in terms if term.coefficient))
+
+
+def _slope(factor: RadialFactor) -> list[Term]:
+    """The derivative in r² of a factor of a kernel's value."""
+    shape, weights, a, b, c = factor[:5]
+    reciprocal = RadialFactor(Shape.RECIPROCAL, weights)
+    if shape == Shape.GAUSSIAN:
+        return [Term(-1.0, (factor,))]
+    if shape == Shape.DAMPED_POLYNOMIAL:
+        singular = Term((b - a) / 2, (RadialFactor(Shape.DAMPED_RECIPROCAL, weights),))
+        regular = Term(0.5, (RadialFactor(shape, weights, 2 * c - b, -c),))
+        return [singular, regular] if b or c else [singular]
+    if shape == Shape.RATIONAL:
+        return [Term(-a, (factor._replace(a=a + 1),))]
+    if shape == Shape.PERIODIC:
+        return [Term(-a * math.pi / 2, (factor, _sine(weights), reciprocal))]
+    if shape == Shape.COSINE:
+        return [Term(math.pi, (factor._replace(a=a - 0.25), reciprocal))]
+    if shape == Shape.PIECEWISE_DECAY:
+        return [Term(-0.5, (factor._replace(pieces=matern_tables(a).in_axis_scale),))]
+    raise NotImplementedError(f"The shape {shape.name} has no derivative in r².")
+
+
 #: Stationary kernels that run as compiled code.
 FORMULAS: dict[str, Callable[[Any, int], Entry]] = {
     SKLEARN + "ConstantKernel": _constant,
@@ -216,7 +253,7 @@ def _distance(weight: float) -> RadialFactor:
     return RadialFactor(Shape.POLYNOMIAL, weight, b=1.0)
 
 
-def _sine(frequency: float) -> RadialFactor:
+def _sine(frequency: Any) -> RadialFactor:
     """sin 2πr, which is cos(2π (r − ¼))."""
     return RadialFactor(Shape.COSINE, frequency, 0.25)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.kernels._custom_kernels import is_sklearn_kernel
-from hodlrkit.kernels._evaluators import as_evaluator, derivative_evaluator
+from hodlrkit.kernels._evaluators import Evaluator, as_evaluator, derivative_evaluator, positions_of
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
 from hodlrkit.products._multipole import CannotInterpolate, Interpolation
 from hodlrkit.products._tiles import ClusterTiles, Product, tiled_product
@@ -33,7 +33,7 @@ class KernelMatrix(Operator):
         A function gets arrays of shapes (p, d) and (q, d), possibly from several threads at once, and
         returns the (p, q) cross matrix.
     points : array_like of shape (n,) or (n, d)
-        Where the kernel is evaluated. They are copied.
+        Where the kernel is evaluated. They are copied. ``OnColumns`` may name the columns of a DataFrame.
     noise : float or array_like of shape (n,)
         The variance added to the diagonal.
     stationary : bool, optional
@@ -61,6 +61,10 @@ class KernelMatrix(Operator):
         stationary: bool | None = None,
         client: Any = None,
     ) -> None:
+        if hasattr(points, "columns") and is_sklearn_kernel(kernel):
+            from hodlrkit.kernels._hyperparameters import with_column_names
+
+            kernel = with_column_names(kernel, list(points.columns))
         self._points = as_points(points)
         size = len(self._points)
         self._noise = _as_noise(noise, size)
@@ -202,20 +206,40 @@ class KernelMatrix(Operator):
     def _positions(self, points: Array | None = None) -> Array:
         """Where trees should place these points, by default the matrix's own."""
         coordinates = self._coordinates if points is None else self._evaluator.embed(points)
-        scales = self._evaluator.axis_scales()
-        return coordinates[:, scales > 0] * scales[scales > 0]
+        return positions_of(self._evaluator, coordinates)
 
     def _derivative(self, index: int) -> "KernelMatrix":
         """The derivative in ``kernel.theta[index]``, on the same coordinates."""
         evaluator = derivative_evaluator(self._kernel, index, self._evaluator.embedding, self._coordinates)
         return KernelMatrix(evaluator, self._coordinates)
 
+    @staticmethod
+    def _of_evaluator(evaluator: Evaluator, coordinates: Array, nugget: Array) -> "KernelMatrix":
+        """The matrix on embedded points, with ``nugget`` on the diagonal in place of any white noise."""
+        matrix = KernelMatrix(evaluator, coordinates)
+        matrix._nugget = nugget
+        return matrix
+
     def _joint(self, new: Array, noise: Any) -> "KernelMatrix":
         """The covariance of these points followed by new ones, which have ``noise`` and no white noise."""
         coordinates = np.vstack([self._coordinates, self._evaluator.embed(new)])
-        joint = KernelMatrix(self._evaluator, coordinates, stationary=self._stationary)
-        joint._nugget = np.concatenate([self._nugget, np.broadcast_to(noise, len(new))])
+        nugget = np.concatenate([self._nugget, np.broadcast_to(noise, len(new))])
+        joint = self._of_evaluator(self._evaluator, coordinates, nugget)
+        joint._stationary = self._stationary
         return joint
+
+    def _prior_variances(self, new: Array | None = None) -> Array:
+        """The kernel's variance without any noise at new points, by default at the matrix's own."""
+        return self._evaluator.diagonal(self._coordinates if new is None else self._evaluator.embed(new))
+
+    def _white_noise(self, new: Array) -> Array:
+        """The variance of the kernel's white noise at new points."""
+        return self._evaluator.white_noise(self._evaluator.embed(new))
+
+    def _rows_times(self, rows: Array, vectors: Array) -> Array:
+        """``(A @ vectors)[rows]`` for an (n, k) block, exactly, at the cost of those rows."""
+        product = tiled_product(self._evaluator, self._coordinates[rows], self._coordinates, vectors)
+        return product + self._nugget[rows, None] * vectors[rows]
 
     def _with_noise(self, noise: Array) -> "KernelMatrix":
         """This matrix with another ``noise`` at each point. The kernel's own white noise stays."""

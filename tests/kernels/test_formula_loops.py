@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hodlrkit.kernels._formula import SHAPE, Formula, RadialFactor, Shape, Term
+from hodlrkit.kernels._formula import SHAPE, Formula, RadialFactor, Shape, Term, Turn
 from hodlrkit.kernels._formula_loops import TILE, WORK_SIZE, add_blocks, evaluate_batch
 from hodlrkit.kernels._matern import fit_pieces, sample_points
 
@@ -25,6 +25,7 @@ TWINS = {
     Shape.COSINE: lambda r: np.cos(2 * np.pi * (r - A)),
     Shape.POLYNOMIAL: lambda r: A + B * r + C * r**2,
     Shape.LOGARITHM: lambda r: np.log1p(r**2),
+    Shape.RECIPROCAL: lambda r: 1 / np.where(r > 0, r, np.inf),
     Shape.PIECEWISE: lambda r: root(r**2),
     Shape.PIECEWISE_DECAY: lambda r: np.exp(-root(r**2)),
 }
@@ -44,7 +45,7 @@ def twin(terms, left, right):
     return sum(term.coefficient * np.prod([values(each) for each in term.factors], axis=0) for term in terms)
 
 
-@pytest.mark.parametrize("shape", Shape)
+@pytest.mark.parametrize("shape", TWINS)
 @pytest.mark.parametrize(("height", "width"), [(1, 1), (70, 37), (2, 1100)])
 def test_evaluate(shape, height, width):
     rng = np.random.default_rng(0)
@@ -57,6 +58,30 @@ def test_evaluate(shape, height, width):
     out = np.empty((1, height, width))
     evaluate_batch(Formula(terms).table(2), left, right, False, out, np.empty(WORK_SIZE))
     np.testing.assert_allclose(out[0], twin(terms, left, right), rtol=1e-14, atol=2e-14)
+
+
+@pytest.mark.parametrize("shape", Shape)
+@pytest.mark.parametrize(("height", "width"), [(1, 1), (70, 37)])
+def test_a_turned_factor_in_the_loop_and_in_numpy(shape, height, width):
+    rng, cosine, sine = np.random.default_rng(0), np.cos(0.4), np.sin(0.4)
+    left, right = rng.random((3, height)), rng.random((3, width))
+    rotation = np.array([[cosine, 0, -sine], [0, 1, 0], [sine, 0, cosine]])
+    if shape == Shape.CROSS_TERM:
+        plain, differences = (
+            factor(shape, 4, 0, 1),
+            (rotation @ left)[:, :, None] - (rotation @ right)[:, None],
+        )
+        expected = 2 * 4 * differences[0] * differences[2]
+    else:
+        plain = factor(shape, 4, 2, 1)
+        expected = twin([Term(2.0, (plain,))], rotation @ left, rotation @ right)
+    formula, out = (
+        Formula((Term(2.0, (plain._replace(turn=Turn(2, 0, 0.4)),)),)),
+        np.empty((1, height, width)),
+    )
+    evaluate_batch(formula.table(3), left, right, False, out, np.empty(WORK_SIZE))
+    np.testing.assert_allclose(out[0], expected, rtol=1e-13, atol=1e-13)
+    np.testing.assert_allclose(formula.between(left.T, right.T), expected, rtol=1e-13, atol=1e-13)
 
 
 @pytest.mark.parametrize("size", [1, 7, 8, 9, 49])

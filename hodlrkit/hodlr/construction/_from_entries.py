@@ -39,7 +39,7 @@ from hodlrkit.hodlr.construction._sources import (
     checked_entries,
     kernel_entries,
 )
-from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.kernels._evaluators import CompiledKernel, in_frame
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
@@ -125,7 +125,8 @@ class FromEntries(Builder):
         kernel, points = matrix._evaluator, matrix._coordinates
         if isinstance(kernel, CompiledKernel) and not is_scaled:
             return cls(FormulaSource(tree, kernel, points), options, True, tree.size > _THREADED_FORMULA)
-        source = EntrySource(tree, kernel_entries(kernel, points), matrix.dtype, points, kernel.axis_scales())
+        turned = in_frame(kernel, points)
+        source = EntrySource(tree, kernel_entries(kernel, points), matrix.dtype, turned, kernel.axis_scales())
         return cls(source, options, kernel.symmetric, tree.size > _THREADED_CALLS)
 
     def build(self, accuracy: Accuracy) -> Built:

@@ -8,7 +8,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Boxes, Tree
 from hodlrkit.hodlr._storage import row_norms
-from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.kernels._evaluators import CompiledKernel, in_frame
 from hodlrkit.kernels._formula import Formula
 from hodlrkit.support._checks import Array, as_numbers
 
@@ -90,9 +90,8 @@ class FormulaSource(EntrySource):
     """Entries from a compiled formula, which is real, symmetric and stationary, and so needs no scaling."""
 
     def __init__(self, tree: Tree, evaluator: CompiledKernel, points: Array) -> None:
-        super().__init__(
-            tree, kernel_entries(evaluator, points), evaluator.dtype, points, evaluator.axis_scales()
-        )
+        entries, turned = kernel_entries(evaluator, points), in_frame(evaluator, points)
+        super().__init__(tree, entries, evaluator.dtype, turned, evaluator.axis_scales())
         self.evaluator, self.decays_with_distance = evaluator, evaluator.decays_with_distance
         #: One row for each axis, in slot order.
         self.coordinates = points.T.take(tree.sources, axis=1)
@@ -128,6 +127,8 @@ class FormulaSource(EntrySource):
         there = np.clip(here, low[those], high[those])
         here = np.clip(there, low[these], high[these])
         left, right = np.concatenate([here, centres[these]]), np.concatenate([there, centres[those]])
+        if (frame := self.evaluator.frame) is not None:
+            left, right = left @ frame, right @ frame
         is_steep = np.zeros(len(these), bool)
         for term in self._terms:
             nearest, central = np.abs(term.batch(left[:, None], right[:, None])).reshape(2, -1)

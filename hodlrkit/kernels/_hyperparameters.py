@@ -1,0 +1,231 @@
+"""What a search and a summary need to know of a scikit-learn kernel expression, without evaluating it."""
+
+import collections
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.gaussian_process import kernels as known
+
+from hodlrkit.kernels._classes import OnColumns, OnSphere, Rotated
+from hodlrkit.kernels._embedding import Embedding, SphereAxis, column_indices, with_positions
+from hodlrkit.kernels._known_kernels import FORMULAS, class_name
+from hodlrkit.support._checks import Array
+
+_ROLES = {"constant_value": "variance", "noise_level": "noise", "length_scale": "length"}
+_ONLY_HYPERPARAMETER = {
+    known.ConstantKernel: "constant_value",
+    known.WhiteKernel: "noise_level",
+    known.RBF: "length_scale",
+    known.Matern: "length_scale",
+}
+_WRAPPERS = (OnColumns, OnSphere, Rotated, known.Exponentiation)
+# These mix their columns, so a kernel inside them may tell a half turn from none.
+_BENDING = (OnSphere, Rotated)
+
+
+def set_theta(kernel: Any, theta: Any) -> None:
+    """``kernel.theta = theta``, whose introspection takes longer than a small likelihood."""
+    rest = _take_theta(kernel, np.asarray(theta))
+    if rest is None or len(rest):
+        raise ValueError(f"theta has not the correct number of entries: {len(theta)}, for {kernel.n_dims}.")
+
+
+def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
+    """Give the kernel the first entries. Return the others, or None if there were too few."""
+    if theta is None:
+        return None
+    if type(kernel) in (known.Sum, known.Product):
+        return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
+    if type(kernel) in (OnColumns, OnSphere):
+        return _take_theta(kernel.kernel, theta)
+    name = _ONLY_HYPERPARAMETER.get(type(kernel))
+    hyperparameter = name and getattr(kernel, f"hyperparameter_{name}")
+    count = hyperparameter.n_elements * (not hyperparameter.fixed) if hyperparameter else kernel.n_dims
+    if count > len(theta):
+        return None
+    if name is None:
+        kernel.theta = theta[:count]
+    elif count:
+        setattr(kernel, name, np.exp(theta[:count] if count > 1 else theta[0]))
+    return theta[count:]
+
+
+def roles(kernel: Any) -> list[str]:
+    """For each entry of ``theta``: "variance", "noise", "length", "angle" or "other".
+
+    An angle's entry is in radians, and all others are logarithms. A "length" is a range in the units of X.
+    """
+    found = []
+    for hyperparameter in kernel.hyperparameters:
+        if not hyperparameter.fixed:
+            path, name = _path_to(kernel, hyperparameter.name)
+            found += [_role(path[-1], name)] * hyperparameter.n_elements
+    return found
+
+
+def _role(owner: Any, name: str) -> str:
+    if isinstance(owner, Rotated) and name == "angle":
+        return "angle"
+    # This kernel's length scale has no unit: it sets the depth of the troughs.
+    return "other" if isinstance(owner, known.ExpSineSquared) else _ROLES.get(name, "other")
+
+
+def reduce_angles(kernel: Any) -> None:
+    """Take whole periods off each free angle, where its bounds allow. That changes no value."""
+    for part in _parts(kernel):
+        if isinstance(part, Rotated) and not part.hyperparameter_angle.fixed:
+            # A formula reads only squares of differences, so it has the period of an ellipse.
+            inner = [
+                each for each in _parts(part.kernel) if not _operands(each) or isinstance(each, _BENDING)
+            ]
+            angle = part.angle % (180 if all(class_name(each) in FORMULAS for each in inner) else 360)
+            low, high = part.hyperparameter_angle.bounds[0]
+            if low <= angle <= high:
+                part.angle = angle
+
+
+def labels(kernel: Any, column_names: Sequence[Any] | None = None) -> dict[str, str]:
+    """From each element's name, as in ``k1__length_scale[0]``, to a label of its own, fit for a report."""
+    found, values = {}, kernel.get_params()
+    for hyperparameter in kernel.hyperparameters:
+        path, name = _path_to(kernel, hyperparameter.name)
+        label, count = _label(path, name), np.size(values[hyperparameter.name])
+        for index in range(count):
+            columns = ""
+            if name in ("length_scale", "periodicity", "frequency") or count > 1:
+                columns = _describe_columns(path, index if count > 1 else None, column_names)
+            row = hyperparameter.name + (f"[{index}]" if count > 1 else "")
+            found[row] = f"{label} ({columns})" if columns else label
+    totals, seen = collections.Counter(found.values()), collections.Counter[str]()
+    for row, label in found.items():
+        seen[label] += 1
+        found[row] = f"{label} #{seen[label]}" if totals[label] > 1 else label
+    return found
+
+
+def _label(path: list[Any], name: str) -> str:
+    role = _role(path[-1], name)
+    if role == "noise":
+        return "noise variance"
+    if role == "angle":
+        return "angle (degrees)"
+    if role != "variance":
+        return f"{type(path[-1]).__name__} {name.replace('_', ' ')}"
+    # A constant is named after the kernels that it multiplies.
+    start = len(path) - 1
+    while start > 0 and not isinstance(path[start - 1], known.Sum):
+        start -= 1
+    leaves = [part for part in _parts(path[start]) if not _operands(part)]
+    names = {type(leaf).__name__: None for leaf in leaves if not isinstance(leaf, known.ConstantKernel)}
+    if len(names) > 1:
+        return "variance"
+    return f"{next(iter(names), 'constant')} variance"
+
+
+def _describe_columns(path: list[Any], index: int | None, names: Sequence[Any] | None) -> str:
+    """What the kernel at the end of a path reads: in one of its columns, or in all. Empty for all of X."""
+    # Going outward, an integer is a position among the columns of the wrapper at hand.
+    columns: list[Any] | None = None if index is None else [index]
+    for wrapper in reversed(path[:-1]):
+        if isinstance(wrapper, OnSphere) and columns is not None:
+            columns = [f"sphere axis {each}" if isinstance(each, int) else each for each in columns]
+        elif isinstance(wrapper, Rotated) and columns is not None:
+            columns = [{0: "along the angle", 1: "across the angle"}.get(each, each) for each in columns]
+        elif isinstance(wrapper, OnColumns):
+            picked = _picked_columns(wrapper.columns, names)
+            columns = picked if columns is None else [_pick(picked, each) for each in columns]
+    if names is None:
+        return ", ".join(f"column {each}" if isinstance(each, int) else each for each in columns or [])
+    return ", ".join(str(_pick(names, each)) for each in columns or [])
+
+
+def _picked_columns(columns: Any, names: Sequence[Any] | None) -> list[Any]:
+    """The names or positions that ``OnColumns`` picks. A slice stays text unless the width of X is known."""
+    if isinstance(columns, slice):
+        if names is None:
+            return [f"columns {columns.start or ''}:{columns.stop or ''}"]
+        return list(range(len(names))[columns])
+    picked = np.atleast_1d(np.array(columns, dtype=object)).tolist()
+    if all(isinstance(each, bool | np.bool_) for each in picked):
+        return np.flatnonzero(picked).tolist()
+    return [str(each) if isinstance(each, str) else int(each) for each in picked]
+
+
+def _pick(columns: Sequence[Any], which: int | str) -> Any:
+    return columns[which] if isinstance(which, int) and -len(columns) <= which < len(columns) else which
+
+
+def summands(kernel: Any) -> list[Any]:
+    """The terms of the outermost sum, from left to right. They are the kernel's own objects."""
+    return summands(kernel.k1) + summands(kernel.k2) if type(kernel) is known.Sum else [kernel]
+
+
+def without_white_noise(kernel: Any) -> Any:
+    """The kernel without its white terms, or None if it has no others. It shares the remaining parts."""
+    if type(kernel) is known.WhiteKernel:
+        return None
+    if type(kernel) in _WRAPPERS:
+        wrapper = copy.copy(kernel)
+        wrapper.kernel = without_white_noise(kernel.kernel)
+        return None if wrapper.kernel is None else wrapper
+    if type(kernel) not in (known.Sum, known.Product):
+        return kernel
+    parts = [part for part in map(without_white_noise, (kernel.k1, kernel.k2)) if part is not None]
+    if len(parts) == 2:
+        return type(kernel)(*parts)
+    return parts[0] if parts and type(kernel) is known.Sum else None
+
+
+def with_column_names(kernel: Any, names: Sequence[Any] | None) -> Any:
+    """A kernel whose named columns know their positions among ``names``, so that it takes plain arrays.
+
+    It prints, compares and clones by name, as before. A kernel that names no column is returned itself.
+    """
+    if names is None or not any(isinstance(part, OnColumns) and part._has_names() for part in _parts(kernel)):
+        return kernel
+    return _with_positions(kernel, list(names))
+
+
+def _with_positions(kernel: Any, names: list[Any]) -> Any:
+    kernel = copy.copy(kernel)
+    if isinstance(kernel, OnColumns):
+        kernel.columns = with_positions(kernel.columns, names)
+        names = [names[index] for index in column_indices(kernel.columns, len(names))]
+    elif isinstance(kernel, OnSphere):
+        names = [0, 1, 2]
+    for attribute, operand in _operands(kernel).items():
+        setattr(kernel, attribute, _with_positions(operand, names))
+    return kernel
+
+
+def longitude_columns(kernel: Any, dimension: int) -> list[int]:
+    """The columns of X that some ``OnSphere`` reads as longitude."""
+    axes = Embedding(kernel, np.zeros((1, dimension))).axes
+    longitudes = {axis.longitude for axis in axes if isinstance(axis, SphereAxis)}
+    return sorted(int(column) for column in longitudes if not isinstance(column, SphereAxis))
+
+
+def _operands(kernel: Any) -> dict[str, Any]:
+    """The kernels that this one is made of, by attribute."""
+    if isinstance(kernel, known.KernelOperator):
+        return {"k1": kernel.k1, "k2": kernel.k2}
+    return {"kernel": kernel.kernel} if isinstance(kernel, _WRAPPERS) else {}
+
+
+def _parts(kernel: Any) -> Iterator[Any]:
+    """The kernel and all those inside it."""
+    yield kernel
+    for operand in _operands(kernel).values():
+        yield from _parts(operand)
+
+
+def _path_to(kernel: Any, name: str) -> tuple[list[Any], str]:
+    """The kernels from the whole to the one that owns a hyperparameter, and its name there."""
+    *attributes, own_name = name.split("__")
+    path = [kernel]
+    for attribute in attributes:
+        # A user's own composite may name its parts in any way.
+        path.append(getattr(path[-1], attribute, path[-1]))
+    return path, own_name
