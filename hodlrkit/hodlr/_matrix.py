@@ -23,6 +23,7 @@ from hodlrkit.support._checks import (
     as_vectors,
     by_real_parts,
 )
+from hodlrkit.support._errors import printable
 from hodlrkit.support._memory import require_dense
 
 
@@ -251,7 +252,7 @@ class HODLR(Factorized):
     def __repr__(self) -> str:
         size, ranks = self.shape[0], self._storage.level_ranks
         kinds = ("Hermitian", "complex") if self.dtype.kind == "c" else ("symmetric", "general")
-        return (
+        return printable(
             f"<HODLR {size:,} × {size:,} {kinds[not self.symmetric]}, {len(ranks)} levels, "
             f"largest ranks {ranks}, {self._describe_memory()}>"
         )

@@ -5,6 +5,7 @@ import numpy as np
 from hodlrkit.linalg._factored import Factorized, on_vectors
 from hodlrkit.multiscale._factor import SparseFactor, from_arrays, to_arrays
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import printable
 
 
 class Multiscale(Factorized):
@@ -61,7 +62,7 @@ class Multiscale(Factorized):
 
     def __repr__(self) -> str:
         size = self.shape[0]
-        return f"<Multiscale {size:,} × {size:,}, KL {self._kl:.2g}, {self._describe_memory()}>"
+        return printable(f"<Multiscale {size:,} × {size:,}, KL {self._kl:.2g}, {self._describe_memory()}>")
 
     def _matmat(self, X: Array) -> Array:
         multiply = self._factor.multiply

@@ -13,6 +13,7 @@ import numpy as np
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.support._checks import Array, by_real_parts
 from hodlrkit.support._cluster import TASKS_PER_THREAD, Workers
+from hodlrkit.support._errors import printable
 from hodlrkit.support._operator import Operator
 from hodlrkit.support._threads import run_tasks, split_range
 
@@ -43,7 +44,9 @@ class Product(Operator):
         self.error = error
 
     def __repr__(self) -> str:
-        return f"<{self.shape[0]:,} × {self.shape[1]:,} products by {self.name}, error ≤ {self.error:.2g}>"
+        return printable(
+            f"<{self.shape[0]:,} × {self.shape[1]:,} products by {self.name}, error ≤ {self.error:.2g}>"
+        )
 
     def _matmat(self, X: Array, adjoint: bool = False) -> Array:
         return by_real_parts(lambda block: self._multiply(block, adjoint), X, self.dtype)

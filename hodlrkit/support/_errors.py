@@ -1,12 +1,19 @@
-"""The library's exception and warnings."""
+"""The library's exception and warnings, and text that can be printed anywhere."""
 
+import locale
 import os
+import re
 import sys
+import unicodedata
 import warnings
 
 import numpy as np
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_IN_ASCII = {
+    **{"⁻¹": "^-1", "⁻ᵀ": "^-T", "¹": "^1", "²": "^2", "³": "^3", "ᵀ": "^T", "ᴴ": "^H", "°": " degrees"},
+    **{"×": "x", "·": "*", "−": "-", "±": "+/-", "≤": "<=", "≥": ">=", "≈": "~", "√": "sqrt ", "…": "..."},
+}
 
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
@@ -58,4 +65,33 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
+
+
+def printable(text: str) -> str:
+    """Spell out the signs that standard output or a text file cannot encode, as on Windows with cp1252."""
+    encodings = [getattr(sys.stdout, "encoding", None) or "utf-8", locale.getpreferredencoding(False)]
+
+    def can_encode(signs: str) -> bool:
+        return all(signs.encode(encoding, "ignore").decode(encoding) == signs for encoding in encodings)
+
+    def rewrite(cell: re.Match[str]) -> str:
+        words = cell["words"]
+        for signs, spelling in _IN_ASCII.items():
+            if not can_encode(signs):
+                words = words.replace(signs, spelling)
+        words = "".join(sign if can_encode(sign) else _spelled_out(sign) for sign in words)
+        # The gap gives way to the longer words, so that a table's columns stay in line.
+        return f"{words} ".ljust(len(cell[0])) if cell["gap"] else words
+
+    if can_encode(text):
+        return text
+    return re.sub(r"(?P<words>\S.*?)(?P<gap> {2,}|$)", rewrite, text, flags=re.MULTILINE)
+
+
+def _spelled_out(sign: str) -> str:
+    name = unicodedata.name(sign, "")
+    if name.startswith("GREEK"):
+        return name.split()[-1].lower()
+    # This drops accents, and brings superscripts and subscripts down to the line.
+    return unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode() or "?"

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from typing import TypeAlias
 
+from hodlrkit.support._errors import printable
+
 Reporter: TypeAlias = Callable[[str, int, int], object]
 Progress: TypeAlias = bool | Reporter | None
 
@@ -22,7 +24,7 @@ def as_reporter(progress: Progress) -> Reporter:
             f"progress must be True, False or a function of (stage, done, total), not {progress!r}."
         )
     if not progress:
-        return lambda stage, done, total: logger.debug("%s: %d of %d", stage, done, total)
+        return lambda stage, done, total: logger.debug("%s: %d of %d", printable(stage), done, total)
 
     shown = logger
     if not (logger.hasHandlers() and logger.isEnabledFor(logging.INFO)):
@@ -35,7 +37,7 @@ def as_reporter(progress: Progress) -> Reporter:
         nonlocal last_stage, last_time
         now = time.monotonic()
         if stage != last_stage or done == total or now - last_time >= _SECONDS_BETWEEN_LINES:
-            shown.info("%s: %d of %d", stage, done, total)
+            shown.info("%s: %d of %d", printable(stage), done, total)
             last_stage, last_time = stage, now
 
     return report

@@ -7,6 +7,7 @@ Most builds of the BLAS have one limit on threads for the whole process. Overlap
 and the last to leave restores the user's limit. MKL, and OpenBLAS on OpenMP, have a limit for each thread.
 """
 
+import collections
 import contextlib
 import contextvars
 import functools
@@ -22,11 +23,14 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found 
 import threadpoolctl
 
 from hodlrkit.support._fork import fork_safe_lock
+from hodlrkit.support._memory import cpu_quota
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# About a millisecond of work. Waking a thread takes up to a tenth of that.
 _FLOPS_WORTH_A_THREAD = 1e7
+# About a second of work, which is how long Ctrl-C may wait.
 _FLOPS_PER_TASK = 1e10
 
 
@@ -55,7 +59,7 @@ def worker_count() -> int:
     """How many threads a call may use: the user's limit on the BLAS, or one inside a task."""
     if _current_job.get() is not None:
         return 1
-    return _forced_threads.get() or min([core_count(), *user_limits()])
+    return _forced_threads.get() or min([core_count(), *_user_limits()])
 
 
 def task_count(flops: float) -> int:
@@ -73,7 +77,13 @@ def split_range(count: int, parts: int) -> list[tuple[int, int]]:
 
 
 def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, and has the time quota for."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(cores, _cpu_quota()))
+
+
+# Every product asks, and reading the quota takes several files.
+_cpu_quota = functools.cache(cpu_quota)
 
 
 @contextlib.contextmanager
@@ -91,7 +101,8 @@ class _Job:
 
     def __init__(self, task: Callable[[Any], Any], items: Sequence[Any]) -> None:
         self._task, self._items = task, items
-        self._pending = iter(range(len(items)))
+        # Without the GIL, a shared iterator could give one index to two threads. A deque cannot.
+        self._pending = collections.deque(range(len(items)))
         self._results: list[Any] = [None] * len(items)
         self.errors: list[BaseException] = []
 
@@ -99,7 +110,8 @@ class _Job:
         # Each helper holds one of these while it works. One that comes late finds no task left.
         busy = [threading.RLock() for _ in range(helpers)]
         try:
-            _pool.offer([functools.partial(contextvars.copy_context().run, self._help, at) for at in busy])
+            calls = [functools.partial(contextvars.copy_context().run, self._help, lock) for lock in busy]
+            _pool.offer(calls)
             # The mark of being in a task is set in a copy of the context, so Ctrl-C cannot leave it behind.
             contextvars.copy_context().run(self._work)
             _wait_for(busy)
@@ -113,8 +125,10 @@ class _Job:
 
     def _work(self) -> None:
         _current_job.set(self)
-        for index in self._pending:
-            if self.errors:
+        while not self.errors:
+            try:
+                index = self._pending.popleft()
+            except IndexError:
                 return
             self._results[index] = self._task(self._items[index])
 
@@ -149,7 +163,8 @@ class _Pool:
             self._offers.put(call)
 
     def _serve(self) -> None:
-        make_own_thread_serial()
+        # Where the BLAS has a limit for each thread, hold this one for good.
+        _this_thread.hold.acquire(object())
         while True:
             self._offers.get()()
 
@@ -163,7 +178,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class _Hold:
-    """Who needs some libraries held. Either method can be run again after Ctrl-C has cut it short."""
+    """Keeps BLAS libraries on one thread while anyone holds them. After Ctrl-C, a method can be rerun."""
 
     def __init__(self, per_thread: bool) -> None:
         self._per_thread = per_thread
@@ -206,20 +221,27 @@ class _ThisThread(threading.local):
         self.hold = _Hold(per_thread=True)
 
 
-_process_hold, _this_thread = _Hold(per_thread=False), _ThisThread()
+_process_hold = _Hold(per_thread=False)
+_this_thread = _ThisThread()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_process_hold.forget_other_threads)
 
 
-def user_limits() -> list[int]:
+def _user_limits() -> list[int]:
     """The user's limit on the threads of each BLAS, which threadpoolctl and OMP_NUM_THREADS both set."""
-    return _process_hold.user_limits() + _this_thread.hold.user_limits()
+    if limits := _process_hold.user_limits() + _this_thread.hold.user_limits():
+        return limits
+    # threadpoolctl does not control this BLAS, as with Apple's Accelerate. OpenMP's setting may be a list.
+    settings = [os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")]
+    firsts = [setting.split(",")[0].strip() for setting in settings]
+    return [int(first) for first in firsts if first.isdecimal() and int(first) > 0]
 
 
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold the BLAS to one thread."""
-    holder, holds = object(), (_process_hold, _this_thread.hold)
+    holder = object()
+    holds = (_process_hold, _this_thread.hold)
     try:
         try:
             for hold in holds:
@@ -233,11 +255,6 @@ def serial_blas() -> Iterator[None]:
         for hold in holds:
             hold.release(holder)
         raise
-
-
-def make_own_thread_serial() -> None:
-    """Hold the BLAS for good in a thread of ours, where each thread has its own limit."""
-    _this_thread.hold.acquire(object())
 
 
 @functools.cache

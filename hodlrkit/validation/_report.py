@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.support._errors import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,7 +139,7 @@ class Report:
         if self.product is not None:
             resolution = "" if self.kl_resolution is None else f", resolving a KL of {self.kl_resolution:.0e}"
             lines.append(f"  {'products with A':<29}{self.product}{resolution}")
-        return "\n".join([*lines, textwrap.fill(self._verdict(), _LINE_WIDTH)])
+        return printable("\n".join([*lines, textwrap.fill(self._verdict(), _LINE_WIDTH)]))
 
     def __repr__(self) -> str:
         return str(self)

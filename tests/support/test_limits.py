@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import hodlrkit as hk
+from hodlrkit.support import _memory, _threads
 
 
 def surface(size=2500):
@@ -53,6 +54,85 @@ def test_requests_that_cannot_fit_are_refused_under_a_memory_cap():
         assert "needs about" in error
         assert argument in error.split("available")[1]
     assert is_usable == "True"
+
+
+@pytest.fixture
+def control_groups(tmp_path, monkeypatch):
+    """A function that puts the process in some groups, and writes their files."""
+
+    def enter(membership, files):
+        for name, text in {"membership": membership, **files}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+
+    monkeypatch.setattr(_memory, "_OWN_GROUPS", tmp_path / "membership")
+    monkeypatch.setattr(_memory, "_GROUPS_ROOT", tmp_path)
+    monkeypatch.setattr(_threads, "_cpu_quota", _memory.cpu_quota)
+    monkeypatch.setattr(_threads.os, "sched_getaffinity", lambda _: range(16), raising=False)
+    return enter
+
+
+# In each, a job has 100 MB left and two and a half cores, and the step inside it has no limit of its own.
+LIMIT, HELD = 10**12, 10**12 - 10**8
+JOBS = {
+    "version 2": (
+        "0::/slurm/job/step",
+        {
+            "slurm/job/step/memory.max": "max",
+            "slurm/job/step/cpu.max": "max 100000",
+            "slurm/job/memory.max": LIMIT,
+            "slurm/job/memory.stat": f"anon {HELD}\nfile 999",
+            "slurm/job/cpu.max": "250000 100000",
+            "slurm/cpu.max": "800000 100000",
+        },
+    ),
+    "version 1": (
+        "5:pids:/other\n4:memory:/job/step\n3:cpu,cpuacct:/job/step\n0::/",
+        {
+            "memory/job/step/memory.limit_in_bytes": 2**63 - 4096,
+            "memory/job/memory.limit_in_bytes": LIMIT,
+            "memory/job/memory.stat": f"rss 0\ntotal_rss {HELD}",
+            "memory/other/memory.limit_in_bytes": 1,
+            "cpu/job/step/cpu.cfs_quota_us": -1,
+            "cpu/job/step/cpu.cfs_period_us": 100000,
+            "cpu/job/cpu.cfs_quota_us": 250000,
+            "cpu/job/cpu.cfs_period_us": 100000,
+        },
+    ),
+    "a container that sees only its own group": (
+        "0::/docker/hidden",
+        {"memory.max": LIMIT, "memory.stat": f"anon {HELD}", "cpu.max": "250000 100000"},
+    ),
+}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
+@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
+def test_the_limits_of_every_enclosing_control_group_count(control_groups, job):
+    assert _threads.core_count() == 16
+    control_groups(*job)
+    assert _threads.core_count() == 3
+    with pytest.raises(MemoryError, match="200 MB, more than the 100 MB available"):
+        surface(5000).toarray()
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "count"),
+    [
+        ("OMP_NUM_THREADS", "1", 1),
+        ("OMP_NUM_THREADS", "3,2", 3),
+        ("VECLIB_MAXIMUM_THREADS", "2", 2),
+        ("OMP_NUM_THREADS", "0", 16),
+        ("OMP_NUM_THREADS", "", 16),
+    ],
+)
+def test_the_environment_limits_threads_where_the_blas_cannot_be_asked(monkeypatch, name, value, count):
+    monkeypatch.setattr(_threads, "_libraries", lambda per_thread: [])
+    monkeypatch.setattr(_threads, "core_count", lambda: 16)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
+    monkeypatch.setenv(name, value)
+    assert _threads.worker_count() == count
 
 
 def test_max_bytes_sets_the_limit():

@@ -1,12 +1,18 @@
 """What may stand on either side of ``@``."""
 
+import pickle
+import pickletools
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
+from sklearn.gaussian_process.kernels import Matern
 
+import hodlrkit as hk
 from hodlrkit.support._checks import as_indices, as_points
 from hodlrkit.support._operator import Operator
 
@@ -72,6 +78,49 @@ def test_masked_entries_are_refused_on_both_sides(operator, dense):
     ]:
         with pytest.raises(ValueError, match="x has masked entries"):
             product()
+
+
+@each_operator
+@pytest.mark.parametrize("batch", [(), (3,), (1,), (2, 5), (0,)])
+def test_matvec_takes_a_batch_of_vectors(operator, dense, batch):
+    for multiply, matrix in ((operator.matvec, dense), (operator.rmatvec, dense.conj().T)):
+        x = rng.standard_normal((*batch, matrix.shape[1]))
+        assert_allclose(multiply(x), x @ matrix.T, rtol=1e-12, strict=True)
+        column = np.ones((matrix.shape[1], 1))
+        assert_allclose(multiply(column), matrix @ column, rtol=1e-12, strict=True)
+        with pytest.raises(ValueError, match="x must have shape"):
+            multiply(np.ones((*batch, 7)))
+
+
+def library_operators():
+    points = np.linspace(0, 1, 6)
+    A = hk.KernelMatrix(Matern(0.5), points, noise=0.1)
+    H = hk.compress(A, rng=0)
+    L = hk.PrecisionFactor(np.linalg.cholesky(A.toarray()))
+    S = hk.SampleCovariance(np.cos(np.outer(np.arange(9), points)))
+    plain = [A, H, L, S, H.inv(), H.factor()]
+    return [*plain, H.factor().T, H.factor().H, 2 * L, -S / 3, A + L, (S @ H.inv()).T, L**2]
+
+
+def assert_acts_as(copy, operator):
+    assert_allclose(copy @ np.eye(6), operator @ np.eye(6), rtol=0, atol=1e-12)
+    assert_allclose((copy + copy).T @ np.ones(6), 2 * np.ones(6) @ operator, rtol=0, atol=1e-11)
+
+
+def test_pickles_hold_nothing_of_scipy():
+    for operator in library_operators():
+        stored = pickle.dumps(operator)
+        words = [word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)]
+        assert not [word for word in words if "scipy" in word or word == "_xp"]
+        assert_acts_as(pickle.loads(stored), operator)
+
+
+def test_operators_that_the_second_release_pickled_under_scipy_1_17_open():
+    """The file holds ``library_operators()``."""
+    stored = pickle.loads((Path(__file__).parents[1] / "fixtures/v2_operators.pickle").read_bytes())
+    for copy, operator in zip(stored, library_operators(), strict=True):
+        assert_acts_as(copy, operator)
+        assert_acts_as(pickle.loads(pickle.dumps(copy)), operator)
 
 
 def test_masks_inside_lists_are_seen():

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import threading
+import time
 import types
 from concurrent.futures import ThreadPoolExecutor
 
@@ -41,6 +42,28 @@ def test_tasks_run_side_by_side_and_keep_their_order(threads):
 
     with np.errstate(over="raise"):
         assert run_tasks(task, range(8)) == [(item, 1, "raise") for item in range(8)]
+
+
+def test_each_task_runs_once_even_if_iterators_are_not_atomic(threads, monkeypatch):
+    class Range(list):
+        """As in free-threaded Python, another thread can step in between reading and advancing."""
+
+        def __iter__(self):
+            self.position = 0
+            return self
+
+        def __next__(self):
+            position = self.position
+            if position == len(self):
+                raise StopIteration
+            time.sleep(1e-4)
+            self.position = position + 1
+            return self[position]
+
+    monkeypatch.setattr(_threads, "range", lambda count: Range(range(count)), raising=False)
+    runs = []
+    run_tasks(lambda item: (time.sleep(1e-4), runs.append(item)), range(200))
+    assert sorted(runs) == list(range(200))
 
 
 @pytest.mark.parametrize("in_caller", [True, False])
