@@ -26,8 +26,6 @@ def parsed(*folders):
 
 
 MODULES = parsed("hodlrkit")
-#: Classes without a base whose methods override those of a library all the same.
-MIXINS = {"_ByName"}
 
 
 def nodes(tree, *kinds):
@@ -71,7 +69,7 @@ def definitions(tree):
                 yield node.name
         elif isinstance(node, ast.Assign | ast.AnnAssign):
             yield from (name.id for name in nodes(node, ast.Name) if isinstance(name.ctx, ast.Store))
-        if isinstance(node, ast.ClassDef) and node.name not in MIXINS and not node.bases:
+        if isinstance(node, ast.ClassDef) and not node.bases:
             yield from (member.name for member in node.body if isinstance(member, ast.FunctionDef))
 
 

@@ -1,5 +1,6 @@
 """Pointers, views and foreign calls, for which Numba has no syntax."""
 
+import ctypes
 import functools
 from typing import Any
 
@@ -20,13 +21,10 @@ def _field(context: Any, builder: Any, kind: Any, array: Any, name: str, *axis: 
 
 
 def _row_start(context: Any, builder: Any, kind: Any, matrix: Any, index: Any) -> Any:
-    data, stride = (
-        _field(context, builder, kind, matrix, "data"),
-        _field(context, builder, kind, matrix, "strides", 0),
-    )
-    return builder.bitcast(
-        builder.gep(builder.bitcast(data, _POINTER), [builder.mul(index, stride)]), data.type
-    )
+    data = _field(context, builder, kind, matrix, "data")
+    stride = _field(context, builder, kind, matrix, "strides", 0)
+    start = builder.gep(builder.bitcast(data, _POINTER), [builder.mul(index, stride)])
+    return builder.bitcast(start, data.type)
 
 
 def _make_matrix(context: Any, builder: Any, kind: Any, data: Any, rows: Any, columns: Any) -> Any:
@@ -54,10 +52,10 @@ def ahead(typing: Any, start: Any, count: Any) -> Any:
     """A pointer ``count`` items past a pointer or the start of a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        is_array = isinstance(start, types.Array)
-        return builder.gep(
-            _field(context, builder, start, values[0], "data") if is_array else values[0], [values[1]]
-        )
+        pointer, offset = values
+        if isinstance(start, types.Array):
+            pointer = _field(context, builder, start, pointer, "data")
+        return builder.gep(pointer, [offset])
 
     return types.CPointer(start.dtype)(start, types.int64), generate
 
@@ -128,9 +126,10 @@ def highest_bit(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def float_from_bits(typing: Any, bits: Any) -> Any:
-    return types.float64(types.int64), lambda context, builder, _, values: builder.bitcast(
-        values[0], ir.DoubleType()
-    )
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], ir.DoubleType())
+
+    return types.float64(types.int64), generate
 
 
 @intrinsic
@@ -145,10 +144,9 @@ def fortran(library: str, real_name: str, complex_name: str) -> Any:
     given by their code. A matrix stands for its address followed by its leading dimension, so Fortran
     sees its transpose. LAPACK's ``info`` is left out, and is returned.
     """
+    _require_32_bit_integers()
     for name in (real_name, complex_name):
-        binding.add_symbol(
-            f"hodlrkit_{name}", extending.get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-        )
+        binding.add_symbol(f"hodlrkit_{name}", _scipy_routine(library, name))
 
     @intrinsic
     def routine(typing: Any, arguments: Any) -> Any:
@@ -169,6 +167,22 @@ def fortran(library: str, real_name: str, complex_name: str) -> Any:
         return types.int64(arguments), generate
 
     return routine
+
+
+def _scipy_routine(library: str, name: str) -> int:
+    return extending.get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+
+
+def _require_32_bit_integers() -> None:
+    """Ask LAPACK for its version, and see how many bytes it writes."""
+    ilaver = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3)(_scipy_routine("lapack", "ilaver"))
+    major, minor, patch = ((ctypes.c_int32 * 2)(-1, -1) for _ in range(3))
+    ilaver(major, minor, patch)
+    if major[1] != -1:
+        raise RuntimeError(
+            "This SciPy was built for a BLAS with 64-bit integers (ILP64), and hodlrkit's loops pass 32-bit "
+            "ones. Install SciPy from PyPI or conda-forge."
+        )
 
 
 def _by_reference(context: Any, builder: Any, kind: Any, value: Any, dtype: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""How functions are compiled.
+"""The decorators that compile a function: ``entry_point`` for Python callers, and helpers for compiled ones.
 
 Compiled code never allocates and never checks an index. Its callers size every buffer. A two-dimensional
 array may have any row stride, but the entries of a row must be adjacent unless a function says otherwise.
@@ -10,59 +10,70 @@ import gc
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
-from numba.extending import overload, register_jitable
+from numba.core.registry import cpu_target
+from numba.extending import overload
 
-from hodlrkit.compiled._cache import cache_for, stamp
-from hodlrkit.compiled._pipeline import EntryCompiler, HelperCompiler
+from hodlrkit.compiled import _cache
 
-NO_ALLOCATION: Any = {"_nrt": False}
-_OPTIONS: dict[str, Any] = {**NO_ALLOCATION, "error_model": "numpy", "no_cfunc_wrapper": True}
-_HELPER_OPTIONS = {
-    **_OPTIONS,
-    "no_cpython_wrapper": True,
-    "forceinline": False,
-    "pipeline_class": HelperCompiler,
-}
+#: The releases on which the loops' tests have passed with ``_pipeline``, which compiles sooner by overriding
+#: Numba's private methods. Any other release gets Numba's own compiler and cache.
+TESTED_NUMBA = ("0.61.0", "0.68.1")
+USES_OWN_PIPELINE = numba.__version__ in TESTED_NUMBA
 
-#: A function for compiled callers, whose sums may be reordered into vector instructions.
-helper: Callable[[Callable[..., Any]], Any] = register_jitable(
-    fastmath={"contract", "reassoc", "nsz"}, **_HELPER_OPTIONS
-)
-#: The same where the order of operations carries the accuracy.
-ordered_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
-    fastmath={"contract"}, **_HELPER_OPTIONS
-)
-#: The same for a function so short that the call would count.
-inlined_helper: Callable[[Callable[..., Any]], Any] = register_jitable(
-    fastmath={"contract"}, **_HELPER_OPTIONS | {"forceinline": True}
-)
-#: The same for a function that returns a view, which Numba allows only if it is inlined.
-view_helper: Callable[[Callable[..., Any]], Any] = numba.njit(inline="always")
+# No reference counts, and no exception on a division by zero.
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+# These two allow fused multiply-adds. The second also lets sums be reordered into vector instructions.
+_IN_ORDER = {"contract"}
+_IN_ANY_ORDER = {"contract", "reassoc", "nsz"}
+_ENTRY_OPTIONS = {**_OPTIONS, "nogil": True, "fastmath": _IN_ORDER}
+_HELPER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
+if USES_OWN_PIPELINE:
+    from hodlrkit.compiled import _pipeline
+
+    _ENTRY_OPTIONS["pipeline_class"] = _pipeline.EntryCompiler
+    _HELPER_OPTIONS["pipeline_class"] = _pipeline.HelperCompiler
+
+Decorator: TypeAlias = Callable[[Callable[..., Any]], Any]
 
 
-def if_real(for_real: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Make a helper that gives way to ``for_real`` when its first argument holds real numbers."""
+def _helper_decorator(fastmath: set[str], forceinline: bool = False, for_real: Any = None) -> Decorator:
+    options = {**_HELPER_OPTIONS, "fastmath": fastmath, "forceinline": forceinline}
 
-    def decorate(general: Callable[..., Any]) -> Any:
-        options: Any = {"fastmath": {"contract", "reassoc", "nsz"}, **_HELPER_OPTIONS}
-
-        @overload(general, jit_options=options, strict=False)
+    def decorate(function: Any) -> Any:
+        @overload(function, jit_options=options, strict=False)
         def choose(*arguments: Any) -> Any:
-            return general if isinstance(arguments[0].dtype, types.Complex) else for_real
+            if for_real is None or isinstance(arguments[0].dtype, types.Complex):
+                return function
+            return for_real
 
-        return general
+        # The cache's stamp reads this.
+        function.compiled_as = (options, for_real)
+        return function
 
     return decorate
 
 
-_ENTRY_OPTIONS = {**_OPTIONS, "nogil": True, "fastmath": {"contract"}, "pipeline_class": EntryCompiler}
+#: A function for compiled callers, whose sums may be reordered into vector instructions.
+helper = _helper_decorator(_IN_ANY_ORDER)
+#: The same where the order of operations carries the accuracy.
+ordered_helper = _helper_decorator(_IN_ORDER)
+#: The same for a function so short that the call would count.
+inlined_helper = _helper_decorator(_IN_ORDER, forceinline=True)
+#: The same for a function that returns a view, which Numba allows only if it is inlined.
+view_helper: Decorator = numba.njit(inline="always")
+
+
+def if_real(for_real: Callable[..., Any]) -> Decorator:
+    """Make a helper that gives way to ``for_real`` when its first argument holds real numbers."""
+    return _helper_decorator(_IN_ANY_ORDER, for_real=for_real)
 
 
 def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -75,7 +86,7 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         # Numba's own look-up would convert a float to an integer if that version were the only one.
-        key = tuple([value.dtype if type(value) is np.ndarray else type(value) for value in arguments])
+        key = tuple([(x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in arguments])
         version = versions.get(key)
         if version is None:
             # A fork waits for this lock, so a child never inherits half a compilation.
@@ -93,24 +104,61 @@ def _compile(function: Any, signature: tuple[Any, ...]) -> Any:
             "hodlrkit cannot run with NUMBA_DISABLE_JIT set: its loops use pointers and vector instructions, "
             "which exist only in compiled code. Unset NUMBA_DISABLE_JIT."
         )
-    # The name decides the file in the cache. Each signature gets its own, because Numba can mix up two
-    # signatures that two processes save to one file at the same time.
+    # A copy under the name that decides its file in the cache.
     named = FunctionType(
         function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
     )
-    named.__qualname__ = f"{function.__name__}_{stamp(function, _ENTRY_OPTIONS, signature)}"
-    dispatcher = numba.njit(**_ENTRY_OPTIONS)(named)
-    dispatcher._cache = cache_for(named)
-    with _postponing_ctrl_c(), _pausing_garbage_collection():
-        dispatcher.compile(signature)
+    named.__qualname__ = f"{function.__name__}_{_cache.stamp(function, _ENTRY_OPTIONS, signature)}"
+    with _postponing_ctrl_c(), _pausing_garbage_collection(), _keeping_our_arithmetic_apart():
+        if USES_OWN_PIPELINE:
+            dispatcher = numba.njit(**_ENTRY_OPTIONS)(named)
+            dispatcher._cache = _pipeline.CodeCache(named)
+            dispatcher.compile(signature)
+        else:
+            dispatcher = _compile_with_numbas_cache(named, signature)
     dispatcher.disable_compile()
     return dispatcher
+
+
+def _compile_with_numbas_cache(function: Any, signature: tuple[Any, ...]) -> Any:
+    # Numba raises RuntimeError if it finds no folder to write in.
+    with contextlib.suppress(OSError, RuntimeError):
+        dispatcher = numba.njit(cache=True, **_ENTRY_OPTIONS)(function)
+        with _cache.checking_numbas_files(function, Path(dispatcher.stats.cache_path)):
+            dispatcher.compile(signature)
+        return dispatcher
+    _cache.notices.nothing_is_kept()
+    dispatcher = numba.njit(**_ENTRY_OPTIONS)(function)
+    dispatcher.compile(signature)
+    return dispatcher
+
+
+_our_subroutines: dict[Any, Any] = {}
+
+
+@contextlib.contextmanager
+def _keeping_our_arithmetic_apart() -> Iterator[None]:
+    """Numba compiles such steps as the complex product once a process, with its first caller's fast-math.
+
+    So we swap in a store of our own. Then the user's code does not inherit our options, nor ours the user's.
+    """
+    subroutines = getattr(cpu_target.target_context, "cached_internal_func", {})
+    users = dict(subroutines)
+    try:
+        subroutines.clear()
+        subroutines.update(_our_subroutines)
+        yield
+        _our_subroutines.update(subroutines)
+    finally:
+        subroutines.clear()
+        subroutines.update(users)
 
 
 @contextlib.contextmanager
 def _postponing_ctrl_c() -> Iterator[None]:
     """LLVM calls back into Python, where Ctrl-C would be lost and the code with it. A second one passes."""
-    handler, postponed = signal.getsignal(signal.SIGINT), []
+    handler = signal.getsignal(signal.SIGINT)
+    postponed = []
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return

@@ -8,11 +8,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import models, register_model
 
+from hodlrkit.compiled._cache import cpu_features
 from hodlrkit.compiled._intrinsics import intrinsic
 
+# Masked loads and stores of this many floats spare short loops their scalar remainder.
 LANES = 8
 
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _SUFFIX = f"v{LANES}f64"
 
@@ -44,7 +45,7 @@ def _repeated(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
 
 
-def _access(context: Any, builder: Any, name: str, result: Any, arguments: list[Any], emit: Emitter) -> Any:
+def _access(builder: Any, name: str, result: Any, arguments: list[Any], emit: Emitter) -> Any:
     """Read or write lanes, by a function that is written once for each module and inlined at every use.
 
     Only AVX-512 masks for free. Elsewhere a mask can take six times as long, so full vectors get none.
@@ -54,14 +55,15 @@ def _access(context: Any, builder: Any, name: str, result: Any, arguments: list[
     if function.is_declaration:
         function.linkage = "linkonce_odr"
         function.attributes.add("alwaysinline")
-        body, (pointer, place, end, *lanes) = ir.IRBuilder(function.append_basic_block()), function.args
-        address, left = body.bitcast(body.gep(pointer, [place]), _VECTOR.as_pointer()), body.sub(end, place)
-        _, _, features = context.codegen().magic_tuple()
-        if "+avx512f" not in features:
-            with body.if_then(body.icmp_signed(">=", left, _INT64(LANES)), likely=True):
+        body = ir.IRBuilder(function.append_basic_block())
+        pointer, place, end, *lanes = function.args
+        address = body.bitcast(body.gep(pointer, [place]), _VECTOR.as_pointer())
+        remaining = body.sub(end, place)
+        if "+avx512f" not in cpu_features():
+            with body.if_then(body.icmp_signed(">=", remaining, _INT64(LANES)), likely=True):
                 emit(body, address, None, *lanes)
         places = ir.VectorType(_INT64, LANES)(list(range(LANES)))
-        emit(body, address, body.icmp_signed("<", places, _repeated(body, left)), *lanes)
+        emit(body, address, body.icmp_signed("<", places, _repeated(body, remaining)), *lanes)
     return builder.call(function, arguments)
 
 
@@ -70,11 +72,14 @@ def load(typing: Any, pointer: Any, place: Any, end: Any) -> Any:
     """The items from ``place`` on. Those from ``end`` on are not read, and count as zero."""
 
     def emit(body: Any, address: Any, mask: Any) -> None:
-        name, arguments = f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}", [address, _INT32(8), mask, _VECTOR(None)]
-        body.ret(body.load(address, align=8) if mask is None else _call(body, name, _VECTOR, arguments))
+        if mask is None:
+            body.ret(body.load(address, align=8))
+        else:
+            name = f"llvm.masked.load.{_SUFFIX}.p0{_SUFFIX}"
+            body.ret(_call(body, name, _VECTOR, [address, _INT32(8), mask, _VECTOR(None)]))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _access(context, builder, "load", _VECTOR, values, emit)
+        return _access(builder, "load", _VECTOR, values, emit)
 
     return _lanes(pointer, types.int64, types.int64), generate
 
@@ -92,7 +97,7 @@ def store(typing: Any, pointer: Any, place: Any, end: Any, lanes: Any) -> Any:
         body.ret_void()
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _access(context, builder, "store", ir.VoidType(), values, emit)
+        _access(builder, "store", ir.VoidType(), values, emit)
         return context.get_dummy_value()
 
     return types.none(pointer, types.int64, types.int64, _lanes), generate
@@ -124,7 +129,8 @@ def plus_product(typing: Any, total: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def lane_sum(typing: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        name, zero = f"llvm.vector.reduce.fadd.{_SUFFIX}", ir.DoubleType()(-0.0)
+        name = f"llvm.vector.reduce.fadd.{_SUFFIX}"
+        zero = ir.DoubleType()(-0.0)
         return _call(builder, name, zero.type, [zero, values[0]], fastmath=("reassoc",))
 
     return types.float64(_lanes), generate
@@ -136,6 +142,7 @@ def prefetch(typing: Any, pointer: Any, place: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address = builder.bitcast(builder.gep(values[0], [values[1]]), ir.IntType(8).as_pointer())
+        # The three numbers say: for reading, into the second-level cache, as data.
         _call(builder, "llvm.prefetch.p0i8", ir.VoidType(), [address, _INT32(0), _INT32(2), _INT32(1)])
         return context.get_dummy_value()
 
@@ -150,7 +157,8 @@ def polynomials(typing: Any, table: Any, rows: Any, x: Any) -> Any:
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first_row, vectors = builder.bitcast(values[0], _VECTOR.as_pointer()), []
+        first_row = builder.bitcast(values[0], _VECTOR.as_pointer())
+        vectors = []
         for lane in range(LANES):
             number = builder.fptosi(builder.load(builder.gep(values[1], [_INT64(lane)])), _INT64)
             vectors.append(builder.load(builder.gep(first_row, [number]), align=8))

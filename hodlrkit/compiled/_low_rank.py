@@ -8,11 +8,8 @@ Fukaya, Nakatsukasa, Yanagisawa and Yamamoto, "CholeskyQR2", 2014.
 
 from typing import Any
 
-from numba import types
-from numba.extending import overload
-
 from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
-from hodlrkit.compiled._jit import NO_ALLOCATION, helper
+from hodlrkit.compiled._jit import helper, if_real
 from hodlrkit.compiled._rows import (
     ADJOINT,
     NON_UNIT,
@@ -36,7 +33,9 @@ orgqr = fortran("lapack", "dorgqr", "zungqr")
 gesdd = fortran("lapack", "dgesdd", "zgesdd")
 
 _OVERWRITE = ord("O")
+# Columns rotated at a time, so that their copy stays in the processor's cache.
 _TILE = 256
+# Items of workspace for each vector. LAPACK's QR asks for its block size, which is 32 or 64.
 _QR_WORK = 64
 
 
@@ -54,7 +53,7 @@ def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
     # Cholesky QR is many times faster than Householder's, and exact once it starts from near orthonormal.
     for attempt in range(3):
         lower_gram(basis, gram)
-        defect = 0.0
+        defect = 0.0  # the squared distance of the Gram matrix from the identity
         for k in range(rank):
             defect += squared(row(gram, k)[k] - 1.0) + squared_norm(ahead(row(gram, k), k + 1), rank - k - 1)
         if defect <= 4 * EPS * EPS * rank * rank:
@@ -62,6 +61,7 @@ def orthonormalize(basis: Array, partner: Array, work: Any) -> None:
         if attempt == 2 or not _reliable_cholesky(gram, ahead(work, rank * rank)):
             break
         move_factor(gram, basis, partner)
+        # From so good a start, that one step is exact to rounding.
         if defect < 0.1:
             return
     reflectors, scratch = work, ahead(work, rank)
@@ -155,29 +155,18 @@ def _reliable_cholesky(gram: Array, diagonal: Any) -> bool:
         return False
     reliable = True
     for k in range(rank):
+        # The share of each vector that is new must be well above rounding, and must not underflow.
         reliable &= squared(row(gram, k)[k]) > 1e-12 * diagonal[k].real > 1e-300
     return reliable
 
 
-def _svd(square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any) -> int:
-    raise TypeError("Only compiled code can call this.")
+def _real_svd(square: Any, values: Any, unused: Any, work: Any, size: int, reals: Any, indices: Any) -> int:
+    n = square.shape[0]
+    return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, indices))
 
 
-@overload(_svd, jit_options=NO_ALLOCATION, strict=False)
-def _svd_for_dtype(
-    square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
-) -> Any:
-    # The complex routine has one more argument.
-    def for_real(
-        square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
-    ) -> int:
-        n = square.shape[0]
-        return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, indices))
-
-    def for_complex(
-        square: Any, values: Any, unused: Any, work: Any, size: Any, reals: Any, indices: Any
-    ) -> int:
-        n = square.shape[0]
-        return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, reals, indices))
-
-    return for_complex if isinstance(square.dtype, types.Complex) else for_real
+@if_real(_real_svd)
+def _svd(square: Any, values: Any, unused: Any, work: Any, size: int, reals: Any, indices: Any) -> int:
+    """LAPACK's complex routine takes one more argument than its real one: a workspace of reals."""
+    n = square.shape[0]
+    return gesdd((_OVERWRITE, n, n, square, values, unused, unused, work, size, reals, indices))

@@ -4,16 +4,19 @@ Left to itself, Numba optimizes every function together with all that it calls, 
 lot. A helper five calls deep is then optimized and emitted five times. Here that happens once. A helper with
 a loop becomes machine code that all its callers share. Any other stays intermediate code, to be inlined.
 
-The libraries below override private methods of Numba's. ``make lowest`` tests them on its oldest release.
+This overrides private methods of Numba's, so ``_jit`` imports it only for the releases that we have tested.
 """
 
 import dis
 import graphlib
+import pickle
 from typing import Any
 
 from llvmlite import binding
 from numba import types
-from numba.core import codegen, compiler
+from numba.core import caching, codegen, compiler, serialize
+
+from hodlrkit.compiled import _cache
 
 # These serve reference counts, closures, array expressions and debugging, none of which the loops have.
 _NEEDLESS_PASSES = {
@@ -22,7 +25,9 @@ _NEEDLESS_PASSES = {
     *("NoPythonSupportedFeatureValidation", "IRLegalization", "AnnotateTypes", "DumpParforDiagnostics"),
 }
 
+#: The helpers compiled in this process, by function and argument types.
 _results: dict[tuple[Any, ...], Any] = {}
+#: The helpers loaded from the cache, which must stay alive.
 _loaded: dict[Any, Any] = {}
 
 
@@ -57,17 +62,32 @@ class HelperCompiler(_ShortCompiler):
         return _results[key]._replace(metadata={})
 
 
-def shared_code(library: Any) -> list[Any]:
-    """The machine code of all the helpers that a library calls, in a form that can be pickled."""
-    callees = _callees_first(library, _Library)[:-1]
-    return [each.serialize_using_object_code() for each in callees if isinstance(each, _SharedLibrary)]
+class CodeCache(caching.NullCache):
+    """What a Numba dispatcher loads an entry point from and saves it to, with the helpers that it calls."""
 
+    def __init__(self, function: Any) -> None:
+        self._function = function
 
-def load_shared_code(context: Any, helpers: list[Any]) -> None:
-    """Make the result of ``shared_code`` callable. Do so before loading the library that calls it."""
-    for helper in helpers:
-        if helper not in _loaded:
-            _loaded[helper] = context.codegen().unserialize_library(helper)
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        code = _cache.read(self._function)
+        if code is None:
+            _cache.notices.compiling()
+            return None
+        context.refresh()
+        helpers, entry_point = pickle.loads(code)
+        for helper in helpers:
+            if helper not in _loaded:
+                _loaded[helper] = context.codegen().unserialize_library(helper)
+        return compiler.CompileResult._rebuild(context, *entry_point)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:
+            raise TypeError(
+                f"{self._function.__name__} holds an address, which is wrong in any other process."
+            )
+        callees = _callees_first(compiled.library, _Library)[:-1]
+        helpers = [each.serialize_using_object_code() for each in callees if isinstance(each, _SharedLibrary)]
+        _cache.write(self._function, serialize.dumps((helpers, compiled._reduce())))
 
 
 def _with_any_strides(kind: Any) -> Any:
@@ -101,7 +121,8 @@ class _Library(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         options = binding.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_vectorization = True
+        options.slp_vectorization = False
         builder = binding.create_pass_builder(self._codegen._tm, options)
         builder.getModulePassManager().run(self._final_module, builder)
 
@@ -112,7 +133,8 @@ class _EntryLibrary(_Library):
     def add_ir_module(self, ir_module: Any) -> None:
         for function in ir_module.functions:
             if not function.is_declaration and function.name.startswith("_ZN7cpython"):
-                function.attributes.add("noinline"), function.attributes.add("optnone")
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
         super().add_ir_module(ir_module)
 
 

@@ -13,10 +13,10 @@ from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from numba.core import caching, event
+from numba.core import event
 from threadpoolctl import threadpool_limits
 
-from hodlrkit.compiled import _cache
+from hodlrkit.compiled._cache import notices
 from hodlrkit.support._threads import forced_threads
 
 Job: TypeAlias = Callable[[], None]
@@ -44,7 +44,7 @@ def run_jobs(jobs: Sequence[Job], processes: int) -> Iterator[Job]:
 
 def _try(job: Job, folder: str) -> bool:
     """Run a job. Return False if it had to give way."""
-    _cache.drop_notice()
+    notices.has_said_compiling = True  # The command has said so.
     claims = _Claims(Path(folder))
     try:
         with (
@@ -61,7 +61,7 @@ def _try(job: Job, folder: str) -> bool:
     finally:
         for claim in claims.own:
             claim.unlink()
-    if _cache.has_failed():
+    if notices.has_failed_to_keep:
         raise OSError("No folder to cache compiled code in. Set NUMBA_CACHE_DIR to a writable folder.")
     return True
 
@@ -79,8 +79,8 @@ class _Claims(event.Listener):
 
     def on_start(self, compilation: Any) -> None:
         dispatcher = compilation.data["dispatcher"]
-        # Helpers have no cache of their own.
-        if not isinstance(dispatcher._cache, caching.NullCache):
+        # Only entry points are cached, and only they drop the GIL.
+        if dispatcher.targetoptions.get("nogil"):
             claim = self._folder / dispatcher.py_func.__qualname__
             try:
                 claim.touch(exist_ok=False)
