@@ -9,7 +9,6 @@ race to write it. Damaged machine code would crash the process, so none is loade
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import secrets

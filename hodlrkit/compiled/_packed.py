@@ -5,10 +5,21 @@ That takes half the memory of a square, and a solve reads it as one stream.
 
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, row, stack_buffer
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    ahead,
+    fortran,
+    lane_sum,
+    load,
+    matrix_from,
+    plus_product,
+    row,
+    splat,
+    stack_buffer,
+    store,
+)
 from hodlrkit.compiled._jit import helper, if_real, inlined_helper, ordered_helper
-from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, prefetch, splat, store
-from hodlrkit.compiled._rows import FEW, LOWER, NON_UNIT, PLAIN, assign, solve_lower
+from hodlrkit.compiled._rows import FEW, LOWER, NON_UNIT, PLAIN, assign, prefetch_four, solve_lower
 from hodlrkit.support._checks import Array
 
 tpsv = fortran("blas", "dtpsv", "ztpsv")
@@ -113,7 +124,7 @@ def _substitute_backward(packed: Any, size: int, x: Any) -> None:
         a, b, c, d = _four_columns(packed, size, k)
         on_a = on_b = on_c = on_d = splat(0.0)
         for j in range(k + 4, size, LANES):
-            prefetch(a, j + lead), prefetch(b, j + lead), prefetch(c, j + lead), prefetch(d, j + lead)
+            prefetch_four(a, b, c, d, j + lead)
             end = j + LANES
             y = load(x, j, end)
             on_a, on_b = plus_product(on_a, y, load(a, j, end)), plus_product(on_b, y, load(b, j, end))

@@ -1,24 +1,30 @@
 """Dense linear algebra for compiled loops, on vectors stored as rows, which Fortran sees as columns.
 
 Square matrices (Gram matrices and their factors) are stored as Fortran reads them: row k of a Cholesky
-factor's array holds column k of L. Large or complex cases go to the BLAS, and small real ones to ``_small``.
+factor's array holds column k of L. Large or complex cases go to the BLAS. For a few or short real rows the
+call would cost more than the arithmetic, so those go to our own loops in the second half of this file.
 """
 
+import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import fortran, part, row
-from hodlrkit.compiled._jit import helper, if_real, inlined_helper
-from hodlrkit.compiled._lanes import LANES, load, store
-from hodlrkit.compiled._small import (
-    LARGEST,
-    divide_rows,
-    expand_four,
-    expand_row,
-    factorize,
-    multiply_rows,
-    project_rows,
-    solve_several,
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    ahead,
+    fortran,
+    lane_sum,
+    load,
+    matrix_from,
+    part,
+    plus_product,
+    prefetch,
+    row,
+    splat,
+    stack_buffer,
+    store,
+    times,
 )
+from hodlrkit.compiled._jit import helper, if_real, inlined_helper, ordered_helper
 from hodlrkit.support._checks import Array
 
 PLAIN, TRANSPOSE, ADJOINT = map(ord, "NTC")
@@ -33,7 +39,15 @@ potrf = fortran("lapack", "dpotrf", "zpotrf")
 
 #: Up to this many vectors, our own loops beat the overhead of a BLAS call.
 FEW = 4
+# Columns that ``move_factor`` takes at a time, so that they stay in the first-level cache.
 _TILE = 128
+#: The largest triangular factor that our own solves take, as their buffer is on the stack.
+LARGEST = 64
+# How many vectors are solved for at a time.
+_STRIP = 4 * LANES
+_BUFFER = LARGEST * _STRIP
+# How many items to prefetch ahead. Each row is a stream of reads, and the processor follows only a few.
+_AHEAD = 160
 
 
 @helper
@@ -225,3 +239,156 @@ def _real_move_factor(factor: Array, basis: Array, partner: Array) -> None:
 def move_factor(factor: Array, basis: Array, partner: Array) -> None:
     """With the vectors as columns, V ← V L⁻ᴴ and U ← U L."""
     _move_factor(factor, basis, partner)
+
+
+@ordered_helper
+def project_rows(basis: Array, vectors: Array, out: Array) -> None:
+    """``out = vectors @ basis.T``. ``out`` may have any strides."""
+    last = len(basis) - 1
+    length = basis.shape[1]
+    for k in range(0, last + 1, 4):
+        second, third, fourth = _next_three(k, last)
+        a, b, c, d = row(basis, k), row(basis, second), row(basis, third), row(basis, fourth)
+        for i in range(len(vectors)):
+            s = t = u = v = splat(0.0)
+            for j in range(0, length, LANES):
+                prefetch_four(a, b, c, d, j + _AHEAD)
+                x = load(row(vectors, i), j, length)
+                s, t = plus_product(s, x, load(a, j, length)), plus_product(t, x, load(b, j, length))
+                u, v = plus_product(u, x, load(c, j, length)), plus_product(v, x, load(d, j, length))
+            out[i, k], out[i, second] = lane_sum(s), lane_sum(t)
+            out[i, third], out[i, fourth] = lane_sum(u), lane_sum(v)
+
+
+@ordered_helper
+def expand_row(vector: Any, sign: float, coefficients: Any, basis: Array) -> None:
+    """``vector += sign * coefficients @ basis``."""
+    last = len(basis) - 1
+    length = basis.shape[1]
+    for k in range(0, last + 1, 4):
+        second, third, fourth = _next_three(k, last)
+        a, b, c, d = row(basis, k), row(basis, second), row(basis, third), row(basis, fourth)
+        s, t = splat(sign * coefficients[k]), splat(sign * coefficients[second] if second > k else 0.0)
+        u = splat(sign * coefficients[third] if third > second else 0.0)
+        v = splat(sign * coefficients[fourth] if fourth > third else 0.0)
+        for j in range(0, length, LANES):
+            prefetch_four(a, b, c, d, j + _AHEAD)
+            x = plus_product(load(vector, j, length), s, load(a, j, length))
+            x = plus_product(plus_product(x, t, load(b, j, length)), u, load(c, j, length))
+            store(vector, j, length, plus_product(x, v, load(d, j, length)))
+
+
+@ordered_helper
+def expand_four(
+    rows: Array, top: int, sign: float, weights: Array, basis: Array, start: int, stop: int
+) -> None:
+    """``rows[top:top + 4] += sign * weights[top:top + 4, start:stop] @ basis[start:stop]``, for a sign of ±1.
+
+    ``weights`` may have any strides.
+    """
+    length = rows.shape[1]
+    signs = splat(sign)
+    second, third, fourth = _next_three(top, len(rows) - 1)
+    a, b, c, d = row(rows, top), row(rows, second), row(rows, third), row(rows, fourth)
+    for j in range(0, length, LANES):
+        s, t = times(signs, load(a, j, length)), times(signs, load(b, j, length))
+        u, v = times(signs, load(c, j, length)), times(signs, load(d, j, length))
+        for i in range(start, stop):
+            x = load(row(basis, i), j, length)
+            s, t = plus_product(s, x, splat(weights[top, i])), plus_product(t, x, splat(weights[second, i]))
+            u, v = plus_product(u, x, splat(weights[third, i])), plus_product(v, x, splat(weights[fourth, i]))
+        store(a, j, length, times(signs, s))
+        store(b, j, length, times(signs, t))
+        store(c, j, length, times(signs, u))
+        store(d, j, length, times(signs, v))
+
+
+@inlined_helper
+def _combine(rows: Array, k: int, own: float, weights: Array, start: int, stop: int, scale: float) -> None:
+    """``rows[k] = scale * (own * rows[k] + weights[k, start:stop] @ rows[start:stop])``."""
+    length = rows.shape[1]
+    target = row(rows, k)
+    for j in range(0, length, LANES):
+        total = times(splat(own), load(target, j, length))
+        for i in range(start, stop):
+            total = plus_product(total, splat(weights[k, i]), load(row(rows, i), j, length))
+        store(target, j, length, times(splat(scale), total))
+
+
+@ordered_helper
+def factorize(square: Array) -> bool:
+    """Overwrite Fortran's lower triangle with its Cholesky factor, or return False. It spoils the other."""
+    size = len(square)
+    lower = square.T
+    for top in range(0, size, 4):
+        # Starting within the other triangle makes each run a whole number of vectors.
+        left = max(0, top - (top - size) % LANES)
+        columns = part(square, 0, size, left, size - left)
+        if top:
+            expand_four(columns, top, -1.0, lower, columns, 0, top)
+        for k in range(top, min(top + 4, size)):
+            pivot = lower[k, k]
+            for i in range(top, k):
+                pivot -= lower[k, i] * lower[k, i]
+            if not pivot > 0.0:
+                return False
+            root = math.sqrt(pivot)
+            _combine(columns, k, -1.0, lower, top, k, -1.0 / root)
+            lower[k, k] = root
+    return True
+
+
+@ordered_helper
+def divide_rows(lower: Array, rows: Array) -> None:
+    """``rows = inv(tril(lower)) @ rows``. ``lower`` may have any strides."""
+    for k in range(len(rows)):
+        if k and k % 4 == 0:
+            expand_four(rows, k, -1.0, lower, rows, 0, k)
+        _combine(rows, k, -1.0, lower, k - k % 4, k, -1.0 / lower[k, k])
+
+
+@ordered_helper
+def multiply_rows(upper: Array, rows: Array) -> None:
+    """``rows = triu(upper) @ rows``."""
+    size = len(rows)
+    for k in range(size):
+        stop = min(k - k % 4 + 4, size)
+        _combine(rows, k, upper[k, k], upper, k + 1, stop, 1.0)
+        if k + 1 == stop < size:
+            expand_four(rows, k - 3, 1.0, upper, rows, stop, size)
+
+
+@ordered_helper
+def solve_several(factor: Array, vectors: Array, transposed: bool) -> None:
+    """Replace each vector x by L⁻¹x or L⁻ᵀx, with a lane for each vector."""
+    count, size = vectors.shape
+    # Read backwards, Lᵀ is a lower triangle too. The vectors are then read backwards as well.
+    lower = factor[::-1, ::-1] if transposed else factor.T
+    first = size - 1 if transposed else 0
+    step = -1 if transposed else 1
+    for top in range(0, count, _STRIP):
+        width = min(_STRIP, count - top)
+        strip = matrix_from(stack_buffer(_BUFFER), size, width + -width % LANES)
+        for i in range(strip.shape[1]):
+            entries = ahead(row(vectors, min(top + i, count - 1)), first)
+            for k in range(size):
+                row(strip, k)[i] = entries[step * k]
+        divide_rows(lower, strip)
+        for i in range(width):
+            entries = ahead(row(vectors, top + i), first)
+            for k in range(size):
+                entries[step * k] = row(strip, k)[i]
+
+
+@inlined_helper
+def _next_three(k: int, last: int) -> tuple[int, int, int]:
+    """The rows that share a step with row k. The last row stands in for those beyond it."""
+    return min(k + 1, last), min(k + 2, last), min(k + 3, last)
+
+
+@inlined_helper
+def prefetch_four(a: Any, b: Any, c: Any, d: Any, place: int) -> None:
+    prefetch(a, place)
+    prefetch(b, place)
+    prefetch(c, place)
+    prefetch(d, place)

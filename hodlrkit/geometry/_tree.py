@@ -4,8 +4,7 @@ import functools
 
 import numpy as np
 
-from hodlrkit.support._checks import Array
-from hodlrkit.support._fields import Fields
+from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # Rows whose stride is a large power of two would all fall into the same cache sets.

@@ -7,8 +7,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.hodlr._storage import Level, Origin, Storage
-from hodlrkit.support._checks import Array
-from hodlrkit.support._fields import Fields
+from hodlrkit.support._checks import Array, Fields
 
 _SIDES = ("upper", "lower")
 

@@ -2,9 +2,17 @@
 
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, highest_bit, matrix_from, part, pointer_to, row
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    ahead,
+    highest_bit,
+    matrix_from,
+    part,
+    pointer_to,
+    prefetch,
+    row,
+)
 from hodlrkit.compiled._jit import entry_point, helper, inlined_helper, view_helper
-from hodlrkit.compiled._lanes import LANES, prefetch
 from hodlrkit.compiled._rows import TRANSPOSE, add, assign, clear, conjugate, copy, expand, products, project
 from hodlrkit.hodlr._storage import FIRST, RANK
 from hodlrkit.hodlr.factorization._panel import Layout

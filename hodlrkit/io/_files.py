@@ -21,8 +21,7 @@ from hodlrkit.hodlr import _serial as hodlr_serial
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.multiscale import _factor as multiscale_factor
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.support._checks import Array
-from hodlrkit.support._fields import Fields
+from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._memory import require_memory
 
 # The mark of all our files, whatever they hold. An older release can then tell that one is newer.

@@ -5,16 +5,23 @@ from typing import Any
 
 from hodlrkit.compiled._elementary import cosine_of_turns, decay, log1p, sine_up_to_sign
 from hodlrkit.compiled._intrinsics import (
+    LANES,
     ahead,
     bits_of,
     float_from_bits,
+    load,
     matrix_from,
+    minus,
     part,
+    plus_product,
+    polynomials,
     row,
+    splat,
     stack_buffer,
+    store,
+    times,
 )
 from hodlrkit.compiled._jit import entry_point, ordered_helper
-from hodlrkit.compiled._lanes import LANES, load, minus, plus_product, polynomials, splat, store, times
 from hodlrkit.compiled._rows import PLAIN, TRANSPOSE, assign, gemm
 from hodlrkit.kernels._formula import (
     COEFFICIENT,

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import row
+from hodlrkit.compiled._intrinsics import LANES, lane_sum, load, plus_product, row, splat, store
 from hodlrkit.compiled._jit import entry_point, inlined_helper
-from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, splat, store
 from hodlrkit.support._checks import EPS, Array
 
 # Below this share of a matrix there is only rounding error, which no choice of rows could follow.

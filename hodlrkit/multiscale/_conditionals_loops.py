@@ -9,11 +9,20 @@ information is tr UᵀU + ½ tr S².
 import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import LANES, ahead, fortran, load, matrix_from, part, row, store
 from hodlrkit.compiled._jit import entry_point, helper, view_helper
-from hodlrkit.compiled._lanes import LANES, load, store
-from hodlrkit.compiled._rows import LEFT, LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSE, gemm, potrf, trsm
-from hodlrkit.compiled._small import factorize
+from hodlrkit.compiled._rows import (
+    LEFT,
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    RIGHT,
+    TRANSPOSE,
+    factorize,
+    gemm,
+    potrf,
+    trsm,
+)
 from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
 from hodlrkit.multiscale._layouts import LikelihoodSums, TileLayout
 from hodlrkit.support._checks import EPS, Array

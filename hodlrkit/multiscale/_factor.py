@@ -14,8 +14,7 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._layouts import Rows
-from hodlrkit.support._checks import Array
-from hodlrkit.support._fields import Fields
+from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # A task takes at most this many vectors: more would only crowd the cache.

@@ -2,9 +2,19 @@
 
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, fortran, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    ahead,
+    fortran,
+    load,
+    matrix_from,
+    part,
+    plus_product,
+    row,
+    splat,
+    store,
+)
 from hodlrkit.compiled._jit import entry_point, helper
-from hodlrkit.compiled._lanes import LANES, load, plus_product, splat, store
 from hodlrkit.compiled._rows import NON_UNIT, PLAIN, RIGHT, TRANSPOSE, UPPER, gemm, trsm
 from hodlrkit.multiscale._layouts import Rows
 from hodlrkit.support._checks import Array

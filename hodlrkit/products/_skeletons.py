@@ -246,7 +246,7 @@ class Skeletons:
 
     def _sketch(self, candidates: Array, far: Array, weights: Array, draws: Array) -> Array:
         """Random combinations of the kernel's values at the far points, one row for each candidate."""
-        from hodlrkit.compiled._lanes import LANES
+        from hodlrkit.compiled._intrinsics import LANES
         from hodlrkit.products._skeletons_loops import add_sketch
 
         count, cross = len(candidates), self._evaluator.cross

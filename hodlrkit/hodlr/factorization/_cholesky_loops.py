@@ -7,9 +7,22 @@ The loops that shrink the leaves measure errors in H scaled to a unit diagonal: 
 import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import address_of, ahead, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    address_of,
+    ahead,
+    lane_sum,
+    load,
+    matrix_from,
+    part,
+    plus_product,
+    prefetch,
+    row,
+    splat,
+    store,
+    times,
+)
 from hodlrkit.compiled._jit import entry_point, helper, inlined_helper, ordered_helper
-from hodlrkit.compiled._lanes import LANES, lane_sum, load, plus_product, prefetch, splat, store, times
 from hodlrkit.compiled._low_rank import orthonormalize
 from hodlrkit.compiled._packed import pack, solve_packed, unpack
 from hodlrkit.compiled._rows import (

@@ -9,6 +9,7 @@ from hodlrkit.compiled._low_rank import singular_rotation
 from hodlrkit.compiled._packed import unpack
 from hodlrkit.compiled._rows import (
     ADJOINT,
+    LARGEST,
     LOWER,
     PLAIN,
     TRANSPOSE,
@@ -22,7 +23,6 @@ from hodlrkit.compiled._rows import (
     solve_lower,
     squared_norm,
 )
-from hodlrkit.compiled._small import LARGEST
 from hodlrkit.hodlr._storage_loops import factor_rows, halves, next_downward, node_span, panel_halves
 from hodlrkit.hodlr.factorization._cholesky_loops import node_factor, solve_node_adjoint
 from hodlrkit.hodlr.factorization._panel import InverseTerms
