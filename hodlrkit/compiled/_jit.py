@@ -45,7 +45,7 @@ Decorator: TypeAlias = Callable[[Callable[..., Any]], Any]
 
 
 def _helper_decorator(fastmath: set[str], forceinline: bool = False, for_real: Any = None) -> Decorator:
-    options = {**_HELPER_OPTIONS, "fastmath": fastmath, "forceinline": forceinline}
+    options: Any = {**_HELPER_OPTIONS, "fastmath": fastmath, "forceinline": forceinline}
 
     def decorate(function: Any) -> Any:
         @overload(function, jit_options=options, strict=False)

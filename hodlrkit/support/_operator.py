@@ -41,7 +41,7 @@ class Operator(LinearOperator):
         return dict(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name not in _SCIPY_ATTRIBUTES})
+        self.__dict__.update({name: value for name, value in state.items() if name not in _SCIPY_ATTRIBUTES})
 
     def dot(self, x: Any) -> Any:
         """Multiply by vectors of shape (n,) or (n, k), or on demand by a number or another operator."""
@@ -145,7 +145,7 @@ class _Deferred(Operator):
         self._operator = operator
         self._recipe = (method, *operands)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Any:
         # SciPy's own operators do not unpickle across its releases.
         return _Deferred, self._recipe
 

@@ -153,7 +153,7 @@ class _Pool:
         self._offers: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._size = 0
 
-    def offer(self, calls: list[Callable[[], None]]) -> None:
+    def offer(self, calls: Sequence[Callable[[], None]]) -> None:
         """Hand calls to threads, which may make them late or never."""
         with contextlib.suppress(RuntimeError):  # no more threads can be started
             while self._size < len(calls):
