@@ -110,12 +110,27 @@ def test_the_callers_order_is_kept(dimension):
         np.testing.assert_allclose(H.solve(y), np.linalg.solve(dense, y), rtol=0, atol=1e-5)
 
 
+class CalledMatern(Matern):
+    """It has no compiled formula, and it divides before it subtracts, which loses digits."""
+
+    calls = 0
+
+    def __call__(self, X, Y=None, eval_gradient=False):
+        CalledMatern.calls += 1
+        return super().__call__(X, Y, eval_gradient)
+
+
 @pytest.mark.parametrize("build", [hk.compress, hk.peel])
-@pytest.mark.parametrize("kernel", [RBF(0.05), Matern(0.05, nu=1.0)], ids=["formula", "function"])
+@pytest.mark.parametrize(
+    "kernel", [RBF(0.05), Matern(0.05, nu=1.0), CalledMatern(0.05)], ids=["formula", "table", "function"]
+)
 @pytest.mark.parametrize("shift", [0, 500, 1.7e9])
 def test_points_far_from_the_origin(shift, kernel, build):
     points = np.linspace(0, 1, 513) + shift
-    H = build(hk.KernelMatrix(kernel, points, 0.01), rng=0)
+    A = hk.KernelMatrix(kernel, points, 0.01)
+    calls = CalledMatern.calls
+    H = build(A, rng=0)
+    assert (CalledMatern.calls > calls) == isinstance(kernel, CalledMatern)
     np.testing.assert_allclose(H.toarray(), dense_matrix(kernel, points - shift, 0.01), rtol=0, atol=1e-8)
 
 
