@@ -1,8 +1,9 @@
 # Every target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+LOOP_TESTS = tests/compiled/test_elementary.py tests/compiled/test_linear_algebra.py $(shell find tests -name 'test_*loops.py')
 
-.PHONY: demo test lint paper bench installs lowest
+.PHONY: demo test lint paper bench installs lowest newest loops
 
 demo: .venv/has-demo
 	$(BIN)/python demos/real_data.py
@@ -28,6 +29,15 @@ installs: .venv/has-test
 
 lowest: .venv/has-test
 	$(BIN)/python .ci/installs.py lowest
+
+newest: .venv/has-test
+	$(BIN)/python .ci/installs.py newest
+
+# The loops without AVX-512, as on most laptops, and then as a release of Numba that we have not tested compiles them.
+# Without the empty list of features, Numba would keep this processor's.
+loops: .venv/has-test
+	if [ "$$(uname -m)" = x86_64 ]; then NUMBA_CPU_NAME=x86-64-v3 NUMBA_CPU_FEATURES= $(BIN)/python -m pytest -q $(LOOP_TESTS); fi
+	$(BIN)/python -c "import numba, pytest; numba.__version__ = '0.999.0'; raise SystemExit(pytest.main())" -q $(LOOP_TESTS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
