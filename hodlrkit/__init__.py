@@ -27,6 +27,8 @@ from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
 if TYPE_CHECKING:
+    from hodlrkit.gp._posterior import Posterior
+    from hodlrkit.gp._process import GaussianProcess
     from hodlrkit.gp._regressor import GaussianProcessRegressor
 
 __all__ = [
@@ -34,11 +36,13 @@ __all__ = [
     "AccuracyWarning",
     "Estimate",
     "FactoredCovariance",
+    "GaussianProcess",
     "GaussianProcessRegressor",
     "KernelMatrix",
     "Multiscale",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
+    "Posterior",
     "PrecisionFactor",
     "Report",
     "SampleCovariance",
@@ -65,8 +69,15 @@ for _class in (HODLR, Estimate, KernelMatrix, Multiscale, PrecisionFactor, Repor
 _register_moved_classes()
 
 
+# These load scikit-learn, which takes longer than all the rest.
+_LAZY = {
+    "GaussianProcess": "hodlrkit.gp._process",
+    "GaussianProcessRegressor": "hodlrkit.gp._regressor",
+    "Posterior": "hodlrkit.gp._posterior",
+}
+
+
 def __getattr__(name: str) -> Any:
-    # This loads scikit-learn, which takes longer than all the rest.
-    if name == "GaussianProcessRegressor":
-        return importlib.import_module("hodlrkit.gp._regressor").GaussianProcessRegressor
+    if name in _LAZY:
+        return getattr(importlib.import_module(_LAZY[name]), name)
     raise AttributeError(f"module 'hodlrkit' has no attribute {name!r}")

@@ -1,1 +1,1 @@
-"""Internal: Gaussian process regression. Importing these modules loads scikit-learn."""
+"""Internal: Gaussian processes. Importing these modules loads scikit-learn."""

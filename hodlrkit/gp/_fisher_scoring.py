@@ -23,9 +23,12 @@ _WIDEST_RADIUS, _LEAST_RADIUS = 2.0, 1e-7
 _LINEAR_REACH = 4.0
 # Over a step this short, the likelihood is nearly quadratic.
 _SHORT_STEP = 0.4
+# In nats. A search that can gain no more although this little is promised has still found the optimum.
+_LOST_IN_ROUNDING = 0.5
 #: A step also counts as short if it moves the observations' conditional variance by less than this share.
 SLIGHT_CHANGE = 0.1
 
+#: Recent steps, each with the fall of the gradient along it. They show how the Hessian differs.
 Secants: TypeAlias = tuple[tuple[Array, Array], ...]
 
 
@@ -45,11 +48,8 @@ class Optimum(NamedTuple):
     theta: Array
     value: float
     converged: bool
-    #: The last score, and the step from there to ``theta``.
+    #: The last score, which may be from one short step before ``theta``.
     score: Score
-    last_step: Array
-    #: Recent steps, each with the fall of the gradient along it. They show how the Hessian differs.
-    secants: Secants
 
 
 class Gains(NamedTuple):
@@ -67,36 +67,43 @@ def fisher_scoring(
     linear_below: Array,
     gains: Gains,
     report: Callable[[int, int], None],
-    secants: Secants = (),
+    most_refusals: int = _MOST_STEPS,
 ) -> Optimum:
     """Maximize ``score``, which returns None where the covariance is not positive definite.
 
     On the log scale a variance near zero has no gradient, and would neither reach its bound nor leave it. So
     a hyperparameter steps on the linear scale while its information is less than its ``linear_below``.
-    ``secants`` come from a search of nearly the same likelihood that ended at ``start``.
+    The search gives up once ``score`` has returned None ``most_refusals`` times.
     """
     theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
+    secants: Secants = ()
+    # At the edge of singularity rounding can pass for an optimum.
+    is_at_edge = False
     if (here := score(theta)) is None:
-        return Optimum(theta, -np.inf, False, Score(-np.inf, 0 * theta, np.diag(0 * theta), 1), 0 * theta, ())
+        return Optimum(theta, -np.inf, False, Score(-np.inf, 0 * theta, np.diag(0 * theta), 1))
     for count in range(1, _MOST_STEPS + 1):
-        report(count, _MOST_STEPS)
+        report(count, count + 1)
         is_linear = np.abs(here.information.diagonal()) < linear_below
-        reach = np.where(is_linear, _LINEAR_REACH, 1.0)
+        # A variance far too small to matter may grow in one step until it does.
+        until_it_matters = -np.log(np.maximum(here.shares(), 1e-30)) / _WIDEST_RADIUS
+        reach = np.where(is_linear, np.maximum(_LINEAR_REACH, until_it_matters), 1.0)
         curvature = _with_secants(here.information, secants)
         # This keeps in place what the data do not determine.
         curvature = curvature + np.diag(gains.negligible * ~is_linear / _WIDEST_RADIUS**2)
         room = bounds - theta[:, None]
         step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
         if gain < gains.unchecked and _is_short(step, here, is_linear):
-            end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
-            return Optimum(end, here.value + gain, True, here, step, secants)
-        is_last = gain < gains.negligible
+            report(count + 1, count + 1)
+            return Optimum(np.clip(theta + step, *bounds.T), here.value + gain, not is_at_edge, here)
+        is_last, gain_left = gain < gains.negligible, gain
         if radius < _WIDEST_RADIUS:
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
 
         trial = np.clip(theta + step, *bounds.T)
         there = score(trial)
         rise = -np.inf if there is None else there.value - here.value
+        most_refusals -= there is None
+        is_at_edge = there is None or (is_at_edge and rise < gain / 10)
         if there is not None and _is_short(step, here, is_linear):
             change = here.gradient - there.gradient / np.exp(step * is_linear)
             secants = (*secants[-len(theta) :], (np.where(is_linear, np.expm1(step), step), change))
@@ -108,10 +115,12 @@ def fisher_scoring(
             radius = np.abs(step / reach).max() / 3
         elif rise > gain / 2:
             radius = min(3 * radius, _WIDEST_RADIUS)
-        if is_last or radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10):
-            converged = is_last or (gain < gains.negligible and there is not None)
+        is_stuck = radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10)
+        if is_last or is_stuck or most_refusals == 0:
+            converged = gain_left < _LOST_IN_ROUNDING and not is_at_edge
             break
-    return Optimum(theta, here.value, converged, here, 0 * theta, secants)
+    report(count + 1, count + 1)
+    return Optimum(theta, here.value, converged, here)
 
 
 def _is_short(step: Array, here: Score, is_linear: Array) -> bool:

@@ -1,4 +1,4 @@
-"""The log-likelihood and its gradient, with the trend profiled out or, under REML, integrated out.
+"""The Gaussian log-likelihood and its gradient, with the trend profiled out or, under REML, integrated out.
 
 For a design F with q columns and the residual r = y − F β of generalized least squares,
 
@@ -8,6 +8,7 @@ and REML adds log det FᵀH⁻¹F − q log 2π. Both are functions of log det H
 H⁻¹, so any format that gives those sums and their derivatives will do. Cost: that of the sums.
 
 Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximation", arXiv 1905.08374.
+Gilmour, Thompson and Cullis, "Average information REML", Biometrics 51 (1995).
 """
 
 import math
@@ -15,12 +16,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hodlrkit.gp._adapter import Sums, inner_products
+from hodlrkit.gp._backend import Backend, Model, Sums, inner_products
+from hodlrkit.gp._fisher_scoring import Score
 from hodlrkit.support._checks import Array
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class GaussianLikelihood:
     """The sum over independent targets, each with trend coefficients of its own."""
 
     #: An orthonormal basis of the trend, and then the targets.
@@ -32,7 +34,7 @@ class Likelihood:
     log_volume: float
 
     @classmethod
-    def of(cls, targets: Array, basis: Array, reml: bool, log_volume: float = 0.0) -> "Likelihood":
+    def of(cls, targets: Array, basis: Array, reml: bool, log_volume: float = 0.0) -> "GaussianLikelihood":
         count = targets.shape[1]
         # A large mean would otherwise cancel in the Gram matrix.
         residuals = targets - basis @ inner_products(basis, targets) if basis.size else targets
@@ -41,7 +43,7 @@ class Likelihood:
             residuals = np.transpose(np.linalg.qr(residuals.T, mode="r"))
         return cls(np.hstack([basis, residuals]), basis.shape[1], count, reml and basis.size > 0, log_volume)
 
-    def on_subset(self, rows: Array) -> "Likelihood":
+    def on_subset(self, rows: Array) -> "GaussianLikelihood":
         """The likelihood of some observations, without the parts of the trend that vanish there."""
         basis, values = np.linalg.svd(self.columns[rows, : self.trend_size], full_matrices=False)[:2]
         return self.of(self.residuals[rows], basis[:, values > 1e-8], self.reml)
@@ -51,26 +53,44 @@ class Likelihood:
         """The targets after ordinary least squares."""
         return self.columns[:, self.trend_size :]
 
+    def value_at(self, backend: Backend, model: Model) -> float:
+        return self.value(backend.sums(model, self.columns, False))
+
+    def score_at(self, backend: Backend, model: Model) -> Score:
+        sums = backend.sums(model, self.columns, True)
+        size = self.target_count * len(self.columns)
+        return Score(self.value(sums), self.gradient(sums), self._information(sums), size)
+
     def value(self, sums: Sums) -> float:
-        size, trend = len(self.columns), slice(self.trend_size)
-        each = sums.logdet + size * math.log(2 * math.pi)
+        q = self.trend_size
+        each = sums.logdet + len(self.columns) * math.log(2 * math.pi)
         if self.reml:
-            each += np.linalg.slogdet(sums.gram[trend, trend])[1] + self.log_volume
-            each -= self.trend_size * math.log(2 * math.pi)
-        return -float(self.target_count * each + (self._weights(sums) * sums.gram).sum()) / 2
+            each += np.linalg.slogdet(sums.gram[:q, :q])[1] + self.log_volume - q * math.log(2 * math.pi)
+        return -float(self.target_count * each + self.quadratic_form(sums.gram)) / 2
 
     def gradient(self, sums: Sums) -> Array:
         # The coefficients minimize the quadratic form, so their own derivatives drop out.
-        weights, trend = self._weights(sums), slice(self.trend_size)
+        q, combination = self.trend_size, self.to_residuals(sums.gram)
+        weights = combination @ combination.T
         if self.reml:
-            weights[trend, trend] += self.target_count * np.linalg.inv(sums.gram[trend, trend])
+            weights[:q, :q] += self.target_count * np.linalg.inv(sums.gram[:q, :q])
         return -(self.target_count * sums.logdet_gradient + (sums.gram_gradient * weights).sum((1, 2))) / 2
 
-    def _weights(self, sums: Sums) -> Array:
-        """V Vᵀ, where ``columns @ V`` are the residuals of generalized least squares."""
+    def quadratic_form(self, gram: Array) -> float:
+        """rᵀH⁻¹r, summed over the targets."""
+        combination = self.to_residuals(gram)
+        return float((combination * (gram @ combination)).sum())
+
+    def to_residuals(self, gram: Array) -> Array:
+        """V such that ``columns @ V`` are the residuals of generalized least squares."""
         q = self.trend_size
         if q == 0:
-            return np.eye(len(sums.gram))
-        coefficients = np.linalg.solve(sums.gram[:q, :q], sums.gram[:q, q:])
-        combination = np.vstack([-coefficients, np.eye(len(sums.gram) - q)])
-        return combination @ combination.T
+            return np.eye(len(gram))
+        return np.vstack([-np.linalg.solve(gram[:q, :q], gram[:q, q:]), np.eye(len(gram) - q)])
+
+    def _information(self, sums: Sums) -> Array:
+        """Fisher's if the format has it, or else the average information, which takes one solve each."""
+        if sums.whitened_images is None:
+            return self.target_count * sums.fisher
+        images = sums.whitened_images() @ self.to_residuals(sums.gram)
+        return np.einsum("inc,jnc->ij", images, images) / 2

@@ -1,114 +1,249 @@
-"""Universal kriging: simple kriging of the residuals, plus the trend and the uncertainty of its coefficients.
+"""A Gaussian process that has seen its observations."""
 
-With a basis B of the trend, the coefficients have covariance C = (BᵀA⁻¹B)⁻¹. At new points, where the basis
-is B* and the cross matrix K, they add R C Rᵀ to the covariance, with R = B* − K A⁻¹B. Cost: one more solve,
-and one more column in the cross product, for each coefficient.
-
-Rasmussen and Williams, "Gaussian Processes for Machine Learning", Section 2.7.
-"""
-
-from collections.abc import Callable
-from dataclasses import dataclass
+import copy
+import functools
+from typing import Any
 
 import numpy as np
-import scipy.linalg
+from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
-from hodlrkit.gp._adapter import SimpleKriging
-from hodlrkit.support._checks import Array
-
-
-@dataclass(frozen=True)
-class LeastSquares:
-    """Generalized least squares, with one column of coefficients and of weights for each target."""
-
-    coefficients: Array
-    #: A⁻¹ times the residuals.
-    weights: Array
-    #: S with S Sᵀ = C.
-    root: Array
-    #: A⁻¹B S.
-    trend_weights: Array
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.gp._backend import Backend, SimpleKriging, Sums
+from hodlrkit.gp._inputs import as_component, as_new_points, as_one_each, squeezed
+from hodlrkit.gp._setting import Setting
+from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
+from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares
+from hodlrkit.kernels._hyperparameters import labels, summands, without_white_noise
+from hodlrkit.support._checks import Array, Seed, as_count, as_rng
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Reporter, as_reporter
 
 
-def generalized_least_squares(solve: Callable[[Array], Array], basis: Array, targets: Array) -> LeastSquares:
-    """``basis`` is orthonormal, and ``solve`` is called once."""
-    size = basis.shape[1]
-    if size == 0:
-        return LeastSquares(np.empty((0, targets.shape[1])), solve(targets), np.empty((0, 0)), basis)
-    # Ordinary least squares goes first, so that an iterative solve's tolerance is not spent on a large mean.
-    ordinary = basis.T @ targets
-    residuals = targets - basis @ ordinary
-    solved = solve(np.hstack([basis, residuals]))
-    gram = basis.T @ solved[:, :size]
-    root = np.linalg.inv(scipy.linalg.cholesky((gram + gram.T) / 2))
-    trend_weights = solved[:, :size] @ root
-    change = (basis @ root).T @ solved[:, size:]
-    return LeastSquares(
-        ordinary + root @ change, solved[:, size:] - trend_weights @ change, root, trend_weights
-    )
-
-
-@dataclass(frozen=True)
 class Posterior:
-    """The residuals' means at new points, and the spread of trend and residual together."""
+    """A Gaussian process given its observations. ``GaussianProcess.fit`` and ``condition`` make one.
 
-    kriging: SimpleKriging
-    new: Array
-    #: A⁻¹ times the residuals.
-    weights: Array
-    #: B* S and A⁻¹B S.
-    trend_spread: Array
-    trend_weights: Array
+    Whatever the method, it answers for the exact model, to the process's ``accuracy``. The hyperparameters
+    are taken as known, and the uncertainty of the trend's coefficients is included.
 
-    def means(self) -> Array:
-        return self.kriging.means(self.new, self.weights)
-
-    def means_and_variances(self) -> tuple[Array, Array]:
-        products, variances = self.kriging.means_and_variances(self.new, self._all_weights())
-        means, factor = self._split(products)
-        return means, variances + np.square(factor).sum(axis=1)
-
-    def means_and_covariance(self) -> tuple[Array, Array]:
-        products, covariance = self.kriging.means_and_covariance(self.new, self._all_weights())
-        means, factor = self._split(products)
-        if factor.size:
-            covariance += factor @ factor.T
-        return means, covariance
-
-    def trend_errors(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of what the coefficients add to the error of simple kriging. The two are independent."""
-        if not self.trend_spread.size:
-            return np.zeros((len(self.new), count))
-        factor = self.trend_spread - self.kriging.means(self.new, self.trend_weights)
-        return factor @ rng.standard_normal((factor.shape[1], count))
-
-    def _all_weights(self) -> Array:
-        return np.hstack([self.weights, self.trend_weights]) if self.trend_spread.size else self.weights
-
-    def _split(self, products: Array) -> tuple[Array, Array]:
-        """The means, and R S."""
-        count = self.weights.shape[1]
-        return products[:, :count], self.trend_spread - products[:, count:]
-
-
-def leave_one_out(
-    inverse_parts: Callable[[Array], tuple[Array, Array]], basis: Array, targets: Array
-) -> tuple[Array, Array]:
-    """Each observation's means and variance given the others, with the trend estimated afresh without it.
-
-    Both follow from the diagonal of A⁻¹ − A⁻¹B C BᵀA⁻¹ (Dubrule, Mathematical Geology 15, 1983).
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> from sklearn.gaussian_process.kernels import RBF
+    >>> x = np.linspace(0, 10, 200)
+    >>> gp = hk.GaussianProcess(RBF(0.3), x, noise=0.01, trend="linear")
+    >>> posterior = gp.condition(2 * x + np.sin(6 * x))
+    >>> means, deviations = posterior.predict([np.pi], return_std=True)
+    >>> print(means.round(1), deviations.round(2))
+    [6.3] [0.04]
     """
-    diagonal = np.empty(len(targets))
 
-    def solve(columns: Array) -> Array:
-        solved, diagonal[:] = inverse_parts(columns)
-        return solved
+    def __init__(self, setting: Setting, y: Array, reml: bool, fit: LeastSquares, H: Any = None) -> None:
+        self._setting, self._y, self._reml, self._fit, self._H = setting, y, reml, fit, H
+        #: The regressor's ``normalize_y``: answers are for ``location + scale * y``.
+        self._location: Any = 0.0
+        self._scale: Any = 1.0
 
-    fit = generalized_least_squares(solve, basis, targets)
-    precisions = diagonal - np.square(fit.trend_weights).sum(axis=1)
-    if (alone := np.flatnonzero(np.square(basis).sum(axis=1) > 1 - 1e-9)).size:
-        raise ValueError(
-            f"Without observation {alone[0]} the trend's design matrix is rank deficient, so it cannot be "
-            "left out. Use a simpler trend."
+    @property
+    def kernel(self) -> Any:
+        """A copy of the kernel, with the fitted hyperparameters."""
+        return copy.deepcopy(self._setting.model.kernel)
+
+    @property
+    def trend_coef(self) -> Array:
+        """The trend's coefficients. For a linear trend: the intercept, and then one for each column."""
+        return squeezed(self._setting.trend.to_coefficients @ self._fit.coefficients * self._scale)
+
+    @functools.cached_property
+    def log_likelihood(self) -> Estimate:
+        """The exact model's log-likelihood, restricted if ``reml`` was set, with its error bar."""
+        setting, fit, logdet = self._setting, self._fit, self._kriging.logdet()
+        # In these columns the Gram matrix has no block between the trend and the residuals.
+        size = setting.trend.size
+        gram = np.zeros((size + 1, size + 1))
+        gram[:size, :size] = np.linalg.inv(fit.root @ fit.root.T)
+        gram[size, size] = self._quadratic_form()
+        value = setting.likelihood(self._y, self._reml).value(Sums(logdet.value, gram))
+        weight = fit.weights.shape[1] / 2
+        half_width = weight * (logdet.high - logdet.value)
+        return Estimate(value, weight * logdet.stderr, value - half_width, value + half_width, logdet.matvecs)
+
+    def predict(self, X: Any, *, return_std: bool = False, part: Any = "field", offset: Any = None) -> Any:
+        """Predict at new points.
+
+        Parameters
+        ----------
+        X : array of shape (m, d) or (m,), or DataFrame
+            The new points.
+        return_std : bool
+            Whether to return the standard deviations too.
+        part : {"field", "observation", "trend"} or kernel
+            "field" is the trend plus the kernel without its white noise. "observation" is a new measurement,
+            with that noise and the known ``noise``. "trend" is the trend alone. A summand of ``kernel``, such
+            as ``posterior.kernel.k1``, is that component alone.
+        offset : float or array of shape (m,), optional
+            What is added to the field at the new points, by default nothing.
+
+        Returns
+        -------
+        means : array of shape (m,)
+        deviations : array of shape (m,), if ``return_std``
+        """
+        predictor = self._predictor(X, part)
+        shift = self._shift(part)
+        if offset is not None:
+            if not (isinstance(part, str) and part in ("field", "observation")):
+                raise ValueError('offset is added to part="field" or "observation" only. Leave it out.')
+            shift = shift + as_one_each(offset, len(predictor.new), "offset")[:, None]
+        if not return_std:
+            return squeezed(predictor.means() * self._scale + shift)
+        means, variances = predictor.means_and_variances()
+        deviations = np.sqrt(without_negatives(variances))[:, None] * np.ones(means.shape[1]) * self._scale
+        return squeezed(means * self._scale + shift), squeezed(deviations)
+
+    def sample(self, X: Any, size: int = 1, *, part: Any = "field", rng: Seed = None) -> Array:
+        """Draw from the posterior. For thousands of points, no dense covariance is made.
+
+        Parameters
+        ----------
+        X : array of shape (m, d) or (m,), or DataFrame
+            The new points.
+        size : int
+            How many draws.
+        part : {"field", "observation", "trend"} or kernel
+            As in ``predict``.
+        rng : None, int or numpy.random.Generator
+            The source of randomness.
+
+        Returns
+        -------
+        array of shape (size, m)
+        """
+        draws = draws_of(self._predictor(X, part), as_count(size, "size", 0), as_rng(rng), "size")
+        return squeezed(np.moveaxis(draws, 2, 0) * self._scale + self._shift(part))
+
+    def summary(self) -> Summary:
+        """Give each hyperparameter and trend coefficient with its standard error, from Fisher's information.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, with the log-likelihood, AIC and BIC, and has ``to_dict()``.
+        """
+        setting, fit = self._setting, self._fit
+        kernel, trend, count = setting.model.kernel, setting.trend, fit.weights.shape[1]
+        information = np.empty((0, 0))
+        if kernel.n_dims:
+            information = count * self._kriging.information(setting.basis[:, : trend.size * self._reml])
+        features = setting.labels
+        if features is None or not all(isinstance(label, str) for label in features):
+            features = None
+        numbered = [f"x{index}" for index in range(np.size(setting.model.points[0]))]
+        coefficients = trend.to_coefficients @ fit.coefficients * self._scale
+        errors = np.linalg.norm(trend.to_coefficients @ fit.root, axis=1)[:, None] * np.ones(count)
+        return Summary(
+            hyperparameter_rows(kernel, information),
+            trend_rows(trend.names(features or numbered), coefficients, errors * self._scale),
+            self.log_likelihood.value,
+            self._kriging.kl(),
+            len(self._y),
+            setting.method,
+            self._reml,
+            labels(kernel, features),
+            self.log_likelihood.high - self.log_likelihood.value,
         )
-    return targets - fit.weights / precisions[:, None], 1 / precisions
+
+    def __repr__(self) -> str:
+        setting = self._setting
+        return f"<Posterior of {setting.model.kernel} given {len(self._y):,} points, by {setting.method!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kriging"}
+
+    @functools.cached_property
+    def _kriging(self) -> SimpleKriging:
+        return self._setting.backend.kriging(self._setting.model, as_reporter(None), self._H)
+
+    def _quadratic_form(self) -> float:
+        """rᵀA⁻¹r for the residuals r, summed over the targets."""
+        residuals = self._setting.targets(self._y) - self._setting.basis @ self._fit.coefficients
+        return float(np.einsum("ij,ij->", residuals, self._fit.weights))
+
+    def _predictor(self, X: Any, part: Any) -> UniversalKriging:
+        setting = self._setting
+        new = as_new_points(X, setting.labels, setting.model.points.shape[1])
+        target = self._kernel_of(part)
+        basis = (
+            setting.trend.basis(new) if isinstance(part, str) else np.zeros((len(new), setting.trend.size))
+        )
+        return UniversalKriging(self._kriging, self._fit, new, basis, target)
+
+    def _shift(self, part: Any) -> Any:
+        return self._location if isinstance(part, str) else 0.0
+
+    def _kernel_of(self, part: Any) -> Any:
+        """The kernel of what is to be predicted, or None if that is only the trend."""
+        kernel, noise = self._setting.model.kernel, self._setting.model.noise
+        if isinstance(part, Kernel):
+            if (component := as_component(part, kernel)) is None:
+                raise ValueError(
+                    f"part={part} is no summand of the fitted kernel, whose summands are {summands(kernel)}. "
+                    "Take it from posterior.kernel, such as posterior.kernel.k1."
+                )
+            return component
+        if not isinstance(part, str) or part not in ("field", "observation", "trend"):
+            raise ValueError(
+                f'part must be "field", "observation", "trend" or a summand of the kernel, not {part!r}.'
+            )
+        if part != "observation":
+            return without_white_noise(kernel) if part == "field" else None
+        if np.ptp(noise) > 0:
+            raise ValueError(
+                'Each observation has its own noise, so that of a new one is not known. Pass part="field", '
+                "and add the new points' noise to its variances."
+            )
+        return kernel + WhiteKernel(noise[0], "fixed") if noise[0] else kernel
+
+
+def condition(setting: Setting, y: Array, reml: bool, backend: Backend, report: Reporter) -> Posterior:
+    """Factorize the covariance, and solve for the weights and the trend."""
+    report("fit: factorize and solve", 0, 2)
+    try:
+        kriging = backend.kriging(setting.model, report)
+    except NotPositiveDefiniteError as error:
+        raise NotPositiveDefiniteError(
+            f"For the kernel {setting.model.kernel}: {error} The noise variance is the argument noise, or "
+            "the regressor's alpha."
+        ) from None
+    report("fit: factorize and solve", 1, 2)
+    fit = generalized_least_squares(kriging.solve, setting.basis, setting.targets(y))
+    report("fit: factorize and solve", 2, 2)
+    posterior = Posterior(setting, y, reml, fit, kriging.H)
+    posterior._kriging = kriging
+    return posterior
+
+
+def draws_of(predictor: UniversalKriging, count: int, rng: np.random.Generator, name: str) -> Array:
+    """Draws of shape (m, targets, count). ``name`` is the caller's argument for ``count``."""
+    shape = (len(predictor.new), predictor.fit.weights.shape[1], count)
+    require_room_for_draws(shape[1] * count, shape[0], name)
+    return predictor.means()[..., None] + predictor.errors(shape[1] * count, rng).reshape(shape)
+
+
+def require_room_for_draws(count: int, size: int, name: str) -> None:
+    what = f"Making {count:,} draws at {size:,} points"
+    require_memory(4 * 8 * count * size, what, f"Lower {name}, or pass fewer rows of X.")
+
+
+def without_negatives(variances: Array) -> Array:
+    if (variances < 0).any():
+        warn(
+            f"Predicted variances smaller than 0, down to {np.nanmin(variances):.1e}, were set to 0: they "
+            "are below the accuracy of the covariance. Raise the noise variance (alpha), or lower tol."
+        )
+    return np.maximum(variances, 0)
+
+
+# A pickle names its class, so name it by the path that will not change.
+Posterior.__module__ = "hodlrkit"

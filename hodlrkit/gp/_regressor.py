@@ -1,50 +1,63 @@
-"""scikit-learn's Gaussian process regressor, on hierarchical matrices."""
+"""scikit-learn's Gaussian process regressor, as a wrapper of ``GaussianProcess`` and ``Posterior``.
+
+All that is here imitates scikit-learn: its L-BFGS search and the hooks into that, its shapes, and predictions
+that follow edits to the fitted attributes.
+"""
 
 import copy
 import functools
 import itertools
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
 from sklearn import gaussian_process
 from sklearn.base import _fit_context, clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hodlrkit.gp import _lbfgs
-from hodlrkit.gp._adapter import Adapter, Model
-from hodlrkit.gp._arrays import as_columns, as_floats, as_noise, is_numeric, refuse_masks, squeezed
-from hodlrkit.gp._dense_adapter import DenseAdapter
-from hodlrkit.gp._edits import added_noise, edited_kriging, equivalent_model
-from hodlrkit.gp._hodlr_adapter import HodlrAdapter
-from hodlrkit.gp._hodlr_compressor import Compressor
-from hodlrkit.gp._likelihood import Likelihood
-from hodlrkit.gp._multiscale_adapter import MultiscaleAdapter
-from hodlrkit.gp._posterior import Posterior, generalized_least_squares, leave_one_out
-from hodlrkit.gp._staged_search import StagedSearch
-from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
-from hodlrkit.gp._trend import Trend
-from hodlrkit.gp.kriging import Kriging
-from hodlrkit.kernels._hyperparameters import set_theta
+from hodlrkit.gp import _dense, _lbfgs, _setting
+from hodlrkit.gp._backend import Backend, Model, SimpleKriging
+from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
+from hodlrkit.gp._hodlr import HodlrBackend
+from hodlrkit.gp._inputs import (
+    as_columns,
+    as_component,
+    as_floats,
+    as_noise,
+    column_labels,
+    have_same_signal,
+    is_numeric,
+    refuse_masks,
+    require_labels,
+    require_numeric_columns,
+    squeezed,
+)
+from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
+from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
+from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
+from hodlrkit.gp._search import PLAN_REACH, Search
+from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
+from hodlrkit.gp._summary import Summary
+from hodlrkit.gp._trend import LeastSquares, Trend, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.hodlr.construction._constructors import checked_goal
+from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
 from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress, as_reporter
 from hodlrkit.validation._report import Report
-from hodlrkit.validation._validate import validate
+from hodlrkit.validation._validate import validate_model
 
-# Up to this many observations, a dense fit ends sooner than the fast formats' loops take to compile.
-_DENSE_SIZE = 1500
-# Up to this many new points, samples come from the dense covariance, and are those of scikit-learn.
-_DENSE_SAMPLE_SIZE = 2000
-# SciPy's limit on the evaluations of one search.
-_MOST_EVALUATIONS = 15_000
-# A fit stores one of these, and the other is made on request.
-_MATRICES = ("L_", "covariance_")
+# A fit stores some of these. The others are made when they are first read.
+_LAZY = ("L_", "covariance_", "log_marginal_likelihood_value_", "posterior_")
+_HODLR_OPTIONS = ("tol", "rank", "leaf_size")
+# The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
+_CLEAR_GAIN = 0.05
 
 
 class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
@@ -53,20 +66,22 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     Parameters
     ----------
     kernel, alpha, optimizer, n_restarts_optimizer, normalize_y, copy_X_train, n_targets, random_state
-        As in scikit-learn. With ``method="multiscale"``, the default optimizer is Fisher scoring.
+        As in scikit-learn. With ``method="multiscale"`` or "auto", the default optimizer is Fisher scoring.
+        A search that ends on a plateau goes on from values that it reads off the data.
+    n_jobs : int, optional
+        Accepted as in scikit-learn 1.10. It has no effect: each likelihood already uses all the cores.
     tol, rank, leaf_size
         As for ``compress``, with ``method="hodlr"``. By default the results are those of a dense Cholesky
         factorization.
     max_kl : float, optional
         A budget in nats for ``covariance_``, by default 1 with ``method="multiscale"``. Predictions are
         those of the exact model, whatever the budget.
-    method : {"hodlr", "multiscale"}
-        The format of the covariance: HODLR for 1-D and small 2-D problems, and the multiscale factor for
-        large 2-D and 3-D ones. Up to 1,500 observations both compute densely, unless HODLR is given an
-        accuracy or a leaf size.
-    trend : {"constant", "linear"} or callable, optional
-        The mean, as a linear model. A function gets X and returns the design matrix. The coefficients come
-        from generalized least squares, and predicted variances include their uncertainty.
+    method : {"hodlr", "multiscale", "dense", "auto"}
+        The format of the covariance: HODLR for 1-D and small 2-D problems, the multiscale factor for large
+        2-D and 3-D ones, or "auto" to have it chosen. Up to 1,500 observations all compute densely, unless
+        HODLR is given an accuracy or a leaf size.
+    trend : {"constant", "linear"}, list or callable, optional
+        The mean, as in ``GaussianProcess``. Predicted variances include its coefficients' uncertainty.
     reml : bool
         Whether to maximize the restricted likelihood, which allows for the trend having been estimated.
     progress : bool or callable, optional
@@ -79,10 +94,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     ----------
     X_train_, y_train_, kernel_, alpha_, log_marginal_likelihood_value_, n_features_in_, feature_names_in_
         As in scikit-learn. With a trend, ``alpha_`` belongs to the residuals.
+    posterior_ : Posterior
+        The fitted model, in the units of y. Edits to the other attributes do not reach it.
     L_ : array of shape (n, n)
         The lower Cholesky factor. A large model does not need it, and makes it each time it is read.
     covariance_ : HODLR or Multiscale
-        The compressed covariance of ``y_train_``. A small model makes it when it is first read.
+        The compressed covariance of ``y_train_``. It is made when it is first read, unless the fit did.
     trend_coef_ : array of shape (q,) or (q, n_targets)
         In the units of y. For a linear trend: the intercept, and then one for each column of X.
 
@@ -101,8 +118,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     _parameter_constraints: ClassVar[dict[str, Any]] = {
         **gaussian_process.GaussianProcessRegressor._parameter_constraints,
-        "method": [StrOptions({"hodlr", "multiscale"})],
-        "trend": [StrOptions({"constant", "linear"}), callable, None],
+        "alpha": [*gaussian_process.GaussianProcessRegressor._parameter_constraints["alpha"], "array-like"],
+        "method": [StrOptions(set(METHODS))],
+        "trend": [StrOptions({"constant", "linear"}), list, tuple, callable, None],
         "reml": ["boolean"],
     }
     # These defaults serve a model that an earlier release fitted, one whose attributes were set by hand, and
@@ -112,11 +130,12 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     rank: int | None = None
     max_kl: float | None = None
     leaf_size: int | None = None
-    trend: str | Callable[[Array], Any] | None = None
+    trend: Any = None
     progress: Progress = None
     client: Any = None
+    n_jobs: int | None = None
     _format = "dense"
-    _fisher: Array | None = None
+    _labels: list[Any] | None = None
     _trend = Trend(None, np.empty((0, 0)))
     _trend_root = _trend_weights = np.empty((0, 0))
 
@@ -136,10 +155,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         max_kl: float | None = None,
         leaf_size: int | None = None,
         method: str = "hodlr",
-        trend: str | Callable[[Array], Any] | None = None,
+        trend: Any = None,
         reml: bool = False,
         progress: Progress = None,
         client: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         super().__init__(
             kernel,
@@ -160,6 +180,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self.reml = reml
         self.progress = progress
         self.client = client
+        self.n_jobs = n_jobs
 
     @_fit_context(prefer_skip_nested_validation=True)
     def fit(self, X: Any, y: Any) -> "GaussianProcessRegressor":
@@ -178,12 +199,14 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """
         before = vars(self).copy()
         try:
-            for name in (*_MATRICES, "_fisher"):
+            for name in _LAZY:
                 self.__dict__.pop(name, None)
             self._cache: dict[str, Any] = {}
-            self.kernel_ = clone(_default_kernel() if self.kernel is None else self.kernel)
+            self._labels = column_labels(X)
+            kernel = clone(_default_kernel() if self.kernel is None else self.kernel)
+            self.kernel_ = with_column_names(kernel, self._labels)
             self._take_data(X, y)
-            self._condition(*self._optimize())
+            self._fit_posterior()
         except BaseException:
             self.__dict__.clear()
             self.__dict__.update(before)
@@ -209,27 +232,21 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if not hasattr(self, "X_train_") or (return_std and return_cov):
             return super().predict(X, return_std, return_cov)
         X, is_missing = self._checked_queries(X)
-        posterior = self._posterior(X)
-        if return_cov:
-            means, spread = posterior.means_and_covariance()
-            spread[is_missing], spread[:, is_missing] = np.nan, np.nan
-        elif return_std:
-            means, spread = posterior.means_and_variances()
-            spread[is_missing] = np.nan
-        else:
-            means = posterior.means()
-        means = means * self._y_train_std + self._y_train_mean
-        if self._trend.size:
-            means += self._trend.design(X) @ as_columns(self.trend_coef_)
+        predictor = self._predictor(X)
+        means, variances = predictor.means_and_variances() if return_std else (predictor.means(), None)
+        means = means * self._y_train_std + self._known_means(X)
         means[is_missing] = np.nan
         if return_cov:
-            return squeezed(means), self._for_each_target(spread)
-        if return_std:
-            return squeezed(means), np.sqrt(self._for_each_target(_without_negatives(spread)))
+            covariance = predictor.covariance()
+            covariance[is_missing], covariance[:, is_missing] = np.nan, np.nan
+            return squeezed(means), self._for_each_target(covariance)
+        if variances is not None:
+            variances[is_missing] = np.nan
+            return squeezed(means), np.sqrt(self._for_each_target(without_negatives(variances)))
         return squeezed(means)
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> Array:
-        """Draw from the posterior. For many points, no dense covariance is made.
+        """Draw from the posterior, or before ``fit`` from the prior. Many points need no dense matrix.
 
         Parameters
         ----------
@@ -244,22 +261,26 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         -------
         array of shape (m, n_samples) or (m, n_targets, n_samples)
         """
-        if not hasattr(self, "X_train_"):
-            return super().sample_y(X, n_samples, random_state)
-        new, current = self._checked_queries(X)[0], self._current_model()
-        is_few = len(new) <= _DENSE_SAMPLE_SIZE and self._format != "multiscale"
-        if is_few or not is_numeric(new) or (model := equivalent_model(self._fitted, current)) is None:
+        count = as_count(n_samples, "n_samples", 0)
+        is_fitted = hasattr(self, "X_train_")
+        new = self._checked_queries(X)[0] if is_fitted else np.asarray(X)
+        require_room_for_draws(count, len(new), "n_samples")
+        # For few points, the same seed gives scikit-learn's own draws.
+        is_few = len(new) <= _dense.DENSE_SAMPLE_SIZE and self._format != "multiscale"
+        if is_few or not is_numeric(new):
             return super().sample_y(X, n_samples, random_state)
         rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-        means = as_columns(self.predict(X))
-        count = means.shape[1] * as_count(n_samples, "n_samples", 0)
-        errors = Kriging(model.matrix(), self.covariance_, self.client).sample(new, count, rng)
-        errors += self._posterior(new).trend_errors(count, rng)
-        errors += np.sqrt(added_noise(model, current, new))[:, None] * rng.standard_normal(errors.shape)
-        samples = means[..., None] + errors.reshape(*means.shape, n_samples) * np.reshape(
-            self._y_train_std, (-1, 1)
-        )
-        return samples[:, 0] if means.shape[1] == 1 else samples
+        if not is_fitted:
+            prior = GaussianProcess(_default_kernel() if self.kernel is None else self.kernel, X)
+            draws = prior.sample((self.n_targets or 1) * count, rng).T.reshape(
+                len(new), self.n_targets or 1, count
+            )
+        elif isinstance((predictor := self._predictor(new)).simple, _EditedKriging):
+            return super().sample_y(X, n_samples, random_state)
+        else:
+            draws = draws_of(predictor, count, rng, "n_samples") * np.reshape(self._y_train_std, (-1, 1))
+            draws += self._known_means(new)[..., None]
+        return draws[:, 0] if draws.shape[1] == 1 else draws
 
     def log_marginal_likelihood(
         self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
@@ -287,16 +308,15 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             return super().log_marginal_likelihood(None, eval_gradient)
         kernel = clone(self.kernel_) if clone_kernel else self.kernel_
         set_theta(kernel, theta)
-        likelihood = self._likelihood()
-        model = Model(kernel, self._points(), as_noise(self.alpha, len(likelihood.columns)))
-        adapter = vars(self).get("_search_adapter") or self._adapter()
+        setting = self._current_setting(kernel)
+        likelihood = setting.likelihood(self.y_train_, self.reml)
         try:
-            sums = adapter.sums(model, likelihood.columns, eval_gradient)
+            backend, correction = self._backend_for(setting)
+            sums = backend.sums(setting.model, likelihood.columns, eval_gradient)
         except NotPositiveDefiniteError:
             return (-math.inf, np.zeros(len(theta))) if eval_gradient else -math.inf
-        return (
-            (likelihood.value(sums), likelihood.gradient(sums)) if eval_gradient else likelihood.value(sums)
-        )
+        value = likelihood.value(sums) + correction
+        return (value, likelihood.gradient(sums)) if eval_gradient else value
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Predict each observation from all the others, with the hyperparameters held as they are.
@@ -307,9 +327,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             The variances include the noise.
         """
         check_is_fitted(self, "X_train_")
-        adapter, H = self._adapter_and_matrix()
-        inverse_parts = functools.partial(adapter.inverse_parts, self._fitted, H)
-        means, variances = leave_one_out(inverse_parts, self._basis(), as_columns(self.y_train_))
+        simple = self._fitted_kriging()
+        basis, targets = self._trend.basis(self._points()), as_columns(self.y_train_)
+        least_squares = generalized_least_squares(simple.solve, basis, targets)
+        means, variances = leave_one_out(simple, least_squares, basis, targets)
         return squeezed(means * self._y_train_std + self._y_train_mean), self._for_each_target(variances)
 
     def validate(self, **options: Any) -> Report:
@@ -319,41 +340,20 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         ----------
         **options
             Those of ``hodlrkit.validate``.
-
-        Returns
-        -------
-        Report
         """
         check_is_fitted(self, "X_train_")
-        return validate(self._fitted.matrix(), self.covariance_, **options)
+        has_budget = self.max_kl is not None or self.method == "multiscale" or self._format == "multiscale"
+        advice = "lower max_kl" if has_budget else "lower tol, or raise rank"
+        return validate_model(self.posterior_._setting.model.matrix(), self.covariance_, advice, **options)
 
     def summary(self) -> Summary:
-        """Give each hyperparameter and trend coefficient with its standard error.
-
-        The hyperparameters' errors come from the Fisher information, which can cost one more gradient.
-
-        Returns
-        -------
-        Summary
-            It prints as a table, with the log-likelihood and the KL spent, and has ``to_dict()``.
-        """
+        """Give each hyperparameter and trend coefficient with its standard error, as ``posterior_`` does."""
         check_is_fitted(self, "X_train_")
-        (adapter, H), kernel, basis = self._adapter_and_matrix(), self._fitted.kernel, self._basis()
-        coefficients, information = as_columns(self.trend_coef_), np.empty((0, 0))
-        if kernel.n_dims:
-            information = adapter.information(self._fitted, H, basis if self.reml else basis[:, :0])
-        errors = np.linalg.norm(self._trend.to_coefficients @ self._trend_root, axis=1)
-        numbered = [f"x{index}" for index in range(self._trend.size)]
-        names = self._trend.names(getattr(self, "feature_names_in_", numbered))
-        return Summary(
-            hyperparameter_rows(kernel, coefficients.shape[1] * information),
-            trend_rows(names, coefficients, np.outer(errors, self._y_train_std)),
-            float(self.log_marginal_likelihood_value_),
-            getattr(H, "kl", 0.0),
-            len(basis),
-            self.method,
-            bool(self.reml),
-        )
+        summary = self.posterior_.summary()
+        if self._format == "hodlr" or (self._format == "multiscale" and "covariance_" in vars(self)):
+            summary = replace(summary, kl=self.covariance_.kl)
+        method = vars(self).get("_method", self.method)
+        return replace(summary, log_likelihood=float(self.log_marginal_likelihood_value_), method=method)
 
     @property
     def L_(self) -> Array:
@@ -368,13 +368,50 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     @functools.cached_property
     def covariance_(self) -> Any:
-        """The compressed covariance of ``y_train_``. A small model makes it on the first access."""
+        """The compressed covariance of ``y_train_``, within ``max_kl``."""
         check_is_fitted(self, "X_train_")
-        return self._compressing_adapter().factorize(self._fitted, np.zeros((len(self._fitted.points), 1)))[0]
+        setting = self.posterior_._setting
+        if setting.method == "dense" and self.method in ("hodlr", "multiscale"):
+            setting = replace(setting, method=self.method)
+        backend, model, report = setting.backend, setting.model, as_reporter(self.progress)
+        if isinstance(backend, MultiscaleBackend):
+            return backend.within_budget(model.matrix(), report)
+        if isinstance(backend, HodlrBackend):
+            if self.max_kl is None:
+                return backend.kriging(model, report).H
+            return backend.within_budget(model, self.max_kl, self.rank)
+        return backend.matrix(model)
+
+    @functools.cached_property
+    def log_marginal_likelihood_value_(self) -> float:
+        """The exact model's log-likelihood. ``posterior_.log_likelihood`` has its error bar."""
+        check_is_fitted(self, "X_train_")
+        return self.posterior_.log_likelihood.value
+
+    @functools.cached_property
+    def posterior_(self) -> Posterior:
+        """The fitted model. This makes one for a pickle of an earlier release, or attributes set by hand."""
+        check_is_fitted(self, "X_train_")
+        setting = self._current_setting(copy.deepcopy(self.kernel_))
+        if "_fitted" in vars(self):
+            setting = replace(setting, model=self.__dict__.pop("_fitted"))
+        weights = as_columns(self.alpha_)
+        coefficients: Array = np.zeros((0, weights.shape[1]))
+        if self._trend.size:
+            scaled = as_columns(self.trend_coef_) / self._y_train_std
+            coefficients = np.linalg.solve(self._trend.to_coefficients, scaled)
+        trend_weights = self._trend_weights.reshape(len(weights), self._trend.size)
+        H = vars(self).get("L_" if self._format == "dense" else "covariance_")
+        if self._format == "hodlr" and getattr(H, "kl", None) is not None:
+            H = None  # A matrix within a KL budget is not fit for predictions.
+        least_squares = LeastSquares(coefficients, weights, self._trend_root, trend_weights)
+        return self._in_users_units(
+            Posterior(setting, np.array(self.y_train_), bool(self.reml), least_squares, H)
+        )
 
     def __dir__(self) -> list[str]:
         # Tools that read every attribute, such as a notebook's display, must not start such work.
-        return [name for name in super().__dir__() if name not in _MATRICES or name in vars(self)]
+        return [name for name in super().__dir__() if name not in _LAZY or name in vars(self)]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {**super().__getstate__(), "client": None}
@@ -382,7 +419,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_noise" in state:  # A model that version 0.1 fitted.
+        if "_noise" in state:  # A model of the first release.
             self._format = "hodlr"
             self._fitted = Model(copy.deepcopy(self.kernel_), self._points(), self.__dict__.pop("_noise"))
             self.trend_coef_ = np.empty((0, *self.y_train_.shape[1:]))
@@ -398,10 +435,20 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """scikit-learn's hook: minimize from one start, and return the best ``theta`` with its value."""
         if self.optimizer != "fmin_l_bfgs_b":
             return super()._constrained_optimization(obj_func, initial_theta, bounds)
-        return _lbfgs.minimize(obj_func, initial_theta, bounds)
+        theta, value, is_steep = _lbfgs.minimize(obj_func, initial_theta, bounds)
+        if is_steep:
+            warn(
+                "The fit stopped short of an optimum: L-BFGS made no more progress. Raise alpha, add a "
+                "WhiteKernel, or scale the data.",
+                ConvergenceWarning,
+            )
+        return theta, value
 
     def _take_data(self, X: Any, y: Any) -> None:
         refuse_masks(X=X, y=y)
+        if self.kernel_.requires_vector_input:
+            require_numeric_columns(X, "X")
+        require_numeric_columns(y, "y")
         X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._input_rules())
         y = as_numbers(y, "y")
         count = as_columns(y).shape[1]
@@ -411,7 +458,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
                 f"Got {count} != {self.n_targets}."
             )
         self.X_train_ = X.copy() if self.copy_X_train else X
-        self._trend = Trend(self.trend, self._points())
+        model = self._current_model(self.kernel_)
+        self._trend = make_trend(self.trend, model, self._labels)
         self._y_train_mean, self._y_train_std = np.zeros(count), np.ones(count)
         if self.normalize_y:
             mean, spread = y.mean(axis=0), y.std(axis=0)
@@ -420,135 +468,175 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self._y_train_mean = 0 * mean if self._trend.spans_constants(self._points()) else mean
             y = (y - self._y_train_mean) / self._y_train_std
         self.y_train_ = y.copy() if self.copy_X_train else y
-        self._format = self._choose_format()
+        self._format = self._choose_format(model)
+        self._method = self._format if self.method == "auto" else self.method
 
-    def _choose_format(self) -> str:
-        given = [name for name in ("tol", "rank", "leaf_size") if getattr(self, name) is not None]
-        if self.method == "multiscale" and given:
+    def _choose_format(self, model: Model) -> str:
+        given = [name for name in _HODLR_OPTIONS if getattr(self, name) is not None]
+        if self.method in ("multiscale", "dense") and given:
             raise ValueError(f'{given[0]} applies to method="hodlr" only. Set the accuracy with max_kl.')
-        if self.method != "multiscale" and self.client is not None:
-            raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
         if self.client is not None:
+            if given or self.method not in ("multiscale", "auto"):
+                raise ValueError(
+                    'Only method="multiscale" runs on a cluster. Pass that, or leave client out.'
+                )
             require_client(self.client)
-        if self.max_kl is not None:
-            as_positive(self.max_kl, "max_kl")
-        wants_compression = self.method == "hodlr" and (given or self.max_kl is not None)
-        is_small = len(self.X_train_) <= _DENSE_SIZE and not wants_compression
-        return "dense" if is_small or not is_numeric(self.X_train_) else self.method
+        checked_goal(self.tol, self.rank, self.max_kl)
+        if self.leaf_size is not None:
+            as_count(self.leaf_size, "leaf_size")
+        if not is_numeric(model.points):
+            return "dense"
+        if given or (self.method == "hodlr" and self.max_kl is not None):
+            return "hodlr"
+        if len(model.points) <= _setting.DENSE_SIZE:
+            return "dense"
+        if self.method == "auto":
+            return cheapest_method(model) if self.client is None else "multiscale"
+        return self.method
 
-    def _optimize(self) -> tuple[Adapter, float | None]:
-        """Set ``kernel_.theta``. Return the adapter to go on with, and the best value of any search."""
-        adapter, report = self._adapter(), as_reporter(self.progress)
-        model = Model(self.kernel_, self._points(), as_noise(self.alpha, len(self.X_train_)))
+    def _fit_posterior(self) -> None:
+        """Search, condition, and set the fitted attributes."""
+        setting = self._current_setting(copy.deepcopy(self.kernel_))
+        setting = replace(setting, model=replace(setting.model, points=setting.model.points.copy()))
+        y, reml, report = self.y_train_.copy(), bool(self.reml), as_reporter(self.progress)
         self._rng = check_random_state(self.random_state)
-        will_search = self.optimizer is not None and self.kernel_.n_dims > 0
-        if isinstance(adapter, HodlrAdapter):
-            adapter.warn_if_slow(model, will_search)
-        if not will_search:
-            return adapter, None
-        theta, bounds, counter = self.kernel_.theta, self.kernel_.bounds, itertools.count(1)
-        if self.n_restarts_optimizer and not np.isfinite(bounds).all():
-            raise ValueError("n_restarts_optimizer > 0 requires that all bounds are finite.")
+        own_value = None
+        if self.optimizer is None or not self.kernel_.n_dims:
+            warn_if_slow(setting, will_search=False)
+            posterior = condition(setting, y, reml, setting.backend, report)
+        elif self.method in ("multiscale", "auto") and not self._has_own_search():
+            posterior = fit(setting, y, reml, report, self._restarts())
+        else:
+            theta, own_value = self._search_as_scikit_learn(setting)
+            setting = at_estimates(setting, theta)
+            posterior = condition(setting, y, reml, setting.backend, report)
+        self._take_posterior(posterior)
+        # As in scikit-learn, the value is whatever the user's own likelihood or optimizer says.
+        if own_value is None and self._overrides("log_marginal_likelihood"):
+            own_value = self.log_marginal_likelihood(self.kernel_.theta)
+        if own_value is not None:
+            self.log_marginal_likelihood_value_ = own_value
+        elif self._format != "multiscale":
+            self.log_marginal_likelihood_value_ = posterior.log_likelihood.value
+
+    def _take_posterior(self, posterior: Posterior) -> None:
+        self.posterior_ = self._in_users_units(posterior)
+        self.kernel_ = posterior.kernel
+        self.alpha_ = posterior._fit.weights.reshape(self.y_train_.shape).copy()
+        self.trend_coef_ = posterior.trend_coef.reshape(self._trend.size, *self.y_train_.shape[1:])
+        self._format = posterior._setting.method
+        if self._format == "dense":
+            self.L_ = posterior._H
+        if self._format == "hodlr" and self.max_kl is None:
+            self.covariance_ = posterior._H
+        if self._format == "multiscale" and len(self.y_train_) <= QUICK_SIZE:
+            self.covariance_ = posterior._H
+
+    def _search_as_scikit_learn(self, setting: Setting) -> tuple[Array, float | None]:
+        """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
+        warn_if_slow(setting, will_search=True)
+        report, counter = as_reporter(self.progress), itertools.count(1)
 
         def objective(theta: Array, eval_gradient: bool = True) -> Any:
-            report("fit: likelihoods", next(counter), _MOST_EVALUATIONS * (1 + self.n_restarts_optimizer))
+            count = next(counter)
+            report("fit: likelihoods", count, count + 1)
             if not eval_gradient:
                 return -self.log_marginal_likelihood(theta, clone_kernel=False)
             value, gradient = self.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
             return -value, -gradient
 
-        self._search_adapter, search = adapter, None
-        minimize: Callable[..., Any] = functools.partial(self._constrained_optimization, objective)
-        if self.method == "multiscale" and is_numeric(model.points):
-            multiscale = adapter if isinstance(adapter, MultiscaleAdapter) else None
-            search = StagedSearch(model, self._likelihood(), multiscale, report)
-            if not self._has_custom_search():
-                minimize = search.minimize
-            elif multiscale is not None:
-                # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
-                self._search_adapter = multiscale.held_at(
-                    search.rough_model(theta, bounds), multiscale.max_kl
-                )
-        ends = [minimize(theta, bounds)]
-        ends += [minimize(self._rng.uniform(*bounds.T), bounds) for _ in range(self.n_restarts_optimizer)]
-        del self._search_adapter
-        theta, least = min(ends, key=lambda end: end[1])
-        self.kernel_.theta, self._fisher = theta, search.fisher_at.get(tuple(theta)) if search else None
-        self.kernel_._check_bounds_params()
-        return adapter, -least
+        starts, bounds = [self.kernel_.theta, *self._restarts()], self.kernel_.bounds
+        likelihood = setting.likelihood(self.y_train_, self.reml)
+        search = Search(setting.model, likelihood, setting.backend, setting.max_kl, report)
+        backend = setting.backend
+        if self._format == "multiscale":
+            # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+            backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
+        minimize = self._constrained_optimization if self._has_own_search() else _lbfgs.minimize
+        self._cache["searching"] = backend
+        theta, least, *_ = min(
+            (minimize(objective, start, bounds) for start in starts), key=lambda end: end[1]
+        )
+        del self._cache["searching"]
+        total = next(counter)
+        report("fit: likelihoods", total, total)
+        if self._has_own_search():
+            return theta, -least
+        if math.isinf(least) and not setting.model.noise.any():
+            return theta, None  # As in scikit-learn, the error that follows asks for some noise.
+        end = search.go_on(theta).end
+        return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
 
-    def _condition(self, adapter: Adapter, best: float | None) -> None:
-        self.__dict__.pop("_fitted", None)
-        likelihood, report = self._likelihood(), as_reporter(self.progress)
-        report("fit: factorize and solve", 0, 2)
-        try:
-            H, sums = adapter.factorize(self._fitted, likelihood.columns)
-        except NotPositiveDefiniteError as error:
-            raise NotPositiveDefiniteError(
-                f"For the kernel {self.kernel_}: {error} The noise variance is alpha."
-            ) from None
-        setattr(self, "L_" if self._format == "dense" else "covariance_", H)
-        report("fit: factorize and solve", 1, 2)
-        solve = adapter.kriging(self._fitted, H).solve
-        fit = generalized_least_squares(solve, self._basis(), as_columns(self.y_train_))
-        self.alpha_ = fit.weights.reshape(self.y_train_.shape)
-        coefficients = self._trend.to_coefficients @ fit.coefficients * self._y_train_std
-        self.trend_coef_ = coefficients.reshape(len(coefficients), *self.y_train_.shape[1:])
-        self._trend_root, self._trend_weights = fit.root, fit.trend_weights
-        # As in scikit-learn, the value is whatever the user's own likelihood or optimizer says.
-        if best is None and self._overrides("log_marginal_likelihood"):
-            best = self.log_marginal_likelihood(self.kernel_.theta, clone_kernel=False)
-        elif best is None or not self._has_custom_search():
-            best = likelihood.value(sums)
-        self.log_marginal_likelihood_value_ = best
-        report("fit: factorize and solve", 2, 2)
+    def _restarts(self) -> list[Array]:
+        bounds = self.kernel_.bounds
+        if self.n_restarts_optimizer and not np.isfinite(bounds).all():
+            raise ValueError("n_restarts_optimizer > 0 requires that all bounds are finite.")
+        return [self._rng.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer)]
 
-    @functools.cached_property
-    def _fitted(self) -> Model:
-        """The model as ``fit`` left it. Later edits to ``kernel_`` and ``X_train_`` do not reach it."""
-        points = self._points().copy()
-        return Model(copy.deepcopy(self.kernel_), points, as_noise(self.alpha, len(points)))
-
-    def _has_custom_search(self) -> bool:
+    def _has_own_search(self) -> bool:
         return self.optimizer != "fmin_l_bfgs_b" or any(map(self._overrides, _HOOKS))
 
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not _HOOKS[name]
 
-    def _adapter(self) -> Adapter:
-        return DenseAdapter() if self._format == "dense" else self._compressing_adapter()
+    def _backend_for(self, setting: Setting) -> tuple[Backend, float]:
+        """What evaluates the likelihood, and what to add to make that the exact one at the estimates."""
+        cache = self.__dict__.setdefault("_cache", {})
+        if "searching" in cache or self._format != "multiscale":
+            return cache.get("searching", setting.backend), 0.0
+        posterior = self.posterior_
+        fitted = replace(posterior._setting, client=self.client)
+        if not _is_near(setting.model, fitted.model):
+            return setting.backend, 0.0
+        if "held" not in cache:
+            held = fitted.backend.held_at(fitted.model)
+            value = fitted.likelihood(posterior._y, posterior._reml).value_at(held, fitted.model)
+            cache["held"] = held, posterior.log_likelihood.value - value
+        held, correction = cache["held"]
+        return replace(held, client=self.client), correction * np.array_equal(self.y_train_, posterior._y)
 
-    def _compressing_adapter(self) -> HodlrAdapter | MultiscaleAdapter:
-        if (self.method if self._format == "dense" else self._format) == "hodlr":
-            return HodlrAdapter(Compressor.checked(self.tol, self.rank, self.max_kl, self.leaf_size))
-        fitted = self._fitted if "covariance_" in vars(self) else None
-        max_kl = 1.0 if self.max_kl is None else float(self.max_kl)
-        return MultiscaleAdapter(
-            max_kl,
-            self.client,
-            self.progress,
-            fitted=fitted,
-            fisher=self._fisher,
-            cache=vars(self).get("_cache", {}),
-        )
+    def _predictor(self, new: Array) -> UniversalKriging:
+        """The residuals' means, and all the spread. It follows ``kernel_``, ``alpha_`` and ``X_train_``."""
+        simple, posterior = self._fitted_kriging(), self.posterior_
+        fitted, points = posterior._setting.model, self._points()
+        is_target = have_same_signal(self.kernel_, fitted.kernel) or as_component(self.kernel_, fitted.kernel)
+        if not (is_target and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
+            current = Model(self.kernel_, points, np.resize(fitted.noise, len(points)))
+            backend = DenseBackend() if "L_" in vars(self) else posterior._setting.backend
+            simple = _EditedKriging(current, simple, backend.kriging(current, as_reporter(None), simple.H))
+        weights = as_columns(self.alpha_)
+        trend_weights = posterior._fit.trend_weights if self._trend.size else weights[:, :0]
+        no_trend = np.zeros((self._trend.size, weights.shape[1]))
+        least_squares = LeastSquares(no_trend, weights, posterior._fit.root, trend_weights)
+        return UniversalKriging(simple, least_squares, new, self._trend.basis(new), self.kernel_)
 
-    def _adapter_and_matrix(self) -> tuple[Adapter, Any]:
+    def _fitted_kriging(self) -> Any:
         """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""
-        return (DenseAdapter(), self.L_) if "L_" in vars(self) else (self._adapter(), self.covariance_)
+        posterior = self.posterior_
+        if "L_" in vars(self):
+            return DenseKriging(posterior._setting.model, self.L_)
+        if posterior._setting.client is not self.client:
+            self.posterior_ = posterior = copy.copy(posterior)
+            posterior._setting = replace(posterior._setting, client=self.client)
+        return posterior._kriging
 
-    def _posterior(self, new: Array) -> Posterior:
-        (adapter, H), current = self._adapter_and_matrix(), self._current_model()
-        if isinstance(adapter, DenseAdapter):
-            kriging: Any = adapter.kriging(current, H)
-        else:
-            kriging = edited_kriging(adapter, H, self._fitted, current)
-        spread = self._trend.basis(new) @ self._trend_root
-        return Posterior(kriging, new, as_columns(self.alpha_), spread, self._trend_weights)
+    def _known_means(self, new: Array) -> Array:
+        """The trend and the mean that ``normalize_y`` took off, with one column for each target."""
+        means: Array = np.zeros((len(new), as_columns(self.alpha_).shape[1])) + self._y_train_mean
+        return means + self._trend.design(new) @ as_columns(self.trend_coef_) if self._trend.size else means
+
+    def _in_users_units(self, posterior: Posterior) -> Posterior:
+        posterior._location, posterior._scale = self._y_train_mean, self._y_train_std
+        return posterior
 
     def _checked_queries(self, X: Any) -> tuple[Array, Array]:
         """The points, and the rows that were not finite, which ``assume_finite`` lets through."""
         refuse_masks(X=X)
-        X = as_floats(validate_data(self, X, reset=False, **self._input_rules()))
+        if self.kernel_.requires_vector_input:
+            require_numeric_columns(X, "X")
+        given, X = X, as_floats(validate_data(self, X, reset=False, **self._input_rules()))
+        # scikit-learn checks only labels that are strings.
+        require_labels(given, self._labels)
         if not is_numeric(X) or all_finite(X):
             return X, np.empty(0, int)
         is_finite = np.isfinite(X).all(axis=1)
@@ -558,20 +646,26 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         needs_vectors = self.kernel_.requires_vector_input
         return {"dtype": "numeric" if needs_vectors else None, "ensure_2d": needs_vectors}
 
-    def _likelihood(self) -> Likelihood:
-        return Likelihood.of(as_columns(self.y_train_), self._basis(), self.reml, self._trend.log_volume)
+    def _current_model(self, kernel: Any) -> Model:
+        return Model(kernel, self._points(), as_noise(self.alpha, len(self.X_train_), "alpha", of="y"))
 
-    def _current_model(self) -> Model:
-        points, noise = self._points(), self._fitted.noise
-        return Model(
-            self.kernel_, points, noise if len(noise) == len(points) else np.resize(noise, len(points))
+    def _current_setting(self, kernel: Any) -> Setting:
+        options = {name: getattr(self, name) for name in _HODLR_OPTIONS}
+        if self.max_kl is not None:
+            options["rank"] = None  # Beside a KL budget, it caps ``covariance_`` alone.
+        return Setting(
+            self._current_model(kernel),
+            self._trend,
+            self._format,
+            max_kl=1.0 if self.max_kl is None else as_positive(self.max_kl, "max_kl"),
+            client=self.client,
+            labels=self._labels
+            or (list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None),
+            hodlr_options=options,
         )
 
     def _points(self) -> Array:
         return as_floats(np.asarray(self.X_train_))
-
-    def _basis(self) -> Array:
-        return self._trend.basis(self._points())
 
     def _for_each_target(self, variances: Array) -> Array:
         """Add an axis for the targets if there are several, and undo their scaling."""
@@ -593,10 +687,20 @@ def _default_kernel() -> Any:
     return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
 
 
-def _without_negatives(variances: Array) -> Array:
-    if (variances < 0).any():
-        warn(
-            f"Predicted variances smaller than 0, down to {np.nanmin(variances):.1e}, were set to 0: they "
-            "are below the accuracy of the covariance. Raise alpha, or lower tol or max_kl."
-        )
-    return np.maximum(variances, 0)
+class _EditedKriging(KrigingBySolves):
+    """The cross matrix of an edited model with the fitted covariance. Each variance takes a solve."""
+
+    def __init__(self, current: Model, fitted: SimpleKriging, edited: SimpleKriging) -> None:
+        super().__init__(current, fitted.solve)
+        self._edited = edited
+
+    def means(self, new: Array, weights: Array, target: Any) -> Array:
+        return self._edited.means(new, weights, target)
+
+
+def _is_near(model: Model, fitted: Model) -> bool:
+    """Whether the fitted model's pattern serves this one."""
+    theta, centre = model.kernel.theta, fitted.kernel.theta
+    if theta.shape != centre.shape or (np.abs(theta - centre) > PLAN_REACH).any():
+        return False
+    return np.array_equal(model.points, fitted.points) and np.array_equal(model.noise, fitted.noise)

@@ -1,4 +1,4 @@
-"""What ``GaussianProcessRegressor.summary`` returns."""
+"""The table of a fitted model's estimates, with their standard errors."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from hodlrkit.kernels._hyperparameters import roles
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import printable
 
 # The normal quantile of a 95% interval.
 _QUANTILE = 1.959963984540054
@@ -38,11 +40,18 @@ class Summary:
     log_likelihood : float
         The restricted one if ``reml`` is true.
     kl : float or None
-        The KL divergence that the covariance spent, in nats. None if it was built to a tolerance instead.
+        The KL divergence of the factorized covariance, in nats. None if it was built to a tolerance instead.
     size : int
         The number of observations.
     method : str
     reml : bool
+    labels : dict
+        From each hyperparameter's name to the label that the table shows.
+    log_likelihood_error : float
+        The half-width of the log-likelihood's 95% interval.
+    aic, bic : float
+        Akaike's and Schwarz's criteria, for which less is better. They count the free hyperparameters and
+        the coefficients. With ``reml`` they compare kernels, but not trends.
     """
 
     hyperparameters: dict[str, Parameter]
@@ -52,18 +61,29 @@ class Summary:
     size: int
     method: str
     reml: bool
+    # These defaults serve a pickle of an earlier release.
+    labels: dict[str, str] | None = None
+    log_likelihood_error: float = 0.0
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._parameter_count() - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.size) * self._parameter_count() - 2 * self.log_likelihood
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes as nested dictionaries of plain numbers and strings.
+        """Return the attributes as nested dictionaries of plain numbers and strings."""
+        return asdict(self) | {"aic": self.aic, "bic": self.bic}
 
-        Returns
-        -------
-        dict
-        """
-        return asdict(self)
+    def _parameter_count(self) -> int:
+        return sum(row.note != "fixed" for row in self.hyperparameters.values()) + len(self.trend)
 
     def __repr__(self) -> str:
-        rows = [*self.hyperparameters.items(), *self.trend.items()]
+        labels = self.labels or {}
+        rows = [(labels.get(name, name), row) for name, row in self.hyperparameters.items()]
+        rows += self.trend.items()
         width = max((len(name) for name, _ in rows), default=0)
         lines = [
             f"Gaussian process on {self.size:,} points, method {self.method!r}",
@@ -73,14 +93,17 @@ class Summary:
             error = "" if row.standard_error is None else f"{row.standard_error:.3g}"
             interval = "" if row.low is None else f"{row.low:.4g} to {row.high:.4g}  "
             lines.append(f"{name:{width}} {row.value:12.6g} {error:>11}  {interval}{row.note}".rstrip())
-        spent = "not measured; see validate()" if self.kl is None else f"{self.kl:.2g} nats"
-        lines.append(f"{'Restricted log' if self.reml else 'Log'}-likelihood: {self.log_likelihood:.2f}")
-        return "\n".join([*lines, f"KL spent: {spent}"])
+        name = "Restricted log-likelihood" if self.reml else "Log-likelihood"
+        error = f" ± {self.log_likelihood_error:.2f}" if self.log_likelihood_error >= 0.005 else ""
+        lines.append(f"{name}: {self.log_likelihood:.2f}{error}   AIC: {self.aic:.2f}   BIC: {self.bic:.2f}")
+        spent = "not measured; see validate()" if self.kl is None else f"{self.kl:.3g} nats"
+        lines.append(f"KL spent: {spent}. The likelihood and the predictions are those of the exact model.")
+        return printable("\n".join(lines))
 
 
 def hyperparameter_rows(kernel: Any, information: Array) -> dict[str, Parameter]:
-    """``information`` is in ``kernel.theta``, the logarithms of the free hyperparameters."""
-    free = zip(_standard_errors(information), kernel.theta, kernel.bounds, strict=True)
+    """``information`` is in ``kernel.theta``: the free hyperparameters' logarithms, and angles in radians."""
+    free = zip(standard_errors(information), kernel.theta, kernel.bounds, roles(kernel), strict=True)
     rows, values = {}, kernel.get_params()
     for hyperparameter in kernel.hyperparameters:
         elements = np.ravel(values[hyperparameter.name]).astype(float).tolist()
@@ -89,10 +112,13 @@ def hyperparameter_rows(kernel: Any, information: Array) -> dict[str, Parameter]
             if hyperparameter.fixed:
                 rows[name] = Parameter(value, note="fixed")
                 continue
-            error, theta, bounds = next(free)
-            factor = math.exp(_QUANTILE * error) if error < 300 else math.inf
+            error, theta, bounds, role = next(free)
             note = "at its bound" if np.isclose(theta, bounds).any() else ""
-            rows[name] = Parameter(value, value * error, value / factor, value * factor, note)
+            if role == "angle":
+                rows[name] = _symmetric(value, math.degrees(error), note)
+            else:
+                factor = math.exp(_QUANTILE * error) if error < 300 else math.inf
+                rows[name] = Parameter(value, value * error, value / factor, value * factor, note)
     return rows
 
 
@@ -104,13 +130,15 @@ def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str
         for name, value, error in zip(
             names, coefficients[:, target].tolist(), errors[:, target].tolist(), strict=True
         ):
-            rows[name + suffix] = Parameter(
-                value, error, value - _QUANTILE * error, value + _QUANTILE * error
-            )
+            rows[name + suffix] = _symmetric(value, error)
     return rows
 
 
-def _standard_errors(information: Array) -> list[float]:
+def _symmetric(value: float, error: float, note: str = "") -> Parameter:
+    return Parameter(value, error, value - _QUANTILE * error, value + _QUANTILE * error, note)
+
+
+def standard_errors(information: Array) -> list[float]:
     """The roots of the inverse's diagonal. They are infinite for what the data cannot tell apart."""
     scales = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     values, vectors = np.linalg.eigh(information / scales / scales[:, None])

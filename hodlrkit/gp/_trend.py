@@ -1,24 +1,58 @@
 """The mean as a linear model F β, with β estimated by generalized least squares.
 
 Everything is computed in a basis B of the design's columns that is orthonormal on the training points, so
-that coordinates in any units, and far from the origin, cost no digits. Cost: O(n q²) for q coefficients.
+that coordinates in any units, and far from the origin, cost no digits.
+
+Universal kriging is simple kriging of the residuals, plus the trend and the uncertainty of its coefficients.
+Those have the covariance C = (BᵀA⁻¹B)⁻¹. At new points, where the basis is B* and the cross matrix K, they
+add R C Rᵀ to the covariance, with R = B* − K A⁻¹B. Cost: one more solve, and one more column in the cross
+product, for each coefficient.
+
+Rasmussen and Williams, "Gaussian Processes for Machine Learning", Section 2.7.
 """
 
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from hodlrkit.gp._backend import SimpleKriging, inner_products
 from hodlrkit.support._checks import Array, as_numbers
 
 # A combination of columns that is this small beside the columns themselves is only their rounding.
 _DEPENDENT = 1e-13
+# Longitudes are cut elsewhere than the user cut them if the data leave a gap there that is this much wider.
+_WIDER_GAP = 10.0
 
 
 class Trend:
-    """``kind`` is None, "constant", "linear", or a function from points to a design matrix."""
+    """``kind`` is None, "constant", "linear", a list of columns, or a function from points to a design."""
 
-    def __init__(self, kind: Any, points: Array) -> None:
+    # A pickle of an earlier release has none of these.
+    #: The columns of X that a linear trend takes.
+    _columns: Any = slice(None)
+    #: For each longitude among them, where its range of 360 degrees starts.
+    _seams: tuple[tuple[int, float], ...] = ()
+    #: The labels of X's columns, if a function asks for a DataFrame.
+    _labels: list[Any] | None = None
+
+    def __init__(
+        self, kind: Any, points: Array, labels: list[Any] | None = None, longitudes: Sequence[int] = ()
+    ) -> None:
+        if isinstance(kind, list | tuple):
+            kind, self._columns = "linear", _positions(kind, labels, points.shape[1])
+        elif not (
+            kind is None or callable(kind) or (isinstance(kind, str) and kind in ("constant", "linear"))
+        ):
+            raise ValueError(
+                f'trend must be None, "constant", "linear", a list of columns or a function, not {kind!r}.'
+            )
+        if callable(kind) and labels is not None and not _takes_arrays(kind, points):
+            self._labels = labels
+        self._seams = tuple((column, _seam(points[:, column])) for column in longitudes)
         self.kind, self.size = kind, 0
         #: Turns coefficients of the basis into those of the design.
         self.to_coefficients = np.zeros((0, 0))
@@ -46,25 +80,36 @@ class Trend:
         basis = self.basis(points)
         return bool(self.size and np.abs(basis @ basis.sum(axis=0) - 1).max() < 1e-6)
 
-    def names(self, features: Any) -> list[str]:
+    def names(self, features: Sequence[str]) -> list[str]:
         """One for each coefficient, given the names of the columns of X."""
         if callable(self.kind):
             return [f"trend[{index}]" for index in range(self.size)]
-        return ["intercept", *map(str, features)][: self.size]
+        return ["intercept", *np.array(features, object)[self._columns]][: self.size]
 
     def _unchecked_design(self, points: Array) -> Array:
         if self.kind is None:
             return np.empty((len(points), 0))
-        if not callable(self.kind):
-            ones = np.ones((len(points), 1))
-            return ones if self.kind == "constant" else np.hstack([ones, as_numbers(points, "X")])
-        design = as_numbers(self.kind(points.copy()), "The result of trend")
+        if self.kind == "constant":
+            return np.ones((len(points), 1))
+        if self.kind == "linear":
+            points = as_numbers(points, "X").copy()
+            for column, seam in self._seams:
+                points[:, column] -= 360 * np.floor((points[:, column] - seam) / 360)
+            return np.column_stack([np.ones(len(points)), points[:, self._columns]])
+        design = as_numbers(self.kind(self._as_argument(points)), "The result of trend")
         if design.ndim not in (1, 2) or len(design) != len(points):
             raise ValueError(
                 f"trend returned shape {design.shape} for {len(points)} points. It must return a design "
                 "matrix, with one row for each point and one column for each coefficient."
             )
         return design[:, None] if design.ndim == 1 else design
+
+    def _as_argument(self, points: Array) -> Any:
+        if self._labels is None:
+            return points.copy()
+        import pandas
+
+        return pandas.DataFrame(points, columns=self._labels, copy=True)
 
     def _orthonormalize(self, design: Array) -> None:
         count, self.size = design.shape
@@ -92,3 +137,131 @@ class Trend:
         self.to_coefficients = self._rotation.copy()
         self.to_coefficients[0] -= self._centre @ self._rotation
         self.log_volume = 2 * float(np.log(values).sum() + np.log(norms).sum())
+
+
+def _positions(columns: Sequence[Any], labels: list[Any] | None, width: int) -> list[int]:
+    """A name is looked up among the labels, and an integer is a position."""
+    positions = []
+    for column in columns:
+        if isinstance(column, int | np.integer) and -width <= column < width:
+            positions.append(int(column) % width)
+        elif labels is not None and column in labels:
+            positions.append(labels.index(column))
+        else:
+            known = f"the columns {labels}" if labels else f"{width} columns without names"
+            raise ValueError(f"trend asks for the column {column!r}, but X has {known}.")
+    return positions
+
+
+def _takes_arrays(function: Callable[[Any], Any], points: Array) -> bool:
+    """A function gets an array, unless it fails on one as ``X["elevation"]`` or ``X.elevation`` does."""
+    with contextlib.suppress(IndexError, AttributeError):
+        function(points.copy())
+        return True
+    return False
+
+
+def _seam(longitudes: Array) -> float:
+    """Where to cut the circle: in the middle of the widest gap, so that the data lie in one piece."""
+    gap_at_own_cut = 360 - np.ptp(longitudes)
+    ordered = np.sort(longitudes % 360)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    if gap_at_own_cut > 0 and gaps.max() <= gap_at_own_cut + _WIDER_GAP:
+        return float(longitudes.min() - gap_at_own_cut / 2)
+    seam = ordered[gaps.argmax()] + gaps.max() / 2
+    return float(seam + 360 * np.floor((longitudes[0] - seam) / 360))
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Generalized least squares, with one column of coefficients and of weights for each target."""
+
+    #: Those of the basis.
+    coefficients: Array
+    #: A⁻¹ times the residuals.
+    weights: Array
+    #: S with S Sᵀ = C.
+    root: Array
+    #: A⁻¹B S.
+    trend_weights: Array
+
+
+def generalized_least_squares(solve: Callable[[Array], Array], basis: Array, targets: Array) -> LeastSquares:
+    """``basis`` is orthonormal, or nearly so. ``solve`` applies A⁻¹, and is called once."""
+    size = basis.shape[1]
+    if size == 0:
+        return LeastSquares(np.empty((0, targets.shape[1])), solve(targets), np.empty((0, 0)), basis)
+    # Ordinary least squares goes first, so that an iterative solve's tolerance is not spent on a large mean.
+    ordinary = inner_products(basis, targets)
+    residuals = targets - basis @ ordinary
+    solved = solve(np.hstack([basis, residuals]))
+    gram = inner_products(basis, solved[:, :size])
+    root = np.linalg.inv(scipy.linalg.cholesky((gram + gram.T) / 2))
+    trend_weights = solved[:, :size] @ root
+    change = inner_products(basis @ root, solved[:, size:])
+    weights = solved[:, size:] - trend_weights @ change
+    return LeastSquares(ordinary + root @ change, weights, root, trend_weights)
+
+
+@dataclass(frozen=True)
+class UniversalKriging:
+    """Predicts ``basis`` times the coefficients plus a process with the kernel ``target``, at new points.
+
+    For a component alone, ``basis`` is zero. For the trend alone, ``target`` is None.
+    """
+
+    simple: SimpleKriging
+    fit: LeastSquares
+    new: Array
+    basis: Array
+    target: Any
+
+    def means(self) -> Array:
+        return self.basis @ self.fit.coefficients + self._cross_product(self.fit.weights)
+
+    def means_and_variances(self) -> tuple[Array, Array]:
+        weights = np.hstack([self.fit.weights, self.fit.trend_weights])
+        if self.target is None:
+            products, variances = self._cross_product(weights), np.zeros(len(self.new))
+        else:
+            products, variances = self.simple.means_and_variances(self.new, weights, self.target)
+        means, explained = np.hsplit(products, [self.fit.weights.shape[1]])
+        spread = self.basis @ self.fit.root - explained
+        return self.basis @ self.fit.coefficients + means, variances + np.square(spread).sum(axis=1)
+
+    def covariance(self) -> Array:
+        covariance, spread = self.simple.covariance(self.new, self.target), self._trend_spread()
+        if spread.size:
+            covariance += spread @ spread.T
+        return covariance
+
+    def errors(self, count: int, rng: np.random.Generator) -> Array:
+        """(m, count) draws of the error. That of simple kriging and the trend's are independent."""
+        spread = self._trend_spread()
+        simple = 0.0 if self.target is None else self.simple.sample(self.new, count, rng, self.target)
+        return simple + spread @ rng.standard_normal((spread.shape[1], count))
+
+    def _trend_spread(self) -> Array:
+        """R S."""
+        return self.basis @ self.fit.root - self._cross_product(self.fit.trend_weights)
+
+    def _cross_product(self, weights: Array) -> Array:
+        if self.target is None or not weights.size:
+            return np.zeros((len(self.new), weights.shape[1]))
+        return self.simple.means(self.new, weights, self.target)
+
+
+def leave_one_out(
+    simple: SimpleKriging, fit: LeastSquares, basis: Array, targets: Array
+) -> tuple[Array, Array]:
+    """Each observation's means and variance given the others, with the trend estimated afresh without it.
+
+    Both follow from the diagonal of A⁻¹ − A⁻¹B C BᵀA⁻¹ (Dubrule, Mathematical Geology 15, 1983).
+    """
+    if (alone := np.flatnonzero(np.square(basis).sum(axis=1) > 1 - 1e-9)).size:
+        raise ValueError(
+            f"Without observation {alone[0]} the trend's design matrix is rank deficient, so it cannot be "
+            "left out. Use a simpler trend."
+        )
+    precisions = 1 / simple.leave_one_out_variances() - np.square(fit.trend_weights).sum(axis=1)
+    return targets - fit.weights / precisions[:, None], 1 / precisions

@@ -20,7 +20,7 @@ _MOVED = {
     "operators._piecewise": "hodlrkit.kernels._matern",
     "operators._product": "hodlrkit.products._tiles",
     "operators._skeletons": "hodlrkit.products._skeletons",
-    "regression._adapter": "hodlrkit.gp._adapter",
+    "regression._adapter": "hodlrkit.gp._backend",
     "regression._summary": "hodlrkit.gp._summary",
     "regression._trend": "hodlrkit.gp._trend",
 }

@@ -3,13 +3,13 @@ import functools
 import pytest
 
 import hodlrkit as hk
-from hodlrkit.gp import _regressor
+from hodlrkit.gp import _setting
 
 
 @pytest.fixture
 def never_dense(monkeypatch):
     """Send small problems down the routes of large ones."""
-    monkeypatch.setattr(_regressor, "_DENSE_SIZE", 0)
+    monkeypatch.setattr(_setting, "DENSE_SIZE", 0)
 
 
 @pytest.fixture(params=["dense", "hodlr", "multiscale"])

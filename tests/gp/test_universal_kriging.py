@@ -12,7 +12,7 @@ from regression_problems import UniversalKriging, draw, linear, sample_data
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 import hodlrkit as hk
-from hodlrkit.gp import _regressor
+from hodlrkit.gp import _dense
 
 KERNEL = 1.3 * Matern([0.3, 0.5], nu=1.5) + WhiteKernel(0.03)
 
@@ -64,7 +64,7 @@ def test_leave_one_out_estimates_the_trend_afresh(regressor):
 
 @pytest.mark.parametrize("noise_level", [0.03, 0.5], ids=["as fitted", "noise edited"])
 def test_samples_at_many_points_have_the_posteriors_moments(regressor, noise_level, monkeypatch):
-    monkeypatch.setattr(_regressor, "_DENSE_SAMPLE_SIZE", 0)
+    monkeypatch.setattr(_dense, "DENSE_SAMPLE_SIZE", 0)
     (X, y), new, count = sample_data(150, 2), 4 * sample_data(6, 2, 1)[0] - 1, 20_000
     model = regressor(KERNEL, optimizer=None, trend="linear", normalize_y=True).fit(X, np.c_[y, 9 * y**2])
     model.kernel_.k2.noise_level = noise_level
@@ -132,7 +132,7 @@ def test_the_summary_names_each_row_and_becomes_plain_data():
     # Only the product of the two constants is determined.
     assert first["standard_error"] == second["standard_error"] == np.inf > noise["standard_error"]
     assert (length["standard_error"], length["note"], noise["note"]) == (None, "fixed", "at its bound")
-    assert all(word in str(summary) for word in ("k2__noise_level", "lat", "Restricted", "KL spent"))
+    assert all(word in str(summary) for word in ("noise variance", "lat", "AIC", "Restricted", "KL spent"))
     assert pickle.loads(pickle.dumps(summary)) == summary
 
 

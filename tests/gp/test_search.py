@@ -1,4 +1,4 @@
-"""The search of method="multiscale"."""
+"""The search for the hyperparameters."""
 
 import copy
 import pickle
@@ -13,7 +13,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 import hodlrkit as hk
-from hodlrkit.gp import _staged_search
+from hodlrkit.gp import _search
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
 from hodlrkit.multiscale import _pricing
 
@@ -52,7 +52,7 @@ def test_a_noise_level_runs_to_its_bound(never_dense):
 
 
 def test_all_the_stages_end_at_the_exact_optimum_within_the_budget(monkeypatch):
-    monkeypatch.setattr(_staged_search, "_LEAST_SUBSAMPLE", 200)
+    monkeypatch.setattr(_search, "_LEAST_SUBSAMPLE", 200)
     rng, stages = np.random.default_rng(0), []
     X = 1e3 * rng.random((2100, 2))
     y = 40 + X[:, 0] / 100 + draw(9 * Matern(150.0) + WhiteKernel(0.2), X, rng)
@@ -60,9 +60,9 @@ def test_all_the_stages_end_at_the_exact_optimum_within_the_budget(monkeypatch):
     model = Regressor(
         POOR_START, method="multiscale", max_kl=0.1, progress=lambda name, *_: stages.append(name), **options
     ).fit(X, y)
-    names = ["fit: pilot", "fit: subsample", "fit: loose pattern", "fit: tight pattern"]
+    names = ["fit: pilot", "fit: subsample", "fit: all points", "fit: pattern 2"]
     assert list(dict.fromkeys(stages))[:4] == names
-    assert stages.count("fit: tight pattern") <= 3
+    assert sum(name.startswith("fit: pattern") for name in stages) <= 10
 
     exact = Regressor(model.kernel_, optimizer=None, leaf_size=2100, **options).fit(X, y)
     gradient = exact.log_marginal_likelihood(model.kernel_.theta, eval_gradient=True)[1]

@@ -1,0 +1,127 @@
+"""What a Gaussian process needs of a matrix format. Each format has one back end, which alone knows it.
+
+A is the covariance of the observations, and H its approximation in the format. A ``Backend`` evaluates the
+likelihood's sums at trial hyperparameters. At the final ones it makes a ``SimpleKriging``, which predicts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import Reporter
+
+
+@dataclass(frozen=True)
+class Model:
+    """A = kernel(points) + diag(noise). Unlike a ``KernelMatrix``, it costs nothing to make."""
+
+    kernel: Any
+    points: Array
+    noise: Array
+
+    def matrix(self) -> KernelMatrix:
+        return KernelMatrix(self.kernel, self.points, self.noise)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """All that the likelihood needs to know of H, for some columns Z. Hᵢ is its derivative in ``theta[i]``.
+
+    With the gradient comes one of ``fisher`` and ``whitened_images``, whichever the format gets cheaply.
+    """
+
+    logdet: float
+    gram: Array  # ZᵀH⁻¹Z, of shape (c, c)
+    logdet_gradient: Any = None  # (p,)
+    gram_gradient: Any = None  # (p, c, c)
+    fisher: Any = None  # ½ tr(H⁻¹ Hᵢ H⁻¹ Hⱼ), of shape (p, p)
+    #: A function that gives W⁻¹ Hᵢ H⁻¹ Z, of shape (p, n, c), for a factor with W Wᵀ = H.
+    whitened_images: Callable[[], Array] | None = None
+    solved: Any = None  # H⁻¹Z, where the gradient needed it
+
+
+class SimpleKriging(Protocol):
+    """The exact model with a known mean of zero.
+
+    ``target`` is the kernel of what is predicted, white noise included: the model's kernel with any white
+    noise, or a summand of it. K is its matrix between the new points and the observed ones.
+    """
+
+    #: The factorization, in the form that ``Backend.kriging`` takes back.
+    H: Any
+
+    def solve(self, columns: Array) -> Array:
+        """A⁻¹ columns."""
+
+    def logdet(self) -> Estimate:
+        """log det A."""
+
+    def kl(self) -> float | None:
+        """The KL divergence of H from A, or None if H was built to a tolerance."""
+
+    def information(self, ignored: Array) -> Array:
+        """The Fisher information in ``theta``, without its part in the span of the columns ``ignored``."""
+
+    def leave_one_out_variances(self) -> Array:
+        """1 / diag(A⁻¹)."""
+
+    def means(self, new: Array, weights: Array, target: Any) -> Array:
+        """K weights."""
+
+    def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
+        """K weights, and the diagonal of target(new) − K A⁻¹ Kᵀ."""
+
+    def covariance(self, new: Array, target: Any) -> Array:
+        """target(new) − K A⁻¹ Kᵀ."""
+
+    def sample(self, new: Array, count: int, rng: np.random.Generator, target: Any) -> Array:
+        """(m, count) draws with that covariance and a mean of zero."""
+
+
+class Backend(Protocol):
+    """An immutable choice of format and accuracy. It raises NotPositiveDefiniteError where H would not be."""
+
+    @property
+    def method(self) -> str:
+        """The format's name, as in the argument ``method``."""
+
+    @property
+    def expected_kl(self) -> float:
+        """About how far the H behind ``sums`` is from A, in nats. 0 if a search need not mind."""
+
+    def held_at(self, model: Model, max_kl: float | None = None) -> "Backend":
+        """One that keeps the tree or the pattern of this model, so that ``sums`` is smooth in ``theta``.
+
+        A search passes a looser ``max_kl`` than the user's, which then need only be met roughly.
+        """
+
+    def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
+        """The sums at one value of the hyperparameters."""
+
+    def matrix(self, model: Model) -> Any:
+        """The H behind those sums, as a ``HODLR`` or a ``Multiscale``."""
+
+    def kriging(self, model: Model, report: Reporter, H: Any = None) -> SimpleKriging:
+        """Factorize the model's covariance, unless an earlier ``H`` is given."""
+
+
+def exactly(value: float) -> Estimate:
+    return Estimate(value, 0.0, value, value, 0)
+
+
+def whitened_sums(logdet: float, whitened: Array) -> Sums:
+    """The sums without derivatives, from W⁻¹Z for a factor with W Wᵀ = H."""
+    return Sums(logdet, inner_products(whitened, whitened))
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """``left.T @ right``."""
+    if left.shape[1] > 8:
+        return left.T @ right
+    # NumPy's BLAS threads would go on spinning, and slow both our own threads and those of SciPy's BLAS.
+    return np.einsum("ia,ib->ab", left, right)

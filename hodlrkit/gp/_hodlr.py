@@ -1,0 +1,323 @@
+"""The HODLR back end, which is as accurate as a dense factorization unless the user loosens it.
+
+The gradient compresses each derivative of the covariance on the tree of H, and takes its trace against the
+selected inverse. It has no sampling noise, so a search sees a smooth objective. Cost: one compression for
+the likelihood, and one for each hyperparameter other than a noise level or an overall variance.
+
+A few new points take one solve each. Many are compressed together with the data into one joint covariance,
+whose selected inverse holds all their variances, in near-linear time.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.geometry._tree import Tree
+from hodlrkit.gp._backend import Model, Sums, exactly, inner_products, whitened_sums
+from hodlrkit.gp._dense import KrigingBySolves
+from hodlrkit.gp._inputs import have_same_signal
+from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr.construction._builder import Accuracy, Limits, Options, Scale
+from hodlrkit.hodlr.construction._constructors import (
+    LONG_WAIT,
+    finish,
+    forecast_seconds,
+    format_wait,
+    spatial_dimension,
+)
+from hodlrkit.hodlr.construction._from_entries import FromEntries
+from hodlrkit.hodlr.factorization._cholesky import Cholesky
+from hodlrkit.hodlr.factorization._panel import Breakdown
+from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
+from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
+from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._tiles import tiled_product
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._memory import available_bytes, require_memory
+from hodlrkit.support._progress import Reporter, as_reporter
+
+# In 2-D each extra digit raises the ranks, so a likelihood multiplies the default error by these factors.
+_LIKELIHOOD_SLACK, _DERIVATIVE_SLACK = 30.0, 1e3
+# Below this size even full ranks cost little.
+_SMALL_SIZE = 1000
+# A kernel without a formula costs a call into Python for each tile, so it gets larger leaves.
+_CALLED_KERNEL_LEAF = 256
+# From these sizes on, in 2-D and in 3-D, a search usually takes minutes.
+_SLOW_SEARCH_SIZES = {2: 20_000, 3: 10_000}
+# About twenty likelihoods, each with a derivative to compress and a selected inverse.
+_BUILDS_OF_A_SEARCH = 40
+# The Fisher information takes probes in batches, until each standard error is known to this share.
+_ERROR_OF_ERRORS = 0.01
+# A large problem stops at this many probes. Even then the share is at most 1 / √(2 · 256), or 4.4%.
+_FEWEST_PROBES, _MOST_PROBES = 256, 2048
+# New points that are observed with this much noise, per unit of their prior variance summed over all points,
+# say nothing about one another.
+_UNINFORMATIVE_NOISE = 1e12
+# The joint covariance costs about as much as this many solves for each number that H stores for a point.
+_SOLVES_PER_HEIGHT = 4
+
+
+@dataclass(frozen=True)
+class HodlrBackend:
+    accuracy: Accuracy = field(default_factory=Accuracy)
+    leaf_size: int | None = None
+    #: The tree to keep, whatever the hyperparameters.
+    tree: Tree | None = None
+    #: The warnings that were given, so that a search gives each once.
+    warned: set[str] = field(default_factory=set, compare=False)
+
+    method = "hodlr"
+    expected_kl = 0.0
+
+    def held_at(self, model: Model, max_kl: float | None = None) -> "HodlrBackend":
+        return replace(self, tree=self._builder(model.matrix(), self.leaf_size).tree)
+
+    def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
+        A, count = model.matrix(), model.kernel.n_dims if with_gradient else 0
+        H, scale = self.trial(A, count)
+        sums = whitened_sums(H._cholesky().logdet, H._solve_factor(columns, adjoint=False))
+        if not with_gradient:
+            return sums
+        inverse, solved = SelectedInverse(H._cholesky()), H.solve(columns)
+        blocks = inverse.leaves()
+        diagonal = _diagonal(H, blocks)
+        traces, images = np.zeros(count), np.zeros((count, *columns.shape))
+        for index in range(count):
+            share, rest, white = self.split_derivative(A, index, H, scale)
+            traces[index] = share * len(columns) + (diagonal * white).sum()
+            images[index] = share * columns + white[:, None] * solved
+            if rest is not None:
+                traces[index] += np.einsum("ijk,ijk->", blocks, rest._storage.leaves)
+                traces[index] += inverse.trace_off_leaves(rest._storage)
+                images[index] += rest @ solved
+        return replace(
+            sums,
+            logdet_gradient=traces,
+            gram_gradient=np.reshape(
+                [-inner_products(solved, each) for each in images], (-1, *sums.gram.shape)
+            ),
+            whitened_images=lambda: np.array([H._solve_factor(each, adjoint=False) for each in images]),
+            solved=solved,
+        )
+
+    def matrix(self, model: Model) -> HODLR:
+        return self.trial(model.matrix(), 0)[0]
+
+    def kriging(self, model: Model, report: Reporter, H: HODLR | None = None) -> "HodlrKriging":
+        free = replace(self, tree=None)
+        if H is None:
+            H = free._compress(model.matrix(), self.accuracy, 0)[0]
+            H.logdet()  # An indefinite matrix fails here, and not at the first prediction.
+        return HodlrKriging(model, H, free)
+
+    def within_budget(self, model: Model, max_kl: float, rank: int | None) -> HODLR:
+        """A smaller matrix, which is not fit for predictions: an exact cross matrix magnifies its errors."""
+        builder = self._builder(model.matrix(), self.leaf_size, for_speed=False)
+        return finish(builder, Accuracy.checked(None, rank), max_kl)
+
+    def warn_if_slow(self, model: Model, will_search: bool) -> None:
+        A = model.matrix()
+        size, dimension = A.shape[0], spatial_dimension(A)
+        seconds = forecast_seconds(A, self.accuracy, _BUILDS_OF_A_SEARCH if will_search else 1)
+        # A start with a length scale in the wrong units has low ranks, which the search will leave behind.
+        is_large = will_search and size >= _SLOW_SEARCH_SIZES.get(dimension, np.inf)
+        if (is_large and self.accuracy.rank is None) or seconds > LONG_WAIT:
+            warn(
+                f"This fit is likely to take {format_wait(seconds)}: for {size:,} points in {dimension}-D "
+                'the ranks of a HODLR matrix are high. Pass method="multiscale", which is much faster there.',
+                PerformanceWarning,
+            )
+
+    def trial(self, A: KernelMatrix, derivatives: int) -> tuple[HODLR, Scale]:
+        """The covariance for one value of the likelihood, which this many derivatives are to follow."""
+        return self._compress(A, self._loosened(A, _LIKELIHOOD_SLACK), derivatives)
+
+    def on_a_tree(self, A: KernelMatrix) -> tuple[HODLR, Scale]:
+        """A compressed, however high its ranks."""
+        builder = self._builder(A, self.leaf_size)
+        return HODLR(builder.build(self.accuracy).storage), builder.scale
+
+    def split_derivative(
+        self, A: KernelMatrix, index: int, H: HODLR, scale: Scale
+    ) -> tuple[float, HODLR | None, Array]:
+        """The derivative of A as ``share`` H + ``rest`` + diag(``white``), with no rest where possible."""
+        derivative = A._derivative(index)
+        if derivative._evaluator.is_zero:
+            return 0.0, None, derivative._nugget
+        if have_same_formula(derivative._evaluator, A._evaluator):
+            # The derivative in an overall variance is the covariance itself, less its noise.
+            return 1.0, None, derivative._nugget - A._nugget
+        builder = FromEntries.of_derivative(derivative, H._storage.tree, scale, _options(None, None))
+        return 0.0, HODLR(builder.build(self._loosened(A, _DERIVATIVE_SLACK)).storage), derivative._nugget
+
+    def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:
+        size, dimension = A.points.shape
+        is_dear = dimension > 1 and size > 2 * _SMALL_SIZE
+        return replace(self.accuracy, slack=slack) if is_dear else self.accuracy
+
+    def _compress(self, A: KernelMatrix, accuracy: Accuracy, derivatives: int) -> tuple[HODLR, Scale]:
+        """Compress A, or keep it as one leaf if that is quicker."""
+        size, dimension = A.points.shape
+        builder = self._builder(A, self.leaf_size)
+        if size >= _SMALL_SIZE and self.leaf_size is None and accuracy.rank is None:
+            # At this rank a likelihood and its gradient take as much arithmetic as the dense ones.
+            builder.limits = _RankCeiling(builder.tree, size / math.sqrt(28 + 16 * derivatives))
+        try:
+            return finish(builder, accuracy, None), builder.scale
+        except _RanksTooHigh as error:
+            if "dense" not in self.warned:
+                self.warned.add("dense")
+                warn(
+                    f"Compression does not pay: for {size:,} points in {dimension}-D the ranks pass {error}, "
+                    'so the covariance is kept dense. Pass method="auto", or use fewer dimensions.',
+                    PerformanceWarning,
+                )
+        builder = replace(self, tree=None)._builder(A, size)
+        return finish(builder, accuracy, None), builder.scale
+
+    def _builder(self, A: KernelMatrix, leaf_size: int | None, for_speed: bool = True) -> FromEntries:
+        if leaf_size is None and not isinstance(A._evaluator, CompiledKernel):
+            leaf_size = _CALLED_KERNEL_LEAF
+        options = _options(leaf_size, self.tree)
+        return FromEntries.of_kernel(A, options, for_speed and self.accuracy.rank is None)
+
+
+class HodlrKriging(KrigingBySolves):
+    def __init__(self, model: Model, H: HODLR, backend: HodlrBackend) -> None:
+        super().__init__(model, H.solve, lambda columns: H._solve_factor(columns, adjoint=False))
+        self.H, self._A, self._backend = H, model.matrix(), backend
+        storage = H._storage
+        #: About how many numbers H stores for each point. With a single leaf, compression never pays.
+        self._height = sum(storage.level_ranks) + storage.tree.width if storage.tree.depth else np.inf
+
+    def logdet(self) -> Estimate:
+        return exactly(self.H.logdet())
+
+    def kl(self) -> None:
+        return None
+
+    def information(self, ignored: Array) -> Array:
+        """½ tr(Mᵢ Mⱼ) for the whitened derivatives Mᵢ = W⁻¹ Aᵢ W⁻ᵀ, by Hutchinson's estimator."""
+        A, count = self._A, self._model.kernel.n_dims
+        H, scale = self._backend.trial(A, count)
+        derivatives = [self._backend.split_derivative(A, index, H, scale) for index in range(count)]
+        basis = np.linalg.qr(H._solve_factor(ignored, adjoint=False))[0] if ignored.size else ignored
+
+        def project(columns: Array) -> Array:
+            return columns - basis @ (basis.T @ columns)
+
+        def whitened_products(probes: Array) -> Array:
+            probes = project(probes)
+            solved, images = H._solve_factor(probes, adjoint=True), []
+            for share, rest, white in derivatives:
+                image = white[:, None] * solved + (0.0 if rest is None else rest @ solved)
+                images.append(share * probes + project(H._solve_factor(image, adjoint=False)))
+            return np.array(images)
+
+        return _mean_gram(whitened_products, A.shape[0]) / 2
+
+    def leave_one_out_variances(self) -> Array:
+        return 1 / _diagonal(self.H, SelectedInverse(self.H._cholesky()).leaves())
+
+    def means(self, new: Array, weights: Array, target: Any) -> Array:
+        A = self._matrix_of(target)
+        flops_per_entry = 8 if isinstance(A._evaluator, CompiledKernel) else 200
+        if flops_per_entry * self._entries_per_point(new) < self._height**2:
+            return tiled_product(A._evaluator, A._evaluator.embed(new), A._coordinates, weights)
+        return _cross_product(self._joint(A, new)[0], weights)
+
+    def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
+        are_many = self._entries_per_point(new) > _SOLVES_PER_HEIGHT * self._height
+        if not are_many or self._matrix_of(target) is not self._A:
+            return super().means_and_variances(new, weights, target)
+        joint, scale = self._joint(self._A, new)
+        prior = target.diag(new)
+        noise = _UNINFORMATIVE_NOISE * joint.shape[0] * max(prior.max(), scale.noise)
+        quiet = joint.add_diagonal(np.repeat([0.0, noise], [len(weights), len(new)]))
+        try:
+            # Shrinking the leaves keeps each row only to rounding of its own variance, here a huge one.
+            factors = Cholesky(quiet._storage, may_shrink=False)
+        except Breakdown:
+            warn(
+                "The covariance is too near indefinite to be compressed together with the new points, "
+                "so each variance takes a solve. Raise the noise variance (alpha), or lower tol.",
+                PerformanceWarning,
+            )
+            return super().means_and_variances(new, weights, target)
+        return _cross_product(joint, weights), prior - SelectedInverse(factors).explained()[len(weights) :]
+
+    def _preconditioner(self) -> HODLR:
+        return self.H
+
+    def _crossing(self, target: Any) -> Callable[[Array], Array]:
+        return self._matrix_of(target)._cross
+
+    def _matrix_of(self, target: Any) -> KernelMatrix:
+        """A matrix on the observed points whose cross matrix is the target's."""
+        if have_same_signal(target, self._model.kernel):
+            return self._A
+        return KernelMatrix(target, self._model.points, self._A._nugget)
+
+    def _entries_per_point(self, new: Array) -> float:
+        """The entries of the cross matrix, over the rows of the joint one."""
+        return self._A.shape[0] * len(new) / (self._A.shape[0] + len(new))
+
+    def _joint(self, A: KernelMatrix, new: Array) -> tuple[HODLR, Scale]:
+        # The matrix and its factors take at least twice its height.
+        needed = 16 * self._height * (A.shape[0] + len(new))
+        require_memory(needed, f"Predicting at {len(new):,} points", "Pass fewer rows of X at a time.")
+        # The new points' noise only sets the accuracy.
+        return self._backend.on_a_tree(A._joint(new, A._nugget.min()))
+
+
+class _RanksTooHigh(Exception):
+    pass
+
+
+class _RankCeiling(Limits):
+    """Gives up at a rank, if the dense matrix, its factor, its inverse and a derivative would fit."""
+
+    def __init__(self, tree: Tree, most: float) -> None:
+        super().__init__(tree, 8, None)
+        self._most = most
+
+    def allow_rank(self, level: int, rank: int) -> None:
+        if rank > self._most and 5 * self._dense < available_bytes():
+            raise _RanksTooHigh(rank)
+        super().allow_rank(level, rank)
+
+
+def _options(leaf_size: int | None, tree: Tree | None) -> Options:
+    return Options(np.random.default_rng(0), as_reporter(None), leaf_size=leaf_size, tree=tree)
+
+
+def _cross_product(joint: HODLR, weights: Array) -> Array:
+    padded = np.zeros((joint.shape[0], weights.shape[1]))
+    padded[: len(weights)] = weights
+    return (joint @ padded)[len(weights) :]
+
+
+def _diagonal(H: HODLR, leaves: Array) -> Array:
+    return leaves.diagonal(axis1=1, axis2=2).ravel()[H._storage.tree.slots]
+
+
+def _mean_gram(products: Callable[[Array], Array], size: int) -> Array:
+    """The mean of (Mᵢ z)·(Mⱼ z) over random signs z. The same probes serve all i, so it stays definite."""
+    rng, grams = np.random.default_rng(0), list[Array]()
+    width = int(np.clip(2**22 // size, 4, 32))
+    while len(grams) < np.clip(2**24 // size, _FEWEST_PROBES, _MOST_PROBES):
+        images = products(rng.choice([-1.0, 1.0], (size, width)))
+        grams.extend(np.einsum("ink,jnk->kij", images, images))
+        mean = np.mean(grams, axis=0)
+        # To first order, each probe moves the diagonal of the inverse by these amounts.
+        inverse = np.linalg.pinv(mean, hermitian=True)
+        moves = np.einsum("ia,kab,ib->ki", inverse, grams, inverse)
+        errors = moves.std(axis=0) / len(grams) ** 0.5
+        if len(grams) >= 32 and (errors <= 2 * _ERROR_OF_ERRORS * inverse.diagonal()).all():
+            break
+    return mean

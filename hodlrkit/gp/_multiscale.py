@@ -1,0 +1,157 @@
+"""The multiscale back end, for many points in two or three dimensions.
+
+The likelihood, its gradient and the Fisher information come from one pass that stores no factor. They are
+smooth in the hyperparameters as long as the plan (the basis and the pattern) is held fixed.
+
+At the final hyperparameters a loose factor H serves only as a preconditioner for the exact model. H is
+KL-optimal for its pattern, so tr(H⁻¹A) = n and log det A = log det H − 2 KL, with the KL measured.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.gp._backend import Model, Sums
+from hodlrkit.gp.kriging import Kriging
+from hodlrkit.multiscale._confirmation import measured_kl
+from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
+from hodlrkit.multiscale._matrix import Multiscale
+from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of
+from hodlrkit.products._cheapest import cheapest_product
+from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
+from hodlrkit.support._progress import Reporter, as_reporter
+
+#: Up to this many points, a factor within ``max_kl`` takes a second or two, so no looser one is made.
+QUICK_SIZE = 5000
+# With this KL a factor is several times cheaper, and conjugate gradients still take only about ten steps.
+_LOOSE_NATS_PER_POINT = 0.003
+# A factor that does not fit in memory is replaced by one with this KL.
+_LOOSEST_NATS_PER_POINT = 0.01
+# Interpolation keeps tr(H⁻¹A) from being n exactly. Against dense answers it cost under this share of the KL.
+_ERROR_OF_IDENTITY = 0.02
+
+
+@dataclass(frozen=True)
+class MultiscaleBackend:
+    max_kl: float
+    accuracy: float
+    client: Any = None
+    #: The plan to keep, whatever the hyperparameters.
+    plan: Plan | None = None
+
+    method = "multiscale"
+
+    @property
+    def expected_kl(self) -> float:
+        return math.inf if self.plan is None else self.plan.kl
+
+    def held_at(self, model: Model, max_kl: float | None = None) -> "MultiscaleBackend":
+        A = model.matrix()
+        if max_kl is None:
+            try:
+                return replace(self, plan=factor_and_plan(A, self.max_kl, _rng(), as_reporter(None))[1])
+            except MemoryError:
+                max_kl = self.max_kl  # The likelihood needs no stored factor, only its measurement does.
+        return replace(self, plan=choose_plan(A, max_kl, _rng()))
+
+    def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
+        A = model.matrix()
+        plan = self.plan or choose_plan(A, self.max_kl, _rng())
+        return Sums(*likelihood_sums(plan, A, columns, with_gradient, self.client))
+
+    def matrix(self, model: Model) -> Multiscale:
+        A = model.matrix()
+        return self.within_budget(A, as_reporter(None)) if self.plan is None else factor_of(self.plan, A)
+
+    def kriging(self, model: Model, report: Reporter, H: Multiscale | None = None) -> "MultiscaleKriging":
+        A, size = model.matrix(), len(model.points)
+        if H is not None:
+            return MultiscaleKriging(model, A, H, replace(self, plan=None))
+        if size <= QUICK_SIZE:
+            return MultiscaleKriging(model, A, self.within_budget(A, report), replace(self, plan=None))
+        # A search leaves its last plan here.
+        loose = max(self.max_kl, min(self.max_kl, 1.0) * _LOOSE_NATS_PER_POINT * size)
+        plan = self.plan or choose_plan(A, loose, _rng())
+        return MultiscaleKriging(model, A, factor_of(plan, A), replace(self, plan=plan))
+
+    def within_budget(self, A: KernelMatrix, report: Reporter) -> Multiscale:
+        """The factor within ``max_kl`` or, if that does not fit, one that will do as a preconditioner."""
+        try:
+            return factor_and_plan(A, self.max_kl, _rng(), report)[0]
+        except MemoryError:
+            if (budget := _LOOSEST_NATS_PER_POINT * A.shape[0]) <= self.max_kl:
+                raise
+        H = factor_and_plan(A, budget, _rng(), report)[0]
+        warn(
+            f"A factor within max_kl={self.max_kl:g} does not fit in memory, so covariance_ has a KL of "
+            f"{H.kl:.3g}. The likelihood and the predictions are still those of the exact model. Raise "
+            "max_kl, or free some memory."
+        )
+        return H
+
+
+class MultiscaleKriging(Kriging):
+    def __init__(self, model: Model, A: KernelMatrix, H: Multiscale, backend: MultiscaleBackend) -> None:
+        super().__init__(A, H, backend.client, backend.accuracy)
+        self.H, self._model, self._backend = H, model, backend
+
+    def logdet(self) -> Estimate:
+        size = len(self._model.points)
+        if size <= QUICK_SIZE and self.H.kl > self._backend.max_kl:
+            # The factor within the budget did not fit in memory. A pass stores none.
+            tight = self._backend.held_at(self._model, self._backend.max_kl)
+            logdet = tight.sums(self._model, np.zeros((size, 1)), False).logdet
+            kl, error, products = tight.expected_kl, tight.expected_kl, 0
+        else:
+            logdet, (kl, error, products) = self.H.logdet(), self._measurement
+        value, half_width = logdet - 2 * kl, 2 * (2 * error + _ERROR_OF_IDENTITY * kl)
+        return Estimate(value, 2 * error, value - half_width, value + half_width, products)
+
+    def kl(self) -> float:
+        return self.H.kl if len(self._model.points) <= QUICK_SIZE else self._measurement[0]
+
+    def information(self, ignored: Array) -> Array:
+        model, H = self._model, self.H
+        fisher = self._backend.sums(model, np.zeros((len(ignored), 1)), True).fisher
+        if not ignored.size:
+            return fisher
+        # With V = H⁻¹B, G = BᵀV and Dᵢ = Aᵢ V, ignoring the columns B takes off
+        # tr(G⁻¹ DᵢᵀH⁻¹Dⱼ) − ½ tr(G⁻¹ VᵀDᵢ G⁻¹ VᵀDⱼ).
+        solved, A = H.solve(ignored), model.matrix()
+        images = np.array([_product(A._derivative(index), solved) for index in range(model.kernel.n_dims)])
+        whitened = np.array([H._solve_factor(image, adjoint=False) for image in images])
+        inverse = np.linalg.inv(ignored.T @ solved)
+        changes = inverse @ solved.T @ images
+        lost = np.einsum("ina,jna->ij", whitened @ inverse, whitened)
+        return fisher - lost + np.einsum("iab,jba->ij", changes, changes) / 2
+
+    def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
+        return self.means(new, weights, target), self.variances(new, target)
+
+    @functools.cached_property
+    def _measurement(self) -> tuple[float, float, int]:
+        """The KL, its standard error, and the number of products that it took."""
+        multiply, widths = self.product(16, 4), []
+
+        def counted(block: Array) -> Array:
+            widths.append(block.shape[1])
+            return multiply(block)
+
+        kl, error = measured_kl(self.H, self._model.matrix(), _rng(), self._backend.max_kl / 20, counted)
+        return kl, error, sum(widths)
+
+
+def _rng() -> np.random.Generator:
+    """The same model always gets the same pattern and the same likelihood."""
+    return np.random.default_rng(0)
+
+
+def _product(matrix: KernelMatrix, columns: Array) -> Array:
+    rows = matrix.entries(np.linspace(0, len(columns) - 1, 4).astype(int), np.arange(len(columns)))
+    return cheapest_product(matrix, 1e-11 * np.abs(rows).sum(axis=1).max(), columns.shape[1]) @ columns

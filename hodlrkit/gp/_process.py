@@ -1,0 +1,331 @@
+"""A Gaussian process at the observed points: the way in to its likelihood, its fit and its posterior."""
+
+import contextlib
+import copy
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.gaussian_process.kernels import Kernel
+
+from hodlrkit.gp import kriging
+from hodlrkit.gp._backend import Backend, Model
+from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
+from hodlrkit.gp._hodlr import HodlrBackend
+from hodlrkit.gp._inputs import as_noise, as_observations, as_one_each, as_table, column_labels
+from hodlrkit.gp._posterior import Posterior, condition, require_room_for_draws
+from hodlrkit.gp._search import Found, Search
+from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
+from hodlrkit.gp._summary import standard_errors
+from hodlrkit.gp._trend import Trend
+from hodlrkit.kernels._dense import kernel_values
+from hodlrkit.kernels._hyperparameters import (
+    longitude_columns,
+    reduce_angles,
+    set_theta,
+    with_column_names,
+    without_white_noise,
+)
+from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_points, as_positive, as_rng
+from hodlrkit.support._cluster import require_client
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Progress, Reporter, as_reporter
+from hodlrkit.validation._report import Report
+from hodlrkit.validation._validate import validate_model
+
+
+class GaussianProcess:
+    """A Gaussian process at the points X. It is immutable: ``fit`` and ``condition`` return a ``Posterior``.
+
+    Parameters
+    ----------
+    kernel : scikit-learn kernel
+        The covariance. Its hyperparameters are where ``fit`` starts. A ``WhiteKernel`` is noise to be fitted.
+    X : array of shape (n, d) or (n,), or DataFrame
+        The observed points. A DataFrame's columns can be named in ``trend`` and in ``kernels.OnColumns``.
+    noise : float or array of shape (n,)
+        Known variances of the observations.
+    trend : {"constant", "linear"}, list or callable, optional
+        The mean, as a linear model whose coefficients come from generalized least squares. A list of X's
+        columns gets an intercept too. A function gets X and returns the design matrix.
+    likelihood : str
+        "gaussian".
+    offset : float or array of shape (n,), optional
+        What is added to the field at each point.
+    trials : int or array of shape (n,), optional
+        For the binomial likelihood.
+    method : {"auto", "dense", "hodlr", "multiscale"}
+        The format of the covariance. "auto" takes the quickest that suits the kernel and fits in memory.
+    max_kl : float
+        The most KL divergence, in nats, of the covariance behind ``log_likelihood`` and ``sample``. Dense and
+        HODLR covariances spend almost none. A ``Posterior`` answers for the exact model, whatever this is.
+    accuracy : float
+        Predicted means are within this share of a deviation, and deviations within this share of
+        themselves. 0.1 gives a quick map.
+    client : distributed.Client, optional
+        Run the multiscale method on this Dask cluster. A pickle or a copy drops it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import hodlrkit as hk
+    >>> from sklearn.gaussian_process.kernels import RBF, WhiteKernel
+    >>> x = np.linspace(0, 10, 200)
+    >>> y = np.sin(x) + 0.1 * np.random.default_rng(0).standard_normal(200)
+    >>> gp = hk.GaussianProcess(1.0 * RBF() + WhiteKernel(), x)
+    >>> posterior = gp.fit(y)
+    >>> posterior.log_likelihood.value > gp.log_likelihood(y), posterior.predict([np.pi / 2]).round(1)
+    (True, array([1.]))
+    """
+
+    def __init__(
+        self,
+        kernel: Any,
+        X: Any,
+        *,
+        noise: Any = 0.0,
+        trend: Any = None,
+        likelihood: str = "gaussian",
+        offset: Any = None,
+        trials: Any = None,
+        method: str = "auto",
+        max_kl: float = 1.0,
+        accuracy: float = 0.01,
+        client: Any = None,
+    ) -> None:
+        if not isinstance(kernel, Kernel):
+            raise TypeError(f"kernel must be a scikit-learn kernel object, such as RBF(), not {kernel!r}.")
+        if likelihood != "gaussian":
+            raise ValueError(f'likelihood must be "gaussian", not {likelihood!r}.')
+        if trials is not None:
+            raise ValueError('trials applies to likelihood="binomial" only. Leave it out.')
+        labels, points = column_labels(X), as_points(as_table(X, "X"), "X")
+        kernel = with_column_names(copy.deepcopy(kernel), labels)
+        model = Model(kernel, points, as_noise(noise, len(points), "noise"))
+        self._setting = Setting(
+            model,
+            make_trend(trend, model, labels),
+            _checked_method(method, model, client),
+            as_positive(max_kl, "max_kl"),
+            as_positive(accuracy, "accuracy", below=1),
+            client,
+            labels,
+            0.0 if offset is None else as_one_each(offset, len(points), "offset"),
+        )
+
+    @property
+    def kernel(self) -> Any:
+        """A copy of the kernel."""
+        return copy.deepcopy(self._setting.model.kernel)
+
+    @property
+    def method(self) -> str:
+        """The format in use: "dense", "hodlr" or "multiscale"."""
+        return self._setting.method
+
+    def log_likelihood(self, y: Any, theta: Any = None, *, gradient: bool = False) -> Any:
+        """Return the log-likelihood, with the trend at its best coefficients.
+
+        It is smooth and deterministic in ``theta``: the tree or the pattern stays that of the given kernel,
+        and is kept between calls. ``validate(theta)`` tells how well that serves far from there.
+
+        Parameters
+        ----------
+        y : array of shape (n,)
+            The observations.
+        theta : array of shape (p,), optional
+            The logarithms of the free hyperparameters, as in ``kernel.theta``. By default the kernel's own.
+        gradient : bool
+            Whether to return the gradient in ``theta`` too.
+
+        Returns
+        -------
+        value : float
+            −∞ where the covariance is not positive definite.
+        gradient : array of shape (p,), if ``gradient``
+        """
+        likelihood, model = self._setting.likelihood(self._checked(y)), self._model_at(theta)
+        backend = self._held
+        try:
+            sums = backend.sums(model, likelihood.columns, gradient)
+        except NotPositiveDefiniteError:
+            return (-math.inf, np.zeros(model.kernel.n_dims)) if gradient else -math.inf
+        return (likelihood.value(sums), likelihood.gradient(sums)) if gradient else likelihood.value(sums)
+
+    def validate(self, theta: Any = None, **options: Any) -> Report:
+        """Compare the covariance behind ``log_likelihood`` with the exact one.
+
+        Parameters
+        ----------
+        theta : array of shape (p,), optional
+            As in ``log_likelihood``.
+        **options
+            Those of ``hodlrkit.validate``.
+        """
+        model = self._model_at(theta)
+        advice = (
+            "lower max_kl" if theta is None else "lower max_kl, or make the process with a kernel near theta"
+        )
+        return validate_model(model.matrix(), self._held.matrix(model), advice, **options)
+
+    def sample(self, size: int = 1, rng: Seed = None) -> Array:
+        """Draw observations at X from the prior, noise and offset included. The trend counts as zero.
+
+        Parameters
+        ----------
+        size : int
+            How many draws.
+        rng : None, int or numpy.random.Generator
+            The source of randomness.
+
+        Returns
+        -------
+        array of shape (size, n)
+        """
+        count, generator, model = as_count(size, "size", 0), as_rng(rng), self._setting.model
+        require_room_for_draws(count, len(model.points), "size")
+        return self._draws(count, generator) + self._setting.offset
+
+    def condition(self, y: Any) -> Posterior:
+        """Return the posterior at the kernel's own hyperparameters.
+
+        Parameters
+        ----------
+        y : array of shape (n,)
+            The observations.
+        """
+        y, setting = self._checked(y), self._setting
+        warn_if_slow(setting, will_search=False)
+        return condition(setting, y, False, setting.backend, as_reporter(None))
+
+    def fit(self, y: Any, *, reml: bool = False, progress: Progress = None) -> Posterior:
+        """Return the posterior at the hyperparameters of highest likelihood.
+
+        The search starts at the kernel's values. If those lead nowhere, as when they are in the wrong units,
+        it goes on from values that it reads off the data.
+
+        Parameters
+        ----------
+        y : array of shape (n,)
+            The observations.
+        reml : bool
+            Whether to maximize the restricted likelihood, which allows for the trend having been estimated.
+        progress : bool or callable, optional
+            True shows progress. A function gets (stage, done, total).
+        """
+        return fit(self._setting, self._checked(y), bool(reml), as_reporter(progress))
+
+    def __repr__(self) -> str:
+        model = self._setting.model
+        return f"<GaussianProcess of {model.kernel} at {len(model.points):,} points, by {self.method!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_setting": copy.copy(self._setting)}
+
+    @functools.cached_property
+    def _held(self) -> Backend:
+        return self._setting.backend.held_at(self._setting.model)
+
+    def _draws(self, count: int, rng: np.random.Generator) -> Array:
+        model = self._setting.model
+        size, signal = len(model.points), without_white_noise(model.kernel)
+        white = model.kernel.diag(model.points) - (0.0 if signal is None else signal.diag(model.points))
+        if (white + model.noise).min() > 0:
+            with contextlib.suppress(NotPositiveDefiniteError):
+                if self.method == "dense":
+                    return rng.standard_normal((count, size)) @ cholesky_factor(model).T
+                return self._held.matrix(model).sample(count, rng)
+        # Without noise the covariance may be singular, and has no factor.
+        if size > DENSE_SAMPLE_SIZE:
+            return kriging.prior_sample(model.matrix(), count, rng).T
+        covariance = kernel_values(model.kernel, model.points) + np.diag(model.noise)
+        return dense_draws(covariance, covariance.max(), count, rng).T
+
+    def _checked(self, y: Any) -> Array:
+        return as_observations(y, len(self._setting.model.points))
+
+    def _model_at(self, theta: Any) -> Model:
+        if theta is None:
+            return self._setting.model
+        theta, kernel = np.atleast_1d(as_numbers(theta, "theta")), self.kernel
+        if theta.ndim != 1:
+            raise ValueError(f"theta must be one vector, as kernel.theta is, not of shape {theta.shape}.")
+        set_theta(kernel, theta)
+        return replace(self._setting.model, kernel=kernel)
+
+
+def fit(
+    setting: Setting, y: Array, reml: bool, report: Reporter, restarts: Sequence[Array] = ()
+) -> Posterior:
+    """Search for the hyperparameters, and condition on y there."""
+    model = setting.model
+    warn_if_slow(setting, will_search=model.kernel.n_dims > 0)
+    if not model.kernel.n_dims:
+        return condition(setting, y, reml, setting.backend, report)
+    search = Search(model, setting.likelihood(y, reml), setting.backend, setting.max_kl, report)
+    found = search.maximize(model.kernel.theta, restarts)
+    posterior = condition(at_estimates(setting, found.end.theta), y, reml, found.backend, report)
+    if found.backend.expected_kl > 0:
+        _warn_if_misled(posterior, found)
+    return posterior
+
+
+def at_estimates(setting: Setting, theta: Array) -> Setting:
+    """The setting with these hyperparameters. It warns of those that lie at a bound."""
+    kernel = copy.deepcopy(setting.model.kernel)
+    kernel.theta = theta
+    reduce_angles(kernel)
+    kernel._check_bounds_params()
+    return setting.with_kernel(kernel)
+
+
+def make_trend(trend: Any, model: Model, labels: list[Any] | None) -> Trend:
+    is_linear = isinstance(trend, list | tuple) or (isinstance(trend, str) and trend == "linear")
+    longitudes = longitude_columns(model.kernel, model.points.shape[1]) if is_linear else []
+    return Trend(trend, model.points, labels, longitudes)
+
+
+def warn_if_slow(setting: Setting, will_search: bool) -> None:
+    if isinstance(setting.backend, HodlrBackend):
+        setting.backend.warn_if_slow(setting.model, will_search)
+
+
+def _checked_method(method: Any, model: Model, client: Any) -> str:
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if client is None:
+        return cheapest_method(model) if method == "auto" else method
+    require_client(client)
+    if method not in ("auto", "multiscale"):
+        raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
+    return "multiscale"
+
+
+def _warn_if_misled(posterior: Posterior, found: Found) -> None:
+    """Compare the factor's rᵀH⁻¹r, which the search has seen, with that of the exact solve.
+
+    On data from the model they differ by about √(8 KL). Far more shows that the data have what the model
+    holds to be nearly impossible, and there the factor is far off.
+    """
+    setting, fit = posterior._setting, posterior._fit
+    residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients
+    H = posterior._kriging.H
+    gap = abs(float((residuals * H.solve(residuals)).sum()) - posterior._quadratic_form()) / 2
+    usual = math.sqrt(2 * residuals.shape[1] * max(H.kl, found.backend.expected_kl))
+    # The gap changes by about its own size when a hyperparameter changes by a factor of e.
+    errors = [error for error in standard_errors(found.end.score.information) if error < 1]
+    if gap > 5 * usual + 10 and gap * max(errors, default=0.0) > 2:
+        warn(
+            f"The search's likelihood was about {gap:.3g} nats from the exact one, so the estimates may be "
+            "off by more than a standard error. The data do not look like a draw of this model: try a "
+            'rougher kernel or more noise. Or lower max_kl, or pass method="dense".',
+            ConvergenceWarning,
+        )
+
+
+# A pickle names its class, so name it by the path that will not change.
+GaussianProcess.__module__ = "hodlrkit"

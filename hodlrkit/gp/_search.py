@@ -1,0 +1,317 @@
+"""The search for the hyperparameters: a pilot, then Fisher scoring on ever better likelihoods.
+
+1. The pilot is dense, on a few hundred points. A length scale in the wrong units has no gradient to follow,
+   so where the pilot ends on such a plateau it goes on from values that are read off the data.
+2. Many points are first fitted on a subsample.
+3. The multiscale likelihood on all the points starts with a loose pattern. Each tighter pattern shows how far
+   the one before had moved the estimates, and the search ends when the last one's share of that is slight.
+
+Each stage holds its tree or pattern fixed, so that its objective is smooth.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+from sklearn.exceptions import ConvergenceWarning
+
+from hodlrkit.gp._backend import Backend, Model
+from hodlrkit.gp._dense import DenseBackend
+from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, fisher_scoring
+from hodlrkit.gp._inputs import is_numeric
+from hodlrkit.gp._likelihood import GaussianLikelihood
+from hodlrkit.gp._summary import standard_errors
+from hodlrkit.kernels._dense import kernel_values
+from hodlrkit.kernels._hyperparameters import roles, set_theta
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Reporter
+
+#: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
+PLAN_REACH = 0.5
+# A dense likelihood of this size takes a few milliseconds. Patches show the short distances.
+_PILOT_SIZE, _PILOT_PATCH = 320, 16
+_SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 2500, 128
+# The first pattern's KL, and the factor between one pattern's and the next. Looser ones are hardly cheaper.
+_LOOSEST_NATS_PER_POINT, _TIGHTENING = 0.03, 10
+# On real space-time data, the estimates' error went as this power of the pattern's KL.
+_ERROR_EXPONENT = 0.75
+# The error that a pattern may leave in the estimates, in standard errors: a quarter, with some margin.
+_PATTERN_ERROR = 0.2
+# How often a search may choose a plan.
+_MOST_PLANS = 8
+# The pilot's ends are compared, so they must be evaluated. What a subsample leaves, the next stage corrects.
+_PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 15.0), Gains(0.01, 0.01)
+# From this size on a pass is dear, and a last step that promises a nat is taken without checking it.
+_LARGE_SIZE = 20_000
+# Likelihoods that are this close do not tell two starts apart.
+_TIE = 1.0
+# A gain of this many nats over uncorrelated noise shows a signal.
+_EVIDENCE = 4.0
+# With less information, a length scale is not known to a factor of e² even if all else were.
+_FLAT = 0.25
+# If most points correlate less than this with their nearest neighbour, the kernel is hardly more than noise.
+_UNCORRELATED = 0.05
+# The ratio between the length scales that the pilot tries, and how far it goes where there are no bounds.
+_SCAN_STEP, _SCAN_REACH = math.log(4), 25.0
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One approximation of the likelihood. Its kernel is a scratch copy, which each evaluation overwrites."""
+
+    name: str
+    model: Model
+    likelihood: GaussianLikelihood
+    backend: Backend
+
+    def at(self, theta: Array) -> Model:
+        set_theta(self.model.kernel, theta)
+        return self.model
+
+    def value(self, theta: Array) -> float:
+        try:
+            return self.likelihood.value_at(self.backend, self.at(theta))
+        except NotPositiveDefiniteError:
+            return -math.inf
+
+    def score(self, theta: Array) -> Score | None:
+        try:
+            return self.likelihood.score_at(self.backend, self.at(theta))
+        except NotPositiveDefiniteError:
+            return None
+
+    def held_at(self, theta: Array, max_kl: float) -> "Stage":
+        model = self.at(theta)
+        try:
+            return replace(self, backend=self.backend.held_at(model, max_kl))
+        except ValueError as error:  # A singular covariance, or a budget that is out of reach.
+            raise type(error)(f"For the kernel {model.kernel}: {error}") from None
+
+    def on_patches(self, name: str, size: int, patch: int) -> "Stage | None":
+        """On about ``size`` points in scattered patches, or None if the kernel takes no subsets."""
+        points = self.model.points
+        if len(points) <= size:
+            return replace(self, name=name)
+        if not is_numeric(points) or not _accepts_subsets(self.model):
+            return None
+        spans = np.ptp(points, axis=0)
+        order = KDTree(points / np.where(spans > 0, spans, 1.0), patch // 2).indices
+        count = size // patch
+        stride = len(points) // count
+        starts = stride * np.arange(count) + np.random.default_rng(0).integers(stride - patch + 1, size=count)
+        rows = np.sort(order[(starts[:, None] + np.arange(patch)).ravel()])
+        model = Model(self.model.kernel, points[rows], self.model.noise[rows])
+        return Stage(name, model, self.likelihood.on_subset(rows), self.backend)
+
+
+class Found(NamedTuple):
+    end: Optimum
+    #: With the last tree or pattern, which still suits the estimates.
+    backend: Backend
+
+
+class Search:
+    def __init__(
+        self, model: Model, likelihood: GaussianLikelihood, backend: Backend, max_kl: float, report: Reporter
+    ) -> None:
+        model = replace(model, kernel=copy.deepcopy(model.kernel))
+        self._whole = Stage("all points", model, likelihood, backend)
+        self._max_kl, self._report = max_kl, report
+        self._bounds, self._roles = model.kernel.bounds, np.array(roles(model.kernel))
+
+    def maximize(self, start: Array, restarts: Sequence[Array] = ()) -> Found:
+        """Search from the user's values, and from any others."""
+        start = np.clip(start, *self._bounds.T)
+        rough, is_sure = self._pilot_estimates(start, restarts)
+        first = self._subsample() or self._whole
+        # The user may know better than the pilot, whose values can even be singular on more points.
+        try:
+            stage = first.held_at(rough, self._loosest_budget(first))
+        except ValueError:
+            stage, rough = first.held_at(start, self._loosest_budget(first)), start
+        candidates = [rough] if np.array_equal(rough, start) else [rough, start]
+        if is_sure and len(candidates) > 1:
+            candidates = [max(candidates, key=stage.value)]
+        gains = self._final_gains() if first is self._whole else _ROUGH_GAINS
+        end = max((self._scoring(stage, each, gains) for each in candidates), key=lambda end: end.value)
+        if first is not self._whole:
+            rough = end.theta
+            stage = self._whole.held_at(rough, self._loosest_budget(self._whole))
+            end = self._scoring(stage, rough, self._final_gains())
+        return self._checked(self._tightened(stage, rough, end))
+
+    def go_on(self, theta: Array) -> Found:
+        """Go on from where another optimizer ended, in case that was a plateau or short of the optimum."""
+        end = self._scoring(self._whole, theta, _FINAL_GAINS)
+        if (pilot := self._pilot_stage()) is not None and self._is_on_plateau(pilot, end):
+            rough = self._scoring(pilot, self._start_from_data(pilot, end.theta)[0], _PILOT_GAINS).theta
+            if self._is_uncorrelated(pilot, end.theta) or self._whole.value(rough) > end.value:
+                end = _better(end, self._scoring(self._whole, rough, _FINAL_GAINS))
+        return self._checked(Found(end, self._whole.backend))
+
+    def rough_model(self, start: Array) -> Model:
+        """The model at the pilot's estimates."""
+        return self._whole.at(self._pilot_estimates(start, ())[0])
+
+    def _pilot_estimates(self, start: Array, restarts: Sequence[Array]) -> tuple[Array, bool]:
+        """Rough estimates and True, or a mere guess and False if the pilot sees only noise."""
+        if (pilot := self._pilot_stage()) is None:
+            return start, False
+        best = self._scoring(pilot, start, _PILOT_GAINS)
+        is_length = self._roles == "length"
+        has_stayed = (np.abs(best.theta - start)[is_length] < _SCAN_STEP).all()
+        is_proper = best.converged and not self._is_on_plateau(pilot, best)
+        for each in restarts:
+            best = _better(best, self._scoring(pilot, each, _PILOT_GAINS))
+        if has_stayed and is_proper:
+            return best.theta, True
+        guess, uncorrelated = self._start_from_data(pilot, start)
+        if not (is_proper and (np.abs(guess - best.theta)[is_length] < _SCAN_STEP).all()):
+            best = _better(best, self._scoring(pilot, guess, _PILOT_GAINS))
+        if best.value > uncorrelated + _EVIDENCE or pilot.likelihood is self._whole.likelihood:
+            return best.theta, True
+        return guess, False
+
+    def _tightened(self, stage: Stage, planned: Array, end: Optimum) -> Found:
+        """Go on with new patterns, until the last one's error in the estimates is slight."""
+        allowed = _PATTERN_ERROR * min(1.0, math.sqrt(self._max_kl))
+        budget, error = self._loosest_budget(stage), math.inf
+        for count in range(2, _MOST_PLANS + 1):
+            kl = stage.backend.expected_kl
+            has_outrun = self._has_outrun(planned, end)
+            is_tight = error <= allowed or min(kl, budget) <= self._max_kl
+            if kl == 0 or not math.isfinite(end.value) or (is_tight and end.converged and not has_outrun):
+                break
+            if not (has_outrun and end.converged):
+                wanted = (error / allowed) ** (1 / _ERROR_EXPONENT)
+                budget = max(min(kl, budget) / float(np.clip(wanted, 3, _TIGHTENING)), self._max_kl)
+            planned = end.theta
+            try:
+                tighter = replace(self._whole, name=f"pattern {count}").held_at(planned, budget)
+                later = self._scoring(tighter, planned, self._final_gains())
+            except ValueError:
+                later = None
+            if later is None or not math.isfinite(later.value):
+                return Found(end._replace(converged=False), stage.backend)
+            if end.converged and not has_outrun:
+                share_left = min(tighter.backend.expected_kl / kl, 0.5) ** _ERROR_EXPONENT
+                moves = np.abs(later.theta - planned) / standard_errors(later.score.information)
+                error = float(moves.max()) * share_left / (1 - share_left)
+            stage, end = tighter, later
+        return Found(end, stage.backend)
+
+    def _checked(self, found: Found) -> Found:
+        if not found.end.converged and math.isfinite(found.end.value):
+            warn(
+                "The fit stopped short of an optimum: the likelihood still has a slope, but no step gains. "
+                "That happens where the covariance is close to singular. Raise alpha or noise, add a "
+                "WhiteKernel, or start from other values.",
+                ConvergenceWarning,
+            )
+        return found
+
+    def _pilot_stage(self) -> Stage | None:
+        return replace(self._whole, backend=DenseBackend()).on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
+
+    def _subsample(self) -> Stage | None:
+        size = int(len(self._whole.model.points) * _SUBSAMPLE_SHARE)
+        return (
+            self._whole.on_patches("subsample", size, _SUBSAMPLE_PATCH) if size >= _LEAST_SUBSAMPLE else None
+        )
+
+    def _loosest_budget(self, stage: Stage) -> float:
+        return max(self._max_kl, _LOOSEST_NATS_PER_POINT * len(stage.model.points))
+
+    def _final_gains(self) -> Gains:
+        is_large = len(self._whole.model.points) >= _LARGE_SIZE
+        return Gains(_FINAL_GAINS.negligible, 1.0) if is_large else _FINAL_GAINS
+
+    def _scoring(self, stage: Stage, start: Array, gains: Gains) -> Optimum:
+        # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
+        linear_below = np.select([self._roles == "noise", self._roles == "variance"], [np.inf, 1.0], 0.0)
+
+        def report(done: int, total: int) -> None:
+            self._report(f"fit: {stage.name}", done, total)
+
+        # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
+        patience = {"most_refusals": 3} if stage.backend.expected_kl > 0 else {}
+        return fisher_scoring(stage.score, start, self._bounds, linear_below, gains, report, **patience)
+
+    def _has_outrun(self, planned: Array, end: Optimum) -> bool:
+        """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
+        moves = planned - end.theta
+        matters = (self._roles != "noise") | (end.score.shares() * np.abs(np.expm1(moves)) > SLIGHT_CHANGE)
+        return bool((matters & (np.abs(moves) > PLAN_REACH)).any())
+
+    def _is_on_plateau(self, pilot: Stage, end: Optimum) -> bool:
+        """Whether the likelihood hardly depends on some length scale or angle there."""
+        is_geometric = np.isin(self._roles, ("length", "angle"))
+        if not math.isfinite(end.value) or (end.score.information.diagonal()[is_geometric] < _FLAT).any():
+            return True
+        return bool(is_geometric.any()) and self._is_uncorrelated(pilot, end.theta)
+
+    def _is_uncorrelated(self, pilot: Stage, theta: Array) -> bool:
+        """A few close pairs, such as flats in one house, can hold a length far too short for the rest."""
+        covariance = kernel_values(pilot.at(theta).kernel, pilot.model.points)
+        # A constant term says nothing about the length scales.
+        covariance -= np.median(covariance, axis=1)[:, None]
+        variances = covariance.diagonal() + pilot.model.noise
+        np.fill_diagonal(covariance, 0.0)
+        return bool(np.mean(covariance.max(axis=1) < _UNCORRELATED * variances) > 0.5)
+
+    def _start_from_data(self, stage: Stage, start: Array) -> tuple[Array, float]:
+        """Share the data's variance between signal and noise, and scan the length scales.
+
+        Also return the likelihood at the shortest lengths, where the points are uncorrelated.
+        """
+        residuals, theta = stage.likelihood.residuals, np.array(start)
+        for role, variance in (("variance", np.square(residuals).mean()), ("noise", residuals.var())):
+            if (group := self._roles == role).any() and variance > 0:
+                theta[group] = math.log(variance / 2 / group.sum())
+        theta = np.clip(theta, *self._bounds.T)
+        lengths = np.flatnonzero(self._roles == "length")
+        if not len(lengths):
+            return theta, -math.inf
+        trials, values = self._scan(stage, theta, lengths)
+        uncorrelated = float(values[0])
+        if values.max() <= uncorrelated + _EVIDENCE:
+            # No length beats pure noise. Take the longest that the data allow, as it has a gradient.
+            return trials[np.argmax(values < uncorrelated - _EVIDENCE)], uncorrelated
+        if len(lengths) == 1:
+            return trials[values.argmax()], uncorrelated
+        # With equal lengths an angle has no gradient, and halfway between two axes they stay equal.
+        turns = [0.0, math.pi / 4] if "angle" in self._roles else [0.0]
+        starts = [trials[values.argmax()] + turn * (self._roles == "angle") for turn in turns]
+        ends = [self._scan_each_axis(stage, each, lengths) for each in starts]
+        return max(ends, key=stage.value), uncorrelated
+
+    def _scan_each_axis(self, stage: Stage, theta: Array, lengths: Array) -> Array:
+        """The axes may have different units. One that seems of no use keeps a length that has a gradient."""
+        for index in lengths:
+            trials, values = self._scan(stage, theta, np.array([index]))
+            theta = trials[np.argmax(values >= values.max() - _TIE)]
+        return theta
+
+    def _scan(self, stage: Stage, theta: Array, group: Array) -> tuple[Array, Array]:
+        """Trials that move some hyperparameters together from their lower bounds up, and their values."""
+        room = np.clip(self._bounds[group] - theta[group, None], -_SCAN_REACH, _SCAN_REACH)
+        shifts = np.arange(room.min(), room.max() + _SCAN_STEP, _SCAN_STEP)
+        trials = np.clip(theta + shifts[:, None] * np.isin(np.arange(len(theta)), group), *self._bounds.T)
+        return trials, np.array([stage.value(trial) for trial in trials])
+
+
+def _better(first: Optimum, second: Optimum) -> Optimum:
+    return second if second.value > first.value + _TIE else first
+
+
+def _accepts_subsets(model: Model) -> bool:
+    """A kernel that holds a value for each training point fails on any other set."""
+    try:
+        return model.kernel(model.points[:2]).shape == (2, 2)
+    except (IndexError, ValueError):
+        return False

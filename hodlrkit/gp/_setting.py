@@ -1,0 +1,104 @@
+"""All that defines a Gaussian process before it sees y, and the choice of its back end."""
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hodlrkit.gp._backend import Backend, Model
+from hodlrkit.gp._dense import DenseBackend
+from hodlrkit.gp._hodlr import HodlrBackend
+from hodlrkit.gp._inputs import is_numeric
+from hodlrkit.gp._likelihood import GaussianLikelihood
+from hodlrkit.gp._multiscale import MultiscaleBackend
+from hodlrkit.gp._trend import Trend
+from hodlrkit.hodlr.construction._builder import Accuracy
+from hodlrkit.hodlr.construction._constructors import spatial_dimension
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._memory import available_bytes, require_memory
+
+METHODS = ("auto", "dense", "hodlr", "multiscale")
+#: Up to this many observations, a dense fit ends sooner than the fast formats' loops take to load.
+DENSE_SIZE = 1500
+# Up to this many, a dense likelihood takes a few seconds. That beats a format that does not suit the kernel.
+_SLOW_DENSE_SIZE = 6000
+# In two dimensions, the multiscale factor overtakes a dense one at once. In three it does so here.
+_DENSE_SIZE_IN_3D = 2500
+# Neither compressed format fits a model in less.
+_LEAST_BYTES_PER_POINT = 700
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """A ``GaussianProcess`` holds one, and its ``Posterior`` the same with the fitted kernel."""
+
+    model: Model
+    trend: Trend
+    #: "dense", "hodlr" or "multiscale".
+    method: str
+    max_kl: float = 1.0
+    accuracy: float = 0.01
+    client: Any = None
+    #: The labels of X's columns, if it was a DataFrame.
+    labels: list[Any] | None = None
+    #: What is added to the field at each observation.
+    offset: Any = 0.0
+    #: The regressor's ``tol``, ``rank`` and ``leaf_size``.
+    hodlr_options: dict[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def backend(self) -> Backend:
+        if self.method == "dense":
+            return DenseBackend()
+        size = len(self.model.points)
+        require_memory(_LEAST_BYTES_PER_POINT * size, f"A model of {size:,} points", "Pass fewer rows of X.")
+        if self.method == "multiscale":
+            return MultiscaleBackend(self.max_kl, self.accuracy, self.client)
+        tol, rank, leaf_size = map(self.hodlr_options.get, ("tol", "rank", "leaf_size"))
+        return HodlrBackend(Accuracy.checked(tol, rank), leaf_size)
+
+    @functools.cached_property
+    def basis(self) -> Array:
+        """The trend's orthonormal basis at the observations."""
+        return self.trend.basis(self.model.points)
+
+    def targets(self, y: Array) -> Array:
+        """y without the offset, with one column for each target."""
+        return y.reshape(len(y), -1) - np.reshape(self.offset, (-1, 1))
+
+    def likelihood(self, y: Array, reml: bool = False) -> GaussianLikelihood:
+        return GaussianLikelihood.of(self.targets(y), self.basis, reml, self.trend.log_volume)
+
+    def with_kernel(self, kernel: Any) -> "Setting":
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, kernel=kernel))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)} | {"client": None}
+
+
+def cheapest_method(model: Model) -> str:
+    """The quickest format that suits the kernel and the points, and fits in memory."""
+    size = len(model.points)
+    if size <= DENSE_SIZE or not is_numeric(model.points):
+        return "dense"
+    A = model.matrix()
+    dimension = spatial_dimension(A)
+    if dimension <= 1:
+        return "hodlr"
+    if dimension > 3:
+        return "dense" if fits_densely(model) else "multiscale"
+    # Where a kernel repeats itself, distant points matter as much as near ones, and no pattern is sparse.
+    is_periodic = bool(A._evaluator.periodic_factors)
+    # A multiscale factor interpolates the kernel, and that takes a noise level well above rounding.
+    is_noiseless = A._nugget.max() < 1e3 * EPS * A.diagonal().sum()
+    dense_size = _DENSE_SIZE_IN_3D if dimension == 3 else DENSE_SIZE
+    if size <= (_SLOW_DENSE_SIZE if is_periodic or is_noiseless else dense_size) and fits_densely(model):
+        return "dense"
+    return "hodlr" if is_periodic and dimension == 2 else "multiscale"
+
+
+def fits_densely(model: Model) -> bool:
+    """A gradient holds the matrix, its factor and inverse, and about two arrays for each derivative."""
+    return 8 * len(model.points) ** 2 * (4 + 2 * model.kernel.n_dims) < available_bytes()
