@@ -12,13 +12,26 @@ from typing import NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.hodlr._apply import apply_rows, level_thresholds, magnitude, require_in_range, spectral_norm
+from hodlrkit.hodlr._apply import apply_rows, magnitude, require_in_range, spectral_norm
 from hodlrkit.hodlr._scaling import find_scaling
-from hodlrkit.hodlr._storage import Level, Storage, adjoints, row_norms
+from hodlrkit.hodlr._storage import (
+    Level,
+    Storage,
+    adjoints,
+    by_node,
+    clear_level_pads,
+    cut_levels,
+    level_thresholds,
+    row_norms,
+    symmetrize,
+)
+from hodlrkit.linalg._decomposition import truncate_blocks
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import require_memory
-from hodlrkit.support._threads import run_tasks, split_range, task_count
+
+# What rounding leaves of terms that cancel, per unit of their Frobenius norm.
+_CANCELLATION = 4 * EPS
 
 
 class Terms(NamedTuple):
@@ -33,11 +46,6 @@ class Terms(NamedTuple):
 
 #: For a level: the couplings between its nodes' children, and what to add to those children's own blocks.
 LevelTerms = Callable[[int], tuple[list[Terms], list[Terms]]]
-
-
-def by_node(rows: Array, level: int) -> Array:
-    """View rows in slot order as (nodes, rows, slots of a node)."""
-    return rows.reshape(len(rows), 2**level, rows.shape[1] >> level).swapaxes(0, 1)
 
 
 def coupling(storage: Storage, level: int) -> Terms:
@@ -94,8 +102,7 @@ def assemble(tree: Tree, leaves: Array, terms: LevelTerms, thresholds: Array, he
     for diagonal in inherited:
         leaves += _leaf_blocks(tree, diagonal)
     if hermitian:
-        leaves += adjoints(leaves)
-        leaves /= 2
+        symmetrize(leaves)
     return Storage.from_sides(tree, leaves, sides)
 
 
@@ -109,8 +116,20 @@ def in_svd_form(storage: Storage) -> list[list[Level]]:
 
 def _append_level(sides: list[list[Level]], tree: Tree, terms: Terms, threshold: float) -> None:
     """Truncate a coupling into the next level of each side. It is overwritten."""
-    for side, rows in zip(sides, [terms, Terms(terms.right, terms.left)], strict=False):
-        side.append(_blocks_above(tree, rows, len(side), threshold))
+    for side, (rows, columns) in zip(sides, [terms, terms[::-1]], strict=False):
+        below = len(side) + 1
+        first, second = by_node(rows, below)[0::2], by_node(columns, below)[1::2]
+        ranks = truncate_blocks(first, second, threshold, _CANCELLATION)
+        side.append(Level.from_stacks(ranks, first, second))
+        clear_level_pads(tree, side[-1])
+
+
+def _shortened(tree: Tree, diagonal: Terms, level: int, threshold: float) -> Terms:
+    """The same blocks on the diagonal at a level, in fewer terms. The old ones are overwritten."""
+    left, right = diagonal
+    rank = truncate_blocks(by_node(left, level), by_node(right, level), threshold, _CANCELLATION).max()
+    left[:, tree.pads] = right[:, tree.pads] = 0
+    return Terms(left[:rank], right[:rank])
 
 
 def _leaf_blocks(tree: Tree, terms: Terms) -> Array:
@@ -124,38 +143,6 @@ def _joined(tree: Tree, parts: Sequence[Terms]) -> Terms:
     return Terms(
         *(np.concatenate(rows, out=tree.empty_rows(count, dtype)) for rows in zip(*parts, strict=True))
     )
-
-
-def _blocks_above(tree: Tree, terms: Terms, level: int, threshold: float) -> Level:
-    """Overwrites ``left`` on the first children and ``right`` on the second ones."""
-    ranks = _truncate(tree, terms, level, tree.node_length(level + 1), threshold)
-    left, right = (by_node(rows[: ranks.max()], level + 1) for rows in terms)
-    return Level.from_stacks(ranks, left[0::2], right[1::2])
-
-
-def _shortened(tree: Tree, diagonal: Terms, level: int, threshold: float) -> Terms:
-    rank = _truncate(tree, diagonal, level, 0, threshold).max()
-    return Terms(diagonal.left[:rank], diagonal.right[:rank])
-
-
-def _truncate(tree: Tree, terms: Terms, level: int, offset: int, threshold: float) -> Array:
-    """Truncate in place one block per node, whose columns start ``offset`` slots in. Return the ranks."""
-    from hodlrkit.compiled._low_rank import work_size
-    from hodlrkit.hodlr._terms_loops import truncate_blocks
-
-    ranks, count, step = np.zeros(2**level, np.int64), len(terms.left), tree.node_length(level)
-
-    def run(blocks: tuple[int, int]) -> None:
-        start, stop = blocks
-        first, second = terms.left[:, start * step :], terms.right[:, start * step + offset :]
-        work = np.empty(work_size(count, step - offset), first.dtype)
-        truncate_blocks(first, second, step - offset, step, float(threshold), ranks[start:stop], work)
-
-    if count:
-        run_tasks(run, split_range(len(ranks), task_count(20 * tree.slot_count * (count + 4) ** 2)))
-    # Orthonormalizing dependent rows can leave rounding errors there.
-    terms.left[:, tree.pads] = terms.right[:, tree.pads] = 0
-    return ranks
 
 
 def scale(storage: Storage, factor: complex) -> Storage:
@@ -227,30 +214,28 @@ def add_low_rank(storage: Storage, left: Array, right: Array) -> Storage:
 
 def recompress(storage: Storage, tol: float | None, rank: int | None) -> tuple[Storage, float]:
     """Return the truncated matrix and a bound on the spectral norm of what it lost."""
-    depth, norm = storage.tree.depth, spectral_norm(storage)
+    norm = spectral_norm(storage)
     # An error in the scaled matrix is at most this many times as large in the matrix itself.
-    unit, scaling = 1.0, find_scaling(storage)
-    if scaling:
-        storage, unit = scaling.of_storage(storage), 1 / (scaling.left.min() * scaling.right.min())
-        norm = min(spectral_norm(storage), norm / unit)
-    thresholds, dropped = level_thresholds(depth, norm, tol or 0.0), np.zeros(depth)
+    magnification = 1.0
+    if scaling := find_scaling(storage):
+        storage = scaling.of_storage(storage)
+        magnification = 1 / (scaling.left.min() * scaling.right.min())
+        norm = min(spectral_norm(storage), norm / magnification)
     sides = in_svd_form(storage)
-    for side in sides:
-        for index, level in enumerate(side):
-            kept = level.singular_values > thresholds[index]
-            if rank is not None:
-                kept &= level.places < rank
-            dropped[index] = max(dropped[index], level.singular_values[~kept].max(initial=0.0))
-            side[index] = level.select(kept)
+    dropped, capped = cut_levels(sides, level_thresholds(storage.tree.depth, norm, norm * (tol or 0.0)), rank)
     error = float(dropped.sum())
     if tol is not None and error > tol * norm:
-        cause = f"rank={rank} allows no better. Raise rank or" if (dropped > thresholds).any() else None
-        warn(
-            f"Recompression leaves a relative error of up to {error / norm:.1e}, above tol={tol:g}: "
-            f"{cause or 'rounding allows no better. Raise'} tol."
-        )
+        cause = why_tol_is_missed(tol, rank if capped else None)
+        warn(f"Recompression leaves a relative error of up to {error / norm:.1e}, {cause}")
     result = Storage.from_sides(storage.tree, storage.leaves, sides)
-    return scaling.undone().of_storage(result) if scaling else result, error * unit
+    return scaling.undone().of_storage(result) if scaling else result, error * magnification
+
+
+def why_tol_is_missed(tol: float, binding_rank: int | None) -> str:
+    """The end of a warning about an error that is too large."""
+    if binding_rank is None:
+        return f"above tol={tol:g}: rounding allows no better. Raise tol."
+    return f"above tol={tol:g}: rank={binding_rank} allows no better. Raise rank or tol."
 
 
 def _sum(a: Storage, b: Storage, hermitian: bool) -> Storage:

@@ -14,7 +14,7 @@ import scipy.linalg
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._storage import Storage, row_norms
 from hodlrkit.linalg._power_method import norm_lower_bound
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, task_count
 
 # A subtree's part of the vectors should stay in the cache while all levels pass over it.
@@ -120,12 +120,3 @@ def frobenius_norm(storage: Storage) -> float:
         square = np.vdot(second, first / unit).real / unit
         total += 2 * square if storage.hermitian else square
     return unit * float(np.sqrt(total))
-
-
-def level_thresholds(depth: int, norm: float, tol: float = 0.0) -> Array:
-    """What each level may drop for a relative error of ``tol`` in all, and at least its rounding error.
-
-    The shares fall by √2 a level, as the blocks and their norms shrink.
-    """
-    shares = 0.5 ** (np.arange(depth) / 2)
-    return norm * np.maximum(tol * shares / (shares.sum() or 1.0), EPS * shares**2)

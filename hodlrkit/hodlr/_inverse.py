@@ -9,10 +9,10 @@ if the result is less accurate than rounding explains. Cost, for rank r: 4 r sol
 import numpy as np
 
 from hodlrkit.hodlr import _algebra
-from hodlrkit.hodlr._algebra import Terms, assemble, by_node, coupling
-from hodlrkit.hodlr._apply import apply_rows, level_thresholds, power_norm, require_in_range, spectral_norm
+from hodlrkit.hodlr._algebra import Terms, assemble, coupling
+from hodlrkit.hodlr._apply import apply_rows, power_norm, require_in_range, spectral_norm
 from hodlrkit.hodlr._scaling import Scaling
-from hodlrkit.hodlr._storage import Storage, clear_leaf_pads
+from hodlrkit.hodlr._storage import Storage, by_node, clear_leaf_pads, level_thresholds
 from hodlrkit.hodlr.factorization._solver import AnyFactorization, Solver
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
@@ -59,7 +59,8 @@ def _checked_inverse(solver: Solver, tol: float | None, scaling: Scaling | None 
         return difference / norm
 
     # A level is truncated twice, in its coupling and in what it passes down, so each gets half of tol.
-    thresholds, goal = level_thresholds(tree.depth, norm, (tol or 0.0) / 2), max(tol or 0.0, rounding)
+    thresholds = level_thresholds(tree.depth, norm, norm * (tol or 0.0) / 2)
+    goal = max(tol or 0.0, rounding)
     inverse = _by_levels(storage, solver.factorization(), adjoint_solver.factorization(), thresholds)
     if not (error := error_of(inverse)) <= goal:
         stable = solver.stable_factorization(), adjoint_solver.stable_factorization()

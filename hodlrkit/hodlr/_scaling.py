@@ -11,6 +11,7 @@ For a covariance this is within a modest factor of the best conditioning that an
 Sluis, "Condition numbers and equilibration of matrices", 1969.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import RowMap, apply_rows, fixed_probe
-from hodlrkit.hodlr._storage import Level, Storage
+from hodlrkit.hodlr._storage import Level, Storage, clear_level_pads
 from hodlrkit.support._checks import Array
 
 # Up to this ratio between diagonal entries, the few digits at stake are not worth a copy. Without
@@ -147,12 +148,12 @@ def scaled(multiply: Product, scales: Array | None) -> Product:
 
 def unscale(tree: Tree, sides: list[list[Level]], scales: Array | None) -> None:
     """Divide the rows and columns of all blocks by S in place, and clear their pads."""
-    for level in (level for side in sides for level in side):
-        is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)
-        for child, factor in enumerate((level.first, level.second)):
-            if scales is not None:
-                factor /= scales[tree.sources].reshape(len(level.ranks), 2, -1)[level.owners, child]
-            factor[:, tree.width - 1 :: tree.width][is_padded[level.owners, child]] = 0
+    for level in itertools.chain(*sides):
+        clear_level_pads(tree, level)
+        if scales is not None:
+            by_child = scales[tree.sources].reshape(len(level.ranks), 2, -1)
+            level.first[...] /= by_child[level.owners, 0]
+            level.second[...] /= by_child[level.owners, 1]
 
 
 def _raising(sizes: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import EPS, Array
 
 # The columns of ``Storage.table``.
 RANK, FIRST, SECOND = range(3)
@@ -58,6 +58,8 @@ class Level:
     def from_stacks(cls, ranks: Array, first: Array, second: Array) -> "Level":
         """Keep the leading ``ranks[b]`` rows of each block of two (blocks, rank, length) arrays."""
         kept = np.arange(first.shape[1]) < ranks[:, None]
+        if len(ranks) == 1 and kept.all():  # saves a copy of the largest factors
+            return cls(ranks, np.ascontiguousarray(first[0]), np.ascontiguousarray(second[0]))
         return cls(ranks, first[kept], second[kept])
 
     @functools.cached_property
@@ -260,12 +262,36 @@ def clear_leaf_pads(tree: Tree, leaves: Array) -> None:
     leaves[tree.padded_leaves, :, -1] = 0
 
 
-def clear_level_pads(tree: Tree, level: Level) -> Level:
-    """Zero the pads of ``second``, where orthonormalizing can leave rounding errors."""
-    if len(tree.pads) and len(level.second):
-        is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)[level.owners, 1]
-        level.second[:, tree.width - 1 :: tree.width][is_padded] = 0
-    return level
+def clear_level_pads(tree: Tree, level: Level) -> None:
+    """Zero the pads, where orthonormalizing can leave rounding errors."""
+    is_padded = tree.padded_leaves.reshape(len(level.ranks), 2, -1)
+    for child, factor in enumerate((level.first, level.second)):
+        factor[:, tree.width - 1 :: tree.width][is_padded[level.owners, child]] = 0
+
+
+def level_thresholds(depth: int, norm: float, error: float = 0.0) -> Array:
+    """What each level of a matrix with this norm may drop: ``error`` in all, and at least its rounding."""
+    # Blocks halve from level to level, so these shares give every row about the same error on each.
+    shares = 0.5 ** (np.arange(depth) / 2)
+    return np.maximum(error * shares / (shares.sum() or 1.0), EPS * norm * shares**2)
+
+
+def cut_levels(sides: list[list[Level]], thresholds: Array, rank: int | None) -> tuple[Array, bool]:
+    """Cut levels in SVD form, in place. Return each one's largest dropped value, and whether rank cut any."""
+    dropped, capped = np.zeros(len(thresholds)), False
+    for side in sides:
+        for index, level in enumerate(side):
+            wanted = level.singular_values > thresholds[index]
+            kept = wanted if rank is None else wanted & (level.places < rank)
+            dropped[index] = max(dropped[index], level.singular_values[~kept].max(initial=0.0))
+            capped |= bool((wanted != kept).any())
+            side[index] = level.select(kept)
+    return dropped, capped
+
+
+def symmetrize(leaves: Array) -> None:
+    leaves += adjoints(leaves)
+    leaves /= 2
 
 
 def adjoints(stack: Array) -> Array:
@@ -327,3 +353,8 @@ def _coupling(level: Level, rows: Array, columns: Array) -> Array:
     return np.where(
         coupled, coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns)), 0
     )
+
+
+def by_node(rows: Array, level: int) -> Array:
+    """View rows in slot order as (nodes, rows, slots of a node)."""
+    return rows.reshape(len(rows), 2**level, rows.shape[1] >> level).swapaxes(0, 1)

@@ -15,15 +15,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hodlrkit.hodlr._algebra import by_node
+from hodlrkit.estimators._kl_budget import PROBES_PER_ROUND, kl_against_budget
 from hodlrkit.hodlr._apply import power_norm
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Level, Origin, Storage
+from hodlrkit.hodlr._storage import Level, Origin, Storage, by_node
 from hodlrkit.hodlr.construction._builder import ERROR_RANK, Accuracy, Builder, Built
-from hodlrkit.hodlr.construction._recompression import singular_mixers
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._decomposition import singular_mixers
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._threads import run_tasks
@@ -32,8 +32,8 @@ from hodlrkit.support._threads import run_tasks
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
 # A log-determinant is taken to be off by this many times its estimated rounding error.
 _LOGDET_MARGIN = 30
-# So many probes fall short by this factor in fewer than one run in 50,000.
-_PROBES, _PROBE_MARGIN = 16, 10
+# Below this KL, no eigenvalue of the whitened error can be near the pole at −1.
+_LARGEST_MEASURED_KL = 0.01
 
 
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
@@ -91,10 +91,9 @@ class _Reference:
         self.factors = self._matrix._cholesky()
         self._own_kl = self._bound_on_own_kl(builder, built)
         if self._own_kl > _reference_share(budget) and builder.operator is not None:
-            self._own_kl = min(
-                self._own_kl, _measured_kl(builder.operator, self._matrix, builder.options.rng)
-            )
-            self.matvecs += _PROBES if built.matvecs else 0
+            measured = _measured_kl(builder.operator, self._matrix, builder.options.rng)
+            self._own_kl = min(self._own_kl, measured)
+            self.matvecs = builder.operator.matvecs if built.matvecs else 0
         if self._own_kl > budget:
             raise ValueError(
                 f"max_kl={budget:g} is below what rounding allows for this A: the least reachable is "
@@ -143,10 +142,14 @@ def _reference_share(budget: float) -> float:
 
 
 def _measured_kl(A: CheckedOperator, R: HODLR, rng: np.random.Generator) -> float:
-    """A generous estimate of ¼‖W⁻¹(A − R)W⁻ᵀ‖²_F, or infinity if that is too large to stand for the KL."""
-    W, probes = R.factor(), rng.standard_normal((A.size, _PROBES))
-    kl = _PROBE_MARGIN * float(np.square(W.solve(A(W.T.solve(probes))) - probes).sum()) / (4 * _PROBES)
-    return kl if kl < 0.01 else math.inf
+    """An upper bound on the KL of R from products with A, or infinity unless R is very near A."""
+    W = R.factor()
+
+    def times_x(block: Array) -> Array:
+        return W.solve(A(W.T.solve(block))) - block
+
+    upper = kl_against_budget(times_x, A.size, _LARGEST_MEASURED_KL, rng, most_probes=PROBES_PER_ROUND).upper
+    return upper if upper < _LARGEST_MEASURED_KL else math.inf
 
 
 def _logdet_error(factors: Cholesky) -> float:

@@ -13,16 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree, build_tree
+from hodlrkit.hodlr._algebra import why_tol_is_missed
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._storage import Level, Origin, Storage, adjoints
+from hodlrkit.hodlr._storage import Origin, Storage, level_thresholds
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.support._checks import EPS, Array, as_count, as_points, as_positive
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, format_bytes, require_memory
 from hodlrkit.support._progress import Reporter
 
-#: A residual that stops falling below this share of the entries is their own rounding error.
-LARGEST_NOISE = 1e-11
 # Squares of entries and of their rounding errors must be ordinary numbers.
 _NORM_RANGE = (1e-130, 1e130)
 # With this much error per unit of noise variance, a log-likelihood is good to far under 0.01 nat.
@@ -101,25 +100,20 @@ class Accuracy:
 
     def thresholds(self, depth: int, scale: Scale) -> Array:
         """The threshold of each level, which is never below its rounding error."""
-        # Blocks halve from level to level, so these shares give every row about the same error on each.
-        shares = 0.5 ** (np.arange(depth) / 2)
         if self.tol is not None:
-            wanted = self.tol * scale.norm_for_tol * shares / (2 * shares.sum())
-        elif self.error_per_noise is not None:
-            wanted = np.full(depth, self.error_per_noise * scale.noise)
-        else:
+            # Half is for what the truncation drops, and half for what the search misses.
+            return level_thresholds(depth, scale.norm, self.tol * scale.norm_for_tol / 2)
+        per_noise = self.error_per_noise
+        if per_noise is None:
             # For data as rough as the signal, an error moves the likelihood by error × variance / noise².
             caution = min(1.0, 100 * scale.noise / scale.variance) if scale.variance > 0 else 1.0
-            wanted = np.full(depth, self.slack * _ERROR_PER_NOISE * caution * scale.noise)
-        return np.maximum(wanted, EPS * scale.norm * shares**2)
+            per_noise = self.slack * _ERROR_PER_NOISE * caution
+        return np.maximum(per_noise * scale.noise, level_thresholds(depth, scale.norm))
 
     def warn_if_missed(self, error: float, scale: Scale, capped: bool) -> None:
         if self.tol is not None and error > self.tol * scale.norm:
-            cause = f"rank={self.rank} allows no better. Raise rank or" if capped else None
-            warn(
-                f"H has a relative error of about {error / scale.norm:.1e}, above tol={self.tol:g}: "
-                f"{cause or 'rounding allows no better. Raise'} tol."
-            )
+            cause = why_tol_is_missed(self.tol, self.rank if capped else None)
+            warn(f"H has a relative error of about {error / scale.norm:.1e}, {cause}")
 
     def advice(self, discarded: float, scale: Scale, capped: bool, is_verified: bool) -> str:
         """What to tell the caller should H not be positive definite."""
@@ -298,21 +292,3 @@ class Builder(abc.ABC):
             return 1.0
         rounding = EPS * self.scaled_diagonal(built.storage).sum()
         return max(1.0, float(built.frobenius_error / rounding)) if rounding else 1.0
-
-
-def truncate_levels(sides: list[list[Level]], thresholds: Array, rank: int | None) -> tuple[Array, bool]:
-    """Cut levels in SVD form, in place. Return each one's largest dropped value, and whether rank cut any."""
-    dropped, capped = np.zeros(len(thresholds)), False
-    for side in sides:
-        for index, level in enumerate(side):
-            wanted = level.singular_values > thresholds[index]
-            kept = wanted if rank is None else wanted & (level.places < rank)
-            dropped[index] = max(dropped[index], level.singular_values[~kept].max(initial=0.0))
-            capped |= bool((wanted != kept).any())
-            side[index] = level.select(kept)
-    return dropped, capped
-
-
-def symmetrize(leaves: Array) -> None:
-    leaves += adjoints(leaves)
-    leaves /= 2

@@ -16,15 +16,13 @@ import numpy as np
 import scipy.sparse
 
 from hodlrkit.hodlr._storage import Level, row_norms
-from hodlrkit.hodlr.construction._builder import LARGEST_NOISE, Limits, Truncation
+from hodlrkit.hodlr.construction._builder import Limits, Truncation
 from hodlrkit.hodlr.construction._range_finder import random_rows
-from hodlrkit.hodlr.construction._recompression import recompress
 from hodlrkit.hodlr.construction._sources import Blocks
+from hodlrkit.linalg._decomposition import LARGEST_NOISE, NONE, eliminate_in_order, singular_mixers
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import cancelled
 
-#: Fills the unused places in a table of rows or columns.
-NONE = -1
 # Rows are taken in batches, so that the work is in matrix products.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
 # Room for this many crosses is enough for smooth kernels.
@@ -35,8 +33,6 @@ _END_OF_WALK = 300
 _GOAL = 0.6
 # An entry of the sketch below this share of its typical size is no pivot.
 _SKETCH_FLOOR = 3e-4
-# Pivots are compared by their squares, which must not underflow.
-_SMALLEST_PIVOT = 1e-153
 
 # Eight probes understate a norm threefold about once in 10³ times, and tenfold about once in 10⁷.
 _PROBES = 8
@@ -65,7 +61,7 @@ def cross_approximation(
         unfinished = unfinished[is_poor]
         # The pivots of the sketch are rows in which the residual is large, and which differ from one another.
         floors = _SKETCH_FLOOR * missed[unfinished] / residual.shape[2] ** 0.5
-        pivots = eliminate(residual[is_poor], floors)[0]
+        pivots = eliminate_in_order(residual[is_poor], floors)[0]
         rows = np.where(pivots == NONE, NONE, places[pivots])
         # Where even those rows give no cross, the residual is rounding error or the rank is at its limit.
         unfinished = walking = crosses.add(unfinished, rows)
@@ -73,6 +69,16 @@ def cross_approximation(
             walking = crosses.add(walking, crosses.next_rows(walking))
     level, dropped = recompress(*crosses.factors, truncation)
     return level, missed, dropped
+
+
+def recompress(u: Array, v: Array, truncation: Truncation) -> tuple[Level, Array]:
+    """Truncate the blocks ``u[b].T @ v[b]``. Also return the largest singular value that each one dropped."""
+    values, to_u, to_v = singular_mixers(u, v)
+    ranks = np.minimum(np.count_nonzero(values > truncation.threshold, axis=1), truncation.rank)
+    dropped = np.where(np.arange(values.shape[1]) < ranks[:, None], 0.0, values).max(axis=1, initial=0.0)
+    first = to_u[:, : ranks.max()] @ u
+    second = (to_v[:, : ranks.max()] @ v).conj()
+    return Level.from_stacks(ranks, first, second), dropped
 
 
 class BlockCrosses:
@@ -113,7 +119,7 @@ class BlockCrosses:
         v[rows == NONE] = 0
         if not self._largest_entry[which].all():
             self._largest_entry[which] = np.maximum(self._largest_entry[which], np.abs(v).max(axis=(1, 2)))
-        columns, sizes = eliminate(v, self._floors(which))
+        columns, sizes = eliminate_in_order(v, self._floors(which))
         which, columns, kept = _trimmed(which, columns)
         if not len(which):
             return which
@@ -135,7 +141,7 @@ class BlockCrosses:
         count = int(np.clip(ranks.max() // 64 * 8, _SMALLEST_BATCH, _LARGEST_BATCH))
         latest = self._u[which[:, None], np.maximum(ranks - count, 0)[:, None] + np.arange(count)]
         latest *= self._is_unused[which, None]
-        return eliminate(latest, np.zeros(len(which)))[0]
+        return eliminate_in_order(latest, np.zeros(len(which)))[0]
 
     def _less_crosses(self, lines: Array, which: Array, places: Array, own: Array, other: Array) -> Array:
         from hodlrkit.hodlr.construction._cross_loops import subtract_crosses
@@ -184,16 +190,6 @@ class BlockCrosses:
             rank = self.ranks[block] = np.count_nonzero(age > 1)
             self._u[block, rank:] = self._v[block, rank:] = self._pivot_sizes[block, rank:] = 0
             self._noise[block], self._latest_norm[block], self._is_unused[block] = noise, 0, True
-
-
-def eliminate(stack: Array, floors: Array) -> tuple[Array, Array]:
-    """Overwrite each matrix with the rows of its upper LU factor. Return their pivots' places and sizes."""
-    from hodlrkit.hodlr.construction import _cross_loops
-
-    pivots, sizes = np.full(stack.shape[:2], NONE), np.zeros(stack.shape[:2])
-    floors = np.maximum(floors, _SMALLEST_PIVOT)
-    _cross_loops.eliminate(stack, floors, pivots, sizes, np.empty(stack.shape[1], stack.dtype))
-    return pivots, sizes
 
 
 def _trimmed(which: Array, places: Array) -> tuple[Array, Array, tuple[Array | slice, slice]]:

@@ -3,19 +3,14 @@
 import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import ahead, bits_of, matrix_from, part, row
+from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
-from hodlrkit.compiled._rows import add_multiple, expand, scale, squared
-from hodlrkit.hodlr.construction._builder import LARGEST_NOISE
+from hodlrkit.compiled._rows import add_multiple, expand, scale
 from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
-from hodlrkit.support._checks import EPS, Array
-
-_INDEX_BITS = 2**32 - 1
+from hodlrkit.support._checks import Array
 
 # So many entries of each term stay in the first cache.
 _STRIP = 256
-# Tiny pivots that fall by less than this factor in so many steps are the entries' own rounding error.
-_STALLED_FALL, _STALLED_STEPS = 3.0, 4
 # No proxy may be more than this many times as far from the other side as the one before.
 _LARGEST_STEP = 2.0
 
@@ -39,38 +34,6 @@ def subtract_crosses(
 
 
 @entry_point
-def eliminate(stack: Array, floors: Array, pivots: Array, sizes: Array, work: Array) -> None:
-    """Gaussian elimination with partial pivoting, which divides each line by its largest entry.
-
-    A line with nothing above the floor is dropped. The others move up, and zeros fill the rest. ``pivots``
-    and ``sizes`` get the place and the magnitude of each divisor, and stay as they were beyond that.
-    """
-    length, multipliers = stack.shape[2], ahead(work, 0)
-    for t in range(len(stack)):
-        lines, places, kept = stack[t], row(pivots, t), 0
-        for i in range(len(lines)):
-            line, target = row(lines, i), row(lines, kept)
-            for k in range(kept):
-                multipliers[k] = line[places[k]]
-                for earlier in range(k):
-                    multipliers[k] -= multipliers[earlier] * row(lines, earlier)[places[k]]
-            done = part(lines, 0, kept, 0, length)
-            expand(matrix_from(line, 1, length), -1.0, matrix_from(multipliers, 1, kept), done)
-            place = largest(line, length)
-            if abs(line[place]) > floors[t]:
-                places[kept], row(sizes, t)[kept], factor = place, abs(line[place]), 1.0 / line[place]
-                for j in range(length):
-                    line[j] *= factor
-                kept += 1
-                if kept > i:
-                    continue
-                for j in range(length):
-                    target[j] = line[j]
-            for j in range(length):
-                line[j] = 0.0
-
-
-@entry_point
 def substitute(stack: Array, triangles: Array) -> None:
     """Divide the lines by unit lower triangles, whose entries on and above the diagonal are not read."""
     length = stack.shape[2]
@@ -79,15 +42,6 @@ def substitute(stack: Array, triangles: Array) -> None:
         for i in range(1, len(lines)):
             done = part(lines, 0, i, 0, length)
             expand(part(lines, i, 1, 0, length), -1.0, part(triangle, i, 1, 0, i), done)
-
-
-@helper
-def largest(vector: Any, length: int) -> int:
-    """The place of the largest entry, to six digits. Packed into one integer, the search vectorizes."""
-    best = _INDEX_BITS  # place 0, so that not even NaNs lead outside the vector
-    for j in range(length):
-        best = max(best, (bits_of(squared(vector[j])) | _INDEX_BITS) - j)
-    return _INDEX_BITS - (best & _INDEX_BITS)
 
 
 @entry_point
@@ -136,40 +90,6 @@ def lay_grids(
                 # falls steeply, the nearer may be a pivot and the farther negligible, and neither shows them.
                 for j in range(k - 2, k + 1):
                     count[j] += (passed - before) / 3
-
-
-@entry_point
-def pivot_completely(
-    tiles: Array, counts: Array, thresholds: Array, pivots: Array, ranks: Array, errors: Array, work: Array
-) -> None:
-    """Gaussian elimination with complete pivoting, until each tile's residual has a norm below its threshold.
-
-    In that norm, row i stands for ``counts[t, 0, i]`` rows and column j for ``counts[t, 1, j]`` columns.
-    ``pivots[t]`` gets the rows and the columns chosen. ``work`` has room for three rows.
-    """
-    size = tiles.shape[1]
-    pivot_row, peaks, norms = ahead(work, 0), ahead(work, size + 1), ahead(work, 2 * (size + 1))
-    for t in range(len(tiles)):
-        tile, row_counts, column_counts, rank = tiles[t], row(counts[t], 0), row(counts[t], 1), 0
-        while True:
-            top, left = divmod(largest(row(tile, 0), size * size), size)
-            peaks[rank], norms[rank] = (
-                abs(row(tile, top)[left]),
-                _weighted_norm(tile, row_counts, column_counts),
-            )
-            if norms[rank] <= thresholds[t] or peaks[rank] <= EPS * peaks[0] * (2 + rank / 2) or rank == size:
-                break
-            earlier = peaks[max(rank - _STALLED_STEPS, 0)]
-            if earlier < min(LARGEST_NOISE * peaks[0], _STALLED_FALL * peaks[rank]):
-                rank -= _STALLED_STEPS
-                break
-            pivots[t, 0, rank], pivots[t, 1, rank], factor = top, left, 1.0 / row(tile, top)[left]
-            for j in range(size):
-                pivot_row[j] = factor * row(tile, top)[j]
-            for i in range(size):
-                add_multiple(row(tile, i), -row(tile, i)[left], pivot_row, size)
-            rank += 1
-        ranks[t], errors[t] = rank, norms[rank]
 
 
 @entry_point
@@ -235,13 +155,3 @@ def _count_up_to(line: Any, direction: int, low: int, high: int, position: float
         is_within = direction * (line[direction * middle] - position) <= 0
         low, high = middle + 1 if is_within else low, high if is_within else middle
     return low
-
-
-@helper
-def _weighted_norm(tile: Array, row_counts: Array, column_counts: Array) -> float:
-    total = 0.0
-    for i in range(len(tile)):
-        entries = row(tile, i)
-        for j in range(len(tile)):
-            total += row_counts[i] * column_counts[j] * entries[j] * entries[j]
-    return math.sqrt(total)

@@ -16,22 +16,32 @@ import numpy as np
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import add_levels, spectral_norm
 from hodlrkit.hodlr._scaling import scales_from_diagonal, unscale
-from hodlrkit.hodlr._storage import Level, Storage, add_to_diagonal, adjoints, clear_leaf_pads, row_norms
+from hodlrkit.hodlr._storage import (
+    Level,
+    Storage,
+    add_to_diagonal,
+    adjoints,
+    clear_leaf_pads,
+    cut_levels,
+    row_norms,
+    symmetrize,
+)
 from hodlrkit.hodlr.construction._builder import (
-    LARGEST_NOISE,
     Accuracy,
     Builder,
     Built,
     Limits,
     Options,
     Scale,
-    symmetrize,
-    truncate_levels,
 )
-from hodlrkit.hodlr.construction._cross_approximation import EXACT_SIZE, ResidualSketch, cross_approximation
+from hodlrkit.hodlr.construction._cross_approximation import (
+    EXACT_SIZE,
+    ResidualSketch,
+    cross_approximation,
+    recompress,
+)
 from hodlrkit.hodlr.construction._proxy_points import proxy_levels
 from hodlrkit.hodlr.construction._range_finder import random_rows
-from hodlrkit.hodlr.construction._recompression import recompress
 from hodlrkit.hodlr.construction._sources import (
     Blocks,
     EntrySource,
@@ -40,6 +50,7 @@ from hodlrkit.hodlr.construction._sources import (
     kernel_entries,
 )
 from hodlrkit.kernels._evaluators import CompiledKernel, in_frame
+from hodlrkit.linalg._decomposition import LARGEST_NOISE
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
@@ -222,7 +233,7 @@ class FromEntries(Builder):
         self.scale = dataclasses.replace(
             self.scale, norm=max(self.scale.norm, spectral_norm(storage) - error)
         )
-        return truncate_levels(sides, accuracy.thresholds(self.tree.depth, self.scale), None)[0]
+        return cut_levels(sides, accuracy.thresholds(self.tree.depth, self.scale), None)[0]
 
     def _unexpected_error(self, built: Built) -> float:
         """‖S(A − H)S‖_F as random exact rows estimate it, or 0 if that is what the construction expects."""

@@ -26,7 +26,7 @@ from hodlrkit.hodlr._scaling import (
     scales_from_products,
     unscale,
 )
-from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads
+from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads, cut_levels, symmetrize
 from hodlrkit.hodlr.construction._builder import (
     Accuracy,
     Builder,
@@ -34,8 +34,6 @@ from hodlrkit.hodlr.construction._builder import (
     Limits,
     Options,
     Scale,
-    symmetrize,
-    truncate_levels,
 )
 from hodlrkit.hodlr.construction._range_finder import BlockProducts, Sketcher, random_rows
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
@@ -172,7 +170,7 @@ class FromProducts(Builder):
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
         # The finest level's threshold binds all: coarser errors end up in it, and in the leaves.
         leaves, missed = peeling(remainder, sketcher, thresholds.min(initial=np.inf), self._noise, options)
-        dropped, capped = truncate_levels(remainder.found, thresholds, accuracy.rank)
+        dropped, capped = cut_levels(remainder.found, thresholds, accuracy.rank)
         unscale(tree, remainder.found, scales)
         if scales is not None:
             by_leaf = scales[tree.sources].reshape(tree.leaf_count, -1)

@@ -17,6 +17,7 @@ import numpy as np
 from hodlrkit.hodlr._storage import Level
 from hodlrkit.hodlr.construction._builder import Limits
 from hodlrkit.hodlr.construction._sources import FormulaSource
+from hodlrkit.linalg._decomposition import eliminate_completely
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 
@@ -61,7 +62,7 @@ def proxy_levels(
 
 def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Array, Array] | None:
     """For all blocks, level by level: the positions of the row and column pivots, the rank and the error."""
-    from hodlrkit.hodlr.construction._cross_loops import lay_grids, pivot_completely
+    from hodlrkit.hodlr.construction._cross_loops import lay_grids
 
     tree, points = source.tree, source.coordinates[0]
     levels = np.repeat(np.arange(tree.depth), 2 ** np.arange(tree.depth))
@@ -78,9 +79,7 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         (grids, counts), is_coarse = np.empty((2, len(some), 2, size)), np.zeros(len(some), bool)
         lay_grids(points, interfaces[some], lengths[some], nodes, grids, counts, is_coarse)
         tiles = source.evaluator.batch(grids[:, 0, :, None], grids[:, 1, :, None])
-        pivots, work = np.zeros((len(some), 2, size), np.int64), np.empty(3 * (size + 1))
-        rank, error = np.empty(len(some), np.int64), np.empty(len(some))
-        pivot_completely(tiles, counts, thresholds[levels[some]], pivots, rank, error, work)
+        pivots, rank, error = eliminate_completely(tiles, counts, thresholds[levels[some]])
         pivots = pivots[:, :, : min(rank.max(), _LARGEST_RANK)]
         positions[some, :, : pivots.shape[2]] = np.take_along_axis(grids, pivots, axis=2)
         ranks[some], errors[some] = rank, error

@@ -15,19 +15,27 @@ import scipy.sparse
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._scaling import scaled, scales_from_diagonal, unscale
-from hodlrkit.hodlr._storage import Level, Storage, adjoints, clear_leaf_pads, clear_level_pads, row_norms
+from hodlrkit.hodlr._storage import (
+    Level,
+    Storage,
+    adjoints,
+    by_node,
+    clear_leaf_pads,
+    clear_level_pads,
+    cut_levels,
+    row_norms,
+    symmetrize,
+)
 from hodlrkit.hodlr.construction._builder import (
-    LARGEST_NOISE,
     Accuracy,
     Builder,
     Built,
     Limits,
     Options,
     Scale,
-    symmetrize,
-    truncate_levels,
 )
 from hodlrkit.linalg._checked import CheckedOperator
+from hodlrkit.linalg._decomposition import LARGEST_NOISE, truncate_blocks
 from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
@@ -61,27 +69,22 @@ class Sketcher:
         self, products: BlockProducts, level: int, threshold: float, noise: float
     ) -> tuple[Level, float]:
         """Return the level, untruncated, and its largest residual. ``noise`` is a product's rounding."""
-        from hodlrkit.compiled._low_rank import work_size
-        from hodlrkit.hodlr.construction._range_finder_loops import to_singular_form
-
-        length, dtype = self._tree.node_length(level + 1), products.dtype
-        bases, ranks, residual, floor = self._find_bases(products, level, max(threshold, noise), noise)
+        bases, residual, floor = self._find_bases(products, level, max(threshold, noise), noise)
         if not len(bases):
-            return Level.zero(len(ranks), length, dtype), residual
-        first, second = (np.empty((ranks.sum(), length), dtype) for _ in range(2))
-        work = np.empty(work_size(len(bases), length), dtype)
-        to_singular_form(bases, products.multiply_adjoint(bases), ranks, floor, first, second, work)
-        for factor in (first, second):
-            factor.resize((int(ranks.sum()), length), refcheck=False)
+            return Level.zero(2**level, self._tree.node_length(level + 1), products.dtype), residual
+        first, second = by_node(bases, level), by_node(products.multiply_adjoint(bases), level)
+        ranks = truncate_blocks(first, second, floor)
         self._guess = 2 * int(ranks.max()) // 3
-        return clear_level_pads(self._tree, Level(ranks, first, second)), residual
+        found = Level.from_stacks(ranks, first, second)
+        clear_level_pads(self._tree, found)
+        return found, residual
 
     def _find_bases(
         self, products: BlockProducts, level: int, threshold: float, noise: float
-    ) -> tuple[Array, Array, float, float]:
+    ) -> tuple[Array, float, float]:
         """Grow a basis for each block until fresh probes agree with it.
 
-        Also returns the ranks, the residual, and the singular value below which a term is worthless.
+        Also return the residual, and the singular value below which a term is worthless.
         """
         from hodlrkit.hodlr.construction._range_finder_loops import extend_bases
 
@@ -105,10 +108,10 @@ class Sketcher:
             history.append((rank, residual))
             rank = int(ranks.max())
             if residual <= threshold:
-                return bases[:rank], ranks, residual, _NEGLIGIBLE * floor
+                return bases[:rank], residual, _NEGLIGIBLE * floor
             # A round that adds nothing has met only rounding error.
             if ranks.sum() == before or _stagnates(history):
-                return bases[:rank], ranks, residual, 3 * residual / length**0.5
+                return bases[:rank], residual, 3 * residual / length**0.5
             count = max(_FRESH_PROBES, rank // 6)
 
 
@@ -158,7 +161,7 @@ class FromArray(Builder):
                 levels.append(found)
                 missed[level] = max(missed[level], residual)
             options.report("compress: levels", level + 1, tree.depth)
-        dropped, capped = truncate_levels(sides, thresholds, accuracy.rank)
+        dropped, capped = cut_levels(sides, thresholds, accuracy.rank)
         unscale(tree, sides, self.scale.rows)
         return Built(Storage.from_sides(tree, self._leaves(), sides), np.hypot(missed, dropped), capped)
 

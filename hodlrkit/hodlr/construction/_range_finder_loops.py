@@ -8,7 +8,6 @@ from typing import Any
 
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
-from hodlrkit.compiled._low_rank import truncate
 from hodlrkit.compiled._rows import clear, copy, expand, project, scale, squared_norm
 from hodlrkit.support._checks import Array
 
@@ -41,21 +40,6 @@ def extend_bases(
             added = _orthonormalize(part(new, 0, added, 0, length), 0.5, added, ahead(work, 0))
         clear(part(new, added, count - added, 0, length))
         ranks[block] = rank + added
-
-
-@entry_point
-def to_singular_form(
-    bases: Array, images: Array, ranks: Array, floor: float, first: Array, second: Array, work: Array
-) -> None:
-    """Pack the blocks Σₖ basisₖ imageₖᴴ as a level's rows, and set ``ranks`` to the rows that they keep."""
-    length, used = first.shape[1], 0
-    for block in range(len(ranks)):
-        rank = ranks[block]
-        u, v = part(first, used, rank, 0, length), part(second, used, rank, 0, length)
-        copy(part(bases, 0, rank, block * length, length), u)
-        copy(part(images, 0, rank, block * length, length), v)
-        ranks[block] = truncate(u, v, floor, rank, ahead(work, 0))
-        used += ranks[block]
 
 
 @helper

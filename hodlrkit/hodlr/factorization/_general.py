@@ -20,8 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.hodlr._algebra import by_node, coupling
-from hodlrkit.hodlr._storage import RANK, Storage, adjoints
+from hodlrkit.hodlr._algebra import coupling
+from hodlrkit.hodlr._storage import RANK, Storage, adjoints, by_node
 from hodlrkit.hodlr.factorization._panel import Breakdown, PivotedFactors, lay_out, sweep
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_memory

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
-from hodlrkit.compiled._low_rank import work_size
 from hodlrkit.hodlr.construction import _cross_loops, _range_finder_loops
 from hodlrkit.kernels._formula_loops import WORK_SIZE
+from hodlrkit.linalg._decomposition import eliminate_completely, eliminate_in_order, truncate_blocks
 
 both_dtypes = pytest.mark.parametrize("dtype", [float, complex])
 
@@ -45,8 +45,7 @@ def test_eliminate(dtype):
                 )
                 lines[i + 1 :] -= np.outer(lines[i + 1 :, place], expected[t, kept])
                 kept += 1
-    pivots, sizes = np.full((2, 6), -1), np.zeros((2, 6))
-    _cross_loops.eliminate(stack, floors, pivots, sizes, np.empty(6, dtype))
+    pivots, sizes = eliminate_in_order(stack, floors)
     assert_array_equal(pivots, places)
     assert_allclose(sizes, magnitudes, rtol=1e-13)
     assert_allclose(stack, expected, rtol=0, atol=1e-13)
@@ -81,8 +80,7 @@ def test_lay_grids():
 def test_pivot_completely():
     rng, thresholds = np.random.default_rng(0), np.array([1e-2, 1e-7, 1e3])
     tiles, counts = 1 / (rng.random((3, 16, 1)) + rng.random((3, 1, 16)) + 0.1), rng.uniform(0, 5, (3, 2, 16))
-    pivots, ranks, errors = np.zeros((3, 2, 16), int), np.zeros(3, int), np.zeros(3)
-    _cross_loops.pivot_completely(tiles.copy(), counts, thresholds, pivots, ranks, errors, np.empty(3 * 17))
+    pivots, ranks, errors = eliminate_completely(tiles.copy(), counts, thresholds)
     for t, tile in enumerate(tiles):
         chosen = []
         while (error := np.sqrt(counts[t, 0] @ tile**2 @ counts[t, 1])) > thresholds[t]:
@@ -129,17 +127,14 @@ def test_extend_bases(dtype):
 
 
 @both_dtypes
-def test_to_singular_form(dtype):
-    bases, ranks = normal(dtype, 5, 2, 20), np.array([5, 3])
-    images = bases[::-1, ::-1] * np.logspace(0, -4, 5)[:, None, None]
-    blocks = [bases[:rank, b].T @ images[:rank, b].conj() for b, rank in enumerate(ranks)]
-    (first, second), work = np.empty((2, 8, 20), dtype), np.empty(work_size(5, 20), dtype)
-    _range_finder_loops.to_singular_form(
-        bases.reshape(5, -1), images.reshape(5, -1), ranks, 0.05, first, second, work
-    )
-    for block, stop, rank in zip(blocks, np.cumsum(ranks), ranks, strict=True):
-        (u, values, v), terms = np.linalg.svd(block), slice(stop - rank, stop)
+def test_truncate_blocks(dtype):
+    first = normal(dtype, 5, 2, 20).swapaxes(0, 1)
+    second = first[::-1, ::-1] * np.logspace(0, -4, 5)[:, None]
+    first[1, 3] = 0
+    blocks = first.mT @ second.conj()
+    ranks = truncate_blocks(first, second, 0.05)
+    for block, rank, left, right in zip(blocks, ranks, first, second, strict=True):
+        u, values, v = np.linalg.svd(block)
         assert rank == np.count_nonzero(values > 0.05) == 3
-        assert_allclose(np.linalg.norm(first[terms], axis=1), values[:rank], rtol=1e-10)
-        expected = u[:, :rank] * values[:rank] @ v[:rank]
-        assert_allclose(first[terms].T @ second[terms].conj(), expected, rtol=0, atol=1e-11)
+        assert_allclose(np.linalg.norm(left, axis=1), [*values[:rank], 0, 0], rtol=1e-10)
+        assert_allclose(left.T @ right.conj(), u[:, :rank] * values[:rank] @ v[:rank], rtol=0, atol=1e-11)
