@@ -94,7 +94,10 @@ def load(tmp_path, monkeypatch):
     def load(old="", new="", keep_sources=True):
         assert old in "".join(FILES.values())
         for name, text in {**FILES, "__init__": ""}.items():
-            (folder / f"{name}.py").write_text(text.replace(old, new))
+            path, edited = folder / f"{name}.py", text.replace(old, new)
+            # Older releases of Numba take a file that was touched for one that has changed.
+            if not path.exists() or path.read_text() != edited:
+                path.write_text(edited)
         if not keep_sources:
             compileall.compile_dir(folder, legacy=True, quiet=1)
             for path in folder.glob("*.py"):
