@@ -46,7 +46,7 @@ class CalledKernel:
     not, so it is checked against direct calls on the user's points before anything relies on it.
     """
 
-    is_zero = is_definite = decays_with_distance = False
+    is_zero = is_definite = decays_with_distance = has_creases = False
     periodic_factors = ()
     frame = None
     shortest_range = 0.0

@@ -4,6 +4,7 @@ They are the user's columns, except that ``OnSphere`` turns two of them into thr
 then reads some of the same coordinates, so that a formula needs only a weight for each.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -68,6 +69,13 @@ class Embedding:
         coordinates = np.array([column(axis) for axis in self.axes], dtype=np.float64).T
         coordinates -= self.origin
         return coordinates
+
+    def restricted(self, indices: list[int]) -> "Embedding":
+        """The embedding that gives only some of these coordinates."""
+        other = copy.copy(self)
+        other.axes = [self.axes[index] for index in indices]
+        other.is_used, other.origin = self.is_used[indices], self.origin[indices]
+        return other
 
     def indices(self, axes: list[Axis]) -> list[int]:
         """Where these axes are among the coordinates. Those that only a constant sees may be absent."""

@@ -19,6 +19,7 @@ These are False, 0 or empty unless a formula shows otherwise:
 - ``is_definite``: every matrix of the kernel is positive semidefinite.
 - ``is_zero``: there is nothing but white noise.
 - ``decays_with_distance``: large entries lie only between points that are near, on the scaled axes.
+- ``has_creases``: the kernel is rough wherever two points agree on some axes, however far apart they are.
 - ``shortest_range``: on those axes, the distance over which the kernel's quickest part falls to about 1/e.
 - ``periodic_factors``: where else large entries lie.
 """
@@ -26,7 +27,7 @@ These are False, 0 or empty unless a formula shows otherwise:
 import copy
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ from hodlrkit.kernels._custom_kernels import (
     spread,
 )
 from hodlrkit.kernels._embedding import POWER, PRODUCT, ROTATED, SUM, Axis, Embedding, operands, operation
-from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Turn
+from hodlrkit.kernels._formula import Formula, RadialFactor, Shape, Term, Turn
 from hodlrkit.kernels._known_kernels import (
     Definition,
     angle_derivative,
@@ -114,6 +115,13 @@ class CompiledKernel:
         return bool(is_round.all()) and not self.periodic_factors
 
     @property
+    def has_creases(self) -> bool:
+        dimension = np.count_nonzero(self.axis_scales())
+        return any(
+            each.is_rough and np.count_nonzero(each.weights) < dimension for each in self.formula.factors
+        )
+
+    @property
     def shortest_range(self) -> float:
         if not self.decays_with_distance:
             return 0.0
@@ -122,6 +130,16 @@ class CompiledKernel:
         speed_ups += [math.sqrt(each.a) for each in self.formula.factors if each.shape == Shape.RATIONAL]
         rate = self._term_weights().max(initial=0.0) * max([1.0, *speed_ups])
         return 1 / rate if rate else math.inf
+
+    def restricted(self, terms: Sequence[Term], axes: list[int]) -> "CompiledKernel":
+        """Some terms, on the coordinates with these indices. It serves for cross matrices only."""
+
+        def on_fewer_axes(factor: RadialFactor) -> RadialFactor:
+            turn = factor.turn and factor.turn.renumbered(axes.index)
+            return factor._replace(weights=factor.weights[axes], turn=turn)
+
+        formula = Formula(tuple(terms)).with_factors(on_fewer_axes)
+        return CompiledKernel(formula, self.embedding.restricted(axes))
 
     def is_stationary_on(self, coordinates: Array) -> bool:
         return True

@@ -35,12 +35,18 @@ class Shape(enum.IntEnum):
     CROSS_TERM = enum.auto()  # no function of r: the product of the two scaled differences in a turn's plane
 
 
+_SMOOTH_SHAPES = {Shape.GAUSSIAN, Shape.RATIONAL, Shape.PERIODIC, Shape.LOGARITHM, Shape.CROSS_TERM}
+
+
 class Turn(NamedTuple):
     """A rotation in the plane of two axes. The first new axis points ``angle`` radians toward the second."""
 
     first: int
     second: int
     angle: float
+
+    def renumbered(self, new_index: Callable[[int], int]) -> "Turn":
+        return Turn(new_index(self.first), new_index(self.second), self.angle)
 
     def matrix(self, dimension: int) -> Array:
         """Its rows are the new axes."""
@@ -61,6 +67,20 @@ class RadialFactor(NamedTuple):
     pieces: Piecewise | None = None
     turn: Turn | None = None
 
+    @property
+    def axes(self) -> frozenset[int]:
+        """The axes that it reads, once there is a weight per column."""
+        return frozenset([*np.flatnonzero(self.weights).tolist(), *(self.turn[:2] if self.turn else ())])
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it, or one of its derivatives, jumps at r = 0."""
+        if self.shape == Shape.POLYNOMIAL:
+            return self.b != 0
+        if self.shape == Shape.COSINE:
+            return self.a != 0
+        return self.shape not in _SMOOTH_SHAPES
+
     def matrix(self) -> Array:
         """M with r = ‖M (x − y)‖, once there is a weight per column."""
         scaling = np.diag(self.weights)
@@ -70,7 +90,8 @@ class RadialFactor(NamedTuple):
         """The values for two sets of points, in plain NumPy. ``_formula_loops`` is the quick way."""
         rows = [row for row in self.matrix() if row.any()]
         if self.shape == Shape.CROSS_TERM:
-            return math.prod(np.subtract.outer(left @ row, right @ row) for row in rows)
+            along, across = (np.subtract.outer(left @ row, right @ row) for row in rows)
+            return along * across
         squares = np.zeros((len(left), len(right)))
         for row in rows:
             squares += np.subtract.outer(left @ row, right @ row) ** 2
@@ -95,6 +116,14 @@ _IN_NUMPY: dict[Shape, Callable[[Array, float, float, float], Array]] = {
 class Term(NamedTuple):
     coefficient: float
     factors: tuple[RadialFactor, ...] = ()
+
+    def independent_axes(self) -> list[frozenset[int]]:
+        """The smallest sets of axes such that each factor reads only one set."""
+        sets: list[frozenset[int]] = []
+        for axes in (factor.axes for factor in self.factors if factor.axes):
+            joined = axes.union(*(other for other in sets if other & axes))
+            sets = [*(other for other in sets if not other & axes), joined]
+        return sets
 
 
 @dataclass(frozen=True)
@@ -156,7 +185,7 @@ class Formula:
                 )
             # An axis that is listed twice counts twice in the squared distance.
             np.hypot.at(weights, axes, np.full(len(axes), own))
-            turn = factor.turn and Turn(axes[factor.turn.first], axes[factor.turn.second], factor.turn.angle)
+            turn = factor.turn and factor.turn.renumbered(axes.__getitem__)
             return factor._replace(weights=weights, turn=turn)
 
         return self.with_factors(spread)

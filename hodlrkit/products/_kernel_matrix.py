@@ -8,17 +8,26 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.kernels._custom_kernels import is_sklearn_kernel
-from hodlrkit.kernels._evaluators import Evaluator, as_evaluator, derivative_evaluator, positions_of
+from hodlrkit.kernels._evaluators import (
+    CompiledKernel,
+    Evaluator,
+    as_evaluator,
+    derivative_evaluator,
+    positions_of,
+)
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
-from hodlrkit.products._multipole import CannotInterpolate, Interpolation
+from hodlrkit.products._multipole import CannotInterpolate, Interpolation, least_memory
+from hodlrkit.products._plans import Job, as_product, cheapest_in_pieces
 from hodlrkit.products._tiles import ClusterTiles, Product, tiled_product
 from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
 from hodlrkit.support._errors import PerformanceWarning, warn
-from hodlrkit.support._memory import require_dense
+from hodlrkit.support._memory import require_dense, require_memory
 from hodlrkit.support._operator import Operator
 
 # How many products the set-up of ``interpolated`` may count on.
 _EXPECTED_PRODUCTS = 10
+# So many rows, in at most so many columns, bound the norm from below in a few milliseconds.
+_ROWS_FOR_NORM, _COLUMNS_FOR_NORM = 32, 2**16
 
 
 class KernelMatrix(Operator):
@@ -96,30 +105,19 @@ class KernelMatrix(Operator):
         return _read_only(self._noise)
 
     def entries(self, rows: Any, columns: Any) -> Array:
-        """Return a dense block.
+        """Return the dense block of these rows and columns, noise included.
 
         Parameters
         ----------
         rows, columns : array_like of int
             Indices in any order. Negative ones count from the end.
-
-        Returns
-        -------
-        ndarray of shape (len(rows), len(columns))
-            The entries, noise included.
         """
         rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
         require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.")
         return self._entries(rows, columns)
 
     def diagonal(self) -> Array:
-        """Return the diagonal.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-            The variance at each point, noise included.
-        """
+        """Return the variance at each point, noise included."""
         return self._evaluator.diagonal(self._coordinates) + self._nugget
 
     def toarray(self, *, max_bytes: float | None = None) -> Array:
@@ -129,11 +127,6 @@ class KernelMatrix(Operator):
         ----------
         max_bytes : float, optional
             Raise ``MemoryError`` if the matrix needs more than this. By default, the free memory.
-
-        Returns
-        -------
-        ndarray of shape (n, n)
-            All the entries.
         """
         require_dense(self.shape, self.dtype, "Use entries or products, or raise max_bytes.", max_bytes)
         dense = self._evaluator.cross(self._coordinates, self._coordinates)
@@ -144,7 +137,8 @@ class KernelMatrix(Operator):
         """Return an operator within ``tol``·‖A‖₂ of this matrix, whose products take near-linear time.
 
         It is a fast multipole method, for points in up to three dimensions and any kernel that is smooth
-        between distant points. It is checked against exact rows, and refined if need be.
+        between distant points. It is checked against exact rows, and refined if need be. Sums and products
+        of compiled kernels on different columns, and series at fixed sites, are first taken apart.
 
         Parameters
         ----------
@@ -177,8 +171,7 @@ class KernelMatrix(Operator):
         if exact.name == "FFT":
             return exact
         try:
-            plan = Interpolation(self._evaluator, self._coordinates, self._positions())
-            return plan.product(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
+            return self._in_pieces(tol) or self._by_multipole(tol)
         except CannotInterpolate as reason:
             if str(reason):
                 message = f"Products will be exact and take O(n²) time, because at tol={tol:g} {reason}"
@@ -202,6 +195,31 @@ class KernelMatrix(Operator):
 
     def _exact_product(self) -> Product:
         return Product(self._matmat, self.shape, self.dtype, "tiles" if self._fft_product is None else "FFT")
+
+    def _in_pieces(self, tol: float) -> Product | None:
+        """The product within ``tol``·‖A‖₂ by taking the formula or the points apart, if that is cheapest."""
+        kernel, points = self._evaluator, self._coordinates
+        if not isinstance(kernel, CompiledKernel):
+            return None
+        # The norm of some rows is a lower bound on that of the matrix.
+        rows = kernel.cross(
+            *(points[:: len(points) // most + 1] for most in (_ROWS_FOR_NORM, _COLUMNS_FOR_NORM))
+        )
+        job = Job(tol * float(np.sqrt(np.linalg.eigvalsh(rows @ rows.T)[-1])), 1, _EXPECTED_PRODUCTS)
+        plan = cheapest_in_pieces(kernel, points, job)
+        try:
+            return plan and as_product(plan.name, *plan.build(), self._nugget, self.dtype)
+        except CannotInterpolate:
+            return None
+
+    def _by_multipole(self, tol: float) -> Product:
+        size = self.shape[0]
+        dimension = int(np.count_nonzero(self._evaluator.axis_scales()))
+        what = f"Interpolating on {size:,} points at tol={tol:g}"
+        require_memory(least_memory(size, dimension, tol), what, "Raise tol, or pass fewer points.")
+        plan = Interpolation(self._evaluator, self._coordinates)
+        multipole, error = plan.build(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
+        return Product(multipole, self.shape, self.dtype, "interpolation", error)
 
     def _positions(self, points: Array | None = None) -> Array:
         """Where trees should place these points, by default the matrix's own."""

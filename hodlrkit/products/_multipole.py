@@ -19,10 +19,10 @@ import numpy as np
 
 from hodlrkit.geometry._separation import Separation, TooManyPairsError, concatenated_ranges, levels_of
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
+from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, positions_of
 from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.products._skeletons import Skeletons
-from hodlrkit.products._tiles import STRIP, Product, tiled_product
+from hodlrkit.products._tiles import STRIP, tiled_product
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import aligned_zeros, available_bytes
 from hodlrkit.support._threads import cancelled, run_tasks, split_range
@@ -35,6 +35,8 @@ _SOURCES_PER_CALL = 2048
 _LEAST_REGION_LEVEL = 3
 # More columns at once save next to nothing.
 _MAX_COLUMNS = 128
+# So few are not worth the time of asking how much memory is free.
+_FEW_COLUMNS = 4
 
 
 class Multipole:
@@ -54,9 +56,11 @@ class Multipole:
     def __call__(self, vectors: Array, adjoint: bool = False, with_nugget: bool = True) -> Array:
         """Multiply a block of the kernel's dtype, in batches of columns that fit the memory."""
         out, count = np.empty(vectors.shape, vectors.dtype), vectors.shape[1]
-        column_bytes = 2 * self._axes.shape[1] * vectors.itemsize
-        width = _MAX_COLUMNS if count <= 4 else min(_MAX_COLUMNS, available_bytes() / 4 / column_bytes)
-        for run in split_range(count, -(-count // max(int(width), 1))):
+        width = _MAX_COLUMNS
+        if count > _FEW_COLUMNS:
+            column_bytes = 2 * self._axes.shape[1] * vectors.itemsize
+            width = int(np.clip(available_bytes() / 4 / column_bytes, 1, _MAX_COLUMNS))
+        for run in split_range(count, -(-count // width)):
             self._multiply(vectors[:, slice(*run)], out[:, slice(*run)], adjoint, with_nugget)
         return out
 
@@ -95,7 +99,9 @@ class Multipole:
             starts, lengths, is_mirrored = self._runs[first_run:end_run].T
             targets, slots = slice(top, top + height), concatenated_ranges(starts, lengths)
             mirrored = np.repeat(is_mirrored, lengths)[:, None]
-            for start in range(0, 0 if cancelled() else len(slots), _SOURCES_PER_CALL):
+            for start in range(0, len(slots), _SOURCES_PER_CALL):
+                if cancelled():
+                    return
                 run = slice(start, start + _SOURCES_PER_CALL)
                 block = block_of(targets, slots[run])
                 mirror = block.conj().T if self._is_hermitian else block_of(slots[run], targets)
@@ -162,13 +168,21 @@ _CHECKED_ENTRIES = 5 * 10**7
 # Unless its formula decays with distance, a kernel may tie any two points: all rows up to n = 20,000.
 _CHECKED_ENTRIES_OF_ANY_KERNEL = 4 * 10**8
 # Even for an error of rank one, the probes fall short by this factor once in 500,000 checks.
-_SAFETY = 3.0
+SAFETY = 3.0
 # The skeletons aim this far below the limit, so that the first attempt usually passes.
 _TIGHTENING = 8.0
 # How densely each attempt samples the far field.
 _EFFORTS = (1, 3, 9)
 
+# Measured peaks for each point: the tree and the check's vectors, and the skeletons in 1 and 2 dimensions.
+_BYTES_PER_POINT, _BYTES_PER_DIGIT = 330, {1: 10, 2: 54}
+
 _TOO_MANY_DIMENSIONS = "the points have {} dimensions, too many for interpolation to save work."
+
+
+def least_memory(size: int, dimension: int, tol: float) -> float:
+    """The bytes that the set-up takes even if it multiplies one column at a time. A volume takes more."""
+    return size * (_BYTES_PER_POINT + _BYTES_PER_DIGIT[min(max(dimension, 1), 2)] * -math.log10(tol))
 
 
 class CannotInterpolate(Exception):
@@ -176,19 +190,19 @@ class CannotInterpolate(Exception):
 
 
 class Interpolation:
-    """The plan for a kernel on (n, D) coordinates. ``positions`` are what its tree is built on.
+    """The plan for a kernel on (n, D) coordinates.
 
-    Both the constructor and ``product`` may raise CannotInterpolate.
+    Both the constructor and ``build`` may raise CannotInterpolate.
     """
 
-    def __init__(self, evaluator: Evaluator, coordinates: Array, positions: Array) -> None:
+    def __init__(self, evaluator: Evaluator, coordinates: Array) -> None:
+        positions = positions_of(evaluator, coordinates)
         self._evaluator, self._coordinates, self._size = evaluator, coordinates, len(coordinates)
         varies = np.ptp(positions, axis=0) > 0
         positions = positions[:, varies] if varies.any() else np.zeros((self._size, 1))
         self._dimension = positions.shape[1]
-        leaf_size, far_factor = (
-            table[min(self._dimension, 3)] for table in (_LEAF_SIZES, _ENTRIES_PER_NEAR_ENTRY)
-        )
+        leaf_size = _LEAF_SIZES[min(self._dimension, 3)]
+        far_factor = _ENTRIES_PER_NEAR_ENTRY[min(self._dimension, 3)]
         if not isinstance(evaluator, CompiledKernel):
             leaf_size = max(leaf_size, _LEAST_CALLED_LEAF)
         try:
@@ -198,11 +212,14 @@ class Interpolation:
         neighbours = np.count_nonzero(separation.pairs.min(axis=0) >= separation.first_raw)
         #: About how many entries a product will apply, if the kernel is smooth.
         self.entries = far_factor * (neighbours * separation.tree.width**2 + self._size)
-        checked = _CHECKED_ENTRIES if evaluator.decays_with_distance else _CHECKED_ENTRIES_OF_ANY_KERNEL
+        is_plain = evaluator.decays_with_distance and not evaluator.has_creases
+        checked = _CHECKED_ENTRIES if is_plain else _CHECKED_ENTRIES_OF_ANY_KERNEL
         #: How many random rows the check computes exactly.
         self.checked_rows = min(max(_LEAST_ROWS, checked // self._size), self._size)
 
-    def product(self, nugget: Array, error: float, *, relative: bool, products: float) -> Product:
+    def build(
+        self, nugget: Array, error: float, *, relative: bool, products: float
+    ) -> tuple[Multipole, float]:
         """K + diag(nugget) to within ``error``, or that times its norm, for about so many products."""
         kernel, tree = (self._evaluator, self._coordinates), self._separation.tree
         if np.all(self._separation.pairs >= self._separation.first_raw):
@@ -222,7 +239,7 @@ class Interpolation:
             previous = bound
             bound, norm = check.measure(multipole, _special_rows(skeletons), error if relative else math.inf)
             if bound <= (error * norm if relative else error):
-                return Product(multipole, (self._size,) * 2, self._evaluator.dtype, "interpolation", bound)
+                return multipole, bound
             del skeletons, multipole
             if bound > previous / 2:
                 break
@@ -275,7 +292,7 @@ class _Check:
         extra = np.setdiff1d(special_rows, self._rows)
         squares = self._weights @ np.abs(product[self._rows] - self._exact) ** 2
         squares += np.sum(np.abs(product[extra] - self._exact_rows(extra)) ** 2, axis=0)
-        bound = _SAFETY * math.sqrt(squares[1:].mean())
+        bound = SAFETY * math.sqrt(squares[1:].mean())
         norm = float(np.linalg.norm(product[:, 0] + multipole.nugget)) / math.sqrt(len(product))
         if bound > tol * (norm - bound):
             adjoint = functools.partial(multipole, adjoint=True)

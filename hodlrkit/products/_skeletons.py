@@ -23,7 +23,7 @@ from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.linalg._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import aligned_zeros, require_memory
-from hodlrkit.support._threads import cancelled, run_tasks, split_range, worker_count
+from hodlrkit.support._threads import cancelled, run_tasks, split_range
 
 # A group is taken whole if its diameter is this many times its gap. At 1.4, some errors grew tenfold.
 _WHOLE_ANGLE = 1.0
@@ -47,7 +47,9 @@ class Groups:
 
     def __init__(self, separation: Separation) -> None:
         self._separation, tree = separation, separation.tree
-        self.points, self._lottery = np.empty((2, 0), np.int64)
+        self.points = np.empty(0, np.int64)
+        #: The same slots, refilled from each group so that its lone points take more of them.
+        self._favouring_lone = np.empty(0, np.int64)
         self.starts, self.stops = np.zeros((2, 2 * separation.first_raw), np.int64)
         # Each leaf's raw points are its first child, and its second is empty.
         sizes = np.outer(np.diff(tree.bounds(tree.depth)), [1, 0]).ravel()
@@ -58,7 +60,8 @@ class Groups:
         self.stops[groups] = len(self.points) + np.cumsum(sizes)
         self.starts[groups] = self.stops[groups] - sizes
         self.points = np.append(self.points, points)
-        self._lottery = np.append(self._lottery, points[_lottery(self._separation.positions[points], sizes)])
+        refilled = points[_favour_lone_points(self._separation.positions[points], sizes)]
+        self._favouring_lone = np.append(self._favouring_lone, refilled)
 
     def leading_points(self, count: int) -> Array:
         """At most so many points: the first four that each of the largest boxes chose."""
@@ -77,41 +80,55 @@ class Groups:
         """
         separation = self._separation
         owners, groups, gaps, angles = separation.far_field(nodes, level)
-        # Half the budget favours the groups that look largest. The other half also serves distant ones.
-        needs = np.array([np.clip(angles, 0.1, 3.0) ** 2, np.clip(angles, 0.1, 1.0)]) / np.sqrt(gaps)
-        shares = sum(need / np.bincount(owners, need)[owners] for need in needs) / 2
-        is_smooth = separation.boxes.diameters[nodes] < smooth_diameter
-        is_whole = angles > np.where(is_smooth, _WHOLE_ANGLE_IF_SMOOTH, _WHOLE_ANGLE)[owners]
-        shares = np.where(is_whole, 1.0, shares)
+        is_small = separation.boxes.diameters[nodes] < smooth_diameter
+        is_close = angles > np.where(is_small, _WHOLE_ANGLE_IF_SMOOTH, _WHOLE_ANGLE)[owners]
+        shares = np.where(is_close, 1.0, _budget_shares(owners, gaps, angles))
 
         # A group that has no skeleton yet is represented by those of its descendants.
         levels_down = np.maximum(level + 1 - levels_of(groups), 0)
-        first = self.starts[groups << levels_down]
-        available = self.stops[((groups + 1) << levels_down) - 1] - first
+        first_slots = self.starts[groups << levels_down]
+        available = self.stops[((groups + 1) << levels_down) - 1] - first_slots
         taken = np.minimum(np.ceil(shares * budgets[owners]).astype(np.int64), available)
         is_partial = taken < available
 
-        # Evenly spaced slots from a random start, and one more place for a partial group's outlier.
-        counts, steps = taken + is_partial, available / np.maximum(taken, 1)
-        offsets = concatenated_ranges(0, counts) + np.repeat(0.999 * rng.random(len(counts)), counts)
-        slots = np.repeat(first, counts) + (offsets * np.repeat(steps, counts)).astype(np.int64)
-        drawn, whole = self._lottery.take(slots, mode="clip"), self.points.take(slots, mode="clip")
-        points, ends = np.where(np.repeat(is_partial, counts), drawn, whole), np.cumsum(counts)
-        others = separation.nodes_of(groups)
-        weights = np.repeat(
-            np.sqrt(separation.tree.size / 2.0 ** levels_of(others) / np.maximum(taken, 1)), counts
+        # A group that is taken in part gets one more sample, which is its outlier.
+        counts = taken + is_partial
+        ends = np.cumsum(counts)
+        slots = _evenly_spaced(first_slots, available / np.maximum(taken, 1), counts, rng)
+        points = np.where(
+            np.repeat(is_partial, counts),
+            self._favouring_lone.take(slots, mode="clip"),
+            self.points.take(slots, mode="clip"),
         )
-        points[ends[is_partial] - 1], weights[ends[is_partial] - 1] = (
-            separation.outliers[others[is_partial]],
-            1,
-        )
-        return Samples(
-            points, weights, np.append(0, ends)[np.searchsorted(owners, np.arange(len(nodes) + 1))]
-        )
+        far_nodes = separation.nodes_of(groups)
+        points_in_group = separation.tree.size / 2.0 ** levels_of(far_nodes)
+        weights = np.repeat(np.sqrt(points_in_group / np.maximum(taken, 1)), counts)
+        outlier_places = ends[is_partial] - 1
+        points[outlier_places] = separation.outliers[far_nodes[is_partial]]
+        weights[outlier_places] = 1
+
+        first_groups = np.searchsorted(owners, np.arange(len(nodes) + 1))
+        return Samples(points, weights, np.append(0, ends)[first_groups])
 
 
-def _lottery(positions: Array, sizes: Array) -> Array:
-    """Redraw each run of ``sizes`` points from itself, so that lone points fill many places and crowds few.
+def _budget_shares(owners: Array, gaps: Array, angles: Array) -> Array:
+    """The share of its owner's samples that each far group gets."""
+    # Half the budget favours the groups that look largest. The other half also serves distant ones.
+    by_area = np.clip(angles, 0.1, 3.0) ** 2 / np.sqrt(gaps)
+    by_width = np.clip(angles, 0.1, 1.0) / np.sqrt(gaps)
+    area_shares, width_shares = (need / np.bincount(owners, need)[owners] for need in (by_area, by_width))
+    return (area_shares + width_shares) / 2
+
+
+def _evenly_spaced(starts: Array, steps: Array, counts: Array, rng: np.random.Generator) -> Array:
+    """For each start, so many integers that are a step apart, from a random place within the first step."""
+    # The factor keeps rounding from pushing a place into the next step.
+    places = concatenated_ranges(0, counts) + np.repeat(0.999 * rng.random(len(counts)), counts)
+    return np.repeat(starts, counts) + (places * np.repeat(steps, counts)).astype(np.int64)
+
+
+def _favour_lone_points(positions: Array, sizes: Array) -> Array:
+    """Refill each run of ``sizes`` places from its own points. A lone point takes many, and a cluster few.
 
     Half the places are shared out evenly, and half by the squared distance from the run's mean.
     """
@@ -121,7 +138,8 @@ def _lottery(positions: Array, sizes: Array) -> Array:
         return np.repeat(np.add.reduceat(values, np.cumsum(sizes) - sizes) / sizes, sizes)
 
     squares = np.sum([np.square(axis - run_means(axis)) for axis in positions.T], axis=0) + 1e-200
-    return np.searchsorted(np.cumsum(0.5 + 0.5 * squares / run_means(squares)), np.arange(len(squares)) + 0.5)
+    places_each = 0.5 + 0.5 * squares / run_means(squares)
+    return np.searchsorted(np.cumsum(places_each), np.arange(len(squares)) + 0.5)
 
 
 # Each far point is added to this many rows of the sketch.
@@ -134,7 +152,8 @@ _OVERSAMPLING = 8
 _FEW_CANDIDATES = 48
 # A sketch has this many more combinations than candidates.
 _SPARE_COMBINATIONS = 20
-_CANDIDATES_PER_TASK = 4096
+# Each task has its own random stream, so their number must not depend on the threads.
+_CANDIDATES_PER_TASK, _LEAST_TASKS = 4096, 4
 # A block of this size stays in the cache.
 _ENTRIES_PER_CALL = 2**15
 # A box with more candidates keeps them all, as choosing would take seconds.
@@ -202,13 +221,14 @@ class Skeletons:
         largest = _MAX_CANDIDATES if pays else 0
         # A skeleton of k among c candidates stores k (c − k) ≤ c² / 4 numbers.
         require_memory(
-            2 * np.sum(counts[counts <= largest] ** 2.0), "The interpolated product", "Allow a larger error."
+            2 * np.sum(counts[counts <= largest] ** 2.0),
+            "The interpolated product",
+            "Raise tol, or pass fewer points.",
         )
-        runs = split_range(len(nodes), max(total // _CANDIDATES_PER_TASK, 2 * worker_count()))
+        runs = split_range(len(nodes), max(total // _CANDIDATES_PER_TASK, _LEAST_TASKS))
         batches = [nodes[slice(*run)] for run in runs]
-        points, sizes, slots, weights = zip(
-            *run_tasks(functools.partial(self._choose, level, largest), batches), strict=True
-        )
+        chosen = run_tasks(functools.partial(self._choose, level, largest), batches)
+        points, sizes, slots, weights = zip(*chosen, strict=True)
         self.groups.add_level(level, np.concatenate(sizes)[:, 0], np.concatenate(points))
         tops = [int(starts[batch[0]]) for batch in batches]
         self.transfers.append(list(map(Transfer, tops, sizes, slots, weights)))
@@ -220,10 +240,14 @@ class Skeletons:
 
         A node with more than ``largest`` candidates keeps them all, and one with no far field keeps none.
         """
-        rng, groups = np.random.default_rng([int(nodes[0]), self._effort]), self.groups
+        rng = np.random.default_rng([int(nodes[0]), self._effort])
+        groups = self.groups
+        # A node's candidates are the skeletons of its two children, which lie side by side.
         firsts, ends = groups.starts[2 * nodes], groups.stops[2 * nodes + 1]
-        counts, slots = ends - firsts, np.arange(firsts[0], ends[-1])
-        ranks, weights = counts * self.separation.has_far_field(nodes, level), [np.empty(0)]
+        counts = ends - firsts
+        slots = np.arange(firsts[0], ends[-1])
+        ranks = counts * self.separation.has_far_field(nodes, level)
+        weights = [np.empty(0)]
 
         places = np.flatnonzero((ranks > 0) & (ranks <= largest))
         budgets = _OVERSAMPLING * self._effort * np.maximum(counts[places], _FEW_CANDIDATES)
@@ -239,7 +263,8 @@ class Skeletons:
             threshold = self._tolerance * math.sqrt(len(own) * _BANDS)
             (chosen,), (matrix,) = interpolative_decomposition(sketch[None], len(own), threshold)
             rest = np.delete(np.arange(len(own)), chosen)
-            own[:], ranks[place] = own[np.concatenate([chosen, rest])], len(chosen)
+            own[:] = own[np.concatenate([chosen, rest])]
+            ranks[place] = len(chosen)
             weights.append(matrix.take(rest, axis=1).ravel())
         points = groups.points[slots[concatenated_ranges(firsts - firsts[0], ranks)]]
         return points, np.column_stack([ranks, counts - ranks]), slots, np.concatenate(weights)

@@ -3,14 +3,16 @@
 Each tile is evaluated, multiplied and forgotten. Cost: every entry once, and no memory beyond the result.
 """
 
+import collections
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hodlrkit.kernels._evaluators import Evaluator
+from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.support._checks import Array, by_real_parts
 from hodlrkit.support._cluster import TASKS_PER_THREAD, Workers
 from hodlrkit.support._errors import printable
@@ -60,6 +62,8 @@ STRIP = 192
 _SPAN = 2**17
 # The same for an adjoint, whose tasks hold their whole block in memory.
 _ADJOINT_SPAN = 2048
+# The side of the squares that a symmetric product hands to threads, each some hundredths of a second.
+_REGION = 16 * STRIP
 
 
 def tiled_product(
@@ -80,6 +84,40 @@ def tiled_product(
                 out[top : top + STRIP] += evaluator.multiply(these, others, block)
 
         run_tasks(add_strip, range(0, len(left), STRIP))
+    return out
+
+
+def symmetric_product(
+    kernel: CompiledKernel, points: Array, vectors: Array, blocks: Array | None = None
+) -> Array:
+    """``K(points, points) @ vectors`` from half of the entries, or only the diagonal ``blocks``, by bounds.
+
+    Each entry serves its mirror image too, and so writes to two regions of rows. Round r pairs region i with
+    region i xor r, so that no two of its tasks share one.
+    """
+    if vectors.size == 0:
+        return np.zeros(vectors.shape)
+    axes, vectors = np.array(points.T, order="C"), np.require(vectors, requirements=["C", "W"])
+    out, rounds = np.zeros(vectors.shape), collections.defaultdict(list)
+    for start, stop in itertools.pairwise([0, len(points)] if blocks is None else blocks):
+        cuts = start + np.array(split_range(stop - start, -(-(stop - start) // _REGION)))
+        for (i, rows), (j, columns) in itertools.combinations_with_replacement(enumerate(cuts.tolist()), 2):
+            rounds[i ^ j].append((range(*rows), range(*columns)))
+
+    def add_square(square: tuple[range, range]) -> None:
+        rows, columns = square
+        strips, runs = [], list[tuple[int, int, bool]]()
+        for top in rows[::STRIP]:
+            bottom, first_run = min(top + STRIP, rows.stop), len(runs)
+            if rows == columns:
+                runs += [(top, bottom - top, False), (bottom, rows.stop - bottom, True)]
+            else:
+                runs += [(columns.start, len(columns), True)]
+            strips.append((top, bottom - top, first_run, len(runs)))
+        kernel.add_blocks(axes, axes, np.array(strips), np.array(runs), vectors, out)
+
+    for squares in rounds.values():
+        run_tasks(add_square, squares)
     return out
 
 

@@ -23,6 +23,7 @@ from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.linalg._decomposition import interpolative_decomposition
 from hodlrkit.products import _cheapest, _multipole, _skeletons
 from hodlrkit.products import _skeletons_loops as loops
+from hodlrkit.support import _memory
 from hodlrkit.support._threads import forced_threads
 
 
@@ -96,9 +97,9 @@ def test_the_spectral_error_is_within_the_bound_and_the_bound_within_tol(tol):
 @pytest.mark.parametrize("kernel", [Matern(0.3, nu=0.5), RBF(0.02)], ids=["rough", "short"])
 def test_awkward_points(name, kernel, small_leaves):
     A = hk.KernelMatrix(kernel, point_set(name, 3000 if name == "sphere" else 2000), 0.01)
-    A._fft_product = None  # one repeated point counts as a grid
     tol = 1e-6 if name == "sphere" else 1e-8
-    assert_within(A.interpolated(tol), A, tol)
+    # Repeated points would otherwise take a shorter way.
+    assert_within(A._by_multipole(tol), A, tol)
 
 
 @pytest.mark.parametrize(
@@ -237,6 +238,23 @@ def test_threads_do_not_change_a_product(threads):
         expected = fast @ block
     for _ in range(5):
         assert_array_equal(fast @ block, expected)
+
+
+def test_too_many_points_for_the_memory_are_refused_before_the_tree_is_built(monkeypatch):
+    A = hk.KernelMatrix(Matern(0.2), np.random.default_rng(0).random((150_000, 2)))
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 10**8)
+    monkeypatch.delattr(_multipole, "Separation")
+    with pytest.raises(MemoryError, match=r"150,000 points.*Raise tol, or pass fewer points"):
+        A.interpolated(1e-8)
+
+
+def test_threads_do_not_change_the_set_up():
+    A, x = hk.KernelMatrix(Matern(0.2), point_set("square", 3000)), np.random.default_rng(0).normal(size=3000)
+    products = []
+    for count in (1, 2, 5):
+        with forced_threads(count):
+            products.append(A.interpolated(1e-4) @ x)
+    assert_array_equal(products[1:], products[:-1])
 
 
 def test_the_cheapest_product_follows_the_work_and_never_warns():

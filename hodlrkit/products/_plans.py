@@ -1,0 +1,320 @@
+"""The ways to multiply by a kernel's matrix to a given accuracy, each with its estimated cost.
+
+Besides the FFT, tiles and the multipole method, a formula has plans that take it apart: into terms on
+different axes, into distinct points, or into sites and times. Each piece is then planned in the same way.
+That matters most for kernels with creases, which the multipole method cannot interpolate as a whole.
+
+Costs are counted in the time that one entry of a simple compiled kernel takes, a nanosecond or two.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.geometry._coordinates import find_grid
+from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
+from hodlrkit.kernels._formula import Term
+from hodlrkit.products._fft_product import plan_fft
+from hodlrkit.products._multipole import CannotInterpolate, Interpolation, Multipole
+from hodlrkit.products._space_time import (
+    Distinct,
+    KroneckerSum,
+    Lags,
+    Multiply,
+    Slabs,
+    indicators,
+    slab_skeleton,
+)
+from hodlrkit.products._tiles import Product, symmetric_product
+from hodlrkit.support._checks import Array
+
+# These costs were measured on one core with AVX-512. A factor of two in any of them matters little.
+_CALLED_ENTRY_COST, _FACTOR_COST = 15.0, 0.8
+# What each column adds to an entry.
+_COLUMN_COST = 0.03
+# The share of a symmetric matrix that is evaluated.
+_MIRRORED_SHARE = 0.5
+# For each column: a point of an FFT product, and a cell of a table of sites and times.
+_FFT_COST, _CELL_COST = 30.0, 3.0
+# The multipole's set-up, for each entry that a product applies: entries to evaluate, and other work.
+_SKETCHED_ENTRIES, _DECOMPOSITION_COST = 3.0, 4.0
+# Skeletons across a crease are several times as large, if they succeed at all.
+_CREASE_PENALTY = 5.0
+# The checks of lags and of slabs.
+_CHECK_COST = 3e7
+# Tiles on so few points are quicker than any other way.
+_FEW_POINTS = 512
+# Beyond so many columns, the dense coupling of the slabs would cost more than the rest of the product.
+_MOST_SLAB_COLUMNS = 1024
+# As for the FFT, the observations must fill an eighth of the table of sites and lags.
+_MOST_CELLS_PER_POINT = 8
+
+
+class Job(NamedTuple):
+    """About so many products with so many columns each, to within ``error`` in the Frobenius norm."""
+
+    error: float
+    columns: int
+    products: int
+
+    def cost(self, evaluator: Evaluator, entries: float, is_mirrored: bool = False) -> float:
+        """Of applying so many entries in every product."""
+        evaluation = _entry_cost(evaluator) * (_MIRRORED_SHARE if is_mirrored else 1)
+        return self.products * entries * (evaluation + _COLUMN_COST * self.columns)
+
+
+class Plan(NamedTuple):
+    """``build`` returns the product, without noise, and a bound on its error, or raises CannotInterpolate."""
+
+    name: str
+    cost: float
+    build: Callable[[], tuple[Multiply, float]]
+
+
+def plans(evaluator: Evaluator, coordinates: Array, job: Job) -> list[Plan]:
+    """The plans that may beat tiles which evaluate every entry, with the cheapest first."""
+    found = [*_whole_plans(evaluator, coordinates, job), *_plans_in_pieces(evaluator, coordinates, job)]
+    return sorted(found, key=lambda plan: plan.cost)
+
+
+def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> Plan | None:
+    """The cheapest plan, if that is one that takes the formula or the points apart."""
+    best = min(_plans_in_pieces(kernel, coordinates, job), key=lambda plan: plan.cost, default=None)
+    if best is None or any(plan.cost < best.cost for plan in _whole_plans(kernel, coordinates, job)):
+        return None
+    return best
+
+
+def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[Plan]:
+    if isinstance(evaluator, CompiledKernel):
+        tiles = functools.partial(symmetric_product, evaluator, coordinates)
+        yield Plan("tiles", job.cost(evaluator, len(coordinates) ** 2, True), lambda: (tiles, 0.0))
+    if len(coordinates) > _FEW_POINTS and job.error > 0:
+        with contextlib.suppress(CannotInterpolate):
+            yield _by_multipole(evaluator, coordinates, job)
+
+
+def _plans_in_pieces(kernel: Evaluator, coordinates: Array, job: Job) -> list[Plan]:
+    """The plans that take a formula or its points apart. Plain kernels on scattered points have none."""
+    if not isinstance(kernel, CompiledKernel) or not kernel.formula.factors:
+        return []
+    if len(coordinates) <= _FEW_POINTS:
+        return []
+    groups = _groups_of_terms(kernel)
+    if len(groups) > 1:
+        return [_by_groups(kernel, groups, coordinates, job)]
+    kernel, coordinates = _restricted(kernel, kernel.formula.terms, coordinates)
+    values = [Distinct.of(axis[:, None]) for axis in coordinates.T]
+    # Repeats and lattices save work only if each value is taken twice or more.
+    is_repeated = [2 * len(each.rows) <= len(coordinates) for each in values]
+    if all(is_repeated) and 2 * len((points := Distinct.of(coordinates)).rows) <= len(coordinates):
+        return [_by_distinct_points(kernel, points, job)]
+    if len(kernel.formula.terms) == 1 and len(kernel.formula.terms[0].independent_axes()) > 1:
+        return list(_by_factors(kernel, coordinates, job))
+    if len(values) == 1 or not all(is_repeated):
+        return []
+    return [plan for axis in range(len(values)) for plan in _by_lags(kernel, coordinates, axis, job)]
+
+
+def as_product(name: str, multiply: Multiply, error: float, nugget: Array, dtype: np.dtype) -> Product:
+    """What a plan has built, with the nugget on its diagonal."""
+    return Product(functools.partial(_with_nugget, multiply, nugget), (len(nugget),) * 2, dtype, name, error)
+
+
+def _cheapest_piece(kernel: CompiledKernel, coordinates: Array, job: Job) -> Plan:
+    if len(coordinates) > _FEW_POINTS and (on_grid := plan_fft(kernel, coordinates)) is not None:
+        return Plan("FFT", _FFT_COST * len(coordinates) * job.columns * job.products, lambda: (on_grid, 0.0))
+    return plans(kernel, coordinates, job)[0]
+
+
+def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> Plan:
+    interpolation, entry = Interpolation(evaluator, coordinates), _entry_cost(evaluator)
+    entries = interpolation.entries * (_CREASE_PENALTY if evaluator.has_creases else 1)
+    set_up = entries * (_SKETCHED_ENTRIES * entry + _DECOMPOSITION_COST)
+    check = (entries + interpolation.checked_rows * len(coordinates)) * entry
+
+    def build() -> tuple[Multiply, float]:
+        no_nugget, uses = np.zeros(len(coordinates)), job.cost(evaluator, 1)
+        return interpolation.build(no_nugget, job.error, relative=False, products=uses)
+
+    return Plan("interpolation", set_up + check + job.cost(evaluator, entries, True), build)
+
+
+def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
+    """Terms that tie the same axes together share a group. A product of independent factors stays alone."""
+    groups: dict[object, list[Term]] = {}
+    # Constants come last, and join a group that they do not spoil.
+    for index, term in enumerate(sorted(kernel.formula.terms, key=lambda term: not term.factors)):
+        axes = term.independent_axes()
+        key = index if len(axes) > 1 else axes[0] if axes else frozenset()
+        if not axes:
+            key = next((other for other in groups if isinstance(other, frozenset)), key)
+        groups.setdefault(key, []).append(term)
+    return list(groups.values())
+
+
+def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Array, job: Job) -> Plan:
+    share, parts = job._replace(error=job.error / len(groups)), []
+    for terms in groups:
+        part, own = _restricted(kernel, terms, coordinates)
+        if part.formula.factors:
+            parts.append(_cheapest_piece(part, own, share))
+        else:
+            parts.append(_by_distinct_points(part, Distinct.of(0 * own), share))
+
+    def build() -> tuple[Multiply, float]:
+        products, errors = zip(*(part.build() for part in parts), strict=True)
+        return functools.partial(_sum_of, products), sum(errors)
+
+    return Plan("interpolation", sum(part.cost for part in parts), build)
+
+
+def _by_distinct_points(kernel: CompiledKernel, points: Distinct, job: Job) -> Plan:
+    inner = _cheapest_piece(kernel, points.rows, job._replace(error=job.error / points.most_repeats))
+
+    def build() -> tuple[Multiply, float]:
+        multiply, error = inner.build()
+        product = KroneckerSum(points, indicators(0 * points.labels), [(multiply, np.asarray)])
+        return product, error * points.most_repeats
+
+    return Plan("interpolation", inner.cost + _table_cost(len(points.labels), job), build)
+
+
+class _Side(NamedTuple):
+    """Some factors of a term, on their own axes. An error in the others' matrix grows by up to ``peak``."""
+
+    kernel: CompiledKernel
+    points: Distinct
+    peak: float
+
+    @classmethod
+    def of(cls, whole: CompiledKernel, term: Term, coordinates: Array) -> "_Side":
+        kernel, own = _restricted(whole, [term], coordinates)
+        points = Distinct.of(own)
+        # A derivative is not largest at zero distance, so look at all scales, and along whole rows.
+        scaled = np.outer(np.geomspace(1e-9, 1, 200), np.ptp(own, axis=0))
+        rows = kernel.cross(points.rows[:: len(points.rows) // 4 + 1], points.rows)
+        return cls(kernel, points, max(np.abs(kernel.at_offsets(scaled)).max(), np.abs(rows).max(), 1e-100))
+
+    def plan(self, other: "_Side", job: Job, width: int) -> Plan:
+        """For a table with ``width`` columns, in half of the job's error, and with its error in the whole."""
+        growth = other.peak * self.points.most_repeats
+        own_job = Job(job.error / 2 / growth, job.columns * width, job.products)
+        inner = _cheapest_piece(self.kernel, self.points.rows, own_job)
+
+        def build() -> tuple[Multiply, float]:
+            multiply, error = inner.build()
+            return multiply, error * growth
+
+        return inner._replace(build=build)
+
+
+def _by_factors(kernel: CompiledKernel, coordinates: Array, job: Job) -> Iterator[Plan]:
+    """The plans for one term that is a product of kernels on different axes."""
+    (term,) = kernel.formula.terms
+    for index, axes in enumerate(term.independent_axes()):
+        in_time = Term(1.0, tuple(factor for factor in term.factors if factor.axes <= axes))
+        in_space = Term(term.coefficient, tuple(factor for factor in term.factors if not factor.axes <= axes))
+        space, time = _Side.of(kernel, in_space, coordinates), _Side.of(kernel, in_time, coordinates)
+        is_mirror_image = index == 1 and len(term.independent_axes()) == 2
+        if 2 * min(len(space.points.rows), len(time.points.rows)) <= len(coordinates) and not is_mirror_image:
+            yield _on_lattice(space, time, job)
+        if len(axes) == 1:
+            yield _by_slabs(kernel, coordinates, space, time, job)
+
+
+def _on_lattice(space: _Side, time: _Side, job: Job) -> Plan:
+    site_count, time_count = len(space.points.rows), len(time.points.rows)
+    sides = space.plan(time, job, time_count), time.plan(space, job, site_count)
+
+    def build() -> tuple[Multiply, float]:
+        (in_space, space_error), (in_time, time_error) = (side.build() for side in sides)
+        product = KroneckerSum(space.points, indicators(time.points.labels), [(in_space, in_time)])
+        return product, space_error + time_error
+
+    cost = sides[0].cost + sides[1].cost + _table_cost(site_count * time_count, job)
+    return Plan("interpolation", cost, build)
+
+
+def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _Side, job: Job) -> Plan:
+    size, order = len(coordinates), np.argsort(time.points.labels, kind="stable")
+    times, limit = time.points.rows[time.points.labels[order]], job.error / 2 / space.peak
+    # The rank of a slab hardly depends on its size, so one in the middle stands for all.
+    rank = len(slab_skeleton(time.kernel, times, 7, 16, limit)[0])
+
+    # More slabs leave fewer exact entries, but give the table more columns. Balance the two costs.
+    exact_cost = job.cost(kernel, size**2, True)
+    narrow, wide = (space.plan(time, job, rank * count) for count in (8, 16))
+    slab_cost = max(wide.cost - narrow.cost, 0) / 8 + _table_cost(len(space.points.rows) * rank, job)
+    count = max(int(min(math.sqrt(exact_cost / slab_cost), min(size, _MOST_SLAB_COLUMNS) / rank)), 2)
+
+    def build() -> tuple[Multiply, float]:
+        slabs = Slabs(time.kernel, times, count, limit)
+        in_space, space_error = wide.build()
+        pairs = [(in_space, functools.partial(np.matmul, slabs.coupling))]
+        between = KroneckerSum(space.points._replace(labels=space.points.labels[order]), slabs.weights, pairs)
+        within = functools.partial(symmetric_product, kernel, coordinates[order], blocks=slabs.bounds)
+        product = functools.partial(_in_order, functools.partial(_sum_of, [between, within]), order)
+        return product, space_error + slabs.error * space.peak
+
+    cost = _CHECK_COST + exact_cost / count + wide.cost + (count - 16) * slab_cost
+    return Plan("interpolation", cost, build)
+
+
+def _by_lags(kernel: CompiledKernel, coordinates: Array, axis: int, job: Job) -> Iterator[Plan]:
+    """The plan that takes this axis for regular times, if it is that."""
+    # A turn makes the kernel tell the past from the future.
+    if any(factor.turn and axis in factor.turn[:2] for factor in kernel.formula.factors):
+        return
+    times = find_grid(coordinates[:, [axis]], kernel.embedding.origin[[axis]])
+    if times is None:
+        return
+    sites = Distinct.of(coordinates * (np.arange(coordinates.shape[1]) != axis))
+    site_count, time_count = len(sites.rows), int(times.cells.max()) + 1
+    if site_count * time_count > _MOST_CELLS_PER_POINT * len(coordinates):
+        return
+    table_job = job._replace(columns=job.columns * time_count)
+    each_lag = table_job.cost(kernel, site_count**2) + 4 * _table_cost(site_count * time_count, job)
+    # Choosing the lags takes time, so not if even a few of them would cost more than tiles.
+    if 4 * each_lag < job.cost(kernel, len(coordinates) ** 2, True):
+        lags = Lags(kernel, sites, axis, times, job.error)
+        yield Plan("interpolation", _CHECK_COST + len(lags.chosen) * each_lag, lags.product)
+
+
+def _restricted(kernel: CompiledKernel, terms: Sequence[Term], points: Array) -> tuple[CompiledKernel, Array]:
+    """Some terms as a kernel of only the axes that they read, and the points on those axes."""
+    axes = sorted({axis for term in terms for factor in term.factors for axis in factor.axes}) or [0]
+    return kernel.restricted(terms, axes), np.asfortranarray(points[:, axes])
+
+
+def _entry_cost(evaluator: Evaluator) -> float:
+    if not isinstance(evaluator, CompiledKernel):
+        return _CALLED_ENTRY_COST
+    return 1 + _FACTOR_COST * max(len(evaluator.formula.factors) - 1, 0)
+
+
+def _table_cost(cells: int, job: Job) -> float:
+    return _CELL_COST * cells * job.columns * job.products
+
+
+def _sum_of(products: Sequence[Multiply], vectors: Array) -> Array:
+    return functools.reduce(np.add, (multiply(vectors) for multiply in products))
+
+
+def _in_order(multiply: Multiply, order: Array, vectors: Array) -> Array:
+    out = np.empty(vectors.shape)
+    out[order] = multiply(vectors[order])
+    return out
+
+
+def _with_nugget(multiply: Callable[..., Array], nugget: Array, vectors: Array, adjoint: bool) -> Array:
+    # A formula is symmetric. Any other kernel is multiplied by a ``Multipole``, which has an adjoint.
+    product = (
+        multiply(vectors, adjoint=True) if adjoint and isinstance(multiply, Multipole) else multiply(vectors)
+    )
+    product += nugget[:, None] * vectors
+    return product
