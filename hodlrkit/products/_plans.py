@@ -67,7 +67,7 @@ class Job(NamedTuple):
         return self.products * entries * (evaluation + _COLUMN_COST * self.columns)
 
 
-class Plan(NamedTuple):
+class ProductPlan(NamedTuple):
     """``build`` returns the product, without noise, and a bound on its error, or raises CannotInterpolate."""
 
     name: str
@@ -75,13 +75,13 @@ class Plan(NamedTuple):
     build: Callable[[], tuple[Multiply, float]]
 
 
-def plans(evaluator: Evaluator, coordinates: Array, job: Job) -> list[Plan]:
+def plans(evaluator: Evaluator, coordinates: Array, job: Job) -> list[ProductPlan]:
     """The plans that may beat tiles which evaluate every entry, with the cheapest first."""
     found = [*_whole_plans(evaluator, coordinates, job), *_plans_in_pieces(evaluator, coordinates, job)]
     return sorted(found, key=lambda plan: plan.cost)
 
 
-def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> Plan | None:
+def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> ProductPlan | None:
     """The cheapest plan, if that is one that takes the formula or the points apart."""
     best = min(_plans_in_pieces(kernel, coordinates, job), key=lambda plan: plan.cost, default=None)
     if best is None or any(plan.cost < best.cost for plan in _whole_plans(kernel, coordinates, job)):
@@ -89,16 +89,16 @@ def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> 
     return best
 
 
-def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[Plan]:
+def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[ProductPlan]:
     if isinstance(evaluator, CompiledKernel):
         tiles = functools.partial(symmetric_product, evaluator, coordinates)
-        yield Plan("tiles", job.cost(evaluator, len(coordinates) ** 2, True), lambda: (tiles, 0.0))
+        yield ProductPlan("tiles", job.cost(evaluator, len(coordinates) ** 2, True), lambda: (tiles, 0.0))
     if len(coordinates) > _FEW_POINTS and job.error > 0:
         with contextlib.suppress(CannotInterpolate):
             yield _by_multipole(evaluator, coordinates, job)
 
 
-def _plans_in_pieces(kernel: Evaluator, coordinates: Array, job: Job) -> list[Plan]:
+def _plans_in_pieces(kernel: Evaluator, coordinates: Array, job: Job) -> list[ProductPlan]:
     """The plans that take a formula or its points apart. Plain kernels on scattered points have none."""
     if not isinstance(kernel, CompiledKernel) or not kernel.formula.factors:
         return []
@@ -125,13 +125,15 @@ def as_product(name: str, multiply: Multiply, error: float, nugget: Array, dtype
     return Product(functools.partial(_with_nugget, multiply, nugget), (len(nugget),) * 2, dtype, name, error)
 
 
-def _cheapest_piece(kernel: CompiledKernel, coordinates: Array, job: Job) -> Plan:
+def _cheapest_piece(kernel: CompiledKernel, coordinates: Array, job: Job) -> ProductPlan:
     if len(coordinates) > _FEW_POINTS and (on_grid := plan_fft(kernel, coordinates)) is not None:
-        return Plan("FFT", _FFT_COST * len(coordinates) * job.columns * job.products, lambda: (on_grid, 0.0))
+        return ProductPlan(
+            "FFT", _FFT_COST * len(coordinates) * job.columns * job.products, lambda: (on_grid, 0.0)
+        )
     return plans(kernel, coordinates, job)[0]
 
 
-def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> Plan:
+def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> ProductPlan:
     interpolation, entry = Interpolation(evaluator, coordinates), _entry_cost(evaluator)
     entries = interpolation.entries * (_CREASE_PENALTY if evaluator.has_creases else 1)
     set_up = entries * (_SKETCHED_ENTRIES * entry + _DECOMPOSITION_COST)
@@ -141,7 +143,7 @@ def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> Plan:
         no_nugget, uses = np.zeros(len(coordinates)), job.cost(evaluator, 1)
         return interpolation.build(no_nugget, job.error, relative=False, products=uses)
 
-    return Plan("interpolation", set_up + check + job.cost(evaluator, entries, True), build)
+    return ProductPlan("interpolation", set_up + check + job.cost(evaluator, entries, True), build)
 
 
 def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
@@ -157,7 +159,7 @@ def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
     return list(groups.values())
 
 
-def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Array, job: Job) -> Plan:
+def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Array, job: Job) -> ProductPlan:
     share, parts = job._replace(error=job.error / len(groups)), []
     for terms in groups:
         part, own = _restricted(kernel, terms, coordinates)
@@ -170,10 +172,10 @@ def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Ar
         products, errors = zip(*(part.build() for part in parts), strict=True)
         return functools.partial(_sum_of, products), sum(errors)
 
-    return Plan("interpolation", sum(part.cost for part in parts), build)
+    return ProductPlan("interpolation", sum(part.cost for part in parts), build)
 
 
-def _by_distinct_points(kernel: CompiledKernel, points: Distinct, job: Job) -> Plan:
+def _by_distinct_points(kernel: CompiledKernel, points: Distinct, job: Job) -> ProductPlan:
     inner = _cheapest_piece(kernel, points.rows, job._replace(error=job.error / points.most_repeats))
 
     def build() -> tuple[Multiply, float]:
@@ -181,7 +183,7 @@ def _by_distinct_points(kernel: CompiledKernel, points: Distinct, job: Job) -> P
         product = KroneckerSum(points, indicators(0 * points.labels), [(multiply, np.asarray)])
         return product, error * points.most_repeats
 
-    return Plan("interpolation", inner.cost + _table_cost(len(points.labels), job), build)
+    return ProductPlan("interpolation", inner.cost + _table_cost(len(points.labels), job), build)
 
 
 class _Side(NamedTuple):
@@ -200,7 +202,7 @@ class _Side(NamedTuple):
         rows = kernel.cross(points.rows[:: len(points.rows) // 4 + 1], points.rows)
         return cls(kernel, points, max(np.abs(kernel.at_offsets(scaled)).max(), np.abs(rows).max(), 1e-100))
 
-    def plan(self, other: "_Side", job: Job, width: int) -> Plan:
+    def plan(self, other: "_Side", job: Job, width: int) -> ProductPlan:
         """For a table with ``width`` columns, in half of the job's error, and with its error in the whole."""
         growth = other.peak * self.points.most_repeats
         own_job = Job(job.error / 2 / growth, job.columns * width, job.products)
@@ -213,7 +215,7 @@ class _Side(NamedTuple):
         return inner._replace(build=build)
 
 
-def _by_factors(kernel: CompiledKernel, coordinates: Array, job: Job) -> Iterator[Plan]:
+def _by_factors(kernel: CompiledKernel, coordinates: Array, job: Job) -> Iterator[ProductPlan]:
     """The plans for one term that is a product of kernels on different axes."""
     (term,) = kernel.formula.terms
     for index, axes in enumerate(term.independent_axes()):
@@ -227,7 +229,7 @@ def _by_factors(kernel: CompiledKernel, coordinates: Array, job: Job) -> Iterato
             yield _by_slabs(kernel, coordinates, space, time, job)
 
 
-def _on_lattice(space: _Side, time: _Side, job: Job) -> Plan:
+def _on_lattice(space: _Side, time: _Side, job: Job) -> ProductPlan:
     site_count, time_count = len(space.points.rows), len(time.points.rows)
     sides = space.plan(time, job, time_count), time.plan(space, job, site_count)
 
@@ -237,10 +239,10 @@ def _on_lattice(space: _Side, time: _Side, job: Job) -> Plan:
         return product, space_error + time_error
 
     cost = sides[0].cost + sides[1].cost + _table_cost(site_count * time_count, job)
-    return Plan("interpolation", cost, build)
+    return ProductPlan("interpolation", cost, build)
 
 
-def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _Side, job: Job) -> Plan:
+def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _Side, job: Job) -> ProductPlan:
     size, order = len(coordinates), np.argsort(time.points.labels, kind="stable")
     times, limit = time.points.rows[time.points.labels[order]], job.error / 2 / space.peak
     # The rank of a slab hardly depends on its size, so one in the middle stands for all.
@@ -262,10 +264,10 @@ def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _S
         return product, space_error + slabs.error * space.peak
 
     cost = _CHECK_COST + exact_cost / count + wide.cost + (count - 16) * slab_cost
-    return Plan("interpolation", cost, build)
+    return ProductPlan("interpolation", cost, build)
 
 
-def _by_lags(kernel: CompiledKernel, coordinates: Array, axis: int, job: Job) -> Iterator[Plan]:
+def _by_lags(kernel: CompiledKernel, coordinates: Array, axis: int, job: Job) -> Iterator[ProductPlan]:
     """The plan that takes this axis for regular times, if it is that."""
     # A turn makes the kernel tell the past from the future.
     if any(factor.turn and axis in factor.turn[:2] for factor in kernel.formula.factors):
@@ -282,7 +284,7 @@ def _by_lags(kernel: CompiledKernel, coordinates: Array, axis: int, job: Job) ->
     # Choosing the lags takes time, so not if even a few of them would cost more than tiles.
     if 4 * each_lag < job.cost(kernel, len(coordinates) ** 2, True):
         lags = Lags(kernel, sites, axis, times, job.error)
-        yield Plan("interpolation", _CHECK_COST + len(lags.chosen) * each_lag, lags.product)
+        yield ProductPlan("interpolation", _CHECK_COST + len(lags.chosen) * each_lag, lags.product)
 
 
 def _restricted(kernel: CompiledKernel, terms: Sequence[Term], points: Array) -> tuple[CompiledKernel, Array]:

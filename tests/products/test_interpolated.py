@@ -1,11 +1,13 @@
 """The interpolated product against dense matrices, and its compiled loops against NumPy."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from fixtures import record_interpolated_products as released
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 from scipy.spatial.distance import cdist
@@ -141,6 +143,14 @@ def test_vectors_of_every_kind_batches_threads_and_pickles(monkeypatch, threads)
     assert_array_equal(pickle.loads(pickle.dumps(fast)) @ block, expected)
     monkeypatch.setattr(_multipole, "available_bytes", lambda: 0)
     assert_allclose(A.interpolated(1e-12) @ block, expected, rtol=0, atol=1e-12)
+
+
+def test_released_pickles_still_multiply():
+    products = pickle.loads(Path(released.__file__).with_name("v2_interpolated.pickle").read_bytes())
+    x = np.cos(9 * released.LINE[:, 0])
+    for name, kernel in released.KERNELS.items():
+        error = products[name] @ x - kernel(released.LINE) @ x - 0.05 * x
+        assert np.linalg.norm(error) <= products[name].error * np.linalg.norm(x)
 
 
 @pytest.mark.parametrize("tol", [0, -1e-3, 1, np.nan, "1e-8"])
