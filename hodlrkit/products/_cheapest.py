@@ -8,10 +8,9 @@ import numpy as np
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._multipole import CannotInterpolate
-from hodlrkit.products._plans import Job, as_product, plans
+from hodlrkit.products._plans import Job, as_product, first_success, plans
 from hodlrkit.products._tiles import Product, tiled_product
 from hodlrkit.support._checks import Array, as_points
-from hodlrkit.support._progress import logger
 
 # Shorter jobs would not repay compiling the interpolation.
 _LEAST_COST = 5e8
@@ -61,14 +60,11 @@ def _beating_tiles(A: KernelMatrix, tiled_entries: int, job: Job) -> Product | N
     tiled_cost = job.cost(A._evaluator, tiled_entries)
     if tiled_cost < _LEAST_COST:
         return None
-    for plan in plans(A._evaluator, A._coordinates, job):
-        if plan.cost >= tiled_cost:
-            break
-        try:
-            return as_product(plan.name, *plan.build(), A._nugget, A.dtype)
-        except CannotInterpolate as reason:
-            logger.info("Products take a slower way, because %s", str(reason) or "the matrix is small.")
-    return None
+    cheaper = [plan for plan in plans(A._evaluator, A._coordinates, job) if plan.cost < tiled_cost]
+    try:
+        return as_product(*first_success(cheaper), A._nugget, A.dtype)
+    except CannotInterpolate:
+        return None
 
 
 def _tiled_block(evaluator: Evaluator, new: Array, known: Array, vectors: Array, adjoint: bool) -> Array:

@@ -31,6 +31,7 @@ from hodlrkit.products._space_time import (
 )
 from hodlrkit.products._tiles import Product, symmetric_product
 from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import logger
 
 # These costs were measured on one core with AVX-512. A factor of two in any of them matters little.
 _CALLED_ENTRY_COST, _FACTOR_COST = 15.0, 0.8
@@ -46,6 +47,8 @@ _SKETCHED_ENTRIES, _DECOMPOSITION_COST = 3.0, 4.0
 _CREASE_PENALTY = 5.0
 # The checks of lags and of slabs.
 _CHECK_COST = 3e7
+# If a piece fails, and its next plan is this much dearer, another plan for the whole is likely to be better.
+_DEAREST_FALLBACK = 10.0
 # Tiles on so few points are quicker than any other way.
 _FEW_POINTS = 512
 # Beyond so many columns, the dense coupling of the slabs would cost more than the rest of the product.
@@ -89,6 +92,16 @@ def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> 
     return best
 
 
+def first_success(candidates: Sequence[ProductPlan]) -> tuple[str, Multiply, float]:
+    """The name, the product and the error of the first plan that can be built."""
+    for plan in candidates:
+        try:
+            return plan.name, *plan.build()
+        except CannotInterpolate as reason:
+            logger.info("Products take a slower way, because %s", str(reason) or "the matrix is small.")
+    raise CannotInterpolate("no plan for a piece of the kernel succeeded.")
+
+
 def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[ProductPlan]:
     if isinstance(evaluator, CompiledKernel):
         tiles = functools.partial(symmetric_product, evaluator, coordinates)
@@ -127,10 +140,11 @@ def as_product(name: str, multiply: Multiply, error: float, nugget: Array, dtype
 
 def _cheapest_piece(kernel: CompiledKernel, coordinates: Array, job: Job) -> ProductPlan:
     if len(coordinates) > _FEW_POINTS and (on_grid := plan_fft(kernel, coordinates)) is not None:
-        return ProductPlan(
-            "FFT", _FFT_COST * len(coordinates) * job.columns * job.products, lambda: (on_grid, 0.0)
-        )
-    return plans(kernel, coordinates, job)[0]
+        cost = _FFT_COST * len(coordinates) * job.columns * job.products
+        return ProductPlan("FFT", cost, lambda: (on_grid, 0.0))
+    found = plans(kernel, coordinates, job)
+    affordable = [plan for plan in found if plan.cost <= _DEAREST_FALLBACK * found[0].cost]
+    return found[0]._replace(build=lambda: first_success(affordable)[1:])
 
 
 def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> ProductPlan:
@@ -149,13 +163,14 @@ def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> Product
 def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
     """Terms that tie the same axes together share a group. A product of independent factors stays alone."""
     groups: dict[object, list[Term]] = {}
-    # Constants come last, and join a group that they do not spoil.
-    for index, term in enumerate(sorted(kernel.formula.terms, key=lambda term: not term.factors)):
-        axes = term.independent_axes()
-        key = index if len(axes) > 1 else axes[0] if axes else frozenset()
-        if not axes:
-            key = next((other for other in groups if isinstance(other, frozenset)), key)
-        groups.setdefault(key, []).append(term)
+    constants = [term for term in kernel.formula.terms if not term.independent_axes()]
+    for index, term in enumerate(kernel.formula.terms):
+        if parts := term.independent_axes():
+            groups.setdefault(parts[0] if len(parts) == 1 else index, []).append(term)
+    if constants:
+        # They may join any group but a product, which would no longer be one.
+        key = next((key for key in groups if isinstance(key, frozenset)), None)
+        groups.setdefault(key, []).extend(constants)
     return list(groups.values())
 
 
@@ -218,15 +233,20 @@ class _Side(NamedTuple):
 def _by_factors(kernel: CompiledKernel, coordinates: Array, job: Job) -> Iterator[ProductPlan]:
     """The plans for one term that is a product of kernels on different axes."""
     (term,) = kernel.formula.terms
-    for index, axes in enumerate(term.independent_axes()):
-        in_time = Term(1.0, tuple(factor for factor in term.factors if factor.axes <= axes))
-        in_space = Term(term.coefficient, tuple(factor for factor in term.factors if not factor.axes <= axes))
-        space, time = _Side.of(kernel, in_space, coordinates), _Side.of(kernel, in_time, coordinates)
-        is_mirror_image = index == 1 and len(term.independent_axes()) == 2
-        if 2 * min(len(space.points.rows), len(time.points.rows)) <= len(coordinates) and not is_mirror_image:
-            yield _on_lattice(space, time, job)
-        if len(axes) == 1:
-            yield _by_slabs(kernel, coordinates, space, time, job)
+    parts = term.independent_axes()
+
+    def sides(time_axes: frozenset[int]) -> tuple[_Side, _Side]:
+        in_time = tuple(factor for factor in term.factors if factor.axes <= time_axes)
+        in_space = tuple(factor for factor in term.factors if not factor.axes <= time_axes)
+        terms = Term(term.coefficient, in_space), Term(1.0, in_time)
+        return _Side.of(kernel, terms[0], coordinates), _Side.of(kernel, terms[1], coordinates)
+
+    # Only one lattice is tried, and slabs are never nested, or many factors would have countless plans.
+    counts = [len(Distinct.of(coordinates[:, sorted(axes)]).rows) for axes in parts]
+    if 2 * min(counts) <= len(coordinates):
+        yield _on_lattice(*sides(parts[np.argmin(counts)]), job)
+    if len(parts) == 2:
+        yield from (_by_slabs(kernel, coordinates, *sides(axes), job) for axes in parts if len(axes) == 1)
 
 
 def _on_lattice(space: _Side, time: _Side, job: Job) -> ProductPlan:
@@ -315,8 +335,7 @@ def _in_order(multiply: Multiply, order: Array, vectors: Array) -> Array:
 
 def _with_nugget(multiply: Callable[..., Array], nugget: Array, vectors: Array, adjoint: bool) -> Array:
     # A formula is symmetric. Any other kernel is multiplied by a ``Multipole``, which has an adjoint.
-    product = (
-        multiply(vectors, adjoint=True) if adjoint and isinstance(multiply, Multipole) else multiply(vectors)
-    )
+    needs_adjoint = adjoint and isinstance(multiply, Multipole)
+    product = multiply(vectors, adjoint=True) if needs_adjoint else multiply(vectors)
     product += nugget[:, None] * vectors
     return product

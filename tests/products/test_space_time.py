@@ -1,5 +1,6 @@
 """Products that take a kernel apart, against scikit-learn's dense matrices."""
 
+import math
 import pickle
 
 import numpy as np
@@ -83,6 +84,7 @@ def test_every_plan_is_within_its_bound(name, where):
     counts = [check_every_plan(A, dense, limit, rounding) for limit in (1e-1, 1e-6)]
     is_joint = name in ("joint", "joint and rough", "slanting")
     has_none = name == "drifting" or (is_joint and where in ("irregular times", "scattered"))
+    has_none |= (name, where) == ("three factors", "scattered")
     assert (min(counts) == 0) == has_none
 
 
@@ -108,6 +110,25 @@ def test_a_poor_interpolation_is_noticed_and_another_way_is_taken(name, where, m
     with pytest.raises(_multipole.CannotInterpolate):
         check_every_plan(A, A.toarray(), 1e-8)
     assert np.linalg.norm(_cheapest.cheapest_product(A, 1e-8, 1, 1000) @ x - A @ x) < 1e-8 * np.linalg.norm(x)
+
+
+def test_a_piece_that_cannot_be_interpolated_takes_tiles_on_its_own():
+    A = hk.KernelMatrix(Matern(0.2), np.tile(np.random.default_rng(0).random((1500, 1)), (2, 1)))
+    # No interpolation reaches this error.
+    job = _plans.Job(1e-20, 1, 100)
+    assert _plans.plans(A._evaluator, A._coordinates[:1500], job)[0].name == "interpolation"
+    (plan,) = _plans._plans_in_pieces(A._evaluator, A._coordinates, job)
+    multiply, error = plan.build()
+    assert error == 0
+    assert_allclose(multiply(A.points), A @ A.points, rtol=1e-13)
+
+
+def test_many_factors_have_few_plans(monkeypatch):
+    calls, plans = [], _plans.plans
+    monkeypatch.setattr(_plans, "plans", lambda *arguments: calls.append(1) or plans(*arguments))
+    kernel = math.prod(OnColumns(exponential(2.0), column) for column in range(8))
+    A = hk.KernelMatrix(kernel, np.random.default_rng(0).integers(4, size=(900, 8)) ** 1.5)
+    assert check_every_plan(A, A.toarray(), 1e-6) and len(calls) < 20
 
 
 def test_slabs_over_the_multipole_method_are_symmetric_and_can_be_pickled(threads):
