@@ -7,6 +7,7 @@ from scipy.special import cosdg, sindg
 
 from hodlrkit.support._checks import EPS, Array, as_positive
 
+# On an emptier grid, the FFT's memory would no longer be in proportion to the points.
 _MAX_CELLS_PER_POINT = 8
 #: How far rounding may have moved a number, relative to its size.
 ROUNDING = 4 * EPS

@@ -62,6 +62,7 @@ class Separation:
             if sum(part.shape[1] for part in [pairs, *finished]) > _MAX_PAIRS_PER_LEAF * self.tree.leaf_count:
                 raise TooManyPairsError
         targets, sources = np.hstack(finished)
+        # One integer for each pair sorts them by target, and then by source.
         return np.stack(np.divmod(np.sort(targets * (2 * self.first_raw) + sources), 2 * self.first_raw))
 
     def nodes_of(self, groups: Array) -> Array:
@@ -112,6 +113,7 @@ class Separation:
 
 
 def levels_of(groups: Array) -> Array:
+    """The level of each node, which is the place of its highest bit."""
     return np.frexp(groups)[1] - 1
 
 
@@ -131,7 +133,8 @@ def near_and_far_pairs(boxes: Boxes) -> Iterator[tuple[Array, Array]]:
     Two boxes are far if the gap between them is at least the longest side of either. A pair is a row (a, b)
     with a ≤ b, and the rows are sorted.
     """
-    sides, pairs = 2 * boxes.half_widths.max(axis=1), np.zeros((1, 2), np.int64)
+    sides = 2 * boxes.half_widths.max(axis=1)
+    pairs = np.zeros((1, 2), np.int64)
     for level in range(len(sides).bit_length() - 1):
         these, those = (pairs + 2**level).T
         is_near = (boxes.gaps(these, those) < np.maximum(sides[these], sides[those])) | (these == those)

@@ -9,6 +9,7 @@ from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # Rows whose stride is a large power of two would all fall into the same cache sets.
 _STRIDE_PADDING = 8
+# Copying 2 MB takes longer than waking a thread.
 _ITEMS_WORTH_THREADS = 2**18
 
 
@@ -80,9 +81,15 @@ class Tree:
         return columns.T
 
 
+def tree_depth(size: int, leaf_size: int) -> int:
+    """How many halvings it takes until no leaf exceeds ``leaf_size``, short of making an empty one."""
+    leaves_needed = -(-size // leaf_size)
+    return min((leaves_needed - 1).bit_length(), size.bit_length() - 1)
+
+
 def build_tree(size: int, leaf_size: int, points: Array | None = None) -> Tree:
     """Halve until no leaf exceeds ``leaf_size``, along the widest axis of each node's points."""
-    depth = min((-(-size // leaf_size) - 1).bit_length(), size.bit_length() - 1)
+    depth = tree_depth(size, leaf_size)
     if points is None or depth == 0:
         return Tree(np.arange(size), depth)
     axes = np.ascontiguousarray(points.T)
@@ -118,13 +125,17 @@ def _split_at_medians(axes: Array, by_axis: Array, depth: int) -> Array:
     Within ``by_axis`` a level lists all left children, then all right ones. ``nodes`` says which is where.
     """
     dimension, size = axes.shape
-    nodes, places, goes_right = np.zeros(1, np.int64), np.arange(size), np.empty(size, bool)
+    nodes = np.zeros(1, np.int64)
+    places = np.arange(size)
+    goes_right = np.empty(size, bool)
     for level in range(depth):
         first, middle, last = (_bounds(size, level + 1)[2 * nodes + step] for step in range(3))
         counts = last - first
         starts = np.cumsum(counts) - counts
-        low, high = (np.take_along_axis(axes, by_axis[:, end], 1) for end in (starts, starts + counts - 1))
-        along_widest = by_axis.take(np.repeat((high - low).argmax(axis=0) * size, counts) + places)
+        low = np.take_along_axis(axes, by_axis[:, starts], axis=1)
+        high = np.take_along_axis(axes, by_axis[:, starts + counts - 1], axis=1)
+        widest = np.repeat((high - low).argmax(axis=0), counts)
+        along_widest = by_axis.take(widest * size + places)
         if level == depth - 1:
             break
         halves = np.column_stack([middle - first, last - middle]).ravel()

@@ -9,12 +9,13 @@ from hodlrkit.compiled._intrinsics import ahead, row
 from hodlrkit.compiled._jit import entry_point, helper
 from hodlrkit.support._checks import Array
 
+# Eight cache lines of each row.
 _TILE = 64
 
 # Many boxes touch a node. This share of the distance between the centres ranks them.
 CENTRE_WEIGHT = 0.1
 # A box below this share of the node's size counts as farther, by the root of how much smaller it is. The many
-# small boxes of a cluster would otherwise crowd out the large neighbours on the node's other sides.
+# small boxes of a cluster would otherwise displace the large neighbours on the node's other sides.
 SMALL_SHARE, MOST_SMALLNESS = 0.3, 1e4
 
 
@@ -75,10 +76,10 @@ def find_nearest(
                 distances[place], nearest[place] = distance, other
             else:
                 # The nearer child goes on top, so that the search soon has a tight bound.
-                left, is_box = 2 * other, 2 * other >= first_box
-                nearer = left + (
-                    _distance(low, high, node, left + 1, is_box) < _distance(low, high, node, left, is_box)
-                )
+                left = 2 * other
+                to_left = _distance(low, high, node, left, left >= first_box)
+                to_right = _distance(low, high, node, left + 1, left >= first_box)
+                nearer = left + (to_right < to_left)
                 stack[height], stack[height + 1] = nearer ^ 1, nearer
                 height += 2
         nearest = ahead(nearest, count)

@@ -173,11 +173,14 @@ def add(a: Storage, b: Storage) -> Storage:
 def multiply(a: Storage, b: Storage) -> Storage:
     """At each node, with D its children's blocks and C their coupling, AB = DₐDᵦ + (DₐCᵦ + CₐDᵦ) + CₐCᵦ."""
     a, b = _alike(a, b)
-    tree, b_adjoint, sizes = a.tree, b.adjoint(), (magnitude(a), magnitude(b))
+    tree = a.tree
+    b_adjoint = b.adjoint()
+    sizes = magnitude(a), magnitude(b)
     require_in_range(*sizes)
 
     def terms(level: int) -> tuple[list[Terms], list[Terms]]:
-        of_a, of_b, below = coupling(a, level), coupling(b, level), level + 1
+        of_a, of_b = coupling(a, level), coupling(b, level)
+        below = level + 1
         couplings = [
             Terms(apply_rows(a, of_b.left, below), of_b.right),
             Terms(of_a.left, apply_rows(b_adjoint, of_a.right, below)),
@@ -202,7 +205,9 @@ def add_low_rank(storage: Storage, left: Array, right: Array) -> Storage:
         return storage
     largest = (np.log(left_peaks[used]) + np.log(right_peaks[used])).argmax()
     peaks = float(left_peaks[used][largest]), float(right_peaks[used][largest])
-    require_in_range(*(peaks if peaks[0] * peaks[1] >= (size := magnitude(storage)) else [size]))
+    size = magnitude(storage)
+    # The larger of the update and the matrix sets the size of the sum.
+    require_in_range(*(peaks if peaks[0] * peaks[1] >= size else [size]))
     # With all of a term's size on the left, neither factor's squares overflow.
     left, right = left[:, used] * right_peaks[used], right[:, used] / right_peaks[used]
     update = Terms(
@@ -263,14 +268,14 @@ def _alike(a: Storage, b: Storage) -> tuple[Storage, Storage]:
 
 
 def _are_adjoints(a: Storage, b: Storage) -> bool:
-    return all(
-        mine is theirs
-        or all(
-            np.array_equal(getattr(mine, name), getattr(theirs, name))
-            for name in ("ranks", "first", "second")
-        )
-        for mine, theirs in zip(a.upper + a.lower, b.lower + b.upper, strict=True)
-    ) and ((a is b and a.hermitian) or np.array_equal(a.leaves, adjoints(b.leaves)))
+    if a is b and a.hermitian:
+        return True
+    pairs = zip(a.upper + a.lower, b.lower + b.upper, strict=True)
+    return all(_are_equal(*pair) for pair in pairs) and np.array_equal(a.leaves, adjoints(b.leaves))
+
+
+def _are_equal(a: Level, b: Level) -> bool:
+    return a is b or all(map(np.array_equal, (a.ranks, a.first, a.second), (b.ranks, b.first, b.second)))
 
 
 def _is_hermitian(update: Terms) -> bool:

@@ -49,7 +49,8 @@ def _accumulate(storage: Storage, leaves: Array, levels: range, x: Array, y: Arr
     span = max(_CACHED_ITEMS // count, 512)
     split = min(tree.depth, _MAX_SPLIT, max(tree.slot_count // span, tasks - 1).bit_length())
 
-    numbers, firsts = np.array(levels, np.int64), np.cumsum([0, *ranks])
+    numbers = np.array(levels, np.int64)
+    firsts = np.cumsum([0, *ranks])
     crossing = sum(rank for level, rank in zip(levels, ranks, strict=True) if level < split)
     sums = np.empty((2**split, count, crossing), x.dtype)
 

@@ -17,9 +17,11 @@ from hodlrkit.hodlr.factorization._solver import AnyFactorization, Solver
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 
+# Each step squares the error, so four take 0.1 to rounding.
 _NEWTON_STEPS = 4
 # The relative error that rounding explains, per unit of the condition number.
 _ROUNDING = 100 * EPS
+# An inverse without one correct digit is refused.
 _USELESS_ERROR = 0.1
 
 
@@ -27,9 +29,8 @@ def invert(solver: Solver, tol: float | None) -> Storage:
     """Return the inverse of the solver's matrix."""
     if not (scaling := solver.scaling):
         return _checked_inverse(solver, tol)
-    return scaling.swapped().of_storage(
-        _checked_inverse(Solver(solver.scaled, may_scale=False), tol, scaling)
-    )
+    scaled_inverse = _checked_inverse(Solver(solver.scaled, may_scale=False), tol, scaling)
+    return scaling.swapped().of_storage(scaled_inverse)
 
 
 def _checked_inverse(solver: Solver, tol: float | None, scaling: Scaling | None = None) -> Storage:

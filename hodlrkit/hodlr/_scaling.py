@@ -32,7 +32,10 @@ _LARGEST_IMAGE = 20
 _EVEN_RATIO, _LARGEST_RATIO = 100.0, 1e200
 # The row norms of an evenly scaled matrix can differ this much when only a few products estimate them.
 _EVEN_NORM_RATIO = 3e3
-_EQUILIBRATION_ROUNDS, _ROWS_CHECKED = 10, 4
+# Each round halves the spread of the logarithms, so ten cover all of floating point.
+_EQUILIBRATION_ROUNDS = 10
+# So many of the smallest rows, and as many others, show whether the diagonal bounds the entries.
+_ROWS_CHECKED = 4
 
 
 class Scaling(NamedTuple):
@@ -119,7 +122,7 @@ def scales_from_diagonal(diagonal: Array, read_rows: Callable[[Array], Array]) -
     some = np.union1d(order[:_ROWS_CHECKED], order[:: 1 + len(order) // _ROWS_CHECKED])
     if (np.abs(read_rows(some)) > 4 * np.outer(roots[some], roots)).any():
         return None
-    return _raising(sizes)
+    return _raising_to_peak(sizes)
 
 
 def scales_from_products(multiply: Product, probes: Array, images: Array) -> Array | None:
@@ -134,7 +137,7 @@ def scales_from_products(multiply: Product, probes: Array, images: Array) -> Arr
         ratio = _EVEN_NORM_RATIO if scales is None else _EVEN_RATIO
         if not norms.max() > ratio * norms.min(where=norms > 0, initial=np.inf):
             break
-        scales = _raising(norms if scales is None else norms / scales**2)
+        scales = _raising_to_peak(norms if scales is None else norms / scales**2)
         images = scaled(multiply, scales)(probes)
     return scales
 
@@ -156,6 +159,7 @@ def unscale(tree: Tree, sides: list[list[Level]], scales: Array | None) -> None:
             level.second[...] /= by_child[level.owners, 1]
 
 
-def _raising(sizes: Array) -> Array:
+def _raising_to_peak(sizes: Array) -> Array:
+    """The S for which S² times the sizes is even. A size of zero is left alone."""
     peak = sizes.max()
     return 1 / np.sqrt(np.where(sizes > 0, np.maximum(sizes / peak, 1 / _LARGEST_RATIO), 1.0))

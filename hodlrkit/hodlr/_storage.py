@@ -278,7 +278,8 @@ def level_thresholds(depth: int, norm: float, error: float = 0.0) -> Array:
 
 def cut_levels(sides: list[list[Level]], thresholds: Array, rank: int | None) -> tuple[Array, bool]:
     """Cut levels in SVD form, in place. Return each one's largest dropped value, and whether rank cut any."""
-    dropped, capped = np.zeros(len(thresholds)), False
+    dropped = np.zeros(len(thresholds))
+    capped = False
     for side in sides:
         for index, level in enumerate(side):
             wanted = level.singular_values > thresholds[index]
@@ -307,12 +308,11 @@ def subblock(storage: Storage, rows: Array, columns: Array) -> Array:
     """The entries at the caller's indices. For rank r, p × q of them cost O(p q r log n)."""
     tree = storage.tree
     rows, columns = tree.slots[rows], tree.slots[columns]
-    (leaf, place), (other_leaf, other_place) = np.divmod(rows, tree.width), np.divmod(columns, tree.width)
-    block = np.where(
-        leaf[:, None] == other_leaf, storage.leaves[leaf[:, None], place[:, None], other_place], 0
-    )
+    leaf, place = np.divmod(rows[:, None], tree.width)
+    other_leaf, other_place = np.divmod(columns, tree.width)
+    block = np.where(leaf == other_leaf, storage.leaves[leaf, place, other_place], 0)
     for upper, lower in zip(storage.upper, storage.lower, strict=True):
-        block += _coupling(upper, rows, columns) + adjoints(_coupling(lower, columns, rows))
+        block += _level_entries(upper, rows, columns) + adjoints(_level_entries(lower, columns, rows))
     return block
 
 
@@ -337,22 +337,20 @@ def _dense_blocks(level: Level) -> Array:
     return level.stack(level.first).swapaxes(1, 2) @ level.stack(level.second).conj()
 
 
-def _coupling(level: Level, rows: Array, columns: Array) -> Array:
+def _level_entries(level: Level, rows: Array, columns: Array) -> Array:
     """The level's share of the entries at these slots."""
     length, terms = level.first.shape[1], np.arange(level.ranks.max())
 
     def coefficients(factor: Array, slots: Array) -> Array:
         blocks = slots // (2 * length)
         present = terms < level.ranks[blocks, None]
-        return np.where(
-            present, factor[(level.starts[blocks, None] + terms) * present, slots[:, None] % length], 0
-        )
+        rows_of_terms = np.where(present, level.starts[blocks, None] + terms, 0)
+        return np.where(present, factor[rows_of_terms, slots[:, None] % length], 0)
 
     children = rows // length
     coupled = (children[:, None] + 1 == columns // length) & (children[:, None] % 2 == 0)
-    return np.where(
-        coupled, coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns)), 0
-    )
+    products = coefficients(level.first, rows) @ adjoints(coefficients(level.second, columns))
+    return np.where(coupled, products, 0)
 
 
 def by_node(rows: Array, level: int) -> Array:

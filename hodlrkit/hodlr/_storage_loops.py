@@ -86,8 +86,11 @@ def apply_across(
     span = total >> split
     for index in range(len(levels)):
         level = levels[index]
-        length, subtrees = total >> (level + 1), 1 << max(split - level - 1, 0)
-        for subtree in range(start, stop if level < split else start):
+        if level >= split:
+            break
+        length = total >> (level + 1)
+        subtrees = 1 << (split - level - 1)  # under each child
+        for subtree in range(start, stop):
             child = subtree // subtrees
             basis = factor_rows(table, child % 2, (1 << level) + child // 2, child % 2, length, y)
             rank = basis.shape[0]
@@ -177,9 +180,12 @@ def load_bases(table: Array, layout: Layout, panel: Array, leaf: int) -> None:
         for k in range(rank):
             # The next leaf will want the stretch after this one.
             for j in range(width, 2 * width, LANES):
-                prefetch(row(basis, k), offset + j), prefetch(row(panel, top + k), left + j)
+                prefetch(row(basis, k), offset + j)
+                prefetch(row(panel, top + k), left + j)
         clear(part(panel, top + rank, layout.ranks[node] - rank, left, width))
-        child, length, offset = node, 2 * length, offset + side * length
+        offset += side * length
+        length *= 2
+        child = node
 
 
 @helper

@@ -20,7 +20,7 @@ from hodlrkit.support._threads import run_tasks, split_range, task_count
 #: Fills the unused places in a table of pivots.
 NONE = -1
 #: A residual that stops falling below this share of the entries is their own rounding error.
-LARGEST_NOISE = 1e-11
+LARGEST_ROUNDING = 1e-11
 # Pivots are compared by their squares, which must not underflow.
 _SMALLEST_PIVOT = 1e-153
 
@@ -66,7 +66,7 @@ def eliminate_completely(tiles: Array, counts: Array, thresholds: Array) -> tupl
     pivots = np.zeros(counts.shape, np.int64)
     ranks, norms = np.empty(len(tiles), np.int64), np.empty(len(tiles))
     work = np.empty(3 * (tiles.shape[1] + 1))
-    pivot_completely(tiles, counts, thresholds, LARGEST_NOISE, pivots, ranks, norms, work)
+    pivot_completely(tiles, counts, thresholds, LARGEST_ROUNDING, pivots, ranks, norms, work)
     return pivots, ranks, norms
 
 

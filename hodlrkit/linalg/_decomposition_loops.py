@@ -98,7 +98,7 @@ def pivot_completely(
     tiles: Array,
     counts: Array,
     thresholds: Array,
-    noise: float,
+    largest_rounding: float,
     pivots: Array,
     ranks: Array,
     errors: Array,
@@ -118,7 +118,7 @@ def pivot_completely(
             if norms[rank] <= thresholds[t] or is_rounding or rank == size:
                 break
             earlier = peaks[max(rank - _STALLED_STEPS, 0)]
-            if earlier < min(noise * peaks[0], _STALLED_FALL * peaks[rank]):
+            if earlier < min(largest_rounding * peaks[0], _STALLED_FALL * peaks[rank]):
                 rank -= _STALLED_STEPS
                 break
             pivots[t, 0, rank], pivots[t, 1, rank] = top, left

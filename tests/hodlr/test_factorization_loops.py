@@ -30,6 +30,7 @@ def shrinking(monkeypatch):
     """Shrink the leaves of even a small matrix."""
     monkeypatch.setattr(_cholesky, "_LEAST_LEAVES", 8)
     monkeypatch.setattr(_cholesky, "_LARGEST_SHARE", 1.0)
+    monkeypatch.setattr(_cholesky, "_LARGEST_WIDTH", 1.0)
 
 
 def on_columns(H, operation, columns, *arguments):

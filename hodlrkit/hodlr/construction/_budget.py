@@ -30,8 +30,6 @@ from hodlrkit.support._threads import run_tasks
 
 # Shares of the budget: what a trial aims at, and what the reference's own error may take.
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
-# A log-determinant is taken to be off by this many times its estimated rounding error.
-_LOGDET_MARGIN = 30
 # Below this KL, no eigenvalue of the whitened error can be near the pole at −1.
 _LARGEST_MEASURED_KL = 0.01
 
@@ -39,14 +37,17 @@ _LARGEST_MEASURED_KL = 0.01
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
     """Return a small positive definite H with KL(N(0, A) ‖ N(0, H)) ≤ budget, and no block above ``rank``."""
     reference = _Reference(builder, budget)
-    ranks, directions = reference.factors.layout.ranks, reference.blocks
+    ranks = reference.factors.layout.ranks
+    directions = reference.blocks
     with np.errstate(divide="ignore"):
         prices = -np.log1p(-np.minimum(directions.squares, 1.0)) / 2
     # A direction stores half as many numbers on each finer level.
     price_per_number = np.ldexp(prices, np.frexp(directions.nodes)[1])
     exceeds_rank = directions.places >= (math.inf if rank is None else rank)
     order = np.argsort(np.where(exceeds_rank, -1.0, price_per_number), kind="stable")
-    spent, fewest, allowance = np.cumsum(prices[order]), int(exceeds_rank.sum()), _AIM * budget
+    spent = np.cumsum(prices[order])
+    fewest = int(exceeds_rank.sum())
+    allowance = _AIM * budget
     while True:
         count = max(fewest, int(np.searchsorted(spent, allowance)))
         dropped = np.bincount(directions.nodes[order[:count]], minlength=len(ranks))
@@ -82,7 +83,9 @@ class _Reference:
         built = builder.build(reference_accuracy(budget, builder.tree.leaf_count))
         if built.storage.dtype.kind == "c":
             raise TypeError("max_kl needs a real covariance, but A is complex. Use tol.")
-        self._budget, self._matrix, self.matvecs = budget, HODLR(built.storage), built.matvecs
+        self._budget = budget
+        self._matrix = HODLR(built.storage)
+        self.matvecs = built.matvecs
         if not self._matrix._is_definite():
             advice = Accuracy().advice(0.0, builder.scale, False, built.is_verified)
             raise NotPositiveDefiniteError(
@@ -119,6 +122,7 @@ class _Reference:
             # The sum of the KLs both ways needs no determinants. Ours is half of it, up to third order.
             both = abs(trace - self.blocks.inverse.trace_off_leaves(dropped)) / 2
             kl, most = both / 2, both * min(1.0, 0.5 + (both + math.sqrt(both * (both + 2))) / 6)
+        # KLs obey no triangle inequality, so the reference's own adds a cross term.
         return H, kl, most + self._own_kl + math.sqrt(self._own_kl) * (2 * math.sqrt(most) + 4 * most)
 
     def _bound_on_own_kl(self, builder: Builder, built: Built) -> float:
@@ -126,7 +130,8 @@ class _Reference:
         tree, scale = builder.tree, builder.scale
         trace = builder.scaled_diagonal(built.storage).sum()
         error = math.hypot(built.frobenius_error, 4 * EPS * math.sqrt(scale.norm) * math.sqrt(trace))
-        smallest, scales = scale.noise, 1.0 if scale.rows is None else scale.rows[tree.sources]
+        smallest = scale.noise
+        scales = 1.0 if scale.rows is None else scale.rows[tree.sources]
         if not error <= 4 * smallest * math.sqrt(_reference_share(self._budget)):
 
             def solve(rows: Array) -> Array:
@@ -153,7 +158,8 @@ def _measured_kl(A: CheckedOperator, R: HODLR, rng: np.random.Generator) -> floa
 
 
 def _logdet_error(factors: Cholesky) -> float:
-    return _LOGDET_MARGIN * (factors.logdet_rounding + EPS * abs(factors.logdet)) / 2
+    """What rounding may add to a KL, in the factorization and in the sum of the logarithms."""
+    return (factors.logdet_error + 30 * EPS * abs(factors.logdet)) / 2
 
 
 def _rounded_up(value: float) -> str:
@@ -164,21 +170,21 @@ class WhitenedBlocks:
     """The SVD of M₁^½ B M₂^½ for each block B. Its *mixers* turn B's terms into its singular directions."""
 
     def __init__(self, factors: Cholesky) -> None:
-        self._storage, self.inverse = factors.storage, SelectedInverse(factors)
+        self._storage = factors.storage
+        self.inverse = SelectedInverse(factors)
         ranks, starts = factors.layout.ranks, self.inverse.terms.starts
         #: For each direction: its node, its place there, and its squared singular value.
         self.nodes = np.repeat(np.arange(len(ranks)), ranks)
         self.places = np.arange(len(self.nodes)) - starts[self.nodes]
         levels = self._storage.upper
-        found = run_tasks(
-            lambda task: self._decompose(*task), list(zip(levels, self._weights(), strict=True))
-        )
-        squares = [
-            values[level.owners, level.places] ** 2
-            for level, (values, _, _) in zip(levels, found, strict=True)
-        ]
-        self.squares = np.concatenate([np.empty(0), *squares])
-        self._mixers = [mixers for _, *mixers in found]
+        weights = list(self._weights())
+        found = run_tasks(lambda index: self._decompose(levels[index], weights[index]), range(len(levels)))
+        squares = [np.empty(0)]
+        self._mixers = []
+        for level, (values, *mixers) in zip(levels, found, strict=True):
+            squares.append(values[level.owners, level.places] ** 2)
+            self._mixers.append(mixers)
+        self.squares = np.concatenate(squares)
 
     def split(self, ranks: Array) -> tuple[Storage, Storage]:
         """R with ``ranks[node]`` directions, and the rest, which serves only for traces off the leaves."""
@@ -208,7 +214,7 @@ class WhitenedBlocks:
         give both parts at once.
         """
         terms = self.inverse.terms
-        inherited: Array = np.zeros((1, len(self.inverse._rows)))
+        inherited: Array = np.zeros((1, len(self.inverse.rows)))
         for level in self._storage.upper:
             nodes = len(level.ranks) + level.owners
             own = level.owners, terms.layout.tops[nodes] + level.places
@@ -224,7 +230,8 @@ class WhitenedBlocks:
         """Give each stored row coordinates in which the inverse's norm is the plain one, and take the SVD."""
         blocks = len(level.ranks)
         height = int(self.inverse.terms.layout.tops[2 * blocks : 4 * blocks].max())
-        children, whitened = by_node(self.inverse._rows[:height], blocks.bit_length()), []
+        children = by_node(self.inverse.rows[:height], blocks.bit_length())
+        whitened = []
         for child, factor in enumerate((level.first, level.second)):
             roots = np.sqrt(weights[child][:, None, :height])
             # Rows that a node does not use were never written, and may hold anything.

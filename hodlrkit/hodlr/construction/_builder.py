@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._tree import Tree, build_tree
+from hodlrkit.geometry._tree import Tree, build_tree, tree_depth
 from hodlrkit.hodlr._algebra import why_tol_is_missed
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._storage import Origin, Storage, level_thresholds
@@ -27,9 +27,11 @@ _NORM_RANGE = (1e-130, 1e130)
 # With this much error per unit of noise variance, a log-likelihood is good to far under 0.01 nat.
 _ERROR_PER_NOISE = 1e-7
 
+# From this rank on, a single block takes many seconds.
 _HIGH_RANK = 1500
+# Below this size a dense matrix takes under 100 MB, so poor compression deserves no warning.
 _LARGE_SIZE = 3000
-_REMEDY = "Loosen tol or max_kl, cap rank, or pass max_bytes to set the limit yourself."
+REMEDY = "Loosen tol or max_kl, cap rank, or pass max_bytes to set the limit yourself."
 # The quickest leaf sizes, which follow the ranks: on a line, in more dimensions, and without points.
 _LINE_LEAF, _SURFACE_LEAF, _PLAIN_LEAF = 56, 128, 64
 # A matrix this near its adjoint differs by rounding, and one this far was wrongly called symmetric.
@@ -149,9 +151,7 @@ class Limits:
         self._max_bytes = None if max_bytes is None else as_limit(max_bytes)
         self._is_quiet = max_bytes is not None
         self._dense = tree.size**2 * itemsize
-        self._leaves = tree.slot_count * tree.width * itemsize
-        remedy = "Lower leaf_size, or pass max_bytes to set the limit yourself."
-        require_memory(self._leaves, f"Storing leaves of {tree.width:,} rows", remedy, self._max_bytes)
+        self._leaves = _allow_leaves(tree.size, tree.depth, itemsize, max_bytes)
 
     def allow_rank(self, level: int, rank: int) -> None:
         """Call before a level's blocks grow to this rank."""
@@ -161,30 +161,39 @@ class Limits:
         ranks = sum(min(rank * 0.5 ** ((other - level) / 2), tree.node_length(other + 1)) for other in finer)
         needed = self._leaves + ranks * tree.slot_count * self._itemsize
         what = f"The ranks of A do not stay low: at rank {rank:,}, H"
-        require_memory(needed, what, _REMEDY, self._max_bytes)
+        require_memory(needed, what, REMEDY, self._max_bytes)
         if rank > _HIGH_RANK and not self._is_quiet:
             self._is_quiet = True
             warn(
                 f"{what} needs about {format_bytes(needed)}, and at full rank more than "
-                f"{format_bytes(self._dense)}. {_REMEDY}",
+                f"{format_bytes(self._dense)}. {REMEDY}",
                 PerformanceWarning,
             )
 
-    def allow_factors(self, entries: int) -> None:
+    def allow_factors(self, entries: float, what: str = "H") -> None:
         """Call before making factors whose size is known."""
-        require_memory(self._leaves + entries * self._itemsize, "H", _REMEDY, self._max_bytes)
+        require_memory(self._leaves + entries * self._itemsize, what, REMEDY, self._max_bytes)
 
     def review(self, storage: Storage) -> None:
         """Call on the finished matrix."""
         if self._max_bytes is not None:
-            require_memory(storage.nbytes, "H", _REMEDY, self._max_bytes)
+            require_memory(storage.nbytes, "H", REMEDY, self._max_bytes)
         is_large = self._tree.size >= _LARGE_SIZE and self._tree.depth > 0
         if is_large and storage.nbytes > 0.6 * self._dense and not self._is_quiet:
             warn(
                 f"Compression does not pay: with ranks up to {max(storage.level_ranks):,}, H takes "
-                f"{format_bytes(storage.nbytes)} and a dense matrix {format_bytes(self._dense)}. {_REMEDY}",
+                f"{format_bytes(storage.nbytes)} and a dense matrix {format_bytes(self._dense)}. {REMEDY}",
                 PerformanceWarning,
             )
+
+
+def _allow_leaves(size: int, depth: int, itemsize: int, max_bytes: float | None) -> int:
+    """Return the bytes of a tree's leaves, if they fit."""
+    width = -(-size // 2**depth)
+    needed = 2**depth * width**2 * itemsize
+    remedy = "Lower leaf_size, give A fewer rows, or pass max_bytes to set the limit yourself."
+    require_memory(needed, f"Storing leaves of {width:,} rows", remedy, max_bytes)
+    return needed
 
 
 @dataclass(frozen=True)
@@ -215,9 +224,15 @@ class Options:
             if self.tree.size != size:
                 raise ValueError(f"like has {self.tree.size} rows, but A has {size}. They must agree.")
             return self.tree
-        default = _PLAIN_LEAF if points is None else _LINE_LEAF if points.shape[1] == 1 else _SURFACE_LEAF
-        leaf_size = max(default, least_default) if self.leaf_size is None else self.leaf_size
-        return build_tree(size, as_count(leaf_size, "leaf_size"), points)
+        if self.leaf_size is not None:
+            leaf_size = as_count(self.leaf_size, "leaf_size")
+        elif points is None:
+            leaf_size = _PLAIN_LEAF
+        else:
+            leaf_size = max(_LINE_LEAF if points.shape[1] == 1 else _SURFACE_LEAF, least_default)
+        # Sorting millions of points takes seconds, so refuse before that.
+        _allow_leaves(size, tree_depth(size, leaf_size), np.dtype(float).itemsize, self.max_bytes)
+        return build_tree(size, leaf_size, points)
 
     def is_hermitian(self, asymmetry: Callable[[], float], rounding: float = _ROUNDING_ASYMMETRY) -> bool:
         if self.symmetric is None:

@@ -4,6 +4,8 @@ The time goes as n Σ r² over the ranks r of the levels. For a large 2-D or 3-D
 blocks of two sizes are compressed, and their ranks are extrapolated to the root.
 """
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._budget import reference_accuracy, within_budget
-from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Options
+from hodlrkit.hodlr.construction._builder import REMEDY, Accuracy, Builder, Options
 from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._peeling import FromProducts
 from hodlrkit.hodlr.construction._range_finder import FromArray
@@ -25,7 +27,10 @@ from hodlrkit.support._progress import Progress, as_reporter
 LONG_WAIT = 60.0
 # For building and factorizing, per unit of n Σ r². More cores help little, as the root takes half the time.
 _SECONDS_PER_UNIT = 2e-9
+# Blocks of up to this many rows are tried. Each takes a few hundredths of a second.
 _TRIAL_LENGTH = 1024
+# A forecast of ranks is taken to be at most this many times too high. It is usually within a half.
+_FORECAST_MARGIN = 3
 # The root's rank is seldom above this many times the points along its interface.
 _RANK_PER_INTERFACE_POINT = 4
 
@@ -53,8 +58,9 @@ def compress(
     ----------
     A : KernelMatrix, array, sparse matrix or callable
         A function gets two integer vectors and returns the block with those rows and columns. Of a built-in
-        kernel that falls with distance, O(n log n) entries are read. Any other kernel or function is read in
-        full up to 20,000 rows. Above that it is checked on exact rows, which a few lone entries can escape.
+        kernel that falls with distance, O(n log n) entries are read. One with broad periodic peaks on a line
+        is also checked on exact rows. Any other kernel or function is read in full up to 20,000 rows. Above
+        that it is checked on exact rows, which a few lone entries can escape.
     tol : float, optional
         A bound on the relative error ‖A − H‖₂ / ‖A‖₂. Where variances differ by orders of magnitude, it
         also holds with all of them scaled to one size.
@@ -106,26 +112,8 @@ def compress(
     accuracy, budget = checked_goal(tol, rank, max_kl)
     tree = _tree_of(like, leaf_size)
     options = Options(as_rng(rng), as_reporter(progress), symmetric, points, leaf_size, tree, max_bytes)
-    builder: Builder
-    if isinstance(A, KernelMatrix):
-        builder = FromEntries.of_kernel(A, options, for_speed=rank is None and max_kl is None)
-        if max_bytes is None:
-            warn_if_slow(A, builder, accuracy, budget)
-    elif isinstance(A, HODLR):
-        raise TypeError("A is compressed already. Use A.recompress, or peel(A, points=…) for another tree.")
-    elif isinstance(A, LinearOperator) or hasattr(A, "matvec"):
-        raise TypeError("A is an operator without entries. Use peel(A), which needs only products.")
-    elif callable(A):
-        if size is None:
-            raise TypeError(
-                "A is a function, so its size is unknown. Pass size=n for a function of row and column "
-                "indices, or wrap a kernel as KernelMatrix(kernel, points)."
-            )
-        builder = FromEntries.of_function(A, as_count(size, "size"), options)
-    else:
-        builder = FromArray(A, options)
-    if size is not None and size != builder.tree.size:
-        raise ValueError(f"size is {size}, but A has {builder.tree.size} rows. Leave size out.")
+    with _naming_what_to_change():
+        builder = _builder_for(A, size, options, accuracy, budget)
     return finish(builder, accuracy, budget)
 
 
@@ -179,13 +167,40 @@ def peel(
         )
     tree = _tree_of(like, leaf_size)
     options = Options(as_rng(rng), as_reporter(progress), symmetric, points, leaf_size, tree, max_bytes)
-    return finish(FromProducts(A, options), accuracy, budget)
+    with _naming_what_to_change():
+        builder = FromProducts(A, options)
+    return finish(builder, accuracy, budget)
 
 
 def checked_goal(tol: Any, rank: Any, max_kl: Any) -> tuple[Accuracy, float | None]:
     if tol is not None and max_kl is not None:
         raise ValueError("tol and max_kl both set the accuracy. Pass one of them.")
     return Accuracy.checked(tol, rank), None if max_kl is None else as_positive(max_kl, "max_kl")
+
+
+def _builder_for(
+    A: Any, size: int | None, options: Options, accuracy: Accuracy, budget: float | None
+) -> Builder:
+    builder: Builder
+    if isinstance(A, KernelMatrix):
+        builder = FromEntries.of_kernel(A, options, for_speed=accuracy.rank is None and budget is None)
+        _check_forecast(A, builder, accuracy, budget)
+    elif isinstance(A, HODLR):
+        raise TypeError("A is compressed already. Use A.recompress, or peel(A, points=…) for another tree.")
+    elif isinstance(A, LinearOperator) or hasattr(A, "matvec"):
+        raise TypeError("A is an operator without entries. Use peel(A), which needs only products.")
+    elif callable(A):
+        if size is None:
+            raise TypeError(
+                "A is a function, so its size is unknown. Pass size=n for a function of row and column "
+                "indices, or wrap a kernel as KernelMatrix(kernel, points)."
+            )
+        builder = FromEntries.of_function(A, as_count(size, "size"), options)
+    else:
+        builder = FromArray(A, options)
+    if size is not None and size != builder.tree.size:
+        raise ValueError(f"size is {size}, but A has {builder.tree.size} rows. Leave size out.")
+    return builder
 
 
 def _tree_of(like: Any, leaf_size: int | None) -> Tree | None:
@@ -199,22 +214,39 @@ def _tree_of(like: Any, leaf_size: int | None) -> Tree | None:
 
 
 def finish(builder: Builder, accuracy: Accuracy, budget: float | None) -> HODLR:
-    return builder.matrix(accuracy) if budget is None else within_budget(builder, budget, accuracy.rank)
+    with _naming_what_to_change():
+        return builder.matrix(accuracy) if budget is None else within_budget(builder, budget, accuracy.rank)
 
 
-def warn_if_slow(A: KernelMatrix, builder: FromEntries, accuracy: Accuracy, budget: float | None) -> None:
-    """Point to the multiscale factor, if that can take A and this builder would need minutes."""
+@contextlib.contextmanager
+def _naming_what_to_change() -> Iterator[None]:
+    """``Limits`` counts H, but not every array on the way to it, and NumPy's own error names no argument."""
+    try:
+        yield
+    except MemoryError as error:
+        if type(error) is MemoryError:  # ours; NumPy raises a subclass
+            raise
+        raise MemoryError(f"Building H needs more memory than is available. {REMEDY}") from error
+
+
+def _check_forecast(A: KernelMatrix, builder: FromEntries, accuracy: Accuracy, budget: float | None) -> None:
+    """Refuse an H that plainly cannot fit. If it would take minutes, point to the multiscale factor."""
     builds = 1
     if budget is not None:
-        # Spending a budget takes about as long as building its reference.
-        accuracy, builds = reference_accuracy(budget, builder.tree.leaf_count), 2
+        accuracy = reference_accuracy(budget, builder.tree.leaf_count)
+        builds = 2  # spending a budget takes about as long as building its reference
     if not (builder.hermitian and _could_be_slow(A, builds)):
         return
-    if (seconds := builds * _seconds(A, builder, accuracy)) > LONG_WAIT:
+    size, dimension = A.shape[0], spatial_dimension(A)
+    ranks = forecast_ranks(builder, accuracy, dimension)
+    what = f"For {size:,} points in {dimension}-D the ranks are high (see hk.sparsify). At best, H"
+    builder.limits.allow_factors(size * ranks.sum() / _FORECAST_MARGIN, what)
+    seconds = builds * _seconds(A, ranks)
+    if seconds > LONG_WAIT and builder.options.max_bytes is None:
         warn(
-            f"compress is likely to take {format_wait(seconds)}: for {A.shape[0]:,} points in "
-            f"{spatial_dimension(A)}-D the ranks of a HODLR matrix are high. hk.sparsify(A, max_kl=1.0) is "
-            "made for such covariances, and is much faster.",
+            f"compress is likely to take {format_wait(seconds)}: for {size:,} points in {dimension}-D the "
+            "ranks of a HODLR matrix are high. hk.sparsify(A, max_kl=1.0) is made for such covariances, and "
+            "is much faster.",
             PerformanceWarning,
         )
 
@@ -227,7 +259,7 @@ def forecast_seconds(A: KernelMatrix, accuracy: Accuracy, builds: float = 1) -> 
     if not _could_be_slow(A, builds):
         return 0.0
     builder = FromEntries.of_kernel(A, Options(np.random.default_rng(0), as_reporter(None)), for_speed=False)
-    return builds * _seconds(A, builder, accuracy)
+    return builds * _seconds(A, forecast_ranks(builder, accuracy, spatial_dimension(A)))
 
 
 def format_wait(seconds: float) -> str:
@@ -244,15 +276,15 @@ def forecast_ranks(builder: FromEntries, accuracy: Accuracy, dimension: int) -> 
     coarse = min(int(np.count_nonzero(lengths > _TRIAL_LENGTH)), tree.depth - 1 - dimension)
     if coarse < 1:
         return np.zeros(tree.depth)  # with leaves so large, a trial would be much of the work
-    rank, finer_rank = (builder.typical_rank(accuracy, level) for level in (coarse, coarse + dimension))
+    rank = builder.typical_rank(accuracy, coarse)
+    finer_rank = builder.typical_rank(accuracy, coarse + dimension)
     # Ranks grow no faster than the interface does.
     growth = np.clip(rank / max(finer_rank, 1.0), 1, 2 ** (dimension - 1))
     limits = [accuracy.truncation(0.0, length).search_rank for length in lengths]
     return np.minimum(rank * growth ** ((coarse - levels) / dimension), limits)
 
 
-def _seconds(A: KernelMatrix, builder: FromEntries, accuracy: Accuracy) -> float:
-    ranks = forecast_ranks(builder, accuracy, spatial_dimension(A))
+def _seconds(A: KernelMatrix, ranks: Array) -> float:
     return _SECONDS_PER_UNIT * A.shape[0] * float(ranks @ ranks)
 
 

@@ -15,11 +15,12 @@ Bebendorf, Approximation of boundary element matrices, Numerische Mathematik 86 
 import numpy as np
 import scipy.sparse
 
+from hodlrkit.geometry._separation import levels_of
 from hodlrkit.hodlr._storage import Level, row_norms
 from hodlrkit.hodlr.construction._builder import Limits, Truncation
 from hodlrkit.hodlr.construction._range_finder import random_rows
 from hodlrkit.hodlr.construction._sources import Blocks
-from hodlrkit.linalg._decomposition import LARGEST_NOISE, NONE, eliminate_in_order, singular_mixers
+from hodlrkit.linalg._decomposition import LARGEST_ROUNDING, NONE, eliminate_in_order, singular_mixers
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import cancelled
 
@@ -36,7 +37,9 @@ _SKETCH_FLOOR = 3e-4
 
 # Eight probes understate a norm threefold about once in 10³ times, and tenfold about once in 10⁷.
 _PROBES = 8
+# A distant tile is sampled at this many points of each node: the two ends, and some between.
 _POINTS_PER_SAMPLE = 8
+# Batches of these sizes stay near the cache.
 _LINES_PER_BATCH = 16
 _ENTRIES_PER_BATCH = 2**17
 # The side of a tile of an exact sketch. A block that small costs less to read than to sample.
@@ -53,20 +56,21 @@ def cross_approximation(
     blocks: Blocks, truncation: Truncation, sketch: "ResidualSketch", limits: Limits | None
 ) -> tuple[Level, Array, Array]:
     """Return the blocks, and for each the norm of what was missed and the largest singular value dropped."""
-    crosses, missed = BlockCrosses(blocks, truncation, limits), np.zeros(blocks.count)
-    unfinished, goal = np.arange(blocks.count), _GOAL * truncation.threshold
+    crosses = BlockCrosses(blocks, truncation, limits)
+    goal = _GOAL * truncation.threshold
+    missed = np.zeros(blocks.count)
+    unfinished = np.arange(blocks.count)
     while len(unfinished) and not cancelled():
         missed[unfinished], residual, places = sketch.measure(crosses, unfinished, goal)
         is_poor = missed[unfinished] > goal
         unfinished = unfinished[is_poor]
         # The pivots of the sketch are rows in which the residual is large, and which differ from one another.
         floors = _SKETCH_FLOOR * missed[unfinished] / residual.shape[2] ** 0.5
-        pivots = eliminate_in_order(residual[is_poor], floors)[0]
+        pivots, _ = eliminate_in_order(residual[is_poor], floors)
         rows = np.where(pivots == NONE, NONE, places[pivots])
         # Where even those rows give no cross, the residual is rounding error or the rank is at its limit.
-        unfinished = walking = crosses.add(unfinished, rows)
-        while len(walking := walking[crosses.are_strong(walking)]) and not cancelled():
-            walking = crosses.add(walking, crosses.next_rows(walking))
+        unfinished = crosses.add(unfinished, rows)
+        crosses.walk(unfinished)
     level, dropped = recompress(*crosses.factors, truncation)
     return level, missed, dropped
 
@@ -94,7 +98,7 @@ class BlockCrosses:
         self._u, self._v = (np.zeros((count, room, length), blocks.source.dtype) for _ in range(2))
         self.ranks, self._pivot_sizes = np.zeros(count, np.int64), np.zeros((count, room))
         self._is_unused = np.ones((count, length), bool)
-        self._largest_entry, self._noise, self._latest_norm = np.zeros((3, count))
+        self._largest_entry, self._rounding, self._latest_norm = np.zeros((3, count))
 
     @property
     def factors(self) -> tuple[Array, Array]:
@@ -114,6 +118,7 @@ class BlockCrosses:
         which, rows, _ = _trimmed(which, np.where(fits, rows, NONE))
         if not len(which):
             return which
+        # An unused place repeats the block's first row.
         self._is_unused[which[:, None], np.where(rows == NONE, rows[:, :1], rows)] = False
         v = self.residual_rows(which, np.maximum(rows, 0))
         v[rows == NONE] = 0
@@ -123,21 +128,26 @@ class BlockCrosses:
         which, columns, kept = _trimmed(which, columns)
         if not len(which):
             return which
-        v, sizes, stack = v[kept], sizes[kept], np.arange(len(which))[:, None]
+        v, sizes = v[kept], sizes[kept]
         u = self.residual_columns(which, np.maximum(columns, 0))
         # Each column has yet to lose the crosses that precede it in this batch.
-        substitute(u, np.ascontiguousarray(v[stack, :, columns]))
+        substitute(u, np.ascontiguousarray(v[np.arange(len(which))[:, None], :, columns]))
         u[columns == NONE] = 0
         self._append(which, u, v, sizes)
         return which
 
-    def are_strong(self, which: Array) -> Array:
-        """Whether the latest crosses are large enough for the walk to go on."""
-        return self._latest_norm[which] > _END_OF_WALK * self._truncation.threshold
+    def walk(self, which: Array) -> None:
+        """Go on from the latest columns to new rows, for as long as the crosses are large."""
+        while not cancelled():
+            which = which[self._latest_norm[which] > _END_OF_WALK * self._truncation.threshold]
+            if not len(which):
+                return
+            which = self.add(which, self._next_rows(which))
 
-    def next_rows(self, which: Array) -> Array:
+    def _next_rows(self, which: Array) -> Array:
         """The unused rows in which the latest columns are largest."""
         ranks = self.ranks[which]
+        # A batch is an eighth of the rank, in whole multiples of 8.
         count = int(np.clip(ranks.max() // 64 * 8, _SMALLEST_BATCH, _LARGEST_BATCH))
         latest = self._u[which[:, None], np.maximum(ranks - count, 0)[:, None] + np.arange(count)]
         latest *= self._is_unused[which, None]
@@ -154,7 +164,7 @@ class BlockCrosses:
         """The size below which an entry of the residual is rounding error, or too small to matter."""
         rounding = EPS * self._largest_entry[which] * (2 + self.ranks[which] / 4)
         harmless = 0.25 * self._truncation.threshold / self._blocks.length
-        return np.maximum(np.maximum(rounding, 2 * self._noise[which]), harmless)
+        return np.maximum(np.maximum(rounding, 2 * self._rounding[which]), harmless)
 
     def _append(self, which: Array, u: Array, v: Array, sizes: Array) -> None:
         terms = self.ranks[which, None] + np.arange(u.shape[1])
@@ -164,39 +174,42 @@ class BlockCrosses:
             # For points in 2-D a block of m rows has a rank of about 3√m, so grow to that at once.
             likely = min(40 + int(min(3 * self._blocks.length**0.5, 216)), self._truncation.search_rank)
             room = max(room + max(room // 2, _LARGEST_BATCH), likely + _SMALLEST_BATCH)
-            self._u, self._v, self._pivot_sizes = (
-                _enlarged(array, room) for array in (self._u, self._v, self._pivot_sizes)
-            )
+            self._u = _enlarged(self._u, room)
+            self._v = _enlarged(self._v, room)
+            self._pivot_sizes = _enlarged(self._pivot_sizes, room)
         places = which[:, None], terms
         self._u[places], self._v[places], self._pivot_sizes[places] = u, v, sizes
         self.ranks[which] += np.count_nonzero(sizes, axis=1)
         self._latest_norm[which] = (row_norms(u) * row_norms(v)).max(axis=1)
         self._largest_entry[which] = np.maximum(self._largest_entry[which], sizes.max(axis=1))
-        self._take_back_noise(which[sizes.max(axis=1) < LARGEST_NOISE * self._largest_entry[which]])
+        self._take_back_rounding(which[sizes.max(axis=1) < LARGEST_ROUNDING * self._largest_entry[which]])
 
-    def _take_back_noise(self, which: Array) -> None:
+    def _take_back_rounding(self, which: Array) -> None:
         """Tiny pivots that have stopped falling are the entries' own rounding error, which has full rank."""
         if not len(which):
             return
         ranks, sizes = self.ranks[which, None], self._pivot_sizes[which]
+        # Cut the pivots into runs of a quarter of the rank. The latest run has age 0.
         ages = (ranks - 1 - np.arange(sizes.shape[1])) // np.maximum(8, ranks // 4)
-        latest, earlier = (np.where(ages == age, sizes, 0).max(axis=1) for age in (0, 1))
-        is_noise = (
-            (2 * latest > earlier) & (earlier > 0) & (earlier < LARGEST_NOISE * self._largest_entry[which])
-        )
-        for block, age, noise in zip(
-            which[is_noise], ages[is_noise], np.maximum(latest, earlier)[is_noise], strict=True
-        ):
-            rank = self.ranks[block] = np.count_nonzero(age > 1)
+        latest = np.where(ages == 0, sizes, 0).max(axis=1)
+        earlier = np.where(ages == 1, sizes, 0).max(axis=1)
+        is_tiny = (earlier > 0) & (earlier < LARGEST_ROUNDING * self._largest_entry[which])
+        for index in np.flatnonzero(is_tiny & (2 * latest > earlier)):
+            block = which[index]
+            rank = self.ranks[block] = np.count_nonzero(ages[index] > 1)
             self._u[block, rank:] = self._v[block, rank:] = self._pivot_sizes[block, rank:] = 0
-            self._noise[block], self._latest_norm[block], self._is_unused[block] = noise, 0, True
+            self._rounding[block] = max(latest[index], earlier[index])
+            self._latest_norm[block] = 0
+            self._is_unused[block] = True
 
 
 def _trimmed(which: Array, places: Array) -> tuple[Array, Array, tuple[Array | slice, slice]]:
     """Cut the empty rows and columns from a table of places. The last result is the index that does so."""
     is_used = places != NONE
-    kept = slice(None) if is_used[:, 0].all() else is_used[:, 0], slice(int(is_used.any(axis=0).sum()))
-    return which[kept[0]], places[kept], kept
+    # A slice saves the caller a copy.
+    blocks = slice(None) if is_used[:, 0].all() else is_used[:, 0]
+    columns = slice(int(is_used.any(axis=0).sum()))
+    return which[blocks], places[blocks, columns], (blocks, columns)
 
 
 def _enlarged(array: Array, room: int) -> Array:
@@ -209,14 +222,15 @@ class ResidualSketch:
     """Sampled with this many random rows and as many columns, or exact if they would be much of a block."""
 
     def __init__(self, blocks: Blocks, lines: int, threshold: float, rng: np.random.Generator) -> None:
-        self._blocks, self._rng, width = blocks, rng, blocks.source.tree.width
+        self._blocks, self._rng = blocks, rng
         # How many terms of each block the tiles have lost so far.
         self._subtracted = np.zeros(blocks.count, np.int64)
-        leaves = blocks.length // width
+        leaves = blocks.length // blocks.source.tree.width
         if leaves == 1 or blocks.length <= max(_EXACT_TILE, 8 * lines):
             runs = min(leaves, 2 ** (blocks.length // _EXACT_TILE).bit_length())
             every_pair = np.indices((blocks.count, runs, runs)).reshape(3, -1)
-            self._lines, self._tiles = 0, [_Tiles(blocks, _all_places(blocks, runs), every_pair, rng)]
+            self._lines = 0
+            self._tiles = [_Tiles(blocks, _all_places(blocks, runs), every_pair, rng)]
             return
         near, far = _near_and_far_pairs(blocks, threshold)
         places, weights = _sample_of_each_node(blocks.length, leaves, rng)
@@ -255,7 +269,8 @@ class ResidualSketch:
 
     def _add_lines(self, found: BlockCrosses, which: Array, clean: Array, sketch: Array) -> None:
         """Add random columns and rows, and those of lone points, to a sketch with a place for each row."""
-        rng, weight = self._rng, (_LINE_WEIGHT * self._blocks.length / self._lines) ** 0.5
+        rng = self._rng
+        weight = (_LINE_WEIGHT * self._blocks.length / self._lines) ** 0.5
         lines = self._blocks.draw_lines(which[clean], self._lines, rng)
         for start in range(0, self._lines, _LINES_PER_BATCH):
             rows, columns = lines[:, :, start : start + _LINES_PER_BATCH]
@@ -286,12 +301,15 @@ class _Tiles:
         rng: np.random.Generator,
         weights: Array | None = None,
     ) -> None:
-        self.places, self._weights, (nodes, size) = places, weights, places.shape
+        self.places, self._weights = places, weights
+        nodes, size = places.shape
         self._probes = random_rows(rng, nodes * _PROBES, size).reshape(nodes, _PROBES, size)
         if weights is not None:
             self._probes *= weights[:, None, None]
-        owners, rows, columns = pairs[:, np.lexsort(pairs[1::-1])]
-        targets, total = owners * nodes + rows, blocks.count * nodes
+        # Sorted by block and then by row, the tiles that add to one node's image are adjacent.
+        owners, rows, columns = pairs[:, np.lexsort((pairs[1], pairs[0]))]
+        targets = owners * nodes + rows
+        total = blocks.count * nodes
         self._sums = _summation(targets, owners * nodes + columns, total)
         images = np.zeros((total, _PROBES * size), blocks.source.dtype)
         step = 1 + _ENTRIES_PER_BATCH // size**2
@@ -302,9 +320,9 @@ class _Tiles:
             tiles = blocks.read(owners[some], places[rows[some]], places[columns[some]])
             products = (self._probes[columns[some]] @ tiles.swapaxes(1, 2)).reshape(len(tiles), -1)
             starts = np.flatnonzero(np.diff(targets[some], prepend=-1))
-            images[targets[some][starts]] += (
-                products if len(starts) == len(tiles) else np.add.reduceat(products, starts)
-            )
+            if len(starts) < len(tiles):
+                products = np.add.reduceat(products, starts)
+            images[targets[some][starts]] += products
         self._images = self._residual = images.reshape(blocks.count, nodes, _PROBES, size)
 
     def subtract(self, u: Array, v: Array) -> None:
@@ -334,7 +352,10 @@ def _near_and_far_pairs(blocks: Blocks, threshold: float) -> tuple[Array, Array]
 
     Leaves are numbered from 0 on each side of a block, and nodes level by level.
     """
-    source, pairs, far = blocks.source, np.zeros((3, blocks.count), np.int64), []
+    source = blocks.source
+    far = []
+    # A column is a tile: its block, the node of its rows, and the node of its columns.
+    pairs = np.zeros((3, blocks.count), np.int64)
     pairs[0] = np.arange(blocks.count)
     quarters = np.array([[0, 0, 0, 0], [0, 0, 1, 1], [0, 1, 0, 1]])
     for depth in range(source.tree.depth - blocks.level):
@@ -343,9 +364,8 @@ def _near_and_far_pairs(blocks: Blocks, threshold: float) -> tuple[Array, Array]
         first_child = 2 * (2**blocks.level + blocks.first + pairs[0])
         these, those = (first_child << depth) + pairs[1], ((first_child + 1) << depth) + pairs[2]
         gaps, diameters = source.gaps_and_diameters(these, those)
-        is_near = (diameters > 3 * gaps) | source.falls_steeply(
-            these, those, 0.01 * threshold * 2**depth / blocks.length
-        )
+        negligible_entry = 0.01 * threshold * 2**depth / blocks.length
+        is_near = (diameters > 3 * gaps) | source.falls_steeply(these, those, negligible_entry)
         is_near &= diameters > 0
         if source.tree.size > EXACT_SIZE:
             remoteness = np.where(is_near, gaps, np.inf) / np.where(is_near, diameters, 1.0)
@@ -363,11 +383,10 @@ def _all_places(blocks: Blocks, runs: int) -> Array:
 def _sample_of_each_node(length: int, leaves: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Its two ends and one place from each of equal runs, with the weight that makes up for the rest."""
     nodes, runs = np.arange(1, 2 * leaves), _POINTS_PER_SAMPLE - 2
-    depths = np.frexp(nodes)[1] - 1
-    sizes, shares = (
-        length >> depths.astype(np.int64),
-        (np.arange(-1, runs + 1) + rng.random((len(nodes), runs + 2))) / runs,
-    )
+    depths = levels_of(nodes).astype(np.int64)
+    sizes = length >> depths
+    # The first and the last share lie outside [0, 1], so they are clipped to the ends.
+    shares = (np.arange(-1, runs + 1) + rng.random((len(nodes), runs + 2))) / runs
     offsets = np.clip((shares * sizes[:, None]).astype(np.int64), 0, sizes[:, None] - 1)
     return ((nodes - 2**depths) * sizes)[:, None] + offsets, np.sqrt(sizes / _POINTS_PER_SAMPLE)
 

@@ -74,13 +74,15 @@ def lay_grids(
             if length <= size:
                 continue
             start = grid[own]
-            span, distance = abs(line[direction * (length - 1)] - start), abs(start - line[-direction])
+            span = abs(line[direction * (length - 1)] - start)
+            distance = abs(start - line[-direction])  # to the other side
             if distance == 0:
                 # The points are repeated, and there is nothing to resolve before the next distinct one.
                 distinct = min(_count_up_to(line, direction, own, length, start), length - 1)
                 distance = abs(line[direction * distinct] - start)
             distance = max(distance, 1e-12 * span if span > 0 else 1.0)
-            logarithm, passed = math.log1p(span / distance), own + 1
+            logarithm = math.log1p(span / distance)
+            passed = own + 1
             for k in range(own + 1, size):
                 node, before = nodes[k - own], passed
                 is_coarse[t] |= logarithm * (node - nodes[k - own - 1]) > math.log(_LARGEST_STEP)
@@ -115,36 +117,37 @@ def evaluate_crosses(
         rows, columns = part(pivots[block], 0, 1, 0, rank), part(pivots[block], 1, 1, 0, rank)
         core = matrix_from(ahead(work, WORK_SIZE), rank, rank)
         evaluate(table, rows, columns, core, ahead(work, 0))
-        # The LU factors of the core, in place, with the pivots in the lower one.
-        for k in range(rank):
-            scale(ahead(row(core, k), k + 1), 1.0 / row(core, k)[k], rank - k - 1)
-            for i in range(k + 1, rank):
-                add_multiple(
-                    ahead(row(core, i), k + 1), -row(core, i)[k], ahead(row(core, k), k + 1), rank - k - 1
-                )
+        _factorize_in_place(core)
         for side in range(2):
-            factor, origin = (
-                part(second if side else first, used, rank, 0, length),
-                (2 * block + side) * length,
-            )
+            factor = part(second if side else first, used, rank, 0, length)
+            origin = (2 * block + side) * length
             for start in range(0, length, _STRIP):
                 count = min(_STRIP, length - start)
-                strip, here = part(factor, 0, rank, start, count), part(points, 0, 1, origin + start, count)
+                strip = part(factor, 0, rank, start, count)
+                here = part(points, 0, 1, origin + start, count)
                 evaluate(table, rows if side else columns, here, strip, ahead(work, 0))
+                # Divide the first factor by the core's upper triangle, and the second by the lower one.
                 for k in range(rank):
                     for i in range(k):
-                        add_multiple(
-                            row(strip, k),
-                            -row(core, k)[i] if side else -row(core, i)[k],
-                            row(strip, i),
-                            count,
-                        )
+                        multiplier = row(core, k)[i] if side else row(core, i)[k]
+                        add_multiple(row(strip, k), -multiplier, row(strip, i), count)
                     if side:
                         scale(row(strip, k), 1.0 / row(core, k)[k], count)
             for leaf in range(length // width):
-                for k in range(rank if padded[origin // width + leaf] else 0):
-                    row(factor, k)[(leaf + 1) * width - 1] = 0.0
+                if padded[origin // width + leaf]:
+                    for k in range(rank):
+                        row(factor, k)[(leaf + 1) * width - 1] = 0.0
         used += rank
+
+
+@helper
+def _factorize_in_place(core: Array) -> None:
+    """The LU factors of a square whose pivots are in order already. The lower factor gets the pivots."""
+    for k in range(len(core)):
+        rest, count = ahead(row(core, k), k + 1), len(core) - k - 1
+        scale(rest, 1.0 / row(core, k)[k], count)
+        for i in range(k + 1, len(core)):
+            add_multiple(ahead(row(core, i), k + 1), -row(core, i)[k], rest, count)
 
 
 @helper
@@ -152,6 +155,7 @@ def _count_up_to(line: Any, direction: int, low: int, high: int, position: float
     """How many of a side's points lie no farther out than a position, by bisection between two bounds."""
     while low < high:
         middle = (low + high) >> 1
+        # Without a branch, which would be mispredicted half the time.
         is_within = direction * (line[direction * middle] - position) <= 0
         low, high = middle + 1 if is_within else low, high if is_within else middle
     return low

@@ -2,7 +2,8 @@
 
 Only a formula that falls with distance is known to hold no surprises between distant points. Any other matrix
 may: group effects, calendar effects and sharp periodic kernels do. Up to ``EXACT_SIZE`` rows, its blocks are
-therefore held against exact random products. Above that, the result is held against a sample of exact rows.
+therefore held against exact random products. Above that, or if it is a formula with broad periodic peaks, the
+blocks are sampled and the result is held against some exact rows.
 """
 
 import dataclasses
@@ -50,12 +51,14 @@ from hodlrkit.hodlr.construction._sources import (
     kernel_entries,
 )
 from hodlrkit.kernels._evaluators import CompiledKernel, in_frame
-from hodlrkit.linalg._decomposition import LARGEST_NOISE
+from hodlrkit.linalg._decomposition import LARGEST_ROUNDING
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._threads import run_tasks, split_range
 
+# With broad periodic peaks, reading every entry is the quicker check only up to this size.
+_EXACT_SIZE_OF_BROAD_PEAKS = 2000
 #: Up to this size, every entry is read if exact rows show that some were missed.
 REPAIR_SIZE = 100_000
 # Random rows and columns of each block: for a formula that falls with distance, for any other matrix, and for
@@ -63,19 +66,21 @@ REPAIR_SIZE = 100_000
 _FEW_LINES, _SOME_LINES, _MANY_LINES = 4, 16, 256
 # The exact rows hold this many entries, or are this many. They fail H at so many times the expected error.
 _CHECKED_ENTRIES, _CHECKED_ROWS, _CHECK_MARGIN = 5 * 10**7, 256, 10
+# A tile of 1 MB stays in the cache. A task of 8 MB is worth waking a thread for.
 _ENTRIES_PER_TILE = 2**17
 _LEAF_ENTRIES_PER_TASK = 2**20
 # Blocks are approximated together until their rows come to this many.
 _ROWS_PER_TASK = 8192
 # The sizes from which threads pay: for a formula, and for a kernel that is called in Python.
 _THREADED_FORMULA, _THREADED_CALLS = 1000, 4000
-# Up to these sizes one dense leaf is the quickest: on a line, and in more dimensions.
-_QUICKER_DENSE = (190, 850)
+# Up to these sizes one dense leaf is the quickest. Above them the quickest leaf shrinks as 1 / n².
+_DENSE_LINE, _DENSE_SURFACE = 190, 850
 # Kernels that expand |x − y|² lose a few digits of their symmetry.
 _KERNEL_ASYMMETRY = 1e-10
+# So many whole rows, and the leaves, decide whether a kernel is symmetric.
 _ROWS_COMPARED = 8
 # An understated norm makes ``tol`` stricter. That hardly raises the ranks on a line, but does in 2-D and 3-D.
-_ROWS_FOR_NORM = (2, 12)
+_ROWS_FOR_NORM_OF_LINE, _ROWS_FOR_NORM = 2, 12
 
 
 class FromEntries(Builder):
@@ -83,20 +88,19 @@ class FromEntries(Builder):
 
     def __init__(self, source: EntrySource, options: Options, symmetric: bool | None, parallel: bool) -> None:
         """Read the leaves. ``symmetric`` is what is known beforehand, and ``parallel`` allows threads."""
-        self._source, self._parallel, self.options, self.tree = source, parallel, options, source.tree
-        tree = source.tree
+        self._source, self._parallel, self.options = source, parallel, options
+        self.tree = tree = source.tree
         self.limits = Limits(tree, source.dtype.itemsize, options.max_bytes)
         self._leaves = leaves = np.empty((tree.leaf_count, tree.width, tree.width), source.dtype)
         runs = split_range(len(leaves), -(-leaves.size // _LEAF_ENTRIES_PER_TASK))
-        run_tasks(
-            lambda run: source.fill_leaves(leaves, *run), runs, parallel=isinstance(source, FormulaSource)
-        )
+        is_formula = isinstance(source, FormulaSource)
+        run_tasks(lambda run: source.fill_leaves(leaves, *run), runs, parallel=is_formula)
         clear_leaf_pads(tree, leaves)
         if symmetric is None or (options.symmetric and not symmetric):
             self.hermitian = options.is_hermitian(self._asymmetry, _KERNEL_ASYMMETRY)
         else:
             self.hermitian = symmetric and options.symmetric is not False
-        if self.hermitian and not isinstance(source, FormulaSource):
+        if self.hermitian and not is_formula:
             symmetrize(leaves)
 
     @classmethod
@@ -105,19 +109,19 @@ class FromEntries(Builder):
         if options.points is not None:
             raise ValueError("A is a KernelMatrix, which has its own points. Leave points out.")
         size, positions = matrix.shape[0], matrix._positions()
-        least_leaf = _QUICKER_DENSE[positions.shape[1] > 1] ** 3 // size**2 if for_speed else 0
-        builder = cls._on_tree(matrix, options.tree_for(size, positions, least_leaf), options, False)
-        builder._measure(matrix._nugget, matrix._evaluator.is_definite)
-        builder.is_noise_a_floor = (
-            isinstance(builder._source, FormulaSource) and matrix._evaluator.is_definite
-        )
-        add_to_diagonal(builder.tree, builder._leaves, matrix._nugget)
+        dense_size = _DENSE_SURFACE if positions.shape[1] > 1 else _DENSE_LINE
+        tree = options.tree_for(size, positions, dense_size**3 // size**2 if for_speed else 0)
+        builder = cls._on_tree(matrix, tree, options, is_scaled=False)
+        nugget, is_definite = matrix._nugget, matrix._evaluator.is_definite
+        builder._measure(nugget, is_definite)
+        builder.is_noise_a_floor = is_definite and isinstance(builder._source, FormulaSource)
+        add_to_diagonal(tree, builder._leaves, nugget)
         return builder
 
     @classmethod
     def of_derivative(cls, matrix: KernelMatrix, tree: Tree, scale: Scale, options: Options) -> "FromEntries":
         """A covariance's derivative without its white noise, on that covariance's tree and at its scale."""
-        builder = cls._on_tree(matrix, tree, options, scale.rows is not None)
+        builder = cls._on_tree(matrix, tree, options, is_scaled=scale.rows is not None)
         builder.scale, builder._source.scales = scale, scale.rows
         return builder
 
@@ -127,8 +131,9 @@ class FromEntries(Builder):
         tree = options.tree_for(size, points)
         points = tree.slots[:, None].astype(float) if points is None else points
         # A sample of entries cannot show that an arbitrary matrix is symmetric.
-        builder = cls(EntrySource(tree, *checked_entries(function, size), points), options, False, False)
-        builder._measure(np.zeros(size), False)
+        source = EntrySource(tree, *checked_entries(function, size), points)
+        builder = cls(source, options, symmetric=False, parallel=False)
+        builder._measure(np.zeros(size), is_definite=False)
         return builder
 
     @classmethod
@@ -145,7 +150,7 @@ class FromEntries(Builder):
         # In many dimensions, a large matrix has too many neighbouring leaves to read them all.
         if source.decays_with_distance and (source.dimension <= 3 or size <= EXACT_SIZE):
             return self._through_proxies(accuracy) or self._through_crosses(accuracy, _FEW_LINES)
-        if size <= EXACT_SIZE:
+        if size <= (_EXACT_SIZE_OF_BROAD_PEAKS if source.has_broad_peaks else EXACT_SIZE):
             return self._through_crosses(accuracy, size)
         for lines in (_SOME_LINES, size if size <= REPAIR_SIZE else _MANY_LINES):
             built = self._through_crosses(accuracy, lines + source.lines_for_peaks)
@@ -160,44 +165,52 @@ class FromEntries(Builder):
 
     def typical_rank(self, accuracy: Accuracy, level: int) -> float:
         """The mean rank of two blocks of a level, for a forecast."""
-        threshold, ranks = accuracy.thresholds(self.tree.depth, self.scale)[level], []
+        threshold = accuracy.thresholds(self.tree.depth, self.scale)[level]
+        ranks = []
         for first in (2**level // 3, 2**level * 4 // 5):
-            blocks = Blocks(self._source, level, first, 1, False)
+            blocks = Blocks(self._source, level, first, count=1, of_adjoint=False)
             sketch = ResidualSketch(blocks, _FEW_LINES, threshold, np.random.default_rng(0))
             truncation = accuracy.truncation(threshold, blocks.length)
             ranks.append(cross_approximation(blocks, truncation, sketch, None)[0].ranks[0])
         return float(np.mean(ranks))
 
     def _through_proxies(self, accuracy: Accuracy) -> Built | None:
+        """Return None unless A is a formula on a line that a grid of proxy points can resolve."""
         source, tree = self._source, self.tree
-        if not (
-            isinstance(source, FormulaSource) and source.is_sorted_line and self.hermitian and tree.depth
-        ):
+        if not (isinstance(source, FormulaSource) and source.is_sorted_line):
+            return None
+        if not self.hermitian or tree.depth == 0:
             return None
         thresholds = accuracy.thresholds(tree.depth, self.scale)
-        if (found := proxy_levels(source, thresholds, self.limits, self._reporter(tree.depth))) is None:
+        found = proxy_levels(source, thresholds, self.limits, self._reporter(tree.depth))
+        if found is None:
             return None
-        (levels, errors), capped = found, False
+        levels, missed = found
+        dropped = np.zeros(tree.depth)
         for index, level in enumerate(levels):
             if accuracy.rank is not None and level.ranks.max() > accuracy.rank:
                 truncation = accuracy.truncation(thresholds[index], tree.node_length(index + 1))
-                levels[index], dropped = recompress(
-                    level.stack(level.first), level.stack(level.second), truncation
-                )
-                errors[index] = math.hypot(errors[index], dropped.max())
-                capped |= bool(dropped.max() > truncation.threshold)
-        return Built(Storage.from_sides(tree, self._leaves, [levels]), errors, capped, is_verified=False)
+                u, v = level.stack(level.first), level.stack(level.second)
+                levels[index], values = recompress(u, v, truncation)
+                dropped[index] = values.max()
+        storage = Storage.from_sides(tree, self._leaves, [levels])
+        return Built(
+            storage, np.hypot(missed, dropped), bool((dropped > thresholds).any()), is_verified=False
+        )
 
     def _through_crosses(self, accuracy: Accuracy, lines: int) -> Built:
         """``lines`` is how many rows of each block its residual is sampled on. With them all, it is exact."""
-        tree, source, side_count = self.tree, self._source, 1 if self.hermitian else 2
-        thresholds, seed = accuracy.thresholds(tree.depth, self.scale), int(self.options.rng.integers(2**62))
-        runs = [
+        tree, source = self.tree, self._source
+        side_count = 1 if self.hermitian else 2
+        thresholds = accuracy.thresholds(tree.depth, self.scale)
+        seed = int(self.options.rng.integers(2**62))
+        tasks_per_level = -(-tree.slot_count // (2 * _ROWS_PER_TASK))
+        tasks = [
             Blocks(source, level, start, stop - start, bool(side))
             for level, side in itertools.product(range(tree.depth), range(side_count))
-            for start, stop in split_range(2**level, -(-tree.slot_count // (2 * _ROWS_PER_TASK)))
+            for start, stop in split_range(2**level, tasks_per_level)
         ]
-        report = self._reporter(len(runs))
+        report = self._reporter(len(tasks))
 
         def approximate(blocks: Blocks) -> tuple[Level, Array, Array]:
             truncation = accuracy.truncation(thresholds[blocks.level], blocks.length)
@@ -207,18 +220,15 @@ class FromEntries(Builder):
             report()
             return result
 
+        results = run_tasks(approximate, tasks, parallel=self._parallel)
         parts: list[list[list[Level]]] = [[[] for _ in range(tree.depth)] for _ in range(side_count)]
         missed, dropped = np.zeros((2, tree.depth))
-        for blocks, (part, *errors) in zip(
-            runs, run_tasks(approximate, runs, parallel=self._parallel), strict=True
-        ):
+        for blocks, (part, its_missed, its_dropped) in zip(tasks, results, strict=True):
             parts[blocks.of_adjoint][blocks.level].append(part)
-            for worst, error in zip((missed, dropped), errors, strict=True):
-                worst[blocks.level] = max(worst[blocks.level], error.max())
-        sides, capped = (
-            [[_joined(level) for level in side] for side in parts],
-            bool((dropped > thresholds).any()),
-        )
+            missed[blocks.level] = max(missed[blocks.level], its_missed.max())
+            dropped[blocks.level] = max(dropped[blocks.level], its_dropped.max())
+        sides = [[_joined(level) for level in side] for side in parts]
+        capped = bool((dropped > thresholds).any())
         unscale(tree, sides, self.scale.rows)
         if accuracy.tol is not None and not isinstance(source, FormulaSource) and tree.depth:
             dropped = np.maximum(dropped, self._loosen(sides, accuracy, (missed + dropped).sum()))
@@ -230,16 +240,15 @@ class FromEntries(Builder):
         storage = Storage.from_sides(self.tree, self._leaves, sides)
         if self.scale.rows is not None or np.abs(storage.leaf_diagonals).max() > 2 * self.scale.variance:
             return 0.0  # that norm would be the largest variance's alone
-        self.scale = dataclasses.replace(
-            self.scale, norm=max(self.scale.norm, spectral_norm(storage) - error)
-        )
+        norm = max(self.scale.norm, spectral_norm(storage) - error)
+        self.scale = dataclasses.replace(self.scale, norm=norm)
         return cut_levels(sides, accuracy.thresholds(self.tree.depth, self.scale), None)[0]
 
     def _unexpected_error(self, built: Built) -> float:
         """‖S(A − H)S‖_F as random exact rows estimate it, or 0 if that is what the construction expects."""
         tree, source, rng = self.tree, self._source, self.options.rng
-        count = min(tree.size, max(_CHECKED_ROWS, _CHECKED_ENTRIES // tree.size))
-        rows = tree.slots[rng.choice(tree.size, count, replace=False)]
+        count = _CHECKED_ROWS if source.has_broad_peaks else max(_CHECKED_ROWS, _CHECKED_ENTRIES // tree.size)
+        rows = tree.slots[rng.choice(tree.size, min(count, tree.size), replace=False)]
         probes = tree.to_rows(random_rows(rng, 4, tree.size).T.astype(source.dtype))
 
         def exact_product(columns: Array) -> Array:
@@ -247,29 +256,26 @@ class FromEntries(Builder):
             tile[(rows // tree.width)[:, None] == columns // tree.width] = 0  # the leaves are exact
             return probes[:, columns] @ tile.T
 
-        strips = np.array_split(
-            np.arange(tree.slot_count), min(tree.slot_count, 1 + count * tree.size // _ENTRIES_PER_TILE)
-        )
+        strip_count = min(tree.slot_count, 1 + len(rows) * tree.size // _ENTRIES_PER_TILE)
+        strips = np.array_split(np.arange(tree.slot_count), strip_count)
         exact = np.sum(run_tasks(exact_product, strips, parallel=self._parallel), axis=0)
-        scales, images = (
-            1.0 if self.scale.rows is None else self.scale.rows[tree.sources],
-            np.zeros_like(probes),
-        )
+        scales = 1.0 if self.scale.rows is None else self.scale.rows[tree.sources]
+        images = np.zeros_like(probes)
         add_levels(built.storage, range(tree.depth), probes * scales, images)
         weight = math.sqrt(tree.size / exact.size)
-        error, size = (
-            weight * float(np.linalg.norm(each)) for each in (exact - (images * scales)[:, rows], exact)
-        )
-        return error if error > _CHECK_MARGIN * built.frobenius_error + LARGEST_NOISE * size else 0.0
+        error = weight * float(np.linalg.norm(exact - (images * scales)[:, rows]))
+        size = weight * float(np.linalg.norm(exact))
+        return error if error > _CHECK_MARGIN * built.frobenius_error + LARGEST_ROUNDING * size else 0.0
 
     def _measure(self, nugget: Array, is_definite: bool) -> None:
         """Find the scale from the diagonal and a few rows, before the ``nugget`` is added to the leaves.
 
         The nugget is stored exactly, so only its least value counts. A huge one costs the others nothing.
         """
-        source, tree, noise = self._source, self.tree, max(float(nugget.min()), 0.0)
-        every, some = np.arange(tree.size), self._spread(_ROWS_FOR_NORM[source.dimension > 1])
-        scales = None
+        source, tree = self._source, self.tree
+        noise = max(float(nugget.min()), 0.0)
+        every = np.arange(tree.size)
+        some = self._spread(_ROWS_FOR_NORM if source.dimension > 1 else _ROWS_FOR_NORM_OF_LINE)
         rows = source.entries(some, every)
         peak = float(np.abs(rows).max())
         # At unit size, no square overflows.
@@ -278,14 +284,14 @@ class FromEntries(Builder):
         variance = noise + peak
         if not isinstance(source, FormulaSource):
             diagonal = np.abs(self._leaves.diagonal(axis1=1, axis2=2).ravel()[tree.slots] + noise)
-            variance, norm = max(variance, float(diagonal.max())), max(norm, float(diagonal.max()))
-            source.scales = scales = scales_from_diagonal(diagonal, lambda some: source.entries(some, every))
+            variance = max(variance, float(diagonal.max()))
+            norm = max(norm, float(diagonal.max()))
+            source.scales = scales_from_diagonal(diagonal, lambda indices: source.entries(indices, every))
         self.scale = Scale(max(norm, noise), noise, variance)
-        if scales is not None:
+        if (scales := source.scales) is not None:
             scaled_norm = max(norm, peak * float(row_norms(rows * scales[some, None] * scales).max()))
-            self.scale = Scale(
-                scaled_norm, max(float((nugget * scales**2).min()), 0.0), variance, scales, norm
-            )
+            scaled_noise = max(float((nugget * scales**2).min()), 0.0)
+            self.scale = Scale(scaled_norm, scaled_noise, variance, scales, unscaled_norm=norm)
 
     def _asymmetry(self) -> float:
         """How far the leaves and a few rows are from those of the adjoint, against their largest entry."""
@@ -307,7 +313,9 @@ def _joined(parts: list[Level]) -> Level:
     if len(parts) == 1:
         return parts[0]
     return Level(
-        *map(np.concatenate, zip(*((part.ranks, part.first, part.second) for part in parts), strict=True))
+        np.concatenate([part.ranks for part in parts]),
+        np.concatenate([part.first for part in parts]),
+        np.concatenate([part.second for part in parts]),
     )
 
 

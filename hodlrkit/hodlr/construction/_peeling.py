@@ -44,28 +44,31 @@ from hodlrkit.support._threads import serial_blas
 
 # Each level may miss this much more than the one before, so that it does not chase what leaks from it.
 _GROWTH = 1.5
+# Loose enough for products in single precision, or by an iterative solver.
 _LARGEST_NONLINEARITY = 1e-3
 # Scaling is given up if it magnifies the products' relative rounding error by more than this.
 _LARGEST_MAGNIFICATION = 1e3
+# A batch of the leaves' probes takes 16 MB.
 _LEAF_PROBE_ITEMS = 2**21
 
 
 def peeling(
-    remainder: "Remainder", sketcher: Sketcher, threshold: float, noise: float, options: Options
+    remainder: "Remainder", sketcher: Sketcher, threshold: float, rounding: float, options: Options
 ) -> tuple[Array, Array]:
     """Fill ``remainder.found`` with untruncated levels. Return the leaves, and what each level missed.
 
-    ``threshold`` is what the finest level may miss, and ``noise`` the rounding error of a product.
+    ``threshold`` is what the finest level may miss, and ``rounding`` the error of a product.
     """
     depth = remainder.tree.depth
     missed = np.zeros(depth)
     for level in range(depth):
         allowed = threshold / _GROWTH ** (depth - 1 - level)
         for side, found in enumerate(remainder.found):
-            found[level], residual = sketcher.sketch(remainder.blocks(level, side), level, allowed, noise)
+            found[level], residual = sketcher.sketch(remainder.blocks(level, side), level, allowed, rounding)
             missed[level] = max(missed[level], residual)
         if missed[level] > allowed:
-            noise = max(noise, 1.2 * missed[level])
+            # The products are less accurate than they seemed. Finer levels must not chase that either.
+            rounding = max(rounding, 1.2 * missed[level])
         options.report("peel: levels", level + 1, depth + 1)
     leaves = remainder.leaves(options.rng)
     options.report("peel: levels", depth + 1, depth + 1)
@@ -139,6 +142,7 @@ class FromProducts(Builder):
         self.limits = Limits(self.tree, self._dtype.itemsize, options.max_bytes)
 
         probes = random_rows(options.rng, 4, operator.size).T.astype(self._dtype)
+        # A linear A maps the last probe to the same combination of the first two images.
         probes[:, 3] = (probes[:, 0] - probes[:, 1]) * 0.5**0.5
         images = operator(probes)
         self._require_consistent(probes, images)
@@ -155,7 +159,7 @@ class FromProducts(Builder):
                 scales = None
         if _nonlinearity(images) > _LARGEST_NONLINEARITY:
             raise ValueError("A is not linear: A(x − y) differs from Ax − Ay. Check its product.")
-        self._noise = float(3 * max(_nonlinearity(images) * np.linalg.norm(images) / 2, EPS * norm))
+        self._rounding = float(3 * max(_nonlinearity(images) * np.linalg.norm(images) / 2, EPS * norm))
         noise = variance = 0.0
         if isinstance(source, KernelMatrix) and diagonal is not None:
             noise = max(float((source._nugget * (1.0 if scales is None else scales**2)).min()), 0.0)
@@ -169,7 +173,8 @@ class FromProducts(Builder):
         remainder = Remainder(tree, *products, self._dtype, self.hermitian)
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
         # The finest level's threshold binds all: coarser errors end up in it, and in the leaves.
-        leaves, missed = peeling(remainder, sketcher, thresholds.min(initial=np.inf), self._noise, options)
+        finest = thresholds.min(initial=np.inf)
+        leaves, missed = peeling(remainder, sketcher, finest, self._rounding, options)
         dropped, capped = cut_levels(remainder.found, thresholds, accuracy.rank)
         unscale(tree, remainder.found, scales)
         if scales is not None:

@@ -9,7 +9,6 @@ Xing and Chow, Interpolative decomposition via proxy points for kernel matrices,
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,12 +20,12 @@ from hodlrkit.linalg._decomposition import eliminate_completely
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks
 
+# A block that one grid does not resolve goes on to the next. Most need only the first.
 _GRID_SIZES = (16, 40, 100, 250)
+# Pivots need a proxy between any two of them, so the finest grid cannot vouch for many more.
 _LARGEST_RANK = 64
-_ENTRIES_PER_BATCH = 2**17
-# Fewer entries cost less on a finer grid than a further round of NumPy calls does.
-_ENTRIES_WORTH_A_ROUND = 2**16
-_ENTRIES_WORTH_THREADS = 2**18
+# A batch of 1 MB stays in the cache, and twice that repays waking a thread.
+_ENTRIES_PER_BATCH, _ENTRIES_WORTH_THREADS = 2**17, 2**18
 
 
 def proxy_levels(
@@ -47,7 +46,8 @@ def proxy_levels(
     pieces = np.split(np.empty(sum(sizes)), np.cumsum(sizes)[:-1])
 
     def fill(level: int) -> Level:
-        own, work = blocks[level], np.empty(WORK_SIZE + _LARGEST_RANK**2)
+        own = blocks[level]
+        work = np.empty(WORK_SIZE + _LARGEST_RANK**2)
         first, second = pieces[level].reshape(2, -1, tree.node_length(level + 1))
         table = source.evaluator.table
         evaluate_crosses(
@@ -67,6 +67,7 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
     tree, points = source.tree, source.coordinates[0]
     levels = np.repeat(np.arange(tree.depth), 2 ** np.arange(tree.depth))
     lengths = tree.slot_count >> (levels + 1)
+    # The slot at which each block's second child starts.
     interfaces = (2 * (np.arange(1, tree.leaf_count) - 2**levels) + 1) * lengths
     positions = np.empty((len(levels), 2, _LARGEST_RANK))
     ranks, errors = np.empty(len(levels), np.int64), np.empty(len(levels))
@@ -76,7 +77,8 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         # A quarter of a grid is the block's own points, and the rest are proxies at Chebyshev nodes.
         own = size // 4 - 1
         nodes = (1 - np.cos(np.linspace(0, np.pi, size - own))) / 2
-        (grids, counts), is_coarse = np.empty((2, len(some), 2, size)), np.zeros(len(some), bool)
+        grids, counts = np.empty((2, len(some), 2, size))
+        is_coarse = np.zeros(len(some), bool)
         lay_grids(points, interfaces[some], lengths[some], nodes, grids, counts, is_coarse)
         tiles = source.evaluator.batch(grids[:, 0, :, None], grids[:, 1, :, None])
         pivots, rank, error = eliminate_completely(tiles, counts, thresholds[levels[some]])
@@ -90,9 +92,7 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         return some[are_adjacent.any(axis=(1, 2)) | is_coarse | (rank > _LARGEST_RANK)]
 
     pending = np.arange(len(levels))
-    for size, finer in zip(_GRID_SIZES, [*_GRID_SIZES[1:], math.inf], strict=True):
-        if len(pending) * finer**2 < _ENTRIES_WORTH_A_ROUND:
-            continue
+    for size in _GRID_SIZES:
         batches = np.array_split(pending, min(len(pending), 1 + len(pending) * size**2 // _ENTRIES_PER_BATCH))
         pending = np.concatenate(run_tasks(functools.partial(unresolved, size=size), batches))
         if not len(pending):

@@ -35,18 +35,20 @@ from hodlrkit.hodlr.construction._builder import (
     Scale,
 )
 from hodlrkit.linalg._checked import CheckedOperator
-from hodlrkit.linalg._decomposition import LARGEST_NOISE, truncate_blocks
+from hodlrkit.linalg._decomposition import LARGEST_ROUNDING, truncate_blocks
 from hodlrkit.linalg._power_method import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # Fewer fresh probes would too often underestimate a residual.
 _FRESH_PROBES = 5
+# Wider batches are no quicker for each probe, and take more memory.
 _LARGEST_BATCH = 128
 # Directions this far below the threshold are not worth a product in the second pass.
 _NEGLIGIBLE = 0.1
 
 # The rounding error of a product with a block, per unit of its Frobenius norm.
-_NOISE = 8 * EPS
+_PRODUCT_ROUNDING = 8 * EPS
+# The test of symmetry takes so many rows at a time, so that it needs no copy of A.
 _STRIP = 256
 
 
@@ -66,10 +68,10 @@ class Sketcher:
         self._guess = 0
 
     def sketch(
-        self, products: BlockProducts, level: int, threshold: float, noise: float
+        self, products: BlockProducts, level: int, threshold: float, rounding: float
     ) -> tuple[Level, float]:
-        """Return the level, untruncated, and its largest residual. ``noise`` is a product's rounding."""
-        bases, residual, floor = self._find_bases(products, level, max(threshold, noise), noise)
+        """Return the level, untruncated, and its largest residual. ``rounding`` is a product's error."""
+        bases, residual, floor = self._find_bases(products, level, max(threshold, rounding), rounding)
         if not len(bases):
             return Level.zero(2**level, self._tree.node_length(level + 1), products.dtype), residual
         first, second = by_node(bases, level), by_node(products.multiply_adjoint(bases), level)
@@ -80,7 +82,7 @@ class Sketcher:
         return found, residual
 
     def _find_bases(
-        self, products: BlockProducts, level: int, threshold: float, noise: float
+        self, products: BlockProducts, level: int, threshold: float, rounding: float
     ) -> tuple[Array, float, float]:
         """Grow a basis for each block until fresh probes agree with it.
 
@@ -90,16 +92,19 @@ class Sketcher:
 
         blocks, length, dtype = 2**level, self._tree.node_length(level + 1), products.dtype
         limit = self._accuracy.truncation(threshold, length).search_rank
-        floor = float(max(_NEGLIGIBLE * threshold, noise))
+        floor = float(max(_NEGLIGIBLE * threshold, rounding))
         ranks, residuals = np.zeros(blocks, np.int64), np.zeros(blocks)
-        bases, history = np.zeros((0, blocks * length), dtype), []
-        rank, count = 0, max(self._guess, _FRESH_PROBES)
+        bases = np.zeros((0, blocks * length), dtype)
+        history = []
+        rank = 0
+        count = max(self._guess, _FRESH_PROBES)
         while True:
             count = min(count, _LARGEST_BATCH, max(limit - rank, 3))
             if rank + count > len(bases):
                 self._limits.allow_rank(level, int(ranks.mean()))
                 larger = np.zeros((3 * (rank + count) // 2 + _FRESH_PROBES, blocks * length), dtype)
-                larger[:rank], bases = bases[:rank], larger
+                larger[:rank] = bases[:rank]
+                bases = larger
             probes = random_rows(self._rng, count, blocks * length).astype(dtype, copy=False)
             work = np.empty(count * (rank + count), dtype)
             before = ranks.sum()
@@ -119,7 +124,7 @@ def _stagnates(history: list[tuple[int, float]]) -> bool:
     """Whether a tiny residual has stopped falling with the rank, as the entries' own rounding error does."""
     rank, residual = history[-1]
     earlier = [value for before, value in history if before + max(10, before // 3) <= rank]
-    return bool(earlier) and earlier[-1] < min(1.5 * residual, LARGEST_NOISE * history[0][1])
+    return bool(earlier) and earlier[-1] < min(1.5 * residual, LARGEST_ROUNDING * history[0][1])
 
 
 def random_rows(rng: np.random.Generator, count: int, length: int) -> Array:
@@ -131,6 +136,8 @@ def random_rows(rng: np.random.Generator, count: int, length: int) -> Array:
 
 
 class FromArray(Builder):
+    """Cuts a dense or sparse matrix into the blocks of each level, and sketches them."""
+
     def __init__(self, A: Any, options: Options) -> None:
         self.operator = operator = CheckedOperator(A)
         self._matrix, self.options = operator.source, options
@@ -142,7 +149,8 @@ class FromArray(Builder):
         self.scale = Scale(norm)
         if (scales := scales_from_diagonal(self._matrix.diagonal(), self._rows)) is not None:
             multiply, adjoint = scaled(operator, scales), scaled(operator.adjoint, scales)
-            self.scale = Scale(norm_lower_bound(multiply, adjoint, multiply(start)), 0.0, 0.0, scales, norm)
+            scaled_norm = norm_lower_bound(multiply, adjoint, multiply(start))
+            self.scale = Scale(scaled_norm, rows=scales, unscaled_norm=norm)
         self.hermitian = options.is_hermitian(self._asymmetry)
         if self._is_sparse:
             entries = self._matrix.tocoo()
@@ -154,10 +162,13 @@ class FromArray(Builder):
         sketcher = Sketcher(tree, accuracy, options.rng, self.limits)
         sides: list[list[Level]] = [[]] if self.hermitian else [[], []]
         missed = np.zeros(tree.depth)
+        blocks_of = self._sparse_blocks if self._is_sparse else self._dense_blocks
         for level in range(tree.depth):
             for side, levels in enumerate(sides):
-                products, norm = (self._sparse_blocks if self._is_sparse else self._dense_blocks)(level, side)
-                found, residual = sketcher.sketch(products, level, thresholds[level], _NOISE * norm)
+                products, norm = blocks_of(level, side)
+                found, residual = sketcher.sketch(
+                    products, level, thresholds[level], _PRODUCT_ROUNDING * norm
+                )
                 levels.append(found)
                 missed[level] = max(missed[level], residual)
             options.report("compress: levels", level + 1, tree.depth)

@@ -23,10 +23,8 @@ def extend_bases(
     count, length = samples.shape[0], samples.shape[1] // len(ranks)
     for block in range(len(ranks)):
         rank = ranks[block]
-        old, new = (
-            part(bases, 0, rank, block * length, length),
-            part(bases, rank, count, block * length, length),
-        )
+        old = part(bases, 0, rank, block * length, length)
+        new = part(bases, rank, count, block * length, length)
         copy(part(samples, 0, count, block * length, length), new)
         _project_out(old, new, ahead(work, 0))
         total = 0.0
@@ -55,8 +53,9 @@ def _orthonormalize(vectors: Array, floor: float, limit: int, work: Any) -> int:
     """Gram-Schmidt that skips what is shorter than ``floor``. Return how many leading rows it filled."""
     length, count = vectors.shape[1], 0
     for i in range(vectors.shape[0]):
-        vector, norm = part(vectors, i, 1, 0, length), math.sqrt(squared_norm(row(vectors, i), length))
-        before = math.inf
+        vector = part(vectors, i, 1, 0, length)
+        before, norm = math.inf, math.sqrt(squared_norm(row(vectors, i), length))
+        # A projection that halves the vector has left rounding errors, so it is repeated.
         while count and count < limit and floor < norm < 0.5 * before:
             _project_out(part(vectors, 0, count, 0, length), vector, work)
             before, norm = norm, math.sqrt(squared_norm(row(vector, 0), length))

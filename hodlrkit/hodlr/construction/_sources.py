@@ -17,7 +17,10 @@ Entries = Callable[[Array, Array], Array]
 
 # A formula falls steeply across a tile if its nearest corner is this many times its centre.
 _STEEP_FALL = 50
+# Rows at even phases meet every peak if this many fall within its width.
 _LINES_PER_PEAK = 2
+# A peak is broad if it covers this share of the period, as that of ExpSineSquared(0.29) does.
+_BROAD_PEAK = 1 / 16
 # A point stands apart if the step to it is this many times the median step.
 _LONG_STEP = 20
 
@@ -29,6 +32,8 @@ class EntrySource:
     decays_with_distance = False
     #: How many rows it takes to meet every peak of a periodic formula.
     lines_for_peaks = 0
+    #: Whether it is a periodic formula on a line whose peaks are too broad for a sample to miss.
+    has_broad_peaks = False
 
     def __init__(
         self, tree: Tree, entries: Entries, dtype: np.dtype, points: Array, axis_scales: Any = 1.0
@@ -62,10 +67,8 @@ class EntrySource:
 
     def gaps_and_diameters(self, these: Array, those: Array) -> tuple[Array, Array]:
         """For pairs of nodes, the distance between their boxes and the diameter of the larger."""
-        low, high, widths = self._boxes.low, self._boxes.high, 2 * self._boxes.half_widths
-        apart = np.maximum(np.maximum(low[these] - high[those], low[those] - high[these]), 0)
-        lengths = np.linalg.norm(np.array([apart, widths[these], widths[those]]) * self._axis_scales, axis=2)
-        return lengths[0], lengths[1:].max(axis=0)
+        boxes = self._scaled_boxes
+        return boxes.gaps(these, those), np.maximum(boxes.diameters[these], boxes.diameters[those])
 
     def falls_steeply(self, these: Array, those: Array, negligible: float) -> Array:
         """Whether two nodes are known to have their large entries in a corner, which a sample misses."""
@@ -82,8 +85,8 @@ class EntrySource:
         return row_norms(np.diff(points, axis=0, prepend=points[:1]))
 
     @functools.cached_property
-    def _boxes(self) -> Boxes:
-        return Boxes(self.tree, self._points)
+    def _scaled_boxes(self) -> Boxes:
+        return Boxes(self.tree, self._points * self._axis_scales)
 
 
 class FormulaSource(EntrySource):
@@ -96,17 +99,19 @@ class FormulaSource(EntrySource):
         #: One row for each axis, in slot order.
         self.coordinates = points.T.take(tree.sources, axis=1)
         # Only a period along one axis gives each point a phase.
-        along_one_axis = [each for each in evaluator.periodic_factors if np.count_nonzero(each[0]) == 1]
+        along_one_axis = [
+            each for each in evaluator.periodic_factors if np.count_nonzero(each.frequencies) == 1
+        ]
         self._frequencies = sorted({tuple(each.frequencies) for each in along_one_axis})
         if along_one_axis:
             per_period = _LINES_PER_PEAK / min(each.width for each in along_one_axis)
             self.lines_for_peaks = int(min(per_period * len(self._frequencies), tree.size))
+            self.has_broad_peaks = self.dimension == 1 and per_period <= _LINES_PER_PEAK / _BROAD_PEAK
 
     @property
     def is_sorted_line(self) -> bool:
-        return len(self.coordinates) == 1 and bool(
-            (self.coordinates[0, 1:] >= self.coordinates[0, :-1]).all()
-        )
+        line = self.coordinates[0]
+        return len(self.coordinates) == 1 and bool((line[1:] >= line[:-1]).all())
 
     def fill_leaves(self, leaves: Array, start: int, stop: int) -> None:
         width = self.tree.width
@@ -114,15 +119,16 @@ class FormulaSource(EntrySource):
         self.evaluator.batch(points, points, leaves[start:stop])
 
     def read(self, rows: Array, columns: Array) -> Array:
-        return self.evaluator.batch(
-            *(self.coordinates.take(slots, axis=1).transpose(1, 2, 0) for slots in (rows, columns))
-        )
+        left = self.coordinates.take(rows, axis=1).transpose(1, 2, 0)
+        right = self.coordinates.take(columns, axis=1).transpose(1, 2, 0)
+        return self.evaluator.batch(left, right)
 
     def read_transposed(self, rows: Array, columns: Array) -> Array:
         return self.read(columns, rows)
 
     def falls_steeply(self, these: Array, those: Array, negligible: float) -> Array:
         low, high, centres = self._boxes.low, self._boxes.high, self._boxes.centres
+        # The nearest points of the two boxes, by projecting back and forth.
         here = np.clip(centres[those], low[these], high[these])
         there = np.clip(here, low[those], high[those])
         here = np.clip(there, low[these], high[these])
@@ -147,6 +153,10 @@ class FormulaSource(EntrySource):
             for own, phases in zip(places[:, index * share : (index + 1) * share], table, strict=True):
                 own[:] = _nearest_in_phase(phases, (np.arange(share) + rng.random()) / share)
         return places
+
+    @functools.cached_property
+    def _boxes(self) -> Boxes:
+        return Boxes(self.tree, self._points)
 
     @functools.cached_property
     def _terms(self) -> list[CompiledKernel]:
@@ -175,9 +185,12 @@ class Blocks(NamedTuple):
 
     def read(self, which: Array, rows: Array, columns: Array, transposed: bool = False) -> Array:
         corners = (2 * self.length * (self.first + which))[:, None]
-        slots = corners + rows, corners + self.length + columns
-        read = self.source.read if transposed == self.of_adjoint else self.source.read_transposed
-        return read(*slots[::-1]).conj() if self.of_adjoint else read(*slots)
+        rows, columns = corners + rows, corners + self.length + columns
+        if self.of_adjoint:
+            read = self.source.read if transposed else self.source.read_transposed
+            return read(columns, rows).conj()
+        read = self.source.read_transposed if transposed else self.source.read
+        return read(rows, columns)
 
     def draw_lines(self, which: Array, count: int, rng: np.random.Generator) -> Array:
         """A table of random rows and one of random columns."""

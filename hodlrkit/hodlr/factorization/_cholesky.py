@@ -28,10 +28,11 @@ from hodlrkit.hodlr._storage import Origin, Storage, row_norms
 from hodlrkit.hodlr.factorization._panel import (
     MULTIPLY,
     SKIP,
+    SMALLER_H,
     SOLVE,
     Breakdown,
-    Crosses,
     Layout,
+    LeafCrosses,
     Tallies,
     lay_out,
     sweep,
@@ -53,8 +54,10 @@ _HARMLESS_LOGDET_ERROR = 0.009
 _TOLERANCE = 16 * EPS
 # With fewer leaves, the time saved would not repay the time to compile.
 _LEAST_LEAVES = 128
-# It pays only if a typical leaf needs this share of its width and of its rows, judged from a sample.
-_LARGEST_SHARE, _SAMPLED_LEAVES = 0.33, 8
+# Shrinking is tried if the ranks allow this share of a leaf's width. It pays if a sample of the leaves then
+# needs at most this share of their rows, and the second share of their width.
+_LARGEST_SHARE, _LARGEST_WIDTH = 0.33, 0.5
+_SAMPLED_LEAVES = 8
 
 
 class Cholesky:
@@ -71,16 +74,16 @@ class Cholesky:
         self.storage = storage
         tree, dtype = storage.tree, storage.dtype
         layout = lay_out(storage, storage.node_ranks)
-        crosses = shrink_leaves(storage, layout) if may_shrink else Crosses.none(dtype)
+        crosses = shrink_leaves(storage, layout) if may_shrink else LeafCrosses.none(dtype)
         self.is_shrunk = bool(crosses.counts.any())
         if self.is_shrunk:
             layout = layout._replace(columns=np.concatenate([[0], np.cumsum(crosses.counts)]))
-        self.layout, self._max_rank = layout, int(max(layout.ranks.max(), crosses.counts.max(initial=0)))
+        self.layout = layout
+        self._max_rank = int(max(layout.ranks.max(), crosses.counts.max(initial=0)))
         height, columns = int(layout.tops.max()), int(layout.columns[-1])
         packed_size = packed_length(tree.width)
         items = tree.leaf_count * packed_size + (height + self.is_shrunk * tree.width) * columns
-        remedy = "Build H with a larger tol or max_kl, or a smaller rank."
-        require_memory((items + layout.cores[-1]) * dtype.itemsize, "Factorizing H", remedy)
+        require_memory((items + layout.cores[-1]) * dtype.itemsize, "Factorizing H", SMALLER_H)
         self.triangles = np.empty((tree.leaf_count, packed_size), dtype)
         self.bases = np.empty((self.is_shrunk * columns, tree.width), dtype)
         self.panel = self.empty_coordinates(height)
@@ -123,13 +126,10 @@ class Cholesky:
     def checked_logdet(self, origin: Origin) -> float:
         """The log-determinant, with a warning if rounding may have spoiled it."""
         harmless = _HARMLESS_LOGDET_ERROR / origin.roundings
+        # A known floor under the eigenvalues saves the solve in ``logdet_rounding``, a tenth of a whole job.
         harmless_norm = harmless / (_LOGDET_ROUNDINGS * EPS * self.storage.tree.size**0.5)
-        # Two bounds on ‖H⁻¹‖ usually save the solve in ``logdet_rounding``. For a smooth kernel it can be
-        # about as large as the cube of the pivot ratio, and no larger; that gets a margin of 30.
-        is_safe = self._pivot_ratio <= (harmless_norm / 30) ** (1 / 3) or (
-            _SHRUNK_ROUNDING * self.storage.leaf_diagonals.real.max()
-            <= harmless_norm * origin.least_eigenvalue
-        )
+        largest_variance = self.storage.leaf_diagonals.real.max()
+        is_safe = _SHRUNK_ROUNDING * largest_variance <= harmless_norm * origin.least_eigenvalue
         if not is_safe and self.logdet_error > harmless:
             warn(
                 "H is so near singular that rounding may have moved its log-determinant by "
@@ -173,20 +173,21 @@ class Cholesky:
         return rows
 
 
-def shrink_leaves(storage: Storage, layout: Layout) -> Crosses:
+def shrink_leaves(storage: Storage, layout: Layout) -> LeafCrosses:
     """The crosses of every leaf of a symmetric matrix, or none if they would not save time."""
     tree, height = storage.tree, int(layout.tops.max())
     if storage.dtype.kind == "c" or tree.leaf_count < _LEAST_LEAVES:
-        return Crosses.none(storage.dtype)
+        return LeafCrosses.none(storage.dtype)
     # A child of a node needs at least as many columns as the node's rank, and half as many again for its
     # other neighbours.
     least = 1.5 * max(rank / 2**above for above, rank in enumerate(reversed(storage.level_ranks)))
     if not 0 < least <= _LARGEST_SHARE * tree.width or not (storage.diagonal_roots > 0).all():
-        return Crosses.none(storage.dtype)
+        return LeafCrosses.none(storage.dtype)
 
-    from hodlrkit.hodlr.factorization._cholesky_loops import eliminate, measure_factors
+    from hodlrkit.hodlr.factorization._cholesky_loops import find_crosses, measure_factors
 
-    scales, firsts = 1 / storage.diagonal_roots, np.cumsum(layout.ranks) - layout.ranks
+    scales = 1 / storage.diagonal_roots
+    firsts = np.cumsum(layout.ranks) - layout.ranks
     norms = np.empty((2, layout.ranks.sum()))
     tasks = task_count(20 * height * tree.slot_count)
     run_tasks(
@@ -196,19 +197,18 @@ def shrink_leaves(storage: Storage, layout: Layout) -> Crosses:
     )
     # Beyond this, the squared norm of a term could overflow.
     if not norms.max() < 1e70:
-        return Crosses.none(storage.dtype)
+        return LeafCrosses.none(storage.dtype)
     # Each run of leaves fills its part of the rows from the start. Pages that stay untouched cost nothing.
-    crosses = Crosses(
-        np.empty((tree.slot_count, tree.width + height)), *np.empty((2, tree.leaf_count), np.int64)
-    )
+    starts, counts = np.empty((2, tree.leaf_count), np.int64)
+    crosses = LeafCrosses(np.empty((tree.slot_count, tree.width + height)), starts, counts)
 
     def run(leaves: tuple[int, ...]) -> None:
         work = np.empty((height + 1) * (tree.width + 12))
-        eliminate(storage.table, layout.tops, firsts, norms, scales, _TOLERANCE, crosses, *leaves, work)
+        find_crosses(storage.table, layout.tops, firsts, norms, scales, _TOLERANCE, crosses, *leaves, work)
 
     step = tree.leaf_count // _SAMPLED_LEAVES
     run((step // 3, tree.leaf_count, step))
-    if crosses.counts[step // 3 :: step].mean() > _LARGEST_SHARE * min(tree.width, height):
-        return Crosses.none(storage.dtype)
+    if crosses.counts[step // 3 :: step].mean() > min(_LARGEST_SHARE * height, _LARGEST_WIDTH * tree.width):
+        return LeafCrosses.none(storage.dtype)
     run_tasks(run, [(start, stop, 1) for start, stop in split_range(tree.leaf_count, tasks)])
     return crosses

@@ -48,7 +48,7 @@ from hodlrkit.hodlr._storage_loops import (
     node_span,
     panel_halves,
 )
-from hodlrkit.hodlr.factorization._panel import SKIP, SOLVE, Crosses, Layout, Tallies
+from hodlrkit.hodlr.factorization._panel import SKIP, SOLVE, Layout, LeafCrosses, Tallies
 from hodlrkit.support._checks import Array
 
 # What is known about each of a leaf's basis rows: the norm of its partner on the other child, the squared
@@ -61,7 +61,7 @@ def factorize(
     table: Array,
     leaves: Array,
     padded: Array,
-    crosses: Crosses,
+    crosses: LeafCrosses,
     layout: Layout,
     triangles: Array,
     bases: Array,
@@ -92,10 +92,10 @@ def factorize(
         elif layout.ranks[node]:
             p, q, core = node_factor(layout, panel, cores, node)
             for k in range(len(core)):
-                tallies.growth[node] += squared_norm(row(p, k), p.shape[1]) * squared_norm(
-                    row(q, k), q.shape[1]
-                )
+                p_square = squared_norm(row(p, k), p.shape[1])
+                tallies.growth[node] += p_square * squared_norm(row(q, k), q.shape[1])
             orthonormalize(q, p, scratch)
+            # The core is the Cholesky factor of I − PᴴP.
             lower_gram(p, core)
             for k in range(len(core)):
                 for j in range(k, len(core)):
@@ -131,14 +131,16 @@ def walk(
     to z, and the downward walk moves it back. Otherwise z is x.
     """
     leaf_count, width, count = len(triangles), bases.shape[1], len(x)
-    mode, scratch = PLAIN if upward == (action == SOLVE) else ADJOINT, ahead(work, 0)
+    mode = PLAIN if upward == (action == SOLVE) else ADJOINT
+    scratch = ahead(work, 0)
     node = first_upward(root, below, leaf_count) if upward else root
     while node:
         leaf = node - leaf_count
         if leaf >= 0:
             left, size = layout.columns[leaf], layout.columns[leaf + 1] - layout.columns[leaf]
             own, basis = part(x, 0, count, leaf * width, width), part(bases, left, size, 0, width)
-            coordinates, is_shrunk = part(z, 0, count, left, size), len(bases) > 0 and size > 0
+            coordinates = part(z, 0, count, left, size)
+            is_shrunk = len(bases) > 0 and size > 0
             if is_shrunk and not upward:
                 expand(own, 1.0, coordinates, basis)
             if action == SOLVE:
@@ -181,7 +183,8 @@ def _tallied_cholesky(square: Array, tallies: Tallies, node: int, is_core: bool,
     for j in range(len(square)):
         pivot = row(square, j)[j].real
         ratio = diagonal[j].real / (pivot * pivot)
-        logarithms, ratios = logarithms + math.log(pivot), ratios + ratio * ratio
+        logarithms += math.log(pivot)
+        ratios += ratio * ratio
     tallies.log_pivots[node], tallies.squared_ratios[node] = logarithms, ratios
     return True
 
@@ -262,14 +265,14 @@ def measure_factors(table: Array, firsts: Array, scales: Array, child: int, norm
 
 
 @entry_point
-def eliminate(
+def find_crosses(
     table: Array,
     tops: Array,
     firsts: Array,
     norms: Array,
     scales: Array,
     tolerance: float,
-    crosses: Crosses,
+    crosses: LeafCrosses,
     start: int,
     stop: int,
     step: int,
@@ -278,21 +281,24 @@ def eliminate(
     """Find the crosses of the leaves ``range(start, stop, step)``."""
     leaf_count = len(firsts)
     width = len(scales) // leaf_count
-    used, aligned = start * width, ahead(work, -(address_of(ahead(work, 0)) // 8) % LANES)
+    used = start * width
+    # Skip ahead to the start of a cache line.
+    aligned = ahead(work, -(address_of(ahead(work, 0)) // 8) % LANES)
     for leaf in range(start, stop, step):
         height, own_scales = tops[leaf_count + leaf], ahead(scales, leaf * width)
         # Each row fills whole cache lines, so the steps need no masks.
         residual = matrix_from(aligned, height, -(-width // LANES) * LANES)
         facts = matrix_from(row(residual, height), 4, height)
-        least = _load(table, tops, firsts, norms, own_scales, leaf, width, residual, facts)
-        _allow_errors(facts, tolerance)
+        least = _load_weighted_bases(table, tops, firsts, norms, own_scales, leaf, width, residual, facts)
+        _set_allowed_errors(facts, tolerance)
         out = part(crosses.rows, used, width, 0, width + height)
-        crosses.starts[leaf], crosses.counts[leaf] = used, _eliminate(residual, facts, own_scales, least, out)
+        crosses.starts[leaf] = used
+        crosses.counts[leaf] = _eliminate(residual, facts, own_scales, least, out)
         used += crosses.counts[leaf]
 
 
 @helper
-def _load(
+def _load_weighted_bases(
     table: Array,
     tops: Array,
     firsts: Array,
@@ -322,12 +328,14 @@ def _load(
             row(facts, _WEIGHT)[i], row(facts, _SQUARE)[i] = weight, lane_sum(total)
             row(facts, _LENGTH)[i] = leaves * width
         least = max(least, -(-len(basis) // leaves))
-        child, leaves, offset = node, 2 * leaves, offset + side * leaves * width
+        offset += side * leaves * width
+        leaves *= 2
+        child = node
     return least
 
 
 @helper
-def _allow_errors(facts: Array, tolerance: float) -> None:
+def _set_allowed_errors(facts: Array, tolerance: float) -> None:
     """An error must be small beside the leaf's rows of H both in norm and entry by entry.
 
     The norm keeps solves backward stable. The log-determinant needs the entries near the diagonal too.
@@ -342,8 +350,12 @@ def _allow_errors(facts: Array, tolerance: float) -> None:
 
 @helper
 def _eliminate(residual: Array, facts: Array, scales: Any, least: int, out: Array) -> int:
-    """Write to ``out`` a direction and its coefficients for each step, and return the number of steps."""
-    (height, padded), width = residual.shape, len(out)
+    """Gaussian elimination on the row that is furthest above its allowed error, until none is.
+
+    Write to ``out`` a direction and its coefficients for each step, and return the number of steps.
+    """
+    height, padded = residual.shape
+    width = len(out)
     weights, squares, allowed = row(facts, _WEIGHT), row(facts, _SQUARE), row(facts, _ALLOWED)
     for count in range(width):
         direction, coefficients = row(out, count), ahead(row(out, count), width)
@@ -355,6 +367,7 @@ def _eliminate(residual: Array, facts: Array, scales: Any, least: int, out: Arra
         if worst < 0:
             if count >= least:
                 return count
+            # The ranks above need more columns than this, so fill up with empty ones.
             for j in range(width):
                 direction[j] = 0.0
             continue
@@ -362,7 +375,8 @@ def _eliminate(residual: Array, facts: Array, scales: Any, least: int, out: Arra
         for j in range(width):
             if abs(pivots[j]) > abs(pivot):
                 place, pivot = j, pivots[j]
-        coefficients[worst], squares[worst] = pivot / weights[worst], 0.0
+        coefficients[worst] = pivot / weights[worst]
+        squares[worst] = 0.0
         for j in range(0, padded, LANES):
             values = times(splat(1.0 / pivot), load(pivots, j, j + LANES))
             store(pivots, j, j + LANES, values)
@@ -373,7 +387,8 @@ def _eliminate(residual: Array, facts: Array, scales: Any, least: int, out: Arra
         for i in range(height):
             if squares[i] > allowed[i]:
                 entries, total = row(residual, i), splat(0.0)
-                coefficients[i], factor = entries[place] / weights[i], splat(-entries[place])
+                coefficients[i] = entries[place] / weights[i]
+                factor = splat(-entries[place])
                 for j in range(0, padded, LANES):
                     values = plus_product(load(entries, j, j + LANES), factor, load(pivots, j, j + LANES))
                     store(entries, j, j + LANES, values)

@@ -87,8 +87,10 @@ def _bases(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """A node's U₁, U₂, V₁ and V₂, as rows, and its core."""
     above, below, top = table[0, node, RANK], table[table.shape[0] - 1, node, RANK], layout.tops[node]
-    (u1, _), (_, u2) = halves(factors.columns, top, above, node), halves(factors.columns, top, below, node)
-    (v1, _), (_, v2) = halves(factors.rows, top, below, node), halves(factors.rows, top, above, node)
+    u1 = halves(factors.columns, top, above, node)[0]
+    u2 = halves(factors.columns, top, below, node)[1]
+    v1 = halves(factors.rows, top, below, node)[0]
+    v2 = halves(factors.rows, top, above, node)[1]
     return u1, u2, v1, v2, matrix_from(ahead(factors.cores, layout.cores[node]), above + below, above + below)
 
 

@@ -17,6 +17,8 @@ from hodlrkit.support._threads import run_tasks, split_range, task_count
 
 # What a walk over the symmetric factorization does with the factor of each node.
 SKIP, SOLVE, MULTIPLY = range(3)
+#: The remedy when a factorization does not fit in memory.
+SMALLER_H = "Build H with a larger tol or max_kl, or a smaller rank."
 
 
 class Layout(NamedTuple):
@@ -28,7 +30,7 @@ class Layout(NamedTuple):
     columns: Array  # where each leaf's columns of the panel start, and where the last one's end
 
 
-class Crosses(NamedTuple):
+class LeafCrosses(NamedTuple):
     """Each leaf's basis rows as a few outer products. A row holds a direction, then its coefficients."""
 
     rows: Array
@@ -36,7 +38,7 @@ class Crosses(NamedTuple):
     counts: Array  # each leaf's number of rows
 
     @classmethod
-    def none(cls, dtype: np.dtype) -> "Crosses":
+    def none(cls, dtype: np.dtype) -> "LeafCrosses":
         return cls(np.empty((0, 0), dtype), np.empty(0, np.int64), np.empty(0, np.int64))
 
 
@@ -74,7 +76,8 @@ class Breakdown(Exception):
     def __init__(self, tree: Tree, node: int) -> None:
         super().__init__(node)
         level = node.bit_length() - 1
-        start, stop = tree.bounds(level)[node - 2**level :][:2]
+        place = node - 2**level
+        start, stop = tree.bounds(level)[place : place + 2]
         self.node, self.size, self.index = node, int(stop - start), int(tree.order[start])
 
 

@@ -15,29 +15,25 @@ import numpy as np
 
 from hodlrkit.hodlr._storage import Storage
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
-from hodlrkit.hodlr.factorization._panel import InverseTerms, sweep
+from hodlrkit.hodlr.factorization._panel import SMALLER_H, InverseTerms, sweep
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_memory
 
 
 class SelectedInverse:
-    """The terms of H⁻¹. ``_rows`` holds each a and b in slot order, where the panel has p and q."""
+    """The terms of H⁻¹. ``rows`` holds each a and b in slot order, where the panel has p and q."""
 
     def __init__(self, factors: Cholesky) -> None:
         from hodlrkit.hodlr.factorization._selected_inverse_loops import find_terms
 
-        self._factors, self._tree, ranks = factors, factors.storage.tree, factors.layout.ranks
-        remedy = "Build H with a larger tol or max_kl, or a smaller rank."
-        height = len(factors.panel)
-        require_memory(
-            8 * height * self._tree.slot_count + factors.panel.nbytes * factors.is_shrunk,
-            "Inverting H",
-            remedy,
-        )
+        self._factors, self._tree = factors, factors.storage.tree
+        height, ranks = len(factors.panel), factors.layout.ranks
+        needed = 8 * height * self._tree.slot_count + (factors.panel.nbytes if factors.is_shrunk else 0)
+        require_memory(needed, "Inverting H", SMALLER_H)
         self.terms = InverseTerms(factors.layout, np.cumsum(ranks) - ranks, np.empty(ranks.sum()))
-        self._rows = self._tree.empty_rows(height, factors.storage.dtype)
-        coordinates = factors.empty_coordinates(height) if factors.is_shrunk else self._rows
-        self.visit(find_terms, coordinates, *factors.arrays)
+        self.rows = self._tree.empty_rows(height, factors.storage.dtype)
+        coordinates = factors.empty_coordinates(height) if factors.is_shrunk else self.rows
+        self._visit(find_terms, coordinates, *factors.arrays)
 
     def leaves(self) -> Array:
         """The blocks of H⁻¹ at the leaves."""
@@ -46,7 +42,7 @@ class SelectedInverse:
         leaves = self._factors.storage.leaves
         require_memory(leaves.nbytes, "Inverting the leaves of H", "Lower leaf_size.")
         blocks = np.empty_like(leaves)
-        self.visit(invert_leaves, self._factors.triangles, blocks)
+        self._visit(invert_leaves, self._factors.triangles, blocks)
         return blocks
 
     def trace_off_leaves(self, other: Storage) -> float:
@@ -54,7 +50,7 @@ class SelectedInverse:
         from hodlrkit.hodlr.factorization._selected_inverse_loops import trace_blocks
 
         traces = np.zeros(self._tree.leaf_count)
-        self.visit(trace_blocks, other.table, traces, rank=int(other.node_ranks.max()))
+        self._visit(trace_blocks, other.table, traces, rank=int(other.node_ranks.max()))
         return float(traces.sum())
 
     def explained(self) -> Array:
@@ -63,22 +59,21 @@ class SelectedInverse:
 
         tree, storage = self._tree, self._factors.storage
         excess = np.empty((tree.leaf_count, tree.width))
-        self.visit(excess_precisions, self._factors.triangles, excess)
+        self._visit(excess_precisions, self._factors.triangles, excess)
         variances = storage.diagonal()
         ratios = variances * excess.ravel()[tree.slots]
         return variances * ratios / (1 + ratios)
 
-    def visit(self, loop: Callable[..., None], *arguments: Any, rank: int = 0) -> None:
+    def _visit(self, loop: Callable[..., None], *arguments: Any, rank: int = 0) -> None:
         """Run a compiled loop from the root down. ``rank`` is the largest of any other matrix in it."""
         from hodlrkit.compiled._low_rank import work_size
 
-        tree, height = self._tree, len(self._rows)
+        tree, height = self._tree, len(self.rows)
         rank = max(rank, int(self.terms.layout.ranks.max()))
-        size = work_size(rank, 4 * height + tree.slot_count // 2) + (height + 2 * tree.width) * (
-            tree.width + 1
-        )
+        for_a_leaf = (height + 2 * tree.width) * (tree.width + 1)
+        size = work_size(rank, 4 * height + tree.slot_count // 2) + for_a_leaf
 
         def step(node: int, below: bool, _: slice) -> None:
-            loop(self.terms, self._rows, *arguments, node, below, np.empty(size))
+            loop(self.terms, self.rows, *arguments, node, below, np.empty(size))
 
         sweep(step, tree.depth, 4 * tree.slot_count * (height + tree.width) ** 2, upward=False)

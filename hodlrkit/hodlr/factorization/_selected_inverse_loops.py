@@ -1,4 +1,4 @@
-"""Compiled loops for ``SelectedInverse.visit``. ``rows`` has each a and b where the panel has p and q."""
+"""Compiled loops for ``SelectedInverse``. ``rows`` has each a and b where the panel has p and q."""
 
 import math
 from typing import Any
@@ -78,13 +78,15 @@ def _own_terms(p: Array, q: Array, core: Array, a: Array, b: Array, squares: Any
     rank, length = p.shape
     rotation = matrix_from(work, rank, rank)
     singular_rotation(p, rotation, ahead(work, rank * rank))
-    mix(rotation, p, a), mix(rotation, q, b)
+    mix(rotation, p, a)
+    mix(rotation, q, b)
     # Take c² = 1 − σ² from the core, so that it has the same rounding errors as the factorization.
     multiply_lower(core, rotation, ADJOINT)
     for k in range(rank):
         squares[k] = squared_norm(row(a, k), length)
         factor = 1.0 / math.sqrt(squared_norm(row(rotation, k), rank))
-        scale(row(a, k), factor, length), scale(row(b, k), factor, b.shape[1])
+        scale(row(a, k), factor, length)
+        scale(row(b, k), factor, b.shape[1])
 
 
 @entry_point
@@ -107,7 +109,8 @@ def trace_blocks(
                 x1, x2 = halves(rows, 0, count, node)
                 on_u = matrix_from(ahead(work, count), count, rank)
                 on_v = matrix_from(ahead(work, count + on_u.size), count, rank)
-                project(u, x1, on_u), project(v, x2, on_v)
+                project(u, x1, on_u)
+                project(v, x2, on_v)
                 ancestor_weights(terms, node, ahead(work, 0))
                 for i in range(count):
                     total = 0.0
@@ -209,7 +212,8 @@ def ancestor_weights(terms: InverseTerms, node: int, weights: Any) -> None:
 @view_helper
 def _weighted_rows(terms: InverseTerms, rows: Array, leaf: int, work: Any) -> Array:
     """The rows whose Gram matrix is what the ancestors add to a leaf's block of H⁻¹."""
-    top, (left, width) = terms.layout.tops[leaf], node_span(leaf, rows.shape[1])
+    top = terms.layout.tops[leaf]
+    left, width = node_span(leaf, rows.shape[1])
     x = matrix_from(ahead(work, top), top, width)
     copy(part(rows, 0, top, left, width), x)
     ancestor_weights(terms, leaf, work)

@@ -44,11 +44,12 @@ _SINGULAR_BLOCK = (
 _SINGULAR = "H is singular to working precision{0}. Add to its diagonal: for a covariance, add noise."
 _NO_DIGITS = _SINGULAR.format(", so the solution may have hardly a correct digit")
 
+# A restart keeps two vectors a step. With any usable factorization, one or two steps are enough.
 _RESTARTS = 8
 _STEPS_PER_RESTART = 12
 
 
-class _ProbeErrors(NamedTuple):
+class _TrialErrors(NamedTuple):
     """The errors of unrefined solves with a factorization F."""
 
     backward: float
@@ -67,12 +68,12 @@ class Solver:
         self._cholesky: Cholesky | Breakdown | None = None
         self._lu: LU | None = None
         self._ulv: ULV | None = None
-        self._probed: dict[type, _ProbeErrors] = {}
-        self._has_solved = False
+        self._trials: dict[type, _TrialErrors] = {}
         self._measured_norm = 0.0
         size = storage.tree.size
         # The backward error that refinement aims for, and the largest that a solution may have.
-        self._goal, self._acceptable = EPS * max(4.0, math.sqrt(size)), EPS * 10 * size
+        self._goal = EPS * max(4.0, math.sqrt(size))
+        self._acceptable = EPS * 10 * size
 
     def is_definite(self) -> bool:
         return self.storage.hermitian and isinstance(self._tried_cholesky(), Cholesky)
@@ -92,6 +93,7 @@ class Solver:
         return outcome
 
     def factorization(self) -> Cholesky | LU:
+        """The quickest one that H has."""
         if self.storage.hermitian and isinstance(factors := self._tried_cholesky(), Cholesky):
             return factors
         with self._lock:
@@ -125,11 +127,12 @@ class Solver:
         if isinstance(factors := self.factorization(), Cholesky):
             return self.storage.dtype.type(1).item(), factors.checked_logdet(origin)
         sign, total = factors.slogdet
-        backward, error = self._probe(factors)
+        backward, error = self._trial_errors(factors)
         if not error <= (_LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV):
             with _skipped_without_memory(error <= _LOGDET_WORTH_WARNING):
                 stable = self.stable_factorization()
-                (sign, total), error = stable.slogdet, self._probe(stable).logdet
+                error = self._trial_errors(stable).logdet
+                sign, total = stable.slogdet
         if not error <= _LOGDET_WORTH_WARNING:
             warn(_SINGULAR.format(f", so its log-determinant may be off by {error:.0e}"))
         if self.scaling:
@@ -161,13 +164,9 @@ class Solver:
         """Whether the residual, which costs a product, can go unchecked.
 
         No vector within a solve is much larger than ‖H‖^½ ‖x‖, so the backward error is a modest multiple
-        of ε times the growth. Where that bound is too weak, one trial solve decides for all later ones. The
-        first solve is just checked, which is quicker than the trial.
+        of ε times the growth. Where that bound is too weak, one trial solve decides for all the others.
         """
-        has_solved, self._has_solved = self._has_solved, True
-        if EPS * factors.growth <= self._goal:
-            return True
-        return has_solved and self._probe(factors).backward <= self._goal
+        return EPS * factors.growth <= self._goal or self._trial_errors(factors).backward <= self._goal
 
     def _direct_solve(self, factors: Cholesky, rows: Array) -> Array:
         """Solve with no residual. A solution that is huge beside its row shows that H is singular."""
@@ -223,18 +222,19 @@ class Solver:
     def _refined(self, factors: AnyFactorization, targets: Array) -> tuple[Array, float]:
         return refined_solve(self._multiply, self._scaled_solve(factors), self._norm, targets, self._goal)
 
-    def _probe(self, factors: AnyFactorization) -> _ProbeErrors:
+    def _trial_errors(self, factors: AnyFactorization) -> _TrialErrors:
         """Solve for Hz and H²z. Their solutions are small, and low-rank updates cancel most on those."""
         with self._lock, np.errstate(all="ignore"):
-            if type(factors) not in self._probed:
-                exact, norm = fixed_probe(self.storage.tree, self.storage.dtype), self._norm
-                once = self._multiply(exact) / norm
+            if type(factors) not in self._trials:
+                norm = self._norm
+                z = fixed_probe(self.storage.tree, self.storage.dtype)
+                once = self._multiply(z) / norm
                 targets = np.concatenate([once, self._multiply(once) / norm])
                 solutions = self._scaled_solve(factors)(targets.copy())
                 backward = residuals_of(self._multiply, norm, targets, solutions).backward_errors.max()
-                forward = row_norms(solutions[0] * norm - exact[0])
-                self._probed[type(factors)] = _ProbeErrors(float(backward), float(forward))
-            return self._probed[type(factors)]
+                forward = row_norms(solutions[0] * norm - z[0])
+                self._trials[type(factors)] = _TrialErrors(float(backward), float(forward))
+            return self._trials[type(factors)]
 
 
 def _require_finite(values: Array) -> None:
@@ -282,7 +282,8 @@ def residuals_of(multiply: RowMap, norm: float, targets: Array, solutions: Array
 
 def _correction(multiply: RowMap, solve: RowMap, residuals: Array, reductions: Array) -> Array:
     """One restart: steps until each residual has shrunk by its factor in ``reductions``."""
-    correction, goals = np.zeros_like(residuals), 0.25 * reductions * row_norms(residuals)
+    correction = np.zeros_like(residuals)
+    goals = 0.25 * reductions * row_norms(residuals)
     history: list[tuple[Array, Array]] = []
     while len(history) < _STEPS_PER_RESTART and (row_norms(residuals) > goals).any():
         direction = solve(residuals.copy())

@@ -65,3 +65,21 @@ def test_the_forecast_ranks_are_near_the_true_ones():
     forecast = forecast_ranks(FromEntries.of_kernel(A, options, False), Accuracy(tol=1e-7), 2)
     actual = [ranks.mean() for ranks in hk.compress(A, tol=1e-7, rng=0).ranks]
     np.testing.assert_allclose(forecast, actual, rtol=0.5)
+
+
+def test_a_matrix_that_cannot_fit_is_refused_before_any_building(stop_at_the_start):
+    with pytest.raises(MemoryError, match=r"hk\.sparsify.*needs about.*max_bytes allows\. Loosen tol"):
+        hk.compress(matrix(ROUGH, 60_000, 2), max_bytes=2e8)
+
+
+def test_leaves_that_cannot_fit_are_refused_before_the_points_are_sorted(monkeypatch):
+    monkeypatch.setattr("hodlrkit.hodlr.construction._builder.build_tree", None)
+    with pytest.raises(MemoryError, match="Lower leaf_size"):
+        hk.compress(matrix(ROUGH, 60_000, 2), max_bytes=1e7)
+
+
+@pytest.mark.parametrize("step", ["_measure", "build"])
+def test_an_array_that_does_not_fit_names_an_argument(step, monkeypatch):
+    monkeypatch.setattr(FromEntries, step, lambda *arguments: np.empty(2**56))
+    with pytest.raises(MemoryError, match="Loosen tol"):
+        hk.compress(matrix(ROUGH, 100, 2))

@@ -157,3 +157,15 @@ def test_lone_points_among_replicated_sites_are_found(seed):
     last = np.arange(7950, len(points))
     expected = kernel(points[last]) + 0.01 * np.eye(len(last))
     np.testing.assert_allclose(H.entries(last, last), expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("length_scale", [0.3, 1.0])
+def test_broad_periodic_peaks_are_sampled_and_not_missed(length_scale, seed, monkeypatch):
+    """Nightly observations in seasons, and a few by day: most phases are rare, and the gaps are long."""
+    monkeypatch.setattr(_from_entries, "_EXACT_SIZE_OF_BROAD_PEAKS", 0)
+    rng = np.random.default_rng(seed)
+    times = rng.choice(np.r_[0:8, 20:26, 50:60], 2000) + 0.2 * rng.random(2000)
+    times[:5] += rng.random(5)
+    A = hk.KernelMatrix(RBF(15.0) * ExpSineSquared(length_scale, [1.0, 2.7, 11.0][seed]), times, 0.01)
+    np.testing.assert_allclose(hk.compress(A, rng=seed).toarray(), A.toarray(), rtol=0, atol=1e-8)
