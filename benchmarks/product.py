@@ -1,7 +1,8 @@
 """The interpolated product against exact tiles: Matérn-3/2 on uniform points, 64 columns, tol=1e-10.
 
 The targets are in 2-D, set-up included: 8 times as fast as tiles at 10⁵ points, and at most 13 times the time
-for ten times the points.
+for ten times the points. "stations" are fixed sites on 100 days. "floats" are scattered on the sphere and in
+time, with a product of two exponential kernels.
 """
 
 import argparse
@@ -11,19 +12,26 @@ from _measure import timed
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
+from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.products._tiles import STRIP, tiled_product
 
 TOL, COLUMNS, SIZE = 1e-10, 64, 100_000
 
 
 def problem(size, shape):
-    rng = np.random.default_rng(0)
-    if shape == "sphere":
+    rng, kernel = np.random.default_rng(0), Matern(0.2, nu=1.5)
+    if shape == "stations":
+        sites = np.repeat(rng.random((size // 100, 2)), 100, axis=0)
+        points = np.column_stack([sites, np.arange(size) % 100 / 20])
+    elif shape == "floats":
+        points = rng.uniform([0, -65, 0], [360, 65, 90], (size, 3))
+        kernel = OnColumns(OnSphere(Matern(3000.0, nu=0.5)), [0, 1]) * OnColumns(Matern(90.0, nu=0.5), 2)
+    elif shape == "sphere":
         points = rng.normal(size=(size, 3))
         points /= np.linalg.norm(points, axis=1, keepdims=True)
     else:
         points = rng.random((size, {"line": 1, "square": 2, "cube": 3}[shape]))
-    return hk.KernelMatrix(Matern(0.2, nu=1.5), points, noise=0.01), rng.normal(size=(size, COLUMNS))
+    return hk.KernelMatrix(kernel, points, noise=0.01), rng.normal(size=(size, COLUMNS))
 
 
 def measure(size, shape, rounds=1):
@@ -60,5 +68,6 @@ def main(million, shapes):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--million", action="store_true", help="also take 10⁶ points in the square")
-    parser.add_argument("--shapes", nargs="*", default=["line", "sphere"], choices=["line", "sphere", "cube"])
+    shapes = ["line", "sphere", "cube", "stations", "floats"]
+    parser.add_argument("--shapes", nargs="*", default=shapes[:2], choices=shapes)
     main(**vars(parser.parse_args()))

@@ -84,9 +84,9 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
         matrix, own = A._derivative(index), A._evaluator
         evaluator = matrix._evaluator
         if have_same_formula(evaluator, own):
-            mixing[index, 0], diagonal = 1.0, matrix._nugget - A._nugget
-            matrix = KernelMatrix(CompiledKernel(Formula(), evaluator.embedding), A._coordinates)
-            matrix._nugget = diagonal
+            mixing[index, 0] = 1.0
+            nothing = CompiledKernel(Formula(), evaluator.embedding)
+            matrix = KernelMatrix._of_evaluator(nothing, A._coordinates, matrix._nugget - A._nugget)
         place, multiple = len(directions), 1.0
         for earlier, other in enumerate(directions if matrix._evaluator.is_zero else []):
             if other._evaluator.is_zero and (factor := _factor(matrix._nugget, other._nugget)) is not None:

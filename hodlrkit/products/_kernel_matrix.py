@@ -17,7 +17,7 @@ from hodlrkit.kernels._evaluators import (
 )
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
 from hodlrkit.products._multipole import CannotInterpolate, Interpolation, least_memory
-from hodlrkit.products._plans import Job, as_product, cheapest_in_pieces
+from hodlrkit.products._plans import Job, as_product, first_success, worthwhile_in_pieces
 from hodlrkit.products._tiles import ClusterTiles, Product, tiled_product
 from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -26,8 +26,8 @@ from hodlrkit.support._operator import Operator
 
 # How many products the set-up of ``interpolated`` may count on.
 _EXPECTED_PRODUCTS = 10
-# So many rows, in at most so many columns, bound the norm from below in a few milliseconds.
-_ROWS_FOR_NORM, _COLUMNS_FOR_NORM = 32, 2**16
+# How many rows estimate the norm.
+_ROWS_FOR_NORM = 16
 
 
 class KernelMatrix(Operator):
@@ -198,19 +198,21 @@ class KernelMatrix(Operator):
 
     def _in_pieces(self, tol: float) -> Product | None:
         """The product within ``tol``·‖A‖₂ by taking the formula or the points apart, if that is cheapest."""
-        kernel, points = self._evaluator, self._coordinates
-        if not isinstance(kernel, CompiledKernel):
+        size = self.shape[0]
+        if not isinstance(self._evaluator, CompiledKernel):
             return None
-        # The norm of some rows is a lower bound on that of the matrix.
-        rows = kernel.cross(
-            *(points[:: len(points) // most + 1] for most in (_ROWS_FOR_NORM, _COLUMNS_FOR_NORM))
-        )
-        job = Job(tol * float(np.sqrt(np.linalg.eigvalsh(rows @ rows.T)[-1])), 1, _EXPECTED_PRODUCTS)
-        plan = cheapest_in_pieces(kernel, points, job)
+        # The norm is at least any entry, and at least the root mean square of the rows' sums.
+        ones, variance = np.ones((size, 1)), float(np.abs(self.diagonal()).max())
+        sums = self._rows_times(np.arange(0, size, size // _ROWS_FOR_NORM + 1), ones)
+        cautious_norm = max(variance, float(np.sqrt(np.mean(sums**2))) / 2)
+        job = Job(tol * cautious_norm, 1, _EXPECTED_PRODUCTS)
         try:
-            return plan and as_product(plan.name, *plan.build(), self._nugget, self.dtype)
+            plan = first_success(worthwhile_in_pieces(self._evaluator, self._coordinates, job))
         except CannotInterpolate:
             return None
+        product = as_product(*plan, self._nugget, self.dtype)
+        norm = max(variance, float(np.sqrt(np.mean((product @ ones) ** 2))) - product.error)
+        return product if product.error <= tol * norm else None
 
     def _by_multipole(self, tol: float) -> Product:
         size = self.shape[0]

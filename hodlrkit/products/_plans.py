@@ -84,12 +84,14 @@ def plans(evaluator: Evaluator, coordinates: Array, job: Job) -> list[ProductPla
     return sorted(found, key=lambda plan: plan.cost)
 
 
-def cheapest_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> ProductPlan | None:
-    """The cheapest plan, if that is one that takes the formula or the points apart."""
-    best = min(_plans_in_pieces(kernel, coordinates, job), key=lambda plan: plan.cost, default=None)
-    if best is None or any(plan.cost < best.cost for plan in _whole_plans(kernel, coordinates, job)):
-        return None
-    return best
+def worthwhile_in_pieces(kernel: CompiledKernel, coordinates: Array, job: Job) -> list[ProductPlan]:
+    """Those of them that take the formula or the points apart, and also beat the multipole method."""
+    found = sorted(_plans_in_pieces(kernel, coordinates, job), key=lambda plan: plan.cost)
+    limit = job.cost(kernel, len(coordinates) ** 2)
+    if found:
+        with contextlib.suppress(CannotInterpolate):
+            limit = min(limit, _by_multipole(kernel, coordinates, job).cost)
+    return [plan for plan in found if plan.cost < limit]
 
 
 def first_success(candidates: Sequence[ProductPlan]) -> tuple[str, Multiply, float]:
@@ -99,7 +101,7 @@ def first_success(candidates: Sequence[ProductPlan]) -> tuple[str, Multiply, flo
             return plan.name, *plan.build()
         except CannotInterpolate as reason:
             logger.info("Products take a slower way, because %s", str(reason) or "the matrix is small.")
-    raise CannotInterpolate("no plan for a piece of the kernel succeeded.")
+    raise CannotInterpolate("no plan succeeded.")
 
 
 def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[ProductPlan]:

@@ -95,6 +95,20 @@ def test_every_format_costs_what_it_does_on_turned_points(angle):
     assert hk.sparsify(A, rng=0).nbytes < 1.2 * hk.sparsify(plain, rng=0).nbytes
 
 
+@pytest.mark.parametrize("method", ["hodlr", "multiscale"])
+def test_a_held_plan_gives_the_likelihood_and_its_gradient_at_another_angle(method):
+    rng, kernel = np.random.default_rng(0), Rotated(sk.Matern([0.4, 0.1], "fixed"), 125.0)
+    X, theta = rng.random((1500, 2)), np.radians([140.0])
+    y = np.linalg.cholesky(kernel(X) + 0.05 * np.eye(1500)) @ rng.standard_normal(1500)
+    exact = GaussianProcessRegressor(kernel, alpha=0.05, optimizer=None).fit(X, y)
+    value, gradient = exact.log_marginal_likelihood(theta, eval_gradient=True)
+    gp = hk.GaussianProcess(kernel, X, noise=0.05, method=method, max_kl=1e-4)
+    found = gp.log_likelihood(y, theta, gradient=True)
+    # A KL of 1e-4 moves the value by about √(2·KL).
+    assert found[0] == pytest.approx(value, abs=0.1)
+    assert_allclose(found[1], gradient, rtol=1e-2)
+
+
 def test_a_grid_keeps_its_fft_also_for_the_derivative():
     grid, kernel = np.argwhere(np.ones((20, 15))), Rotated(sk.Matern([9.0, 2.0]), 30.0)
     A, x = hk.KernelMatrix(kernel, grid), np.random.default_rng(0).normal(size=300)
