@@ -24,8 +24,8 @@ from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import require_dense, require_memory
 from hodlrkit.support._operator import Operator
 
-# How many products the set-up of ``interpolated`` may count on.
-_EXPECTED_PRODUCTS = 10
+# The use that ``interpolated`` plans for. A plan for 16 columns is never far off for one, or for a hundred.
+_EXPECTED_PRODUCTS, _EXPECTED_COLUMNS = 10, 16
 # How many rows estimate the norm.
 _ROWS_FOR_NORM = 16
 
@@ -205,7 +205,7 @@ class KernelMatrix(Operator):
         ones, variance = np.ones((size, 1)), float(np.abs(self.diagonal()).max())
         sums = self._rows_times(np.arange(0, size, size // _ROWS_FOR_NORM + 1), ones)
         cautious_norm = max(variance, float(np.sqrt(np.mean(sums**2))) / 2)
-        job = Job(tol * cautious_norm, 1, _EXPECTED_PRODUCTS)
+        job = Job(tol * cautious_norm, _EXPECTED_COLUMNS, _EXPECTED_PRODUCTS)
         try:
             plan = first_success(worthwhile_in_pieces(self._evaluator, self._coordinates, job))
         except CannotInterpolate:
