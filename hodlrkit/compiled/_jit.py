@@ -85,7 +85,7 @@ def entry_point(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        # Numba's own look-up would convert a float to an integer if that version were the only one.
+        # We choose the version, as Numba would cut a float to an integer if only that version existed.
         key = tuple([(x.dtype, x.ndim) if isinstance(x, np.ndarray) else type(x) for x in arguments])
         version = versions.get(key)
         if version is None:
@@ -178,7 +178,7 @@ def _postponing_ctrl_c() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _pausing_garbage_collection() -> Iterator[None]:
-    """Compiling makes millions of objects, and looking for garbage among them is slow."""
+    """Compiling makes millions of objects, and looking for garbage among them adds a sixth to its time."""
     was_collecting = gc.isenabled()
     try:
         gc.disable()
@@ -193,6 +193,7 @@ def _pausing_garbage_collection() -> Iterator[None]:
 
 
 def _general_type(value: Any) -> Any:
+    """The type to compile for: one for all strides of a matrix, and one for all signed integers."""
     if isinstance(value, np.ndarray):
         return types.Array(numba.from_dtype(value.dtype), value.ndim, "C" if value.ndim == 1 else "A")
     return types.int64 if isinstance(value, np.signedinteger) else numba.typeof(value)

@@ -30,7 +30,10 @@ _READERS: dict[str, Callable[[Mapping[str, Array]], HODLR | Multiscale]] = {
     "HODLR": lambda arrays: HODLR(*hodlr_serial.from_arrays(arrays)),
     "Multiscale": lambda arrays: Multiscale(*multiscale_factor.from_arrays(arrays)),
 }
+# Bytes read at a time, so that an array is not held twice.
 _CHUNK = 2**20
+# An .npy file starts with this mark and the length of its header.
+_NPY_START = struct.Struct("<8sH")
 _NPY_MAGIC = b"\x93NUMPY\x01\x00"
 # NumPy's own parser is not used, because it evaluates the header and accepts any type.
 _NPY_HEADER = re.compile(
@@ -111,11 +114,13 @@ def load(path: str | os.PathLike[str]) -> HODLR | Multiscale:
 def _read(archive: "_Archive") -> HODLR | Multiscale:
     if "format" not in archive.names or archive.read("format").tobytes() != _FORMAT:
         raise ValueError("it is an archive, but not one that hodlrkit.save wrote.")
-    arrays = {name: archive.read(name) for name in archive.names if name == "version"}
+    # The version comes first, as a newer format may hold arrays that we cannot read.
+    arrays = {"version": archive.read("version")} if "version" in archive.names else {}
     Fields(arrays).version()
     require_memory(archive.size, "Loading this file", "Free some memory, or use a larger machine.")
     arrays |= {name: archive.read(name) for name in archive.names if name not in ("format", "version")}
-    checksum, kind = arrays.pop("checksum", None), Fields(arrays).kind()
+    checksum = arrays.pop("checksum", None)
+    kind = Fields(arrays).kind()
     if kind not in _READERS:
         raise ValueError(f"it holds a matrix of the kind {kind!r}, which is unknown. Upgrade hodlrkit.")
     H = _READERS[kind](arrays)
@@ -184,7 +189,9 @@ class _Archive:
     """Reads an archive's arrays, never allocating more than the file's size. Any damage is a ValueError."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self.size = self._unclaimed = os.fstat(file.fileno()).st_size
+        self.size = os.fstat(file.fileno()).st_size
+        #: The bytes that no array has claimed yet. Arrays that overlap could otherwise claim more than all.
+        self._unclaimed = self.size
         if (start := file.read(4)) != b"PK\x03\x04":
             raise ValueError("it is not an .npz archive." if start else "it is empty.")
         with _as_damage("it is cut short or damaged"):
@@ -204,13 +211,15 @@ class _Archive:
 
 
 def _read_array(stream: IO[bytes], size: int) -> Array:
-    magic, length = struct.unpack("<8sH", stream.read(10))
+    magic, length = _NPY_START.unpack(stream.read(_NPY_START.size))
     header = _NPY_HEADER.fullmatch(stream.read(length))
     if magic != _NPY_MAGIC or header is None:
         raise ValueError("its header is not that of a plain array of numbers in C order")
-    dtype, shape = np.dtype(header[1].decode()), tuple(map(int, re.findall(rb"\d+", header[2])))
-    if math.prod(shape) * dtype.itemsize != size - 10 - length:
-        raise ValueError(f"its shape {shape} does not match its {size - 10 - length} bytes")
+    dtype = np.dtype(header[1].decode())
+    shape = tuple(map(int, re.findall(rb"\d+", header[2])))
+    data_size = size - _NPY_START.size - length
+    if math.prod(shape) * dtype.itemsize != data_size:
+        raise ValueError(f"its shape {shape} does not match its {data_size} bytes")
     array = np.empty(shape, dtype)
     target = array.reshape(-1).view(np.uint8).data
     for start in range(0, len(target), _CHUNK):

@@ -157,6 +157,7 @@ def _call_on_each(packed_items: Any, function: Callable[..., Any], shared: tuple
 def _submit(client: Any, *call: Any) -> Any:
     import dask.config
 
+    # Our tasks carry their data on purpose, so Dask need not warn of their size.
     with _settings_lock, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 PB"}):
         return client.submit(*call, pure=False)
 

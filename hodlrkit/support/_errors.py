@@ -62,9 +62,11 @@ class PerformanceWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first caller outside the package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(printable(message), category, stacklevel=level)
 
 

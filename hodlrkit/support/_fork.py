@@ -25,6 +25,7 @@ def fork_safe_lock() -> Any:
 
 
 def _compiler_lock() -> Any:
+    """Numba's lock, or None if Numba has not been imported."""
     return getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
 
 
@@ -36,6 +37,7 @@ def _another_thread_imports() -> bool:
 
 
 def _before_fork() -> None:
+    """Return holding the compiler's lock, at a moment when no other thread imports."""
     while True:
         if lock := _compiler_lock():
             lock.acquire()
@@ -65,9 +67,10 @@ def _unlock_cached_properties() -> None:
     """In Python 3.11 a cached property has one lock for all the instances of its class."""
     modules = [module for name, module in sys.modules.items() if name.startswith("hodlrkit.") and module]
     classes = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
-    for member in (member for owner in classes for member in vars(owner).values()):
-        if isinstance(member, functools.cached_property):
-            member.lock = threading.RLock()  # type: ignore[attr-defined]
+    for owner in classes:
+        for member in vars(owner).values():
+            if isinstance(member, functools.cached_property):
+                member.lock = threading.RLock()  # type: ignore[attr-defined]
 
 
 # The hook that was registered last runs first. Ours must run before that of ``logging``, which takes a lock

@@ -31,7 +31,8 @@ def as_reporter(progress: Progress) -> Reporter:
         # The caller asked to see progress, so it must not depend on how logging is set up.
         shown = logging.Logger(logger.name)
         shown.addHandler(logging.StreamHandler())
-    last_stage, last_time = "", 0.0
+    last_stage = ""
+    last_time = 0.0
 
     def report(stage: str, done: int, total: int) -> None:
         nonlocal last_stage, last_time

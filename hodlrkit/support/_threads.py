@@ -42,7 +42,9 @@ def run_tasks(
     serial = serial_blas()
     try:
         with serial:
-            return _Job(task, items).run(helpers) if helpers > 0 else [task(item) for item in items]
+            if helpers > 0:
+                return _Job(task, items).run(helpers)
+            return [task(item) for item in items]
     except BaseException:
         # Ctrl-C can fall between a ``with`` block and its clean-up.
         serial.gen.close()
