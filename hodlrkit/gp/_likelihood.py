@@ -13,12 +13,41 @@ Gilmour, Thompson and Cullis, "Average information REML", Biometrics 51 (1995).
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from hodlrkit.gp._backend import Backend, Model, Sums, inner_products
 from hodlrkit.gp._fisher_scoring import Score
 from hodlrkit.support._checks import Array
+
+
+class Likelihood(Protocol):
+    """What the search maximizes: a function of the kernel alone, with all other parameters at their best."""
+
+    @property
+    def loosest_nats_per_point(self) -> float:
+        """The KL of a search's first pattern."""
+
+    @property
+    def has_exact_information(self) -> bool:
+        """Whether a score's information is the likelihood's own, so that a step gains what it promises."""
+
+    @property
+    def residuals(self) -> Array:
+        """Roughly the field without its trend, from which a search can read a start."""
+
+    def on_subset(self, rows: Array) -> "Likelihood":
+        """The likelihood of some observations."""
+
+    def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
+        """``backend.held_at`` the covariance that this likelihood factorizes."""
+
+    def value_at(self, backend: Backend, model: Model) -> float:
+        """The log-likelihood."""
+
+    def score_at(self, backend: Backend, model: Model) -> Score:
+        """It, with its gradient and information in ``theta``."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +61,10 @@ class GaussianLikelihood:
     reml: bool
     #: log det FᵀF, which the basis has lost.
     log_volume: float
+
+    # Looser patterns are hardly cheaper.
+    loosest_nats_per_point = 0.03
+    has_exact_information = True
 
     @classmethod
     def of(cls, targets: Array, basis: Array, reml: bool, log_volume: float = 0.0) -> "GaussianLikelihood":
@@ -52,6 +85,9 @@ class GaussianLikelihood:
     def residuals(self) -> Array:
         """The targets after ordinary least squares."""
         return self.columns[:, self.trend_size :]
+
+    def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
+        return backend.held_at(model, max_kl)
 
     def value_at(self, backend: Backend, model: Model) -> float:
         return self.value(backend.sums(model, self.columns, False))

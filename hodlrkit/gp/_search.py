@@ -23,7 +23,7 @@ from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DenseBackend
 from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, fisher_scoring
 from hodlrkit.gp._inputs import is_numeric
-from hodlrkit.gp._likelihood import GaussianLikelihood
+from hodlrkit.gp._likelihood import Likelihood
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import roles, set_theta
@@ -36,8 +36,8 @@ PLAN_REACH = 0.5
 # A dense likelihood of this size takes a few milliseconds. Patches show the short distances.
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 2500, 128
-# The first pattern's KL, and the factor between one pattern's and the next. Looser ones are hardly cheaper.
-_LOOSEST_NATS_PER_POINT, _TIGHTENING = 0.03, 10
+# The factor between one pattern's KL and the next.
+_TIGHTENING = 10
 # On real space-time data, the estimates' error went as this power of the pattern's KL.
 _ERROR_EXPONENT = 0.75
 # The error that a pattern may leave in the estimates, in standard errors: a quarter, with some margin.
@@ -66,7 +66,7 @@ class Stage:
 
     name: str
     model: Model
-    likelihood: GaussianLikelihood
+    likelihood: Likelihood
     backend: Backend
 
     def at(self, theta: Array) -> Model:
@@ -88,7 +88,7 @@ class Stage:
     def held_at(self, theta: Array, max_kl: float) -> "Stage":
         model = self.at(theta)
         try:
-            return replace(self, backend=self.backend.held_at(model, max_kl))
+            return replace(self, backend=self.likelihood.hold(self.backend, model, max_kl))
         except ValueError as error:  # A singular covariance, or a budget that is out of reach.
             raise type(error)(f"For the kernel {model.kernel}: {error}") from None
 
@@ -117,7 +117,7 @@ class Found(NamedTuple):
 
 class Search:
     def __init__(
-        self, model: Model, likelihood: GaussianLikelihood, backend: Backend, max_kl: float, report: Reporter
+        self, model: Model, likelihood: Likelihood, backend: Backend, max_kl: float, report: Reporter
     ) -> None:
         model = replace(model, kernel=copy.deepcopy(model.kernel))
         self._whole = Stage("all points", model, likelihood, backend)
@@ -225,11 +225,12 @@ class Search:
         )
 
     def _loosest_budget(self, stage: Stage) -> float:
-        return max(self._max_kl, _LOOSEST_NATS_PER_POINT * len(stage.model.points))
+        return max(self._max_kl, stage.likelihood.loosest_nats_per_point * len(stage.model.points))
 
     def _final_gains(self) -> Gains:
         is_large = len(self._whole.model.points) >= _LARGE_SIZE
-        return Gains(_FINAL_GAINS.negligible, 1.0) if is_large else _FINAL_GAINS
+        is_trusted = is_large and self._whole.likelihood.has_exact_information
+        return Gains(_FINAL_GAINS.negligible, 1.0) if is_trusted else _FINAL_GAINS
 
     def _scoring(self, stage: Stage, start: Array, gains: Gains) -> Optimum:
         # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
