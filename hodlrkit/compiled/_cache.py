@@ -60,6 +60,8 @@ def write(function: Any, code: bytes) -> None:
 
 def _paths(function: Any) -> list[Path]:
     """Where the code may lie: under NUMBA_CACHE_DIR, beside the source, or in the user's cache."""
+    if "__file__" not in function.__globals__:  # as at a prompt
+        return []
     source = Path(function.__globals__["__file__"])
     folders = (
         [Path(_settings.CACHE_DIR, "hodlrkit")] if _settings.CACHE_DIR else [source.parent / "__pycache__"]
