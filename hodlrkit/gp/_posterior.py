@@ -2,22 +2,40 @@
 
 import copy
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.gaussian_process.kernels import Kernel, WhiteKernel
 
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.gp._averages import as_regions, block_kriging
 from hodlrkit.gp._backend import Backend, SimpleKriging, Sums
+from hodlrkit.gp._cross_validation import (
+    CrossValidation,
+    errors_by_solves,
+    fold_numbers,
+    normal_forecast,
+    plain_regression,
+    require_trend_without_each,
+    rows_of_folds,
+)
 from hodlrkit.gp._inputs import as_component, as_new_points, as_one_each, squeezed
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
-from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares
+from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.gp._variogram import draw_variograms, variograms
 from hodlrkit.kernels._hyperparameters import labels, summands, without_white_noise
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._progress import Reporter, as_reporter
+from hodlrkit.validation._report import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# For each method, conditioning anew costs at least as much as so many solves.
+_SOLVES_PER_REFIT = {"dense": 128, "hodlr": 64, "multiscale": 8}
 
 
 class Posterior:
@@ -99,8 +117,30 @@ class Posterior:
         if not return_std:
             return squeezed(predictor.means() * self._scale + shift)
         means, variances = predictor.means_and_variances()
-        deviations = np.sqrt(without_negatives(variances))[:, None] * np.ones(means.shape[1]) * self._scale
-        return squeezed(means * self._scale + shift), squeezed(deviations)
+        return squeezed(means * self._scale + shift), self._deviations(variances)
+
+    def average(self, X: Any, weights: Any = None, *, part: Any = "field") -> tuple[Any, Any]:
+        """Predict Σ wᵢ f(xᵢ), such as the mean over a region. It takes one solve for each region.
+
+        Parameters
+        ----------
+        X : array of shape (m, d) or (m,), or DataFrame
+            The points xᵢ, such as a fine grid over the region.
+        weights : array of shape (m,) or (m, r), dense or sparse, optional
+            The wᵢ, with one column for each of r regions. They are used as given. By default each is 1/m.
+        part : {"field", "observation", "trend"} or kernel
+            As in ``predict``.
+
+        Returns
+        -------
+        mean, deviation : floats, or arrays of shape (r,)
+        """
+        predictor, setting = self._predictor(X, part), self._setting
+        regions = as_regions(weights, len(predictor.new))
+        means, variances = block_kriging(predictor, setting.model, regions, setting.accuracy)
+        means = squeezed(means * self._scale + regions.sum(axis=0)[:, None] * self._shift(part))
+        deviations = self._deviations(variances)
+        return (means, deviations) if np.ndim(weights) == 2 else (means[0], deviations[0])
 
     def sample(self, X: Any, size: int = 1, *, part: Any = "field", rng: Seed = None) -> Array:
         """Draw from the posterior. For thousands of points, no dense covariance is made.
@@ -122,6 +162,51 @@ class Posterior:
         """
         draws = draws_of(self._predictor(X, part), as_count(size, "size", 0), as_rng(rng), "size")
         return squeezed(np.moveaxis(draws, 2, 0) * self._scale + self._shift(part))
+
+    def cross_validate(self, folds: Any = None, rng: Seed = None) -> CrossValidation:
+        """Predict each observation without its fold. The trend is estimated anew, and the kernel is kept.
+
+        Parameters
+        ----------
+        folds : None, int or array of shape (n,)
+            None leaves out each observation alone. A number gives that many compact blocks of equal size,
+            which test predictions far from the data. Labels, such as sites or years, name the folds.
+        rng : None, int or numpy.random.Generator
+            It turns the blocks.
+
+        Returns
+        -------
+        CrossValidation
+            It has ``means``, ``deviations``, ``rmse``, ``crps``, ``coverage`` and ``plot()``, and prints as a
+            table beside the scores of the trend alone.
+        """
+        setting, values = self._setting, self._only_target("cross_validate")
+        numbers = fold_numbers(folds, setting.model, rng)
+        require_trend_without_each(numbers, setting.basis)
+        observed = self._y.ravel() * self._scale + self._location
+
+        def scored(means: Array, variances: Array, *trend_alone: Any) -> CrossValidation:
+            means = (means + setting.offset) * self._scale + self._location
+            forecast = normal_forecast(observed, means, self._deviations(variances))
+            return CrossValidation(observed, numbers, *forecast, *trend_alone)
+
+        plain = plain_regression(values, setting.basis, numbers)
+        return scored(*self._held_out(values, numbers), plain and scored(*plain))
+
+    def plot_variogram(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the empirical variogram of the residuals from the trend, beside what the model expects of it.
+
+        There is one curve for each direction that the kernel tells apart, such as space and time. On the
+        sphere, distances are along the surface. Many points get a sample of the pairs.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+        """
+        setting, fit = self._setting, self._fit
+        residuals = self._only_target("plot_variogram") - setting.basis @ fit.coefficients[:, 0]
+        return draw_variograms(variograms(setting, fit, residuals), self._scale, axes_or_new(ax))
 
     def summary(self) -> Summary:
         """Give each hyperparameter and trend coefficient with its standard error, from Fisher's information.
@@ -169,6 +254,43 @@ class Posterior:
         """rᵀA⁻¹r for the residuals r, summed over the targets."""
         residuals = self._setting.targets(self._y) - self._setting.basis @ self._fit.coefficients
         return float(np.einsum("ij,ij->", residuals, self._fit.weights))
+
+    def _only_target(self, method: str) -> Array:
+        """y without the offset."""
+        targets = self._setting.targets(self._y)
+        if targets.shape[1] > 1:
+            raise ValueError(
+                f"{method} takes one target, but this model has {targets.shape[1]}. Condition a "
+                "GaussianProcess with the fitted kernel on each column of y."
+            )
+        return targets[:, 0]
+
+    def _held_out(self, values: Array, folds: Array) -> tuple[Array, Array]:
+        """The mean of each of the values given the other folds, and its variance with the noise."""
+        setting = self._setting
+        if folds.max() + 1 == len(folds):
+            means, variances = leave_one_out(self._kriging, self._fit, setting.basis, values[:, None])
+            return means[:, 0], variances
+        means, variances = np.empty(len(folds)), np.empty(len(folds))
+        for rows in rows_of_folds(folds):
+            if len(rows) <= _SOLVES_PER_REFIT[setting.method]:
+                errors, variances[rows] = errors_by_solves(self._kriging, self._fit, rows)
+                means[rows] = values[rows] - errors
+                continue
+            kept = np.flatnonzero(folds != folds[rows[0]])
+            rest, new = setting.on_rows(kept), setting.model.points[rows]
+            refit = condition(rest, self._y[kept], self._reml, rest.backend, as_reporter(None))
+            predictor = UniversalKriging(
+                refit._kriging, refit._fit, new, rest.trend.basis(new), rest.model.kernel
+            )
+            predicted, spread = predictor.means_and_variances()
+            means[rows], variances[rows] = predicted[:, 0], spread + setting.model.noise[rows]
+        return means, variances
+
+    def _deviations(self, variances: Array) -> Array:
+        """In the units of y, with a column for each target if there are several."""
+        scales = np.broadcast_to(self._scale, self._fit.weights.shape[1])
+        return squeezed(np.sqrt(without_negatives(variances))[:, None] * scales)
 
     def _predictor(self, X: Any, part: Any) -> UniversalKriging:
         setting = self._setting

@@ -74,6 +74,12 @@ class Setting:
     def with_kernel(self, kernel: Any) -> "Setting":
         return dataclasses.replace(self, model=dataclasses.replace(self.model, kernel=kernel))
 
+    def on_rows(self, rows: Array) -> "Setting":
+        """The setting of some of the observations."""
+        model = Model(self.model.kernel, self.model.points[rows], self.model.noise[rows])
+        offset = np.broadcast_to(self.offset, len(self.model.points))[rows]
+        return dataclasses.replace(self, model=model, trend=self.trend.on_points(model.points), offset=offset)
+
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)} | {"client": None}
 

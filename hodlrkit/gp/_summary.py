@@ -10,8 +10,8 @@ from hodlrkit.kernels._hyperparameters import roles
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import printable
 
-# The normal quantile of a 95% interval.
-_QUANTILE = 1.959963984540054
+#: The normal quantile of a 95% interval.
+NORMAL_QUANTILE = 1.959963984540054
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def hyperparameter_rows(kernel: Any, information: Array) -> dict[str, Parameter]
             if role == "angle":
                 rows[name] = _symmetric(value, math.degrees(error), note)
             else:
-                factor = math.exp(_QUANTILE * error) if error < 300 else math.inf
+                factor = math.exp(NORMAL_QUANTILE * error) if error < 300 else math.inf
                 rows[name] = Parameter(value, value * error, value / factor, value * factor, note)
     return rows
 
@@ -135,7 +135,7 @@ def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str
 
 
 def _symmetric(value: float, error: float, note: str = "") -> Parameter:
-    return Parameter(value, error, value - _QUANTILE * error, value + _QUANTILE * error, note)
+    return Parameter(value, error, value - NORMAL_QUANTILE * error, value + NORMAL_QUANTILE * error, note)
 
 
 def standard_errors(information: Array) -> list[float]:

@@ -12,6 +12,7 @@ Rasmussen and Williams, "Gaussian Processes for Machine Learning", Section 2.7.
 """
 
 import contextlib
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,6 +61,23 @@ class Trend:
         self.log_volume = 0.0
         if kind is not None:
             self._orthonormalize(self._unchecked_design(points))
+
+    @classmethod
+    def restored(
+        cls, kind: Any, columns: list[int], seams: list[tuple[int, float]], centre: Array, rotation: Array
+    ) -> "Trend":
+        """The trend with a stored basis. A new one could differ in its signs, on another machine."""
+        trend = cls(None, np.empty((0, 0)))
+        trend.kind, trend.size, trend._columns, trend._seams = kind, len(centre), columns, tuple(seams)
+        if trend.size:
+            trend._set_basis(centre, rotation)
+        return trend
+
+    def on_points(self, points: Array) -> "Trend":
+        """The same design, with a basis that is orthonormal on other points."""
+        trend = copy.copy(self)
+        trend._orthonormalize(self.design(points))
+        return trend
 
     def design(self, points: Array) -> Array:
         """F at these points."""
@@ -120,12 +138,12 @@ class Trend:
                 f"The trend's design matrix is rank deficient: {count} sample(s) cannot determine "
                 f"{self.size} coefficients. Use a simpler trend."
             )
-        self._centre = np.zeros(self.size)
+        centre = np.zeros(self.size)
         if self.kind == "linear":
-            self._centre[1:] = design[0, 1:]
+            centre[1:] = design[0, 1:]
         norms = np.linalg.norm(design, axis=0)
         norms[norms == 0] = 1.0
-        values, directions = scipy.linalg.svd((design - self._centre) / norms, full_matrices=False)[1:]
+        values, directions = scipy.linalg.svd((design - centre) / norms, full_matrices=False)[1:]
         if (rank := int((values > _DEPENDENT).sum())) < self.size:
             dependent = np.flatnonzero(np.abs(directions[rank:]).max(axis=0) > 1e-3).tolist()
             raise ValueError(
@@ -133,10 +151,13 @@ class Trend:
                 f"a combination of columns {dependent} is constant or zero on the training points. Pass as "
                 "trend a function that leaves the redundant ones out."
             )
-        self._rotation = directions.T / values / norms[:, None]
-        self.to_coefficients = self._rotation.copy()
-        self.to_coefficients[0] -= self._centre @ self._rotation
-        self.log_volume = 2 * float(np.log(values).sum() + np.log(norms).sum())
+        self._set_basis(centre, directions.T / values / norms[:, None])
+
+    def _set_basis(self, centre: Array, rotation: Array) -> None:
+        self._centre, self._rotation = centre, rotation
+        self.to_coefficients = rotation.copy()
+        self.to_coefficients[0] -= centre @ rotation
+        self.log_volume = -2 * float(np.linalg.slogdet(rotation)[1])
 
 
 def _positions(columns: Sequence[Any], labels: list[Any] | None, width: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Keep a matrix in an .npz archive. docs/file-format.md describes the format.
+"""Keep a matrix or a fitted model in an .npz archive. docs/file-format.md describes the format.
 
 A file is written atomically, and read without trusting any size that it states.
 """
@@ -13,7 +13,7 @@ import shutil
 import struct
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,11 +24,15 @@ from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._memory import require_memory
 
+if TYPE_CHECKING:
+    from hodlrkit.gp._posterior import Posterior
+
 # The mark of all our files, whatever they hold. An older release can then tell that one is newer.
 _FORMAT = b"hodlrkit.HODLR"
-_READERS: dict[str, Callable[[Mapping[str, Array]], HODLR | Multiscale]] = {
+_READERS: dict[str, Callable[[Mapping[str, Array]], Any]] = {
     "HODLR": lambda arrays: HODLR(*hodlr_serial.from_arrays(arrays)),
     "Multiscale": lambda arrays: Multiscale(*multiscale_factor.from_arrays(arrays)),
+    "Posterior": lambda arrays: _model_file().from_arrays(arrays),
 }
 # Bytes read at a time, so that an array is not held twice.
 _CHUNK = 2**20
@@ -41,8 +45,8 @@ _NPY_HEADER = re.compile(
 )
 
 
-def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
-    """Write a matrix, bit for bit, to one ``.npz`` file that holds no pickle.
+def save(path: str | os.PathLike[str], H: "HODLR | Multiscale | Posterior") -> None:
+    """Write a matrix or a fitted model, bit for bit, to one ``.npz`` file that holds no pickle.
 
     The save is atomic: after an interruption or on a full disk, an earlier file at ``path`` is still whole.
 
@@ -50,8 +54,9 @@ def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
     ----------
     path : str or path
         The name of a file in an existing folder. It is used as given: no suffix is added.
-    H : HODLR or Multiscale
-        The matrix. A HODLR matrix's factorization is not saved, and is computed again on first need.
+    H : HODLR, Multiscale or Posterior
+        The factorization of a HODLR matrix or of a model is not saved, and is computed again on first need.
+        A model may have no custom kernel and no trend function.
 
     Examples
     --------
@@ -62,12 +67,15 @@ def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
     ['H.npz']
     """
     name = _as_path(path)
-    if not isinstance(H, HODLR | Multiscale):
+    if isinstance(H, HODLR | Multiscale):
+        arrays = H.__getstate__()
+    elif isinstance(H, _model_file().Posterior):
+        arrays = _model_file().to_arrays(H)
+    else:
         raise TypeError(
-            f"H must be a HODLR matrix or a Multiscale, not {type(H).__name__}. Build one with compress, "
-            "peel or sparsify."
+            f"H must be a HODLR matrix, a Multiscale or a Posterior, not {type(H).__name__}. Build a matrix "
+            "with compress, peel or sparsify. Of a fitted estimator, pass its posterior_."
         )
-    arrays = H.__getstate__()
     if isinstance(H, HODLR):
         arrays = hodlr_serial.in_oldest_version(arrays, H._storage)
     arrays = {
@@ -77,8 +85,8 @@ def save(path: str | os.PathLike[str], H: HODLR | Multiscale) -> None:
     _write_archive(name, marks | arrays)
 
 
-def load(path: str | os.PathLike[str]) -> HODLR | Multiscale:
-    """Read a matrix that ``save`` wrote, in this release or an earlier one.
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a matrix or a model that ``save`` wrote, in this release or an earlier one.
 
     Parameters
     ----------
@@ -87,8 +95,8 @@ def load(path: str | os.PathLike[str]) -> HODLR | Multiscale:
 
     Returns
     -------
-    HODLR or Multiscale
-        The matrix, equal bit for bit to the one that was saved.
+    HODLR, Multiscale or Posterior
+        Its numbers equal bit for bit those that were saved.
 
     Raises
     ------
@@ -111,7 +119,14 @@ def load(path: str | os.PathLike[str]) -> HODLR | Multiscale:
             raise ValueError(f"Cannot load {name!r}: {error}") from None
 
 
-def _read(archive: "_Archive") -> HODLR | Multiscale:
+def _model_file() -> Any:
+    """The module for models. It imports scikit-learn, which a matrix does not need."""
+    from hodlrkit.io import _model_file
+
+    return _model_file
+
+
+def _read(archive: "_Archive") -> Any:
     if "format" not in archive.names or archive.read("format").tobytes() != _FORMAT:
         raise ValueError("it is an archive, but not one that hodlrkit.save wrote.")
     # The version comes first, as a newer format may hold arrays that we cannot read.

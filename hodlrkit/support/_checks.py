@@ -144,7 +144,7 @@ def _dates_message(name: str) -> str:
 
 
 #: The newest format of files and pickles.
-NEWEST_VERSION = 2
+NEWEST_VERSION = 3
 
 
 class Fields:
@@ -197,7 +197,7 @@ class Fields:
 
     def require_all_read(self) -> None:
         if self._unread:
-            raise ValueError(f"it has an array {min(self._unread)!r} that does not belong to its matrix.")
+            raise ValueError(f"it has an array {min(self._unread)!r} that does not belong in it.")
 
     def _find(self, name: str) -> Array:
         if name not in self._arrays:
