@@ -106,7 +106,7 @@ def draw_variograms(curves: list[Curve], scale: Any, ax: "Axes") -> "Axes":
             top = ax.secondary_xaxis(height, functions=conversions)
             top.set_xlabel(_axis_label(direction), color=f"C{index}")
             height += 0.17
-        style = {"color": f"C{index}", "transform": Affine2D().scale(stretch, 1) + ax.transData}
+        style: Any = {"color": f"C{index}", "transform": Affine2D().scale(stretch, 1) + ax.transData}
         suffix = f", {direction.label}" if len(curves) > 1 else ""
         ax.plot(lags, scale**2 * empirical, "o", markersize=4, label="residuals" + suffix, **style)
         ax.plot(lags, scale**2 * expected, label="model" + suffix, **style)
@@ -125,7 +125,7 @@ def _directions(A: KernelMatrix, labels: list[Any] | None) -> tuple[Array, list[
     """The kernel's coordinates, turned as it turns them, and their groups."""
     embedding, coordinates = A._evaluator.embedding, np.array(A._coordinates)
     parts = list(leaves(A.kernel, embedding.user_axes))
-    directions = []
+    directions: list[Direction] = []
     for part, axes in parts:
         if isinstance(part, Rotated) and not directions and not isinstance(axes[0], SphereAxis):
             along, across = embedding.indices(axes[:2])
