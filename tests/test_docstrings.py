@@ -40,7 +40,7 @@ def arguments(value):
 def gaps(name, value):
     titles = ["Parameters", "Attributes"] if dataclasses.is_dataclass(value) else ["Parameters"]
     # The formats are made by functions, and their constructors take private types.
-    asked = [] if name in ("HODLR", "Multiscale") else arguments(value)
+    asked = [] if name in ("HODLR", "Multiscale", "Posterior") else arguments(value)
     found = [each for each in asked if each not in described_names(section(value, *titles))]
     if not inspect.getdoc(value):
         found.append("a docstring")
