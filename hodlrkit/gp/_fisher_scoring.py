@@ -142,7 +142,7 @@ def _best_step(
     A linear variable is u = exp(step) − 1. It has the same gradient and information as the step itself.
     """
     box = np.clip(room, -radii[:, None], radii[:, None])
-    box[is_linear] = np.expm1(box[is_linear])
+    box[is_linear] = np.expm1(np.maximum(box[is_linear], -_WIDEST_RADIUS * _LINEAR_REACH))
     scales = _scales(curvature)
     values, vectors = scipy.linalg.eigh(curvature / np.outer(scales, scales))
     roots = np.sqrt(np.maximum(values, 1e-12))

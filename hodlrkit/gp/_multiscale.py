@@ -102,19 +102,12 @@ class MultiscaleKriging(Kriging):
         self.H, self._model, self._backend = H, model, backend
 
     def logdet(self) -> Estimate:
-        size = len(self._model.points)
-        if size <= QUICK_SIZE and self.H.kl > self._backend.max_kl:
-            # The factor within the budget did not fit in memory. A pass stores none.
-            tight = self._backend.held_at(self._model, self._backend.max_kl)
-            logdet = tight.sums(self._model, np.zeros((size, 1)), False).logdet
-            kl, error, products = tight.expected_kl, tight.expected_kl, 0
-        else:
-            logdet, (kl, error, products) = self.H.logdet(), self._measurement
+        logdet, kl, error, products = self._measurement
         value, half_width = logdet - 2 * kl, 2 * (2 * error + _ERROR_OF_IDENTITY * kl)
         return Estimate(value, 2 * error, value - half_width, value + half_width, products)
 
     def kl(self) -> float:
-        return self.H.kl if len(self._model.points) <= QUICK_SIZE else self._measurement[0]
+        return self.H.kl if len(self._model.points) <= QUICK_SIZE else self._measurement[1]
 
     def information(self, ignored: Array) -> Array:
         model, H = self._model, self.H
@@ -135,16 +128,32 @@ class MultiscaleKriging(Kriging):
         return self.means(new, weights, target), self.variances(new, target)
 
     @functools.cached_property
-    def _measurement(self) -> tuple[float, float, int]:
-        """The KL, its standard error, and the number of products that it took."""
+    def _measurement(self) -> tuple[float, float, float, int]:
+        """A factor's log-determinant, its KL with a standard error, and the number of products taken."""
+        model, H, max_kl = self._model, self.H, self._backend.max_kl
+        A, size = model.matrix(), len(model.points)
+        if size <= QUICK_SIZE and H.kl > max_kl:
+            # The factor within the budget did not fit in memory. A pass stores none.
+            tight = self._backend.held_at(model, max_kl)
+            return (
+                tight.sums(model, np.zeros((size, 1)), False).logdet,
+                tight.expected_kl,
+                tight.expected_kl,
+                0,
+            )
         multiply, widths = self.product(16, 4), []
 
         def counted(block: Array) -> Array:
             widths.append(block.shape[1])
             return multiply(block)
 
-        kl, error = measured_kl(self.H, self._model.matrix(), _rng(), self._backend.max_kl / 20, counted)
-        return kl, error, sum(widths)
+        kl, error = measured_kl(H, A, _rng(), math.inf, counted)
+        if kl > 3 * H.kl + max_kl:
+            # The sample that chose the pattern has missed some bad groups, which a measured search widens.
+            H = factor_and_plan(A, H.kl + max_kl, _rng(), as_reporter(None))[0]
+        if H is not self.H or error > max(max_kl / 20, _ERROR_OF_IDENTITY * kl):
+            kl, error = measured_kl(H, A, _rng(), max_kl / 20, counted)
+        return H.logdet(), kl, error, sum(widths)
 
 
 def _rng() -> np.random.Generator:

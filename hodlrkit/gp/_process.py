@@ -18,8 +18,8 @@ from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
 from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import as_noise, as_observations, as_one_each, as_table, column_labels
 from hodlrkit.gp._posterior import Posterior, condition, require_room_for_draws
-from hodlrkit.gp._search import Found, Search
-from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
+from hodlrkit.gp._search import Found, Search, warn_if_short
+from hodlrkit.gp._setting import METHODS, Setting, cheapest_method, is_dense_affordable
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.gp._trend import Trend
 from hodlrkit.kernels._dense import kernel_values
@@ -32,7 +32,7 @@ from hodlrkit.kernels._hyperparameters import (
 )
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_points, as_positive, as_rng
 from hodlrkit.support._cluster import require_client
-from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
@@ -267,11 +267,23 @@ def fit(
     if not model.kernel.n_dims:
         return condition(setting, y, reml, setting.backend, report)
     search = Search(model, setting.likelihood(y, reml), setting.backend, setting.max_kl, report)
-    found = search.maximize(model.kernel.theta, restarts)
-    posterior = condition(at_estimates(setting, found.end.theta), y, reml, found.backend, report)
-    if found.backend.expected_kl > 0:
-        _warn_if_misled(posterior, found)
-    return posterior
+    has_way_out = setting.method == "multiscale" and is_dense_affordable(model)
+    try:
+        found = search.maximize(model.kernel.theta, restarts)
+        if found.end.converged or not has_way_out:
+            warn_if_short(found.end)
+            posterior = condition(at_estimates(setting, found.end.theta), y, reml, found.backend, report)
+            _warn_if_misled(posterior, found)
+            return posterior
+    except NotPositiveDefiniteError:
+        if not has_way_out:
+            raise
+    warn(
+        "The best covariance is too near singular for the multiscale factor, so the fit goes on with a dense "
+        'one. Pass method="dense", or raise the noise variance (noise or alpha).',
+        PerformanceWarning,
+    )
+    return fit(replace(setting, method="dense"), y, reml, report, restarts)
 
 
 def at_estimates(setting: Setting, theta: Array) -> Setting:
@@ -311,6 +323,8 @@ def _warn_if_misled(posterior: Posterior, found: Found) -> None:
     On data from the model they differ by about √(8 KL). Far more shows that the data have what the model
     holds to be nearly impossible, and there the factor is far off.
     """
+    if found.backend.expected_kl == 0:
+        return
     setting, fit = posterior._setting, posterior._fit
     residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients
     H = posterior._kriging.H

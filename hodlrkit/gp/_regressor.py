@@ -40,7 +40,7 @@ from hodlrkit.gp._inputs import (
 from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
 from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
-from hodlrkit.gp._search import PLAN_REACH, Search
+from hodlrkit.gp._search import PLAN_REACH, Search, warn_if_short
 from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
 from hodlrkit.gp._summary import Summary
 from hodlrkit.gp._trend import LeastSquares, Trend, UniversalKriging, generalized_least_squares, leave_one_out
@@ -564,7 +564,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             return theta, -least
         if math.isinf(least) and not setting.model.noise.any():
             return theta, None  # As in scikit-learn, the error that follows asks for some noise.
-        end = search.go_on(theta).end
+        end = search.go_on(theta)
+        warn_if_short(end)
         return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
 
     def _restarts(self) -> list[Array]:

@@ -56,8 +56,11 @@ _EVIDENCE = 4.0
 _FLAT = 0.25
 # If most points correlate less than this with their nearest neighbour, the kernel is hardly more than noise.
 _UNCORRELATED = 0.05
-# The ratio between the length scales that the pilot tries, and how far it goes where there are no bounds.
-_SCAN_STEP, _SCAN_REACH = math.log(4), 25.0
+# The pilot tries lengths from a millionth of the data's extent to 16 times it, and then varies each axis.
+_SCAN_STEP = math.log(4)
+_SHIFTS, _AXIS_SHIFTS = _SCAN_STEP * np.arange(-10, 3), _SCAN_STEP * np.arange(-3, 4)
+# How far a length's logarithm is moved where it has no bounds.
+_FARTHEST = 120.0
 
 
 @dataclass(frozen=True)
@@ -143,16 +146,16 @@ class Search:
             rough = end.theta
             stage = self._whole.held_at(rough, self._loosest_budget(self._whole))
             end = self._scoring(stage, rough, self._final_gains())
-        return self._checked(self._tightened(stage, rough, end))
+        return self._tightened(stage, rough, end)
 
-    def go_on(self, theta: Array) -> Found:
+    def go_on(self, theta: Array) -> Optimum:
         """Go on from where another optimizer ended, in case that was a plateau or short of the optimum."""
         end = self._scoring(self._whole, theta, _FINAL_GAINS)
         if (pilot := self._pilot_stage()) is not None and self._is_on_plateau(pilot, end):
             rough = self._scoring(pilot, self._start_from_data(pilot, end.theta)[0], _PILOT_GAINS).theta
             if self._is_uncorrelated(pilot, end.theta) or self._whole.value(rough) > end.value:
                 end = _better(end, self._scoring(self._whole, rough, _FINAL_GAINS))
-        return self._checked(Found(end, self._whole.backend))
+        return end
 
     def rough_model(self, start: Array) -> Model:
         """The model at the pilot's estimates."""
@@ -202,18 +205,10 @@ class Search:
                 share_left = min(tighter.backend.expected_kl / kl, 0.5) ** _ERROR_EXPONENT
                 moves = np.abs(later.theta - planned) / standard_errors(later.score.information)
                 error = float(moves.max()) * share_left / (1 - share_left)
+            if not (end.converged or later.converged):
+                return Found(later, tighter.backend)
             stage, end = tighter, later
         return Found(end, stage.backend)
-
-    def _checked(self, found: Found) -> Found:
-        if not found.end.converged and math.isfinite(found.end.value):
-            warn(
-                "The fit stopped short of an optimum: the likelihood still has a slope, but no step gains. "
-                "That happens where the covariance is close to singular. Raise alpha or noise, add a "
-                "WhiteKernel, or start from other values.",
-                ConvergenceWarning,
-            )
-        return found
 
     def _pilot_stage(self) -> Stage | None:
         return replace(self._whole, backend=DenseBackend()).on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
@@ -278,11 +273,12 @@ class Search:
         lengths = np.flatnonzero(self._roles == "length")
         if not len(lengths):
             return theta, -math.inf
+        theta[lengths] = [self._extent_of_data(stage, theta, index) for index in lengths]
         trials, values = self._scan(stage, theta, lengths)
-        uncorrelated = float(values[0])
+        uncorrelated = stage.value(self._shifted(theta, lengths, -_FARTHEST))
         if values.max() <= uncorrelated + _EVIDENCE:
             # No length beats pure noise. Take the longest that the data allow, as it has a gradient.
-            return trials[np.argmax(values < uncorrelated - _EVIDENCE)], uncorrelated
+            return trials[np.flatnonzero(values >= values.max() - _EVIDENCE)[-1]], uncorrelated
         if len(lengths) == 1:
             return trials[values.argmax()], uncorrelated
         # With equal lengths an angle has no gradient, and halfway between two axes they stay equal.
@@ -291,19 +287,50 @@ class Search:
         ends = [self._scan_each_axis(stage, each, lengths) for each in starts]
         return max(ends, key=stage.value), uncorrelated
 
+    def _extent_of_data(self, stage: Stage, theta: Array, index: int) -> float:
+        """The logarithm of the points' spread, in whatever columns this length scale applies to.
+
+        It is where the length has half of its effect on the kernel, with the other lengths out of the way.
+        """
+        points = stage.model.points[:: max(1, len(stage.model.points) // 32)]
+        longest = self._shifted(theta, np.flatnonzero(self._roles == "length"), _FARTHEST)
+
+        def matrix(length: float) -> Array:
+            trial = np.where(np.arange(len(theta)) == index, length, longest)
+            return kernel_values(stage.at(trial).kernel, points, points)
+
+        low, high = max(self._bounds[index, 0], theta[index] - _FARTHEST), longest[index]
+        flat = matrix(high)
+        half = np.abs(matrix(low) - flat).sum() / 2
+        while high - low > _SCAN_STEP / 2:
+            middle = (low + high) / 2
+            low, high = (middle, high) if np.abs(matrix(middle) - flat).sum() >= half else (low, middle)
+        return float(high)
+
     def _scan_each_axis(self, stage: Stage, theta: Array, lengths: Array) -> Array:
-        """The axes may have different units. One that seems of no use keeps a length that has a gradient."""
+        """An axis that seems of no use keeps a length that has a gradient."""
         for index in lengths:
-            trials, values = self._scan(stage, theta, np.array([index]))
+            trials, values = self._scan(stage, theta, np.array([index]), _AXIS_SHIFTS)
             theta = trials[np.argmax(values >= values.max() - _TIE)]
         return theta
 
-    def _scan(self, stage: Stage, theta: Array, group: Array) -> tuple[Array, Array]:
-        """Trials that move some hyperparameters together from their lower bounds up, and their values."""
-        room = np.clip(self._bounds[group] - theta[group, None], -_SCAN_REACH, _SCAN_REACH)
-        shifts = np.arange(room.min(), room.max() + _SCAN_STEP, _SCAN_STEP)
-        trials = np.clip(theta + shifts[:, None] * np.isin(np.arange(len(theta)), group), *self._bounds.T)
+    def _scan(self, stage: Stage, theta: Array, group: Array, shifts: Array = _SHIFTS) -> tuple[Array, Array]:
+        """Trials that move some lengths together, from short to long, and their likelihoods."""
+        trials = np.array([self._shifted(theta, group, shift) for shift in shifts])
         return trials, np.array([stage.value(trial) for trial in trials])
+
+    def _shifted(self, theta: Array, group: Array, shift: float) -> Array:
+        return np.clip(theta + shift * np.isin(np.arange(len(theta)), group), *self._bounds.T)
+
+
+def warn_if_short(end: Optimum) -> None:
+    if not end.converged and math.isfinite(end.value):
+        warn(
+            "The fit stopped short of an optimum: the likelihood still has a slope, but no step gains. That "
+            "happens where the covariance is close to singular. Raise alpha or noise, add a WhiteKernel, or "
+            "start from other values.",
+            ConvergenceWarning,
+        )
 
 
 def _better(first: Optimum, second: Optimum) -> Optimum:

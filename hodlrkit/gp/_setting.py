@@ -94,17 +94,21 @@ def cheapest_method(model: Model) -> str:
     if dimension <= 1:
         return "hodlr"
     if dimension > 3:
-        return "dense" if fits_densely(model) else "multiscale"
+        return "dense" if _fits_densely(model) else "multiscale"
     # Where a kernel repeats itself, distant points matter as much as near ones, and no pattern is sparse.
     is_periodic = bool(A._evaluator.periodic_factors)
     # A multiscale factor interpolates the kernel, and that takes a noise level well above rounding.
     is_noiseless = A._nugget.max() < 1e3 * EPS * A.diagonal().sum()
-    dense_size = _DENSE_SIZE_IN_3D if dimension == 3 else DENSE_SIZE
-    if size <= (_SLOW_DENSE_SIZE if is_periodic or is_noiseless else dense_size) and fits_densely(model):
+    is_small = dimension == 3 and size <= _DENSE_SIZE_IN_3D
+    if (is_periodic or is_noiseless or is_small) and is_dense_affordable(model):
         return "dense"
     return "hodlr" if is_periodic and dimension == 2 else "multiscale"
 
 
-def fits_densely(model: Model) -> bool:
+def is_dense_affordable(model: Model) -> bool:
+    return len(model.points) <= _SLOW_DENSE_SIZE and _fits_densely(model)
+
+
+def _fits_densely(model: Model) -> bool:
     """A gradient holds the matrix, its factor and inverse, and about two arrays for each derivative."""
     return 8 * len(model.points) ** 2 * (4 + 2 * model.kernel.n_dims) < available_bytes()

@@ -108,9 +108,9 @@ def test_the_reported_likelihood_is_exact_on_data_from_another_model(noise, opti
 
 
 def test_a_search_whose_likelihood_was_far_off_warns():
-    kernel = ConstantKernel(30.0) * RBF(80, "fixed")
+    kernel = ConstantKernel(30.0, (1, 1e9)) * RBF(80, "fixed")
     with warnings.catch_warnings(record=True, action="always") as caught:
-        hk.GaussianProcess(kernel, misfit()[0], noise=1e-6, method="multiscale").fit(misfit()[1])
+        hk.GaussianProcess(kernel, misfit()[0], noise=1e-3, method="multiscale", max_kl=10.0).fit(misfit()[1])
     assert any(
         each.category is ConvergenceWarning and "from the exact one" in str(each.message) for each in caught
     )
