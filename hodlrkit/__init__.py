@@ -23,6 +23,7 @@ from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._errors import AccuracyWarning, NotPositiveDefiniteError, PerformanceWarning
 from hodlrkit.validation._divergences import kl_divergence, proxy_kl, proxy_w2_squared, w2_squared
 from hodlrkit.validation._inputs import PrecisionFactor, SampleCovariance
+from hodlrkit.validation._low_rank import LowRank
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
@@ -39,6 +40,7 @@ __all__ = [
     "GaussianProcess",
     "GaussianProcessRegressor",
     "KernelMatrix",
+    "LowRank",
     "Multiscale",
     "NotPositiveDefiniteError",
     "PerformanceWarning",
@@ -64,7 +66,7 @@ __all__ = [
 ]
 
 # A pickle names its class, so name each by the path that will not change.
-for _class in (HODLR, Estimate, KernelMatrix, Multiscale, PrecisionFactor, Report, SampleCovariance):
+for _class in (HODLR, Estimate, KernelMatrix, LowRank, Multiscale, PrecisionFactor, Report, SampleCovariance):
     _class.__module__ = __name__
 _register_moved_classes()
 

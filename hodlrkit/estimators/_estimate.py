@@ -55,14 +55,21 @@ class Estimate:
     def __float__(self) -> float:
         return self.value
 
+    def __format__(self, specification: str) -> str:
+        return format(self.value, specification) if specification else str(self)
+
     def __str__(self) -> str:
+        # Two digits of the interval's width, however large the value is beside it.
         digits = 12
         if self.value != 0 and self.high > self.low:
             resolution = abs(self.value) / (self.high - self.low)
             digits = min(12, 3 + int(math.log10(resolution))) if 1 < resolution < math.inf else 3
-        note = "" if self.converged else ", not converged"
         value, low, high = (f"{number:.{digits}g}" for number in (self.value, self.low, self.high))
-        return f"{value} in [{low}, {high}] ({self.matvecs} products{note})"
+        notes = [f"{self.matvecs} products"] if self.matvecs else []
+        if not self.converged:
+            notes.append("not converged")
+        text = value if low == high else f"{value} in [{low}, {high}]"
+        return f"{text} ({', '.join(notes)})" if notes else text
 
 
 class Spread(NamedTuple):
@@ -146,23 +153,42 @@ def _skewed_spread(variance: float, growth: float, quantile: float, scale: float
 
 
 INFINITE = Estimate(math.inf, 0.0, math.inf, math.inf, 0)
+#: The scatter of fewer probes is too uncertain to narrow an interval.
+TRUSTED_PROBES = 24
 
 
-def sampled_estimate(
-    value: float, stderr: float, probes: float, confidence: float, error: float, converged: bool = True
-) -> Estimate:
-    """The estimate from so many probes, with an interval that allows for a systematic ``error`` too."""
-    probes = credited_probes(value, stderr, probes)
-    low = psd_interval(max(0.0, value - error), probes, confidence)[0]
-    return Estimate(value, stderr, low, psd_interval(value + error, probes, confidence)[1], 0, converged)
+class SampledTrace(NamedTuple):
+    """The trace of a positive semidefinite matrix, from so many Gaussian probes."""
 
+    value: float
+    stderr: float
+    probes: float
+    #: The errors that more probes do not reduce: one in the value, and one in its root.
+    error: float = 0.0
+    root_error: float = 0.0
+    #: Whether the quadrature behind the samples became accurate before its steps ran out.
+    resolved: bool = True
 
-def credited_probes(value: float, stderr: float, probes: float) -> float:
-    """Probes that agree closely show that many directions share the trace, and so count as more probes."""
-    if probes < 24:
-        return probes
-    # The variance is that of 2 (value / stderr)² probes in a single direction. Credit half of them.
-    return max(probes, min(1e8, (value / stderr) ** 2 if stderr > 0 else math.inf))
+    @property
+    def credited_probes(self) -> float:
+        """Probes that agree closely show that many directions share the trace, and so count as more."""
+        if self.probes < TRUSTED_PROBES:
+            return self.probes
+        # The variance is that of 2 (value / stderr)² probes in a single direction. Credit half of them.
+        agreement = (self.value / self.stderr) ** 2 if self.stderr > 0 else math.inf
+        return max(self.probes, min(1e8, agreement))
+
+    def estimate(self, confidence: float) -> Estimate:
+        low = psd_interval(max(0.0, self.value - self.error), self.credited_probes, confidence)[0]
+        high = psd_interval(self.value + self.error, self.credited_probes, confidence)[1]
+        estimate = Estimate(self.value, self.stderr, low, high, 0, self.resolved)
+        return with_root_error(estimate, self.root_error)
+
+    def half_width(self, confidence: float, growth: float = 1.0) -> float:
+        """Half the interval's width, as it would be with ``growth`` times the probes."""
+        grown = self._replace(stderr=self.stderr / math.sqrt(growth), probes=self.probes * growth)
+        estimate = grown.estimate(confidence)
+        return (estimate.high - estimate.low) / 2
 
 
 def exact_estimate(value: float, rounding: float) -> Estimate:

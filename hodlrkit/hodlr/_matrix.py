@@ -52,6 +52,8 @@ class HODLR(Factorized):
     array([[1.51, 1.  ]])
     """
 
+    _advice = "build H with a smaller tol or max_kl, or a larger rank"
+
     def __init__(self, storage: Storage, origin: Origin | None = None) -> None:
         if not isinstance(storage, Storage):
             raise TypeError(

@@ -15,8 +15,12 @@ or less accurate substitute:
     How far rounding may have moved ``logdet()``.
 ``_shifted_solver(t)``
     A function that applies (H + tI)⁻¹ to a block, to about 1%. It must be linear and symmetric.
-``nbytes``, ``_refactorizes_quickly``
+``_solver_bytes`` or ``nbytes``, ``_refactorizes_quickly``
     About the memory of one such solver, and whether it is better made again than kept.
+``_function(f)``
+    A function that applies f(H) to a block, given f on arrays of eigenvalues.
+``_advice``
+    What would bring H closer to the true matrix, for the verdict of a report.
 ``_is_pure``
     Whether the methods are known to be right and to leave their arguments alone, which saves checking them.
 

@@ -26,6 +26,8 @@ class Multiscale(Factorized):
     True
     """
 
+    _advice = "build H with a smaller max_kl"
+
     def __init__(self, factor: SparseFactor, kl: float) -> None:
         if not isinstance(factor, SparseFactor):
             raise TypeError("Multiscale is not called directly. Use hodlrkit.sparsify or hodlrkit.load.")

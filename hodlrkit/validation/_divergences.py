@@ -1,6 +1,7 @@
 """The four divergences between two Gaussians, one call each."""
 
 import contextlib
+import functools
 import math
 from dataclasses import replace
 from typing import Any
@@ -14,7 +15,7 @@ from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError, require_enough_samples
 from hodlrkit.validation._inputs import Operand
-from hodlrkit.validation._kl import Spectrum, kl_task
+from hodlrkit.validation._kl import Spectrum, kl_needs_spectrum, kl_task
 from hodlrkit.validation._pair import STEPS, Pair
 from hodlrkit.validation._proxies import Proxies
 from hodlrkit.validation._roots import dense_root, exact_w2, w2_by_root
@@ -30,6 +31,7 @@ def kl_divergence(
     mean_a: Any = None,
     mean_b: Any = None,
     probes: int | None = None,
+    rtol: float | None = None,
     steps: int = STEPS,
     confidence: float = 0.95,
     rng: Seed = None,
@@ -43,13 +45,16 @@ def kl_divergence(
     ----------
     A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
         Real covariances of one size. A is only multiplied, and B is factorized. A B that is only an operator
-        is formed if it has at most 4,096 rows, and otherwise inverted by a polynomial in it.
+        is formed, unless polynomials in it take fewer products or it does not fit ``max_bytes``.
     mean_a, mean_b : float or array of shape (n,), optional
         The means, zero by default. Their part of the divergence is computed, not estimated.
     probes : int, optional
         How many random vectors to use, by default 96. The relative standard deviation is at most about
         √(2/probes). With n or more the result is exact, which is the default up to n = 2,048 if both
         covariances are arrays, sparse matrices, samples or precision factors.
+    rtol : float, optional
+        Add probes until the half-width of the interval is this share of the value, and no more. They start
+        at 24, and end at 4,096 or at ``probes`` if that is more.
     steps : int
         The most Lanczos steps, each one pass over A. If they do not suffice, ``converged`` is False.
     confidence : float
@@ -81,11 +86,13 @@ def kl_divergence(
     >>> round(hk.kl_divergence(np.eye(4), 2 * np.eye(4)).value, 3)
     0.386
     """
-    pair = _pair(A, B, probes, steps, confidence, progress, exact_products, max_bytes)
+    options = {"probes": probes, "rtol": rtol, "steps": steps, "exact_products": exact_products}
+    pair = _pair(A, B, confidence=confidence, progress=progress, max_bytes=max_bytes, **options)
     gap, generator = _mean_gap(mean_a, mean_b, pair.size), as_rng(rng)
     try:
         require_enough_samples(pair.A)
         offset = _mahalanobis(pair, gap) / 2
+        offset_error = pair.factors.error * offset
     except IllConditionedError:
         raise
     except NotPositiveDefiniteError as error:
@@ -93,13 +100,13 @@ def kl_divergence(
 
     def measure() -> Estimate:
         spectrum = Spectrum(pair)
-        search = spectrum.search(generator, stop_if_close=True)
-        return pair.run({"spectrum": search, "kl": kl_task(pair, spectrum, generator)})["kl"]
+        search = {"spectrum": spectrum.search(generator)} if kl_needs_spectrum(pair) else {}
+        return pair.run({**search, "kl": kl_task(pair, spectrum, generator)})["kl"]
 
-    estimate = pair.with_cheapest_product(measure)
+    estimate = pair.measured(measure)
     if math.isinf(estimate.value):
         raise NotPositiveDefiniteError(f"B⁻¹A is singular to working precision. {_USE_PROXY}")
-    return _finished(estimate, pair, offset, pair.factors.error * offset)
+    return _finished(estimate, pair, offset, offset_error)
 
 
 def w2_squared(
@@ -109,6 +116,7 @@ def w2_squared(
     mean_a: Any = None,
     mean_b: Any = None,
     probes: int | None = None,
+    rtol: float | None = None,
     steps: int = STEPS,
     confidence: float = 0.95,
     rng: Seed = None,
@@ -132,6 +140,9 @@ def w2_squared(
         How many random vectors to use, by default 96. The relative standard deviation is at most about
         √(2/probes). With n or more the result is exact, which is the default up to n = 2,048 if both
         covariances are arrays, sparse matrices, samples or precision factors.
+    rtol : float, optional
+        Add probes until the half-width of the interval is this share of the value, and no more. They start
+        at 24, and end at 4,096 or at ``probes`` if that is more.
     steps : int
         The most Lanczos steps, each one pass over A. If they do not suffice, ``converged`` is False.
     confidence : float
@@ -158,7 +169,8 @@ def w2_squared(
     >>> round(hk.w2_squared(np.eye(4), 9 * np.eye(4)).value, 3)
     16.0
     """
-    pair = _pair(A, B, probes, steps, confidence, progress, exact_products, max_bytes)
+    options = {"probes": probes, "rtol": rtol, "steps": steps, "exact_products": exact_products}
+    pair = _pair(A, B, confidence=confidence, progress=progress, max_bytes=max_bytes, **options)
     offset = float(np.square(_mean_gap(mean_a, mean_b, pair.size)).sum())
     return _finished(_centered_w2(pair, as_rng(rng)), pair, offset)
 
@@ -214,17 +226,21 @@ def proxy_kl(
     >>> round(hk.proxy_kl(np.eye(4), 2 * np.eye(4), subblock_size=2, rng=0).value, 3)
     0.386
     """
-    pair, generator = _pair(A, B, None, STEPS, confidence, progress), as_rng(rng)
-    proxies, gap = Proxies(pair, subblock_size, subblocks), _mean_gap(mean_a, mean_b, pair.size)
+    pair = _pair(A, B, confidence=confidence, progress=progress)
+    proxies = Proxies(pair, subblock_size, subblocks)
+    pair.expected_vectors = proxies.vectors + 1
+    gap, generator = _mean_gap(mean_a, mean_b, pair.size), as_rng(rng)
     try:
-        offset, task = _mahalanobis(pair, gap) / 2, proxies.kl(generator)
+        offset = _mahalanobis(pair, gap) / 2
+        measure = proxies.kl
     except NotPositiveDefiniteError as error:
-        if pair.B.is_factored or isinstance(error, IllConditionedError):
+        if pair.H.is_factored or isinstance(error, IllConditionedError):
             raise
-        if isinstance(pair.B.matrix, np.ndarray):
-            dense_root(pair.B.matrix, "B")  # Raises if B is indefinite, which subblocks may not show.
-        offset, task = 0.0, proxies.marginal_kl(gap, generator)
-    return _finished(pair.run({"proxy": task})["proxy"], pair, offset)
+        if isinstance(pair.H.matrix, np.ndarray):
+            dense_root(pair.H.matrix, "B")  # Raises if B is indefinite, which subblocks may not show.
+        offset = 0.0
+        measure = functools.partial(proxies.marginal_kl, gap)
+    return _finished(pair.measured(lambda: pair.run({"proxy": measure(generator)})["proxy"]), pair, offset)
 
 
 def proxy_w2_squared(
@@ -272,18 +288,20 @@ def proxy_w2_squared(
     16.0
     """
     # The subblocks are checked for symmetry, which takes no product.
-    pair = Pair(Operand(A, "A"), Operand(B, "B"), None, STEPS, confidence, progress)
+    pair = Pair(Operand(A, "A"), Operand(B, "B"), confidence=confidence, progress=progress)
     pair.require_real()
     task = Proxies(pair, subblock_size, subblocks).w2_squared(as_rng(rng))
     offset = float(np.square(_mean_gap(mean_a, mean_b, pair.size)).sum())
     return _finished(pair.run({"proxy": task})["proxy"], pair, offset)
 
 
-def _pair(A: Any, B: Any, *options: Any) -> Pair:
-    pair = Pair(Operand(A, "A"), Operand(B, "B"), *options)
+def _pair(A: Any, B: Any, **options: Any) -> Pair:
+    pair = Pair(Operand(A, "A"), Operand(B, "B"), **options)
     pair.require_real()
-    for operand in (pair.A, pair.B):
-        run_task(operand.symmetry_check(), operand)
+    run_task(pair.A.symmetry_check(), pair.A)
+    # An operator may be about to be formed, after which its check takes no product.
+    if pair.H.is_stored or pair.H.is_factored:
+        run_task(pair.H.symmetry_check(), pair.H)
     return pair
 
 
@@ -298,7 +316,7 @@ def _mean_gap(mean_a: Any, mean_b: Any, size: int) -> Array:
 
 
 def _mahalanobis(pair: Pair, gap: Array) -> float:
-    """gapᵀ B⁻¹ gap. It factorizes B even if the gap is zero."""
+    """gapᵀ H⁻¹ gap. It factorizes H even if the gap is zero."""
     whiten = pair.factors.whiten
     return float(np.square(whiten(gap[:, None])).sum()) if gap.any() else 0.0
 
@@ -310,11 +328,12 @@ def _finished(estimate: Estimate, pair: Pair, offset: float, error: float = 0.0)
 
 
 def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
+    run_task(pair.H.symmetry_check(), pair.H)
     if pair.is_exact:
         return exact_w2(pair)
-    if not (pair.A.lacks_samples or pair.B.lacks_samples):
+    if not (pair.A.lacks_samples or pair.H.lacks_samples):
         # W2 is symmetric, so factorize whichever can be, and the cheaper one first.
-        for ordered in sorted((pair, pair.swapped()), key=lambda each: _factorization_cost(each.B)):
+        for ordered in sorted((pair, pair.swapped()), key=lambda each: _factorization_cost(each.H)):
             eigenvalues = None
             with contextlib.suppress(NotPositiveDefiniteError):
                 eigenvalues = eigenvalue_range(ordered)
@@ -326,14 +345,14 @@ def _centered_w2(pair: Pair, rng: np.random.Generator) -> Estimate:
 def _w2_by_integral(pair: Pair, eigenvalues: tuple[float, float], rng: np.random.Generator) -> Estimate:
     def measure() -> Estimate:
         spectrum = Spectrum(pair)
-        search = spectrum.search(rng, stop_if_close=pair.factors.shifted_solver is not None)
+        search = spectrum.search(rng)
         return pair.run({"spectrum": search, "w2": w2_task(pair, spectrum, eigenvalues, rng)})["w2"]
 
-    estimate = pair.with_cheapest_product(measure)
-    if not pair.w2_is_upper_bound:
+    estimate = pair.measured(measure)
+    if not pair.findings.get("w2_is_upper_bound"):
         return estimate
     warn(
-        f"{pair.B.name} is so ill-conditioned that the value is only an upper bound on W2², which lies in "
+        f"{pair.H.name} is so ill-conditioned that the value is only an upper bound on W2², which lies in "
         "the interval. Add noise to both covariances, or pass a HODLR matrix."
     )
     return replace(estimate, converged=False)

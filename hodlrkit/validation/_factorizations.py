@@ -1,4 +1,4 @@
-"""H = W Wᵀ and solves with H + tI, for every kind of positive definite H.
+"""H = W Wᵀ, and solves with H + tI or functions of H, for every kind of positive definite H.
 
 Functions of an H that is known only by its products are fixed Chebyshev polynomials. Unlike a Krylov solve,
 those are exactly linear, as Lanczos needs.
@@ -15,80 +15,65 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from hodlrkit.linalg._factored import LinearMap, SquareRoot, solver, square_root
+from hodlrkit.linalg._factored import LinearMap, SquareRoot, square_root
 from hodlrkit.linalg._lanczos import extreme_ritz_values
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
-from hodlrkit.support._memory import require_dense
+from hodlrkit.support._memory import format_bytes, require_dense
 from hodlrkit.validation._inputs import Operand, PrecisionFactor
 
-#: The relative error of ``accurate_polynomial``.
-TOLERANCE = 1e-4
-
-
-def polynomial(
-    multiply: LinearMap, f: Callable[[Array], Array], low: float, high: float, degree: int
-) -> LinearMap:
-    """The Chebyshev interpolant of f on [low, high], exact at both ends, applied to the matrix."""
-    middle, radius = (high + low) / 2, (high - low) / 2
-    nodes = low + radius * (1 + np.cos(np.pi * np.arange(degree + 1) / degree))
-    coefficients = scipy.fft.dct(f(nodes), type=1) / degree
-    coefficients[[0, -1]] /= 2
-
-    def apply(block: Array) -> Array:
-        previous, current = block, (multiply(block) - middle * block) / radius
-        total = coefficients[0] * previous + coefficients[1] * current
-        for coefficient in coefficients[2:]:
-            following = multiply(current)
-            following -= middle * current
-            following *= 2 / radius
-            following -= previous
-            previous, current = current, following
-            total += coefficient * current
-        return total
-
-    return apply
-
-
-def accurate_polynomial(
-    multiply: LinearMap, f: Callable[[Array], Array], low: float, high: float, pole: float = 0.0
-) -> LinearMap:
-    """A polynomial within TOLERANCE of f, a power of x − pole between −1 and 1."""
-    root = math.sqrt((high - pole) / (low - pole))
-    return polynomial(multiply, f, low, high, 2 + math.ceil(root / 2 * math.log(2 * root / TOLERANCE)))
-
-
-#: Up to this size, n products with an operator are fewer than polynomials in it would take.
+#: Up to this size, forming and factorizing an operator takes seconds at most.
 LARGEST_FORMED = 4096
-_LARGEST_CONDITION = 1e5
+# The relative error of a polynomial that stands for a root of an operator.
+_POLYNOMIAL_TOLERANCE = 1e-4
+# The degree of such a polynomial at a condition number of 5, and the condition number at degree 2,500.
+_LOW_DEGREE, _LARGEST_CONDITION = 14, 1e5
 
 
 @dataclass(frozen=True)
 class Factorization(SquareRoot):
-    """The products with a square root W of B, and either ``shifted_solver`` or ``solve``."""
+    """The products with a square root W of H, and what else H allows."""
 
-    #: Given t, it returns the product with (B + tI)⁻¹, to about 1%.
+    #: Given t, it returns the product with (H + tI)⁻¹, to about 1%.
     shifted_solver: Callable[[float], LinearMap] | None = None
-    #: B⁻¹.
-    solve: LinearMap | None = None
-    #: How far W Wᵀ may be from B in any direction, relatively, beyond rounding.
+    #: Given f on arrays of eigenvalues, it returns the product with f(H).
+    function: Callable[[LinearMap], LinearMap] | None = None
+    #: How far W Wᵀ may be from H in any direction, relatively, beyond rounding.
     error: float = 0.0
 
+    def solve(self, block: Array) -> Array:
+        return self.whiten_adjoint(self.whiten(block))
 
-def factorize(B: Operand) -> Factorization:
-    """Raise NotPositiveDefiniteError if there is no such W."""
-    if B.is_factored:
-        root = vars(square_root(B.matrix, B.name))
-        if hasattr(B.matrix, "_shifted_solver"):
-            return Factorization(**root, shifted_solver=B.matrix._shifted_solver)
-        return Factorization(**root, solve=solver(B.matrix, B.name))
-    if isinstance(B.matrix, PrecisionFactor):
-        return _of_precision(B.matrix)
-    if scipy.sparse.issparse(B.matrix):
-        return _of_sparse(B.matrix, B.name)
-    require_enough_samples(B)
-    return _of_dense(B) if B.is_stored or B.size <= LARGEST_FORMED else _of_operator(B)
+
+class IllConditionedError(NotPositiveDefiniteError):
+    """An operator may be positive definite, but no polynomial of a sensible degree inverts it."""
+
+
+class FormingIsCheaperError(Exception):
+    """The polynomials in an operator have taken as many products as forming it would."""
+
+
+def factorize(H: Operand, vectors: int, max_bytes: float) -> Factorization:
+    """Raise NotPositiveDefiniteError if there is no such W.
+
+    An operator's route depends on about how many ``vectors`` will be whitened, and on whether its dense
+    matrix fits ``max_bytes``.
+    """
+    if H.is_factored:
+        return Factorization(
+            **vars(square_root(H.matrix, H.name)),
+            shifted_solver=getattr(H.matrix, "_shifted_solver", None),
+            function=getattr(H.matrix, "_function", None),
+        )
+    if isinstance(H.matrix, PrecisionFactor):
+        return _of_precision(H.matrix)
+    if scipy.sparse.issparse(H.matrix):
+        run_task(H.symmetry_check(), H)
+        return _of_sparse(H.matrix, H.name)
+    require_enough_samples(H)
+    return of_dense(H) if H.is_stored or H.size <= LARGEST_FORMED else _of_operator(H, vectors, max_bytes)
 
 
 def require_enough_samples(operand: Operand) -> None:
@@ -113,33 +98,36 @@ def _not_definite(name: str) -> NotPositiveDefiniteError:
     return NotPositiveDefiniteError(f"{name} is singular to working precision, or has a negative eigenvalue.")
 
 
-def dense_shifted_solver(B: Operand) -> Callable[[float], LinearMap]:
-    """One eigendecomposition, made on first need, serves every shift."""
+def _use_a_format(H: Operand) -> str:
+    other = "sparsify" if isinstance(H.matrix, KernelMatrix) else "peel"
+    return f"Pass hodlrkit.compress({H.name}) or hodlrkit.{other}({H.name}) in its place."
+
+
+def dense_function(H: Operand) -> Callable[[LinearMap], LinearMap]:
+    """One eigendecomposition, made on first need, serves every function of H."""
 
     @functools.cache
     def eigenpairs() -> tuple[Array, Array]:
-        require_dense((B.size, B.size), np.dtype(np.float64), _use_a_format(B), copies=3)
-        return np.linalg.eigh(B.dense)
+        require_dense((H.size, H.size), np.dtype(np.float64), _use_a_format(H), copies=3)
+        return np.linalg.eigh(H.dense)
 
-    def shifted_solver(shift: float) -> LinearMap:
+    def function(f: LinearMap) -> LinearMap:
         values, vectors = eigenpairs()
-        return lambda x: vectors @ ((vectors.T @ x) / (values[:, None] + shift))
+        return lambda x: vectors @ (f(values)[:, None] * (vectors.T @ x))
 
-    return shifted_solver
-
-
-def _use_a_format(B: Operand) -> str:
-    other = "sparsify" if isinstance(B.matrix, KernelMatrix) else "peel"
-    return f"Pass hodlrkit.compress({B.name}) or hodlrkit.{other}({B.name}) in its place."
+    return function
 
 
-def _of_dense(B: Operand) -> Factorization:
-    require_dense((B.size, B.size), np.dtype(np.float64), _use_a_format(B))
-    if (root := cholesky_or_none(B.dense)) is None:
-        raise _not_definite(B.name)
+def of_dense(H: Operand) -> Factorization:
+    require_dense((H.size, H.size), np.dtype(np.float64), _use_a_format(H))
+    if not H.is_stored:
+        H.form()
+    run_task(H.symmetry_check(), H)
+    if (root := cholesky_or_none(H.dense)) is None:
+        raise _not_definite(H.name)
     solve = functools.partial(scipy.linalg.solve_triangular, root, lower=True, check_finite=False)
     transposed = functools.partial(solve, trans="T")
-    return Factorization(solve, transposed, root.__matmul__, root.T.__matmul__, dense_shifted_solver(B))
+    return Factorization(solve, transposed, root.__matmul__, root.T.__matmul__, function=dense_function(H))
 
 
 def _symmetric_lu(matrix: scipy.sparse.sparray) -> scipy.sparse.linalg.SuperLU:
@@ -169,11 +157,11 @@ def _of_sparse(matrix: scipy.sparse.csr_array, name: str) -> Factorization:
     )
 
 
-def _of_precision(B: PrecisionFactor) -> Factorization:
-    L = B._factor
+def _of_precision(H: PrecisionFactor) -> Factorization:
+    L = H._factor
 
     def shifted_solver(shift: float) -> LinearMap:
-        # (B + tI)⁻¹ = L (I + t LᵀL)⁻¹ Lᵀ
+        # (H + tI)⁻¹ = L (I + t LᵀL)⁻¹ Lᵀ
         if scipy.sparse.issparse(L):
             solve = _symmetric_lu(scipy.sparse.eye_array(L.shape[0]) + shift * (L.T @ L)).solve
         else:
@@ -184,43 +172,108 @@ def _of_precision(B: PrecisionFactor) -> Factorization:
     return Factorization(
         L.T.__matmul__,
         L.__matmul__,
-        lambda x: B._solver(x, True),
-        lambda x: B._solver(x, False),
+        lambda x: H._solver(x, True),
+        lambda x: H._solver(x, False),
         shifted_solver,
     )
 
 
-class IllConditionedError(NotPositiveDefiniteError):
-    """An operator may be positive definite, but no polynomial of a sensible degree inverts it."""
+def _of_operator(H: Operand, vectors: int, max_bytes: float) -> Factorization:
+    """Form a large operator or use polynomials in it, whichever takes fewer products. Warn of a long run."""
+
+    def products(degree: int) -> int:
+        # Each product with X whitens twice, and multiplies by H once.
+        return vectors * (2 * degree + 1)
+
+    # The matrix and its Cholesky factor.
+    nbytes = 16 * H.size**2
+    can_form = nbytes <= max_bytes
+    if not (can_form and products(_LOW_DEGREE) >= H.size):
+        run_task(H.symmetry_check(), H)
+        bounds = _eigenvalue_interval(H, can_form)
+        if bounds is not None and not (can_form and products(_degree(*bounds)) >= H.size):
+            if (expected := products(_degree(*bounds))) > LARGEST_FORMED:
+                forming = f"To form it with {H.size:,} instead, raise max_bytes to {format_bytes(nbytes)}. "
+                warn(
+                    f"{H.name} is only an operator, so inverting it will take about {expected:,} products. "
+                    f"{forming if expected > H.size else ''}{_use_a_format(H)}",
+                    PerformanceWarning,
+                )
+            return _of_polynomials(H, *bounds, most_products=H.size if can_form else math.inf)
+    warn(
+        f"{H.name} is only an operator, so all its {H.size:,} columns will be formed and factorized, in "
+        f"{format_bytes(nbytes)}. {_use_a_format(H)}",
+        PerformanceWarning,
+    )
+    return of_dense(H)
 
 
-def _of_operator(B: Operand) -> Factorization:
-    """W is the symmetric root of B, and each function of B is a polynomial."""
-    remedy = _use_a_format(B)
-    if isinstance(B.matrix, KernelMatrix):
-        warn(f"Each solve with {B.name} can take hundreds of passes over it. {remedy}", PerformanceWarning)
-    probe = np.random.default_rng(1).standard_normal((B.size, 2))
-    for steps in (20, 80, 320, 1280):
-        low, residual, high = extreme_ritz_values(B, B.size, steps)
+def _eigenvalue_interval(H: Operand, can_form: bool) -> tuple[float, float] | None:
+    """An interval on which polynomials invert H. If there is none, H must be formed or refused."""
+    probe = np.random.default_rng(1).standard_normal((H.size, 2))
+    # An operator that needs more than 20 steps needs polynomials of a degree that makes forming cheaper.
+    for steps in (20,) if can_form else (20, 80, 320, 1280):
+        low, residual, high = extreme_ritz_values(H, H.size, steps)
         if low <= high / _LARGEST_CONDITION:
             break
         if residual <= 0.1 * low:
             bounds = 0.7 * low, 1.05 * high
-            whiten = accurate_polynomial(B, lambda x: x**-0.5, *bounds)
+            whiten = polynomial(H, lambda x: x**-0.5, *bounds, _degree(*bounds))
             # Lanczos can settle on a cluster of eigenvalues before it finds a lone one below them.
-            residuals = whiten(B(whiten(probe))) - probe
-            if np.linalg.norm(residuals) <= TOLERANCE * np.linalg.norm(probe):
-                return _of_polynomials(B, whiten, *bounds)
+            residuals = whiten(H(whiten(probe))) - probe
+            if np.linalg.norm(residuals) <= _POLYNOMIAL_TOLERANCE * np.linalg.norm(probe):
+                return bounds
+    if can_form:
+        return None
     raise IllConditionedError(
-        f"{B.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
-        f"products alone: its eigenvalues reach from {low:.2g} or less to {high:.2g}. {remedy}"
+        f"{H.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
+        f"products alone: its eigenvalues reach from {low:.2g} or less to {high:.2g}. {_use_a_format(H)}"
     )
 
 
-def _of_polynomials(B: Operand, whiten: LinearMap, low: float, high: float) -> Factorization:
-    color = accurate_polynomial(B, np.sqrt, low, high)
+def _degree(low: float, high: float) -> int:
+    """The degree that gives x^±½ on this interval to within the tolerance."""
+    root = math.sqrt(high / low)
+    return 2 + math.ceil(root / 2 * math.log(2 * root / _POLYNOMIAL_TOLERANCE))
 
-    def shifted_solver(shift: float) -> LinearMap:
-        return accurate_polynomial(B, lambda x: 1 / (x + shift), low, high, -shift)
 
-    return Factorization(whiten, whiten, color, color, shifted_solver, error=2 * TOLERANCE)
+def _of_polynomials(H: Operand, low: float, high: float, most_products: float) -> Factorization:
+    """W is the symmetric root of H."""
+
+    def multiply(block: Array) -> Array:
+        if H.matvecs + block.shape[1] > most_products:
+            raise FormingIsCheaperError
+        return H(block)
+
+    def function(f: LinearMap) -> LinearMap:
+        return polynomial(multiply, f, low, high, _degree(low, high))
+
+    whiten, color = function(lambda x: x**-0.5), function(np.sqrt)
+    return Factorization(whiten, whiten, color, color, function=function, error=2 * _POLYNOMIAL_TOLERANCE)
+
+
+def polynomial(multiply: LinearMap, f: LinearMap, low: float, high: float, degree: int) -> LinearMap:
+    """The Chebyshev interpolant of f on [low, high], exact at both ends, applied to the matrix."""
+    nodes = low + (high - low) / 2 * (1 + np.cos(np.pi * np.arange(degree + 1) / degree))
+    coefficients = scipy.fft.dct(f(nodes), type=1) / degree
+    coefficients[[0, -1]] /= 2
+    return chebyshev_series(multiply, coefficients, low, high)
+
+
+def chebyshev_series(multiply: LinearMap, coefficients: Array, low: float, high: float) -> LinearMap:
+    """A series of two or more terms on [low, high], applied to the matrix."""
+    middle, radius = (high + low) / 2, (high - low) / 2
+
+    def apply(block: Array) -> Array:
+        previous, current = block, (multiply(block) - middle * block) / radius
+        total = coefficients[0] * previous + coefficients[1] * current
+        for coefficient in coefficients[2:]:
+            following = multiply(current)
+            following -= middle * current
+            following *= 2 / radius
+            following -= previous
+            previous, current = current, following
+            total += coefficient * current
+        return total
+
+    return apply

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, splu
 
-from hodlrkit.estimators._products import is_known_symmetric
+from hodlrkit.estimators._products import eigenvalue_bounds, is_known_symmetric
 from hodlrkit.estimators._subblocks import PrincipalSubblocks
 from hodlrkit.linalg._checked import CheckedOperator, as_explicit, require_symmetric
 from hodlrkit.linalg._factored import FactoredCovariance, as_operator
+from hodlrkit.linalg._probes import unit_vectors
 from hodlrkit.linalg._tasks import Task
 from hodlrkit.products._cheapest import exact_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -23,6 +25,10 @@ from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_dense
 from hodlrkit.support._operator import Operator
 
+# Noise below this share of the variance may be lost in the rounding of a large matrix.
+_LEAST_NOISE = 1e-8
+# An operator is formed in passes of so many columns, which bounds what its own product needs.
+_COLUMNS_AT_ONCE = 1024
 _SINGULAR_FACTOR = (
     "L is singular, so its covariance is infinite in some direction. Give L a diagonal without zeros, or "
     "pass it as B to proxy_kl."
@@ -68,21 +74,12 @@ class SampleCovariance(Operator):
         ----------
         rows, columns : sequences of int
             The indices of the block.
-
-        Returns
-        -------
-        ndarray of shape (len(rows), len(columns))
         """
         size = self.shape[0]
         return self._root[as_indices(rows, size, "rows")] @ self._root[as_indices(columns, size, "columns")].T
 
     def diagonal(self) -> Array:
-        """Compute the variances.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
+        """Return the variances."""
         return np.vecdot(self._root, self._root)
 
     def _matmat(self, X: Array) -> Array:
@@ -95,7 +92,7 @@ class SampleCovariance(Operator):
 class PrecisionFactor(Operator):
     """The covariance (L Lᵀ)⁻¹, given by a Cholesky factor of its precision.
 
-    As the second argument of ``kl_divergence`` or ``proxy_kl`` it is never inverted: they work on LᵀAL.
+    Vecchia's method and SPDE models give such a factor. The KL from it needs no solve: it works on LᵀAL.
 
     Parameters
     ----------
@@ -122,11 +119,7 @@ class PrecisionFactor(Operator):
     def _solver(self) -> Callable[[Array, bool], Array]:
         """A function of (x, transposed) that solves with L."""
         if scipy.sparse.issparse(self._factor):
-            try:
-                sparse = splu(self._factor.tocsc())
-            except RuntimeError:
-                raise NotPositiveDefiniteError(_SINGULAR_FACTOR) from None
-            return lambda x, transposed: sparse.solve(x, "T" if transposed else "N")
+            return _sparse_solver(self._factor)
         factors, pivots, zero_pivot = scipy.linalg.lapack.dgetrf(self._factor)
         if zero_pivot:
             raise NotPositiveDefiniteError(_SINGULAR_FACTOR)
@@ -140,6 +133,21 @@ class PrecisionFactor(Operator):
 
     def _adjoint(self) -> "PrecisionFactor":
         return self
+
+
+def _sparse_solver(L: scipy.sparse.csr_array) -> Callable[[Array, bool], Array]:
+    # A Vecchia factor is triangular in some order of its points, and in that order nothing fills in.
+    # Each point is then a strong component of L's graph, and SciPy numbers those topologically.
+    ranks = connected_components(L, connection="strong")[1]
+    order = np.argsort(ranks)
+    ordered = L[order][:, order].tocsc()
+    is_triangular = scipy.sparse.triu(ordered, 1).nnz == 0
+    try:
+        factors = splu(ordered, "NATURAL", diag_pivot_thresh=0.0) if is_triangular else splu(ordered)
+    except RuntimeError:
+        raise NotPositiveDefiniteError(_SINGULAR_FACTOR) from None
+    back = np.argsort(order)
+    return lambda x, transposed: factors.solve(x[order], "T" if transposed else "N")[back]
 
 
 SYMMETRY_REMEDY = "A covariance equals its transpose."
@@ -160,12 +168,36 @@ class Operand(CheckedOperator):
         self.is_factored = isinstance(matrix, FactoredCovariance)
         self.matrix: Any = matrix if self.is_factored else self.source
         self.subblocks = PrincipalSubblocks(self.source, None, 1)
+        self._is_known_symmetric = self._is_given_by_root or is_known_symmetric(self.matrix)
+        self._is_formed = False
+
+    def __call__(self, block: Array) -> Array:
+        return self.dense @ block if self._is_formed else super().__call__(block)
+
+    @property
+    def _is_given_by_root(self) -> bool:
+        return isinstance(self.matrix, SampleCovariance | PrecisionFactor)
 
     @property
     def is_stored(self) -> bool:
         """Whether it was given by its numbers, so that nothing is saved by keeping to products."""
-        given = isinstance(self.matrix, SampleCovariance | PrecisionFactor)
-        return given or not isinstance(self.source, LinearOperator)
+        return self._is_given_by_root or self._is_formed or not isinstance(self.source, LinearOperator)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether it is a kernel matrix whose noise keeps it well away from singular."""
+        if not isinstance(self.matrix, KernelMatrix):
+            return False
+        return bool(eigenvalue_bounds(self.matrix)[0] > _LEAST_NOISE * self.matrix.diagonal().real.max())
+
+    @property
+    def advice(self) -> str:
+        """What would bring an approximation of this kind closer to the true matrix, if that is known."""
+        if isinstance(self.matrix, PrecisionFactor):
+            return "give L more entries, as with more neighbours or a finer mesh"
+        if scipy.sparse.issparse(self.matrix):
+            return "give H more entries, as with a wider taper"
+        return getattr(self.matrix, "_advice", "")
 
     @property
     def lacks_samples(self) -> bool:
@@ -186,8 +218,16 @@ class Operand(CheckedOperator):
     def dense(self) -> Array:
         if isinstance(self.matrix, np.ndarray):
             return self.matrix
-        require_dense((self.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=3)
-        return self.matrix.toarray() if hasattr(self.matrix, "toarray") else self(np.eye(self.size))
+        require_dense((self.size,) * 2, np.dtype(np.float64), "Lower probes.", copies=2)
+        if hasattr(self.matrix, "toarray"):
+            return self.matrix.toarray()
+        runs = np.split(np.arange(self.size), range(_COLUMNS_AT_ONCE, self.size, _COLUMNS_AT_ONCE))
+        return np.hstack([self(unit_vectors(self.size, run)) for run in runs])
+
+    def form(self) -> None:
+        """Use the dense matrix from now on, so that an operator is never multiplied again."""
+        self.subblocks = PrincipalSubblocks(self.dense, None, 1)
+        self._is_formed = True
 
     def trace(self) -> float | None:
         """The trace, if the diagonal can be read."""
@@ -195,8 +235,10 @@ class Operand(CheckedOperator):
 
     def symmetry_check(self) -> Task[None]:
         """Raise unless the matrix is symmetric."""
-        if isinstance(self.matrix, SampleCovariance | PrecisionFactor) or is_known_symmetric(self.matrix):
+        if self._is_known_symmetric:
             return
         probes = np.random.default_rng(0).standard_normal((self.size, 4))
-        products = self.matrix @ probes if self.is_stored else (yield probes)
+        stored = self.dense if self._is_formed else self.matrix
+        products = stored @ probes if self.is_stored else (yield probes)
         require_symmetric(probes, products, self.name, SYMMETRY_REMEDY)
+        self._is_known_symmetric = True

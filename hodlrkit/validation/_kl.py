@@ -16,10 +16,10 @@ from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import (
     INFINITE,
     Estimate,
+    SampledTrace,
     eigenvalue_error,
     exact_estimate,
     sample_spread,
-    sampled_estimate,
     with_root_error,
 )
 from hodlrkit.estimators._kl_budget import g
@@ -29,13 +29,14 @@ from hodlrkit.linalg._probes import child_generators, orthonormal_probes
 from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
-from hodlrkit.validation._pair import Pair
+from hodlrkit.validation._pair import FEWEST_COLUMNS, SPECTRUM_WIDTH, Pair
 
-_WIDTH = 16
 # A Ritz value's error is about the square of its residual, so a loose residual gives two digits.
 _RESIDUAL = 0.15
 #: Two Gaussians count as close if no eigenvalue of X is further from 0 than this.
 CLOSE = 0.5
+# A pair that so many steps do not show to be close counts as far.
+_STEPS_TO_TELL = 5
 
 
 class Spectrum:
@@ -49,35 +50,47 @@ class Spectrum:
         #: What rounding leaves uncertain in each eigenvalue, and in an entry of X if all of X was formed.
         self.rounding = self.noise = 0.0
         self.is_singular = self.converged = self._is_done = False
-        # Intervals that hold the spectrum: the latest, and the first to show that the pair is close.
-        self._bounds = (-math.inf, math.inf)
-        self._close_bounds: tuple[float, float] | None = None
+        self._is_close = False
+        # The first interval around the spectrum that tells a close pair from a far one.
+        self._bounds: tuple[float, float] | None = None
 
-    def search(self, rng: np.random.Generator, *, stop_if_close: bool = False) -> Task[None]:
+    def search(self, rng: np.random.Generator, *, to_the_end: bool = False) -> Task[None]:
+        """Find the extreme eigenvalues, or else only what the divergences must know of them."""
         pair = self._pair
         if pair.is_exact:
-            matrix = yield from pair.whole_whitened()
-            self.noise, self.converged = entry_noise(matrix), True
-            self._record(np.linalg.eigvalsh((matrix + matrix.T) / 2), np.ones(pair.size), self.noise)
+            yield from self.take_all()
         else:
-            width = min(_WIDTH, pair.workspace.columns)
-            yield from pair.workspace.admit(width, self._by_lanczos(width, rng, stop_if_close))
+            width = min(SPECTRUM_WIDTH, pair.workspace.columns)
+            yield from pair.workspace.admit(width, self._by_lanczos(width, rng, to_the_end))
         self._is_done = True
 
-    def wait(self, *, stop_if_close: bool = True) -> Task[tuple[float, float]]:
-        """Sit out passes until the search ends, or shows that the pair is close. Return bounds on X."""
-        while not (self._is_done or (stop_if_close and self._close_bounds)):
-            yield None
-        return (stop_if_close and self._close_bounds) or self._bounds
+    def take_all(self) -> Task[None]:
+        """All the eigenvalues, from n products."""
+        matrix = yield from self._pair.whole_whitened()
+        self.noise, self.converged = entry_noise(matrix), True
+        self._record(np.linalg.eigvalsh((matrix + matrix.T) / 2), np.ones(len(matrix)), self.noise)
 
-    def _by_lanczos(self, width: int, rng: np.random.Generator, stop_if_close: bool) -> Task[None]:
+    def wait_for_bounds(self) -> Task[tuple[float, float]]:
+        """Sit out passes until it is known whether the pair is close. Return bounds on X's eigenvalues."""
+        while self._bounds is None:
+            yield None
+        return self._bounds
+
+    def wait_for_singularity(self) -> Task[bool]:
+        """Sit out passes until it is known whether A is singular."""
+        while not (self._is_done or self._is_close):
+            yield None
+        return self.is_singular
+
+    def _by_lanczos(self, width: int, rng: np.random.Generator, to_the_end: bool) -> Task[None]:
         pair = self._pair
         plan = LanczosPlan(pair.steps, 1, pair.workspace.keeps_basis(width, pair.steps), noisy=True)
         run = BlockLanczos(orthonormal_probes(rng, pair.size, width), plan)
         for steps in plan.pauses(width):
             yield from through(pair.whitened, lanczos(run, steps))
             self._assess(Quadrature(run))
-            if self.converged or (stop_if_close and self._close_bounds):
+            is_enough = self._is_close or (self._bounds is not None and pair.A.has_noise)
+            if self.converged or (is_enough and not to_the_end):
                 return
 
     def _record(self, values: Array, counts: Array, noise: float) -> None:
@@ -88,54 +101,78 @@ class Spectrum:
     def _assess(self, quadrature: Quadrature) -> None:
         run, (nodes, weights) = quadrature.run, quadrature.gauss
         self._record(nodes, run.size * weights.mean(axis=0), run.noise)
-        low, high = self._bounds = quadrature.reach(LEFT), quadrature.reach(RIGHT)
-        if max(-low, high) < CLOSE:
-            self._close_bounds = self._close_bounds or self._bounds
+        low, high = quadrature.reach(LEFT), quadrature.reach(RIGHT)
+        self._is_close |= max(-low, high) < CLOSE
+        is_last = run.exhausted or run.steps >= min(_STEPS_TO_TELL, self._pair.steps)
         # Near −1, it is the distance from there that matters.
         scales = np.minimum(np.abs(nodes).max(), math.inf if self.is_singular else 1 + nodes[[0, -1]])
-        is_settled = (
-            quadrature.residual_norms[[0, -1]] <= np.maximum(_RESIDUAL * scales, self.rounding)
-        ).all()
+        allowed = np.maximum(_RESIDUAL * scales, self.rounding)
+        is_settled = (quadrature.residual_norms[[0, -1]] <= allowed).all()
         # Small residuals do not rule out a lone eigenvalue further down, but the lower bound does.
         is_complete = self.is_singular or low > -1
         self.converged = run.exhausted or (run.steps >= 3 and bool(is_settled) and is_complete)
+        if self._bounds is None and (self._is_close or is_last or self.converged):
+            self._bounds = low, high
 
 
-# The quadrature's error is held to this share of the sampling error's worst case, √(2/probes).
+# The quadrature's error is held to this share of rtol, or of the sampling error's worst case, √(2/probes).
 _QUADRATURE_SHARE = 0.2
 #: Rounding that is dropped or mistaken for signal can be this many times its expected share of the trace.
 FLOOR_MARGIN = 6.0
 
 
 def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Estimate]:
-    """The KL, or infinity if A is singular. It waits for ``spectrum.search``: run both together."""
+    """The KL, or infinity if A is singular. If ``kl_needs_spectrum``, run ``spectrum.search`` beside it."""
     if pair.is_exact:
-        yield from spectrum.wait()
-        return INFINITE if spectrum.is_singular else _from_eigenvalues(pair, spectrum)
+        yield from spectrum.wait_for_singularity()
+        return _from_eigenvalues(pair, spectrum)
+    tolerance = _QUADRATURE_SHARE * min(0.5, pair.rtol or math.sqrt(2 / pair.probes))
+    blocks: list[TraceOfG] = []
 
     def is_singular(trace: TraceOfG) -> bool:
         return spectrum.is_singular or pair.is_singular(trace.least_ritz_value, trace.ritz_rounding)
 
     def is_accurate(trace: TraceOfG) -> bool:
-        tolerance = _QUADRATURE_SHARE * math.sqrt(2 / pair.probes)
         return is_singular(trace) or trace.error <= tolerance * trace.value + trace.floor
 
-    trace = yield from through(pair.whitened, trace_of_g(pair, pair.probes, pair.steps, is_accurate, rng))
+    def with_probes(probes: int) -> Task[SampledTrace]:
+        more = max(FEWEST_COLUMNS, probes - sum(len(each.samples) for each in blocks))
+        blocks.extend(
+            (yield from through(pair.whitened, bolt_on_g(pair, more, pair.steps, is_accurate, rng)))
+        )
+        trace = TraceOfG.pooled(blocks)
+        fraction = min(len(each.samples) for each in blocks) / pair.size
+        stderr = sample_spread(trace.samples / 2, pair.confidence, fraction).stderr
+        floor = FLOOR_MARGIN * trace.floor / 2
+        error = trace.error / 2 + floor + pair.factors.error * trace.value
+        root_error = _note_findings(pair, floor, trace.least_ritz_value, trace.squared_norm)
+        return SampledTrace(trace.value / 2, stderr, len(trace.samples), error, root_error, trace.resolved)
+
+    first = yield from with_probes(pair.probes)
     # Beside a large KL, a lone zero eigenvalue hardly shows in the quadrature. Yet it makes the KL infinite.
-    yield from spectrum.wait()
-    if is_singular(trace):
+    if kl_needs_spectrum(pair):
+        yield from spectrum.wait_for_singularity()
+    if is_singular(TraceOfG.pooled(blocks)):
         return INFINITE
-    if not trace.resolved:
+    estimate = yield from pair.narrowed("the KL", first, with_probes, pair.probes)
+    if estimate is None:
+        spectrum = Spectrum(pair)
+        yield from spectrum.take_all()
+        return _from_eigenvalues(pair, spectrum)
+    if is_singular(TraceOfG.pooled(blocks)):
+        return INFINITE
+    if all(each.resolved for each in blocks):
+        pair.findings["_kl_missed_rtol"] = not estimate.converged
+    else:
         warn(
             f"The quadrature of the KL has not settled after {pair.steps} steps, so it may be too low. "
             f"Raise steps. If {pair.A.name} is singular the KL is infinite: use proxy_kl."
         )
-    fraction = pair.workspace.block_widths(pair.probes)[0] / pair.size
-    kl, stderr = trace.value / 2, sample_spread(trace.samples / 2, pair.confidence, fraction).stderr
-    floor = FLOOR_MARGIN * trace.floor / 2
-    error = trace.error / 2 + floor + 2 * pair.factors.error * kl
-    estimate = sampled_estimate(kl, stderr, pair.probes, pair.confidence, error, trace.resolved)
-    return _with_product_error(estimate, floor, min(trace.least_ritz_value, spectrum.values[0]), pair)
+    return estimate
+
+
+def kl_needs_spectrum(pair: Pair) -> bool:
+    return pair.is_exact or not pair.A.has_noise
 
 
 class _IntegrandG(Integrand):
@@ -146,58 +183,87 @@ class TraceOfG(NamedTuple):
     """Unbiased ``samples`` of tr g(X), one for each probe, and the quadrature's ``error`` in their mean."""
 
     samples: Array
-    value: float
     error: float
     #: The trace that rounding errors alone would give.
     floor: float
-    least_ritz_value: float
-    ritz_rounding: float
-    resolved: bool
+    resolved: bool = True
+    #: An estimate of tr X².
+    squared_norm: float = 0.0
+    least_ritz_value: float = 0.0
+    ritz_rounding: float = 0.0
+
+    @property
+    def value(self) -> float:
+        return float(self.samples.mean())
 
     @classmethod
-    def of(cls, blocks: Sequence[Forms]) -> "TraceOfG":
-        samples, size = np.concatenate([each.samples for each in blocks]), int(blocks[0].scale)
-        error, floor = np.mean([(each.error, (size * each.noise) ** 2 / 2) for each in blocks], axis=0)
+    def of(cls, forms: Forms) -> "TraceOfG":
+        size = int(forms.scale)
+        return cls(
+            forms.samples,
+            forms.error,
+            floor=(size * forms.noise) ** 2 / 2,
+            resolved=forms.resolved,
+            squared_norm=size * float(forms.weights.mean(axis=0) @ forms.nodes**2),
+            least_ritz_value=forms.least_ritz_value,
+            ritz_rounding=eigenvalue_error(forms.noise, size, np.abs(forms.nodes).max()),
+        )
+
+    @classmethod
+    def pooled(cls, blocks: Sequence["TraceOfG"]) -> "TraceOfG":
+        widths = [len(each.samples) for each in blocks]
         lowest = min(blocks, key=lambda each: each.least_ritz_value)
-        rounding = eigenvalue_error(lowest.noise, size, np.abs(lowest.nodes).max())
-        resolved = all(each.resolved for each in blocks)
-        return cls(samples, float(samples.mean()), error, floor, lowest.least_ritz_value, rounding, resolved)
+        return lowest._replace(
+            samples=np.concatenate([each.samples for each in blocks]),
+            error=float(np.average([each.error for each in blocks], weights=widths)),
+            floor=float(np.average([each.floor for each in blocks], weights=widths)),
+            resolved=all(each.resolved for each in blocks),
+            squared_norm=float(np.average([each.squared_norm for each in blocks], weights=widths)),
+        )
 
 
-def trace_of_g(
+def bolt_on_g(
     pair: Pair,
     probes: int,
     most_steps: int,
     is_accurate: Callable[[TraceOfG], bool],
     rng: np.random.Generator,
     bounds: tuple[float, float] = (-math.inf, math.inf),
-) -> Task[TraceOfG]:
-    """BOLT for tr g of the matrix that the task is run on, whose eigenvalues lie within ``bounds``.
+) -> Task[list[TraceOfG]]:
+    """Blocks of BOLT for tr g of the matrix that the task is run on, whose eigenvalues lie within ``bounds``.
 
     Each block has its own probes and stops by itself, so the result does not depend on which run together.
     """
-    workspace, integrand = pair.workspace, _IntegrandG(g, "X", bounds)
-    plan = LanczosPlan(most_steps, 1, workspace.keeps_basis(pair.probes, pair.steps), noisy=True)
+    workspace = pair.workspace
+    integrand = _IntegrandG(g, "X", bounds)
+    plan = LanczosPlan(most_steps, 1, workspace.keeps_basis(probes, pair.steps), noisy=True)
+
+    def block(width: int, stream: np.random.Generator) -> Task[Forms]:
+        task = bolt(integrand, pair.size, width, plan, lambda forms: is_accurate(TraceOfG.of(forms)), stream)
+        return workspace.admit(width, task)
+
     widths = workspace.block_widths(probes)
-    blocks = [
-        workspace.admit(
-            width,
-            bolt(integrand, pair.size, width, plan, lambda forms: is_accurate(TraceOfG.of([forms])), stream),
-        )
-        for width, stream in zip(widths, child_generators(rng, len(widths)), strict=True)
-    ]
-    return TraceOfG.of((yield from together(blocks)))
+    blocks = yield from together(list(map(block, widths, child_generators(rng, len(widths)))))
+    return list(map(TraceOfG.of, blocks))
 
 
 def _from_eigenvalues(pair: Pair, spectrum: Spectrum) -> Estimate:
+    if spectrum.is_singular:
+        return INFINITE
     values = spectrum.values
-    kl, noise = float(g(values).sum()) / 2, spectrum.noise + EPS * max(1.0, np.abs(values).max())
-    first_order, floor = 4 * noise * float(np.abs(values / (1 + values)).sum()), (len(values) * noise) ** 2
-    return _with_product_error(exact_estimate(kl, first_order + floor + 1e-12 * kl), floor, values[0], pair)
+    kl = float(g(values).sum()) / 2
+    noise = spectrum.noise + EPS * max(1.0, np.abs(values).max())
+    first_order = 4 * noise * float(np.abs(values / (1 + values)).sum())
+    floor = (len(values) * noise) ** 2
+    root_error = _note_findings(pair, floor, values[0], float(values @ values))
+    return with_root_error(exact_estimate(kl, first_order + floor + 1e-12 * kl), root_error)
 
 
-def _with_product_error(estimate: Estimate, floor: float, least: float, pair: Pair) -> Estimate:
-    # The derivative of g is x / (1 + x), so an error counts for more where A has less variance than B.
-    error = pair.whitened_error / (2 * min(1.0, 1 + least))
-    pair.kl_resolution = float(math.sqrt(floor) + error) ** 2
-    return with_root_error(estimate, error)
+def _note_findings(pair: Pair, floor: float, least: float, squared_norm: float) -> float:
+    """Note what the report says beside the KL. Return how far the product's error can move the KL's root."""
+    # The derivative of g is x / (1 + x), so an error counts for more where A has less variance than H.
+    root_error = pair.whitened_error / (2 * float(np.clip(1 + least, EPS, 1)))
+    pair.findings["kl_resolution"] = float(math.sqrt(floor) + root_error) ** 2
+    # On a draw from A, the two log-likelihoods differ by a constant and ½ zᵀXz, for white noise z.
+    pair.findings["_likelihood_scatter"] = math.sqrt(squared_norm / 2)
+    return root_error

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.estimators._estimate import TRUSTED_PROBES, Estimate, SampledTrace
 from hodlrkit.estimators._products import can_interpolate, choose_product, warn_if_slow
 from hodlrkit.linalg._lanczos import least_variance
 from hodlrkit.linalg._tasks import Result, Task, run_task, through, together
 from hodlrkit.support._checks import Array, as_count, as_positive
-from hodlrkit.support._errors import NotPositiveDefiniteError
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import as_limit, available_bytes, require_dense, require_memory
 from hodlrkit.support._progress import Progress, as_reporter, logger
 from hodlrkit.support._threads import split_range
-from hodlrkit.validation._factorizations import Factorization, factorize
+from hodlrkit.validation._factorizations import Factorization, FormingIsCheaperError, factorize, of_dense
 from hodlrkit.validation._inputs import Operand, PrecisionFactor
 
 # The vectors of length n that one probe keeps alive: Lanczos blocks, and the stages of a product with X.
@@ -32,7 +32,7 @@ _DEFAULT_BYTES = 5 * 2**30
 # Wider blocks would only make the quadrature's eigenproblems dearer.
 _WIDEST_BLOCK = 32
 # Rounding errors are measured within a block, which takes several columns.
-_FEWEST_COLUMNS = 4
+FEWEST_COLUMNS = 4
 # Beyond this many entries in a measure's bases, Lanczos orthogonalizes against the last two blocks only.
 _LARGEST_BASIS = 2**23
 
@@ -42,7 +42,7 @@ class Workspace:
 
     def __init__(self, size: int, max_bytes: float | None) -> None:
         self._size, self._used, probe = size, 0, 8.0 * _VECTORS_PER_PROBE * size
-        least = min(size, _FEWEST_COLUMNS)
+        least = min(size, FEWEST_COLUMNS)
         require_memory(least * probe, f"A block of {least} probes", "Raise max_bytes.", max_bytes)
         self.bytes = min(_DEFAULT_BYTES, available_bytes() / 2) if max_bytes is None else as_limit(max_bytes)
         # A tenth is left for the Lanczos bases.
@@ -72,9 +72,16 @@ class Workspace:
 
 PROBES = 96
 STEPS = 40
+SPECTRUM_WIDTH = 16
+# With rtol: enough probes for 6% even if all the error lies in one direction.
+_MOST_PROBES = 4096
+# The factors by which a round may multiply the probes. A forecast further ahead would often overshoot.
+_GROWTHS = np.geomspace(1.2, 4, 12)
+# With rtol, the share of it that an inexact product may take.
+_PRODUCT_SHARE = 0.15
 # Stored matrices up to this size are compared exactly, in about the time that an estimate would take.
 _LARGEST_EXACT = 2048
-# An inexact product should resolve this KL, or this share of the KL that B expects, if that is more.
+# An inexact product should resolve this KL, or this share of the KL that H expects, if that is more.
 _RESOLVED_KL, _RESOLVED_SHARE = 1e-8, 1e-5
 
 
@@ -83,43 +90,49 @@ class _CoarseProductError(Exception):
 
 
 class Pair:
-    """The checked arguments of a comparison. ``A`` is only multiplied; ``B`` is factorized on first need."""
+    """The checked arguments of a comparison. ``A`` is only multiplied; ``H`` is factorized on first need."""
 
     def __init__(
         self,
         A: Operand,
-        B: Operand,
+        H: Operand,
+        *,
         probes: int | None = None,
+        rtol: float | None = None,
         steps: int = STEPS,
         confidence: float = 0.95,
         progress: Progress = None,
         exact_products: bool = True,
         max_bytes: float | None = None,
     ) -> None:
-        if A.size != B.size:
-            raise ValueError(f"{A.name} has {A.size:,} rows but {B.name} has {B.size:,}. Pass equal sizes.")
-        self.A, self.B, self.size = A, B, A.size
+        if A.size != H.size:
+            raise ValueError(f"{A.name} has {A.size:,} rows but {H.name} has {H.size:,}. Pass equal sizes.")
+        self.A, self.H, self.size = A, H, A.size
         if probes is None:
-            probes = self.size if A.is_stored and B.is_stored and self.size <= _LARGEST_EXACT else PROBES
+            probes = self.size if A.is_stored and H.is_stored and self.size <= _LARGEST_EXACT else PROBES
         self.probes = min(as_count(probes, "probes", min(8, self.size)), self.size)
         self.is_exact = self.probes == self.size
+        self.rtol = None if rtol is None else as_positive(rtol, "rtol")
+        self._most_probes = max(self.probes, _MOST_PROBES)
+        if self.rtol is not None and not self.is_exact:
+            self.probes = min(TRUSTED_PROBES, self.size)
+        #: About how many vectors the measures will multiply by X: four steps of the KL and the spectrum.
+        self.expected_vectors = 4 * (self.probes + SPECTRUM_WIDTH)
         self.steps = as_count(steps, "steps")
         self.confidence = as_positive(confidence, "confidence", below=1)
         self.report = as_reporter(progress)
         self._exact_products, self._max_bytes = exact_products or self.is_exact, max_bytes
         self.workspace = Workspace(self.size, max_bytes)
-        #: The least KL that rounding and the product's error let one tell from 0, once the KL is measured.
-        self.kl_resolution: float | None = None
-        #: Whether the estimate of W2² had to bound a part of its integral from above.
-        self.w2_is_upper_bound = False
+        #: What the measures found beside their estimates, by the names of the report's fields.
+        self.findings: dict[str, Any] = {}
 
     @functools.cached_property
     def factors(self) -> Factorization:
-        return factorize(self.B)
+        return factorize(self.H, self.expected_vectors, self.workspace.bytes)
 
     @functools.cached_property
     def least_variance(self) -> float:
-        """Roughly the least eigenvalue of B."""
+        """Roughly the least eigenvalue of H."""
         return least_variance(self.factors, self.size)
 
     @property
@@ -128,13 +141,13 @@ class Pair:
         return self.A.product_error and self.A.product_error / self.least_variance
 
     def swapped(self) -> "Pair":
-        """The pair in the other order. Call it before B is factorized."""
+        """The pair in the other order. Call it before H is factorized."""
         other = copy.copy(self)
-        other.A, other.B = self.B, self.A
+        other.A, other.H = self.H, self.A
         return other
 
     def require_real(self, remedy: str = "") -> None:
-        for matrix in (self.A, self.B):
+        for matrix in (self.A, self.H):
             if matrix.is_complex:
                 raise TypeError(f"{matrix.name} is complex, but divergences need real covariances.{remedy}")
 
@@ -142,27 +155,77 @@ class Pair:
         remedy = "Lower probes, or raise max_bytes."
         require_dense((self.size,) * 2, np.dtype(np.float64), remedy, self._max_bytes, copies)
 
-    def with_cheapest_product(self, measure: Callable[[], Result], is_definite: bool = True) -> Result:
-        """Call ``measure`` with the cheapest product for A. If that is too coarse, use exact ones."""
-        if self._exact_products or not can_interpolate(self.A.matrix):
-            return measure()
-        expected_kl = min(10.0, getattr(self.B.matrix, "kl", None) or 0.0)
-        # An error Δ in A moves the root of the KL by about ½‖W⁻¹ΔW⁻ᵀ‖_F.
-        root_kl = math.sqrt(max(_RESOLVED_KL, _RESOLVED_SHARE * expected_kl))
-        error = 2 * root_kl * self.least_variance if is_definite else self._negligible_in_a()
-        self.A.source = choose_product(self.A.matrix, error, self.probes, 3, self.report)
-        try:
-            return measure()
-        except _CoarseProductError:
-            reason = "in some direction A has too little variance for interpolation"
-            logger.info("Starting again with exact products, because %s.", reason)
-            warn_if_slow(self.A.matrix, reason)
-        self.A.source, self.workspace = self.A.matrix, Workspace(self.size, self._max_bytes)
-        return measure()
+    @property
+    def expected_kl(self) -> float:
+        """The KL that H's constructor believes it spent, or 0."""
+        return getattr(self.H.matrix, "kl", None) or 0.0
 
-    def _negligible_in_a(self) -> float:
-        """The error to allow where B has no least variance to compare with: 12 digits of each entry."""
-        return 1e-12 * self.size * float(np.median(np.abs(self.A.subblocks.diagonal())))
+    def measured(self, measure: Callable[[], Result], is_definite: bool = True) -> Result:
+        """Call ``measure`` with the cheapest products, and again with others if those turn out not to do."""
+        if not self._exact_products and can_interpolate(self.A.matrix):
+            error = self._allowed_product_error(is_definite)
+            self.A.source = choose_product(self.A.matrix, error, self.probes, 3, self.report)
+        while True:
+            try:
+                return measure()
+            except _CoarseProductError:
+                reason = "in some direction A has too little variance for interpolation"
+                logger.info("Starting again with exact products, because %s.", reason)
+                warn_if_slow(self.A.matrix, reason)
+                self.A.source = self.A.matrix
+            except FormingIsCheaperError:
+                logger.info("Starting again with %s formed, which takes fewer products.", self.H.name)
+                self.factors = of_dense(self.H)
+            self.workspace = Workspace(self.size, self._max_bytes)
+
+    def _allowed_product_error(self, is_definite: bool) -> float:
+        if not is_definite:
+            # H has no least variance to compare with, so keep 12 digits of each entry.
+            return 1e-12 * self.size * float(np.median(np.abs(self.A.subblocks.diagonal())))
+        share = _RESOLVED_SHARE if self.rtol is None else (_PRODUCT_SHARE * min(self.rtol, 0.2) / 2) ** 2
+        resolved_kl = max(_RESOLVED_KL, share * min(10.0, self.expected_kl))
+        # An error Δ in A moves the root of the KL by about ½‖W⁻¹ΔW⁻ᵀ‖_F.
+        return 2 * math.sqrt(resolved_kl) * self.least_variance
+
+    def narrowed(
+        self,
+        name: str,
+        trace: SampledTrace,
+        with_more_probes: Callable[[int], Task[SampledTrace]],
+        probes: int,
+    ) -> Task[Estimate | None]:
+        """Multiply the ``probes`` behind a trace until its interval meets rtol, or warn that it cannot.
+
+        Return None where the exact answer, from n products, is the cheaper way there.
+
+        Stopping does not spoil the coverage. If the probes scatter widely, the interval's relative width
+        depends on their number alone. If they agree, only half of what that suggests is credited.
+        """
+        while self.rtol is not None and trace.resolved:
+            allowed = self.rtol * trace.value
+            width = trace.half_width(self.confidence)
+            # No share of a value that cannot be told from 0 has a meaning.
+            if width <= allowed or trace.estimate(self.confidence).low == 0:
+                break
+            least_width = trace.half_width(self.confidence, growth=1e8)
+            enough = [each for each in _GROWTHS if trace.half_width(self.confidence, each) <= allowed]
+            growth = min(min(enough, default=_GROWTHS[-1]), self._most_probes / probes)
+            is_stuck = least_width >= allowed and width <= 2 * least_width
+            # The exact W2² holds eight n×n arrays.
+            can_be_exact = self.size <= self._most_probes and 64 * self.size**2 <= self.workspace.bytes
+            if can_be_exact and (is_stuck or growth * probes >= self.size):
+                return None
+            if is_stuck or growth <= 1:
+                cause = "More probes would not help: raise rtol" if is_stuck else "Raise rtol or probes"
+                remedy = ", or pass exact_products=True" if is_stuck and self.A.product_error else ""
+                warn(
+                    f"rtol={self.rtol:g} was not reached: after {probes:,} probes, {name} is known to "
+                    f"{width / trace.value:.2g} of its value. {cause}{remedy}."
+                )
+                return replace(trace.estimate(self.confidence), converged=False)
+            probes = math.ceil(growth * probes)
+            trace = yield from with_more_probes(probes)
+        return trace.estimate(self.confidence)
 
     def run(self, tasks: Mapping[str, Task[Any]]) -> dict[str, Any]:
         """Run tasks that share their passes over A, and return their results by name."""
@@ -180,16 +243,18 @@ class Pair:
         return dict(zip(tasks, results, strict=True))
 
     def difference(self, block: Array) -> Task[Array]:
-        """(A − B) times the block."""
+        """(A − H) times the block."""
         product = yield block
-        product -= self.B(block)
+        product -= self.H(block)
         return product
 
     def whitened(self, block: Array) -> Task[Array]:
         """X times the block."""
         factors = self.factors
-        if isinstance(self.B.matrix, PrecisionFactor):
-            # A product with B would take solves, and this needs none.
+        # Subtracting H first keeps the most digits. It costs solves for a precision factor, and a third of
+        # the time for a format that is too far from A to need them.
+        is_far_from_rounding = getattr(self.H.matrix, "_is_pure", False) and self.expected_kl > 1e-4
+        if is_far_from_rounding or isinstance(self.H.matrix, PrecisionFactor):
             return factors.whiten((yield factors.whiten_adjoint(block))) - block
         return factors.whiten((yield from self.difference(factors.whiten_adjoint(block))))
 
@@ -207,7 +272,7 @@ class Pair:
         if 1 + least < -8 * error - 1e-8:
             raise NotPositiveDefiniteError(
                 f"{self.A.name} has a negative eigenvalue, so it is not a covariance: in one direction its "
-                f"variance is {1 + least:.2g} times that of {self.B.name}. Check its kernel, or add noise."
+                f"variance is {1 + least:.2g} times that of {self.H.name}. Check its kernel, or add noise."
             )
         return 1 + least <= rounding + self.factors.error
 

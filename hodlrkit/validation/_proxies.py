@@ -34,7 +34,9 @@ class Proxies:
         self._pair, self._count = pair, as_count(subblocks, "subblocks")
         self._width = min(as_count(subblock_size, "subblock_size"), pair.size)
         usual = max(_LEAST_COLUMNS, _ENTRIES_PER_PASS // pair.size)
-        self._columns = min(usual, pair.workspace.columns, self._width * self._count)
+        #: How many unit vectors a proxy multiplies, if it cannot read entries.
+        self.vectors = self._width * self._count
+        self._columns = min(usual, pair.workspace.columns, self.vectors)
 
     def kl(self, rng: np.random.Generator) -> Task[Estimate]:
         """The KL from N(0, I) of subblocks of I + X."""
@@ -64,21 +66,21 @@ class Proxies:
         return with_root_error(estimate, pair.whitened_error / 2)
 
     def marginal_kl(self, mean_gap: Array, rng: np.random.Generator) -> Task[Estimate]:
-        """For a singular B, which cannot whiten: the KL between marginals, each whitened by itself."""
+        """For a singular H, which cannot whiten: the KL between marginals, each whitened by itself."""
         pair = self._pair
-        ranks_of_a, ranks_of_b = _Ranks(pair.A.name), _Ranks(pair.B.name)
+        ranks_of_a, ranks_of_h = _Ranks(pair.A.name), _Ranks(pair.H.name)
 
         def kl(indices: Array, block: Array) -> tuple[float, float]:
-            values, vectors = np.linalg.eigh(self._subblock_of_b(indices))
-            require_semidefinite(values[0], values[-1], pair.B.name)
-            if not ranks_of_b.is_full(values > 4 * len(values) * EPS * values[-1]):
+            values, vectors = np.linalg.eigh(self._subblock_of_h(indices))
+            require_semidefinite(values[0], values[-1], pair.H.name)
+            if not ranks_of_h.is_full(values > 4 * len(values) * EPS * values[-1]):
                 return 0.0, 0.0
             whitener = vectors / np.sqrt(values)
             value, rounding = _kl(whitener.T @ block @ whitener - np.eye(len(values)), 0.0, ranks_of_a)
             return value + np.square(mean_gap[indices] @ whitener).sum() / 2, rounding
 
         estimate = yield from self._estimate(self._subblocks_of_a, kl, pair.size, rng)
-        ranks_of_b.require_full()
+        ranks_of_h.require_full()
         ranks_of_a.require_full()
         return estimate
 
@@ -86,7 +88,7 @@ class Proxies:
         pair = self._pair
 
         def w2(indices: Array, block: Array) -> tuple[float, float]:
-            exact = w2_of_roots(_root(block, pair.A.name), _root(self._subblock_of_b(indices), pair.B.name))
+            exact = w2_of_roots(_root(block, pair.A.name), _root(self._subblock_of_h(indices), pair.H.name))
             return exact.value, exact.high - exact.value
 
         return self._estimate(self._subblocks_of_a, w2, pair.size, rng)
@@ -94,8 +96,8 @@ class Proxies:
     def _subblocks_of_a(self, subsets: list[Array]) -> Task[list[Array]]:
         return self._pair.A.subblocks.read(subsets, self._columns)
 
-    def _subblock_of_b(self, indices: Array) -> Array:
-        return run_task(self._pair.B.subblocks.read([indices], self._columns), self._pair.B)[0]
+    def _subblock_of_h(self, indices: Array) -> Array:
+        return run_task(self._pair.H.subblocks.read([indices], self._columns), self._pair.H)[0]
 
     def _estimate(
         self,

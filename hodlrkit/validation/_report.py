@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -23,8 +23,10 @@ LABELS = {
 }
 
 _VERSION = 1
-# The KLs up to which H passes, and beyond which it fails.
-_NEGLIGIBLE_KL, _LARGE_KL = 0.01, 1.0
+# Up to this KL, no probability moves by more than 0.07.
+_NEGLIGIBLE_KL = 0.01
+# A likelihood ratio of e¹⁰ is decisive on any common scale. An H that can blur one is far from A.
+_DECISIVE_MARGIN = 10.0
 _LINE_WIDTH = 79
 
 
@@ -98,6 +100,10 @@ class Report:
     _advice: str = ""
     #: Whether H stands in for A only in the likelihood of a Gaussian process.
     _is_of_model: bool = False
+    #: The standard deviation of the error in H's log-likelihood, over data from A.
+    _likelihood_scatter: float | None = None
+    #: Whether the KL has not converged only in that its interval is wider than rtol.
+    _kl_missed_rtol: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Convert the report to strict JSON data, in which an infinity becomes None.
@@ -162,41 +168,55 @@ class Report:
         return {label: each for name, label in labels.items() if (each := getattr(self, name)) is not None}
 
     def _verdict(self) -> str:
+        kl = self.kl
         if not self.positive_definite:
             return f"{self._obstacle} As it is, H is the covariance of no Gaussian."
-        if self.kl is None:
+        if kl is None:
             return 'No verdict: only the KL can give one. Add "kl" to measures.'
-        caveat = (
-            " A is an approximation too, so an error that both share does not show." * self._against_hodlr
-        )
-        return _judge(self.kl, self.confidence, self.product == "interpolation") + caveat
-
-
-def _judge(kl: Estimate, confidence: float, is_interpolated: bool) -> str:
-    tighten = "build H with a smaller tol or max_kl, or a larger rank"
-    if math.isinf(kl.value):
-        return "A is singular to working precision, so the KL is infinite: add noise to A, or judge by W2²."
-    if kl.low > _LARGE_KL:
-        return f"H is a different model: it loses at least {kl.low:.2g} nats of log-likelihood; {tighten}."
-    if not kl.converged:
-        return "No verdict: the KL has not converged and may be larger than shown; raise steps."
-    if kl.low == 0 and kl.high > _NEGLIGIBLE_KL:
-        if is_interpolated:
+        if math.isinf(kl.value):
             return (
-                f"No verdict: the product's error can hide a KL of {kl.high:.2g}; pass exact_products=True."
+                "A is singular to working precision, so the KL is infinite: add noise to A, or judge by W2²."
             )
-        return f"No verdict: rounding in so ill-conditioned an A can hide a KL of {kl.high:.2g}; add noise."
-    # Pinsker's inequality, and Bretagnolle and Huber's where that is the sharper.
-    shift = _round_up(math.sqrt(min(kl.high / 2, -math.expm1(-kl.high))))
-    bound = f"with {100 * confidence:g}% confidence, no event's probability differs by more than {shift}"
-    if kl.high <= _NEGLIGIBLE_KL:
-        return f"H can stand in for A: {bound}."
-    return f"H is only a rough stand-in for A: {bound}; if that matters, {tighten}."
+        if not (kl.converged or self._kl_missed_rtol):
+            return f"No verdict: the KL has not converged, but is at least {kl.low:.2g}; raise steps."
+        if kl.low == 0 and kl.high > _NEGLIGIBLE_KL:
+            hides = f"can hide a KL of {kl.high:.2g}"
+            if self.product == "interpolation":
+                return f"No verdict: the product's error {hides}; pass exact_products=True."
+            return f"No verdict: rounding in so ill-conditioned an A {hides}; add noise."
+        sentences = [self._meaning(kl)]
+        if self._is_of_model:
+            sentences.append("Predictions do not depend on H: they are solved with A itself.")
+        if self._advice and kl.high > _NEGLIGIBLE_KL:
+            sentences.append(f"To get closer, {self._advice}.")
+        if self._against_hodlr:
+            sentences.append("A is an approximation too, so an error that both share does not show.")
+        return " ".join(sentences)
+
+    def _meaning(self, kl: Estimate) -> str:
+        if kl.high <= _NEGLIGIBLE_KL:
+            # Pinsker's inequality.
+            shift = _two_digits(math.sqrt(kl.high / 2), math.ceil)
+            return (
+                f"H can stand in for A: with {100 * self.confidence:g}% confidence, no event's probability "
+                f"differs by more than {shift}."
+            )
+        # Older reports did not measure the scatter. For a close pair it follows from the KL.
+        scatter = self._likelihood_scatter or math.sqrt(2 * kl.value)
+        # Two such errors, if independent, differ by more than three times the scatter of one in 3% of cases.
+        margin = kl.high + 3 * scatter
+        return (
+            f"H is {'close to' if margin <= _DECISIVE_MARGIN else 'far from'} A: on data from A, its "
+            f"log-likelihood is too low by {_two_digits(kl.value, round)} nats, give or take "
+            f"{_two_digits(scatter, round)}. It can rank models whose log-likelihoods differ by more than "
+            f"{_two_digits(margin, math.ceil)}."
+        )
 
 
-def _round_up(number: float) -> str:
+def _two_digits(number: float, rounding: Callable[[float], int]) -> str:
     unit = 10.0 ** (math.floor(math.log10(number)) - 1) if number > 0 else 1.0
-    return f"{math.ceil(number / unit) * unit:.2g}"
+    rounded = rounding(number / unit) * unit
+    return f"{rounded:,.0f}" if 10 <= rounded < 1e9 else f"{rounded:.2g}"
 
 
 def _near_one(number: float) -> str:
@@ -212,9 +232,6 @@ def _strict(value: Any) -> Any:
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The share of the axes' height that the spectrum and its labels take.
 _SPECTRUM_SHARE = 0.48

@@ -1,4 +1,4 @@
-"""W2² = tr A + tr B − 2 tr √(BA) through square roots: exactly for small pairs, and for singular ones."""
+"""W2² = tr A + tr H − 2 tr √(HA) through square roots: exactly for small pairs, and for singular ones."""
 
 import copy
 import math
@@ -57,18 +57,18 @@ def w2_of_roots(first: Array, second: Array) -> Estimate:
 
 def exact_w2(pair: Pair) -> Estimate:
     pair.require_dense(copies=8)
-    return w2_of_roots(_explicit_root(pair.A), _explicit_root(pair.B))
+    return w2_of_roots(_explicit_root(pair.A), _explicit_root(pair.H))
 
 
 def w2_by_root(pair: Pair, rng: np.random.Generator) -> Estimate:
     """For any positive semidefinite pair. Its error is a share of the traces, which drowns a close pair."""
-    B, A = sorted((pair.B, pair.A), key=_root_cost)
+    H, A = sorted((pair.H, pair.A), key=_root_cost)
     if isinstance(A.matrix, SampleCovariance):
-        return w2_of_roots(_explicit_root(A), _explicit_root(B))
-    if _root_cost(B) < math.inf:
-        value, spread, error = _by_explicit_root(A, _explicit_root(B), pair, rng)
+        return w2_of_roots(_explicit_root(A), _explicit_root(H))
+    if _root_cost(H) < math.inf:
+        value, spread, error = _by_explicit_root(A, _explicit_root(H), pair, rng)
     else:
-        value, spread, error = _by_polynomial_root(A, B, pair, rng)
+        value, spread, error = _by_polynomial_root(A, H, pair, rng)
     # An error Δ in a matrix moves W2 by at most the root of its nuclear norm, which is at most √n ‖Δ‖_F.
     moved = math.sqrt(pair.size) * pair.A.product_error
     error += moved + 2 * math.sqrt(moved * max(value, 0.0))
@@ -100,7 +100,7 @@ def _explicit_root(operand: Operand) -> Array:
 def _by_explicit_root(
     A: Operand, root: Array, pair: Pair, rng: np.random.Generator
 ) -> tuple[float, Spread, float]:
-    """With B = G Gᵀ, the eigenvalues of BA are those of GᵀAG. Return W2², its sampling error and the rest."""
+    """With H = G Gᵀ, the eigenvalues of HA are those of GᵀAG. Return W2², its sampling error and the rest."""
     products = A(root)
     squares = np.linalg.eigvalsh(root.T @ products) if root.size else np.zeros(1)
     require_semidefinite(squares[0], squares[-1], A.name)
@@ -109,7 +109,7 @@ def _by_explicit_root(
     error = 2 * float((np.sqrt(roots**2 + noise) - np.sqrt(np.maximum(roots**2 - noise, 0))).sum())
     trace, spread = A.trace(), EXACT
     if trace is None:
-        # The range of B is where a close A has most of its trace, so take that part exactly.
+        # The range of H is where a close A has most of its trace, so take that part exactly.
         basis = np.linalg.qr(root)[0]
         probes = rng.standard_normal((pair.size, pair.probes))
         probes -= basis @ (basis.T @ probes)
@@ -120,21 +120,21 @@ def _by_explicit_root(
 
 
 def _by_polynomial_root(
-    A: Operand, B: Operand, pair: Pair, rng: np.random.Generator
+    A: Operand, H: Operand, pair: Pair, rng: np.random.Generator
 ) -> tuple[float, Spread, float]:
-    """With the symmetric root R of B, the same probes see A, R² and √(R A R), and their errors cancel."""
-    for matrix in (A, B):
+    """With the symmetric root R of H, the same probes see A, R² and √(R A R), and their errors cancel."""
+    for matrix in (A, H):
         least, _, largest = extreme_ritz_values(matrix, pair.size, pair.steps)
         require_semidefinite(least, largest, matrix.name)
     root, coarse = (
-        polynomial(B, np.sqrt, 0.0, 1.05 * largest or 1.0, degree)
+        polynomial(H, np.sqrt, 0.0, 1.05 * largest or 1.0, degree)
         for degree in (_ROOT_DEGREE, _ROOT_DEGREE // 2)
     )
     square_root = Integrand(lambda x: np.sqrt(np.maximum(x, 0)))
     plan = LanczosPlan(pair.steps, first_pause=3, keep_basis=False)
 
     def block(width: int) -> tuple[Array, float, float]:
-        """Samples of W2², the error of their quadrature, and an estimate of ‖R − √B‖²_F."""
+        """Samples of W2², the error of their quadrature, and an estimate of ‖R − √H‖²_F."""
         # BOLT is about to draw these same probes.
         probes = orthonormal_probes(copy.deepcopy(rng), pair.size, width)
         rooted = root(probes)
@@ -160,6 +160,6 @@ def _by_polynomial_root(
         blocks.append(block(width))
     samples = np.concatenate([each[0] for each in blocks])
     value, (error, squared_root_error) = float(samples.mean()), np.mean([each[1:] for each in blocks], axis=0)
-    # W2 is a distance, and R² is within ‖R − √B‖_F of B in it.
+    # W2 is a distance, and R² is within ‖R − √H‖_F of H in it.
     error += squared_root_error + 2 * math.sqrt(squared_root_error * max(value, 0.0))
     return value, sample_spread(samples, pair.confidence), error

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from hodlrkit.estimators._estimate import INFINITE, Estimate, exact_estimate, sample_spread, sampled_estimate
+from hodlrkit.estimators._estimate import INFINITE, Estimate, SampledTrace, exact_estimate, sample_spread
 from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.linalg._probes import child_generators, orthonormal_probes
 from hodlrkit.linalg._tasks import Task
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array, Seed, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._progress import Progress
+from hodlrkit.validation._factorizations import IllConditionedError
 from hodlrkit.validation._inputs import Operand
-from hodlrkit.validation._kl import Spectrum, kl_task
+from hodlrkit.validation._kl import Spectrum, kl_needs_spectrum, kl_task
 from hodlrkit.validation._pair import PROBES, STEPS, Pair
 from hodlrkit.validation._proxies import Proxies, SingularSubblockError
 from hodlrkit.validation._report import LABELS, Report
@@ -30,11 +32,12 @@ _HISTOGRAM_BINS = 24
 
 def validate(
     A: Any,
-    H: FactoredCovariance,
+    H: Any,
     *,
     confidence: float = 0.95,
     measures: Iterable[str] | None = None,
     probes: int = PROBES,
+    rtol: float | None = None,
     steps: int = STEPS,
     subblock_size: int = 64,
     subblocks: int = 4,
@@ -50,9 +53,10 @@ def validate(
     A : array, sparse matrix or LinearOperator
         The true covariance, such as a ``KernelMatrix``. If it is a tighter approximation, the report cannot
         show an error that both share.
-    H : FactoredCovariance
-        Its approximation, such as a ``HODLR`` or a ``Multiscale``. If that is not positive definite, the
-        report says so.
+    H : FactoredCovariance, PrecisionFactor, array, sparse matrix or LinearOperator
+        Its approximation, such as a ``HODLR``, a ``Multiscale`` or a ``LowRank``. If that is not positive
+        definite, the report says so. An operator is formed, unless polynomials in it take fewer products or
+        it does not fit ``max_bytes``.
     confidence : float
         The level of each interval.
     measures : iterable of str, optional
@@ -61,6 +65,9 @@ def validate(
     probes : int
         How many random vectors the KL and W2² each use. Their relative standard deviation is at most about
         √(2/probes). With n or more, all but the proxies are exact.
+    rtol : float, optional
+        Add probes until the half-width of the KL's interval, and of that of W2², is this share of the value,
+        and no more. They start at 24, and end at 4,096 or at ``probes`` if that is more.
     steps : int
         The most Lanczos steps in a run, each one pass over A.
     subblock_size, subblocks : int
@@ -95,28 +102,26 @@ def validate(
     >>> report.kl.high < 0.01
     True
     """
-    if not isinstance(H, FactoredCovariance):
+    if isinstance(H, KernelMatrix) and isinstance(A, FactoredCovariance):
         raise TypeError(
-            f"H must be a FactoredCovariance, not {type(H).__name__}. Call validate(A, H) with the "
-            "true matrix first; for any other pair, use kl_divergence and w2_squared."
+            f"H is a KernelMatrix and A a {type(A).__name__}. Call validate(A, H) with the true matrix "
+            "first; for the other direction, use kl_divergence."
         )
-    pair = Pair(
-        Operand(A, "A"), Operand(H, "H"), probes, steps, confidence, progress, exact_products, max_bytes
-    )
-    wanted, proxies = _as_measures(measures), Proxies(pair, subblock_size, subblocks)
+    options: dict[str, Any] = {"probes": probes, "rtol": rtol, "steps": steps, "confidence": confidence}
+    options |= {"progress": progress, "exact_products": exact_products, "max_bytes": max_bytes}
+    pair = Pair(Operand(A, "A"), Operand(H, "H"), **options)
+    wanted = _as_measures(measures)
+    proxies = Proxies(pair, subblock_size, subblocks)
+    pair.expected_vectors *= max(1, len(wanted - {"relative_error", "proxy_w2_squared"}))
     streams = dict(zip(_MEASURES, child_generators(as_rng(rng), len(_MEASURES)), strict=True))
-    try:
-        _ = pair.factors
-        obstacle = ""
-    except NotPositiveDefiniteError as error:
-        obstacle = str(error)
+
+    obstacle = _obstacle_to_factors(pair)
     possible = wanted & {"relative_error"} if obstacle else wanted
     if possible - {"relative_error"}:
         pair.require_real(' Pass measures=["relative_error"].')
-
-    needs_products = possible - {"proxy_w2_squared"}
     measure = functools.partial(_measure, pair, possible, proxies, streams)
-    results = pair.with_cheapest_product(measure, is_definite=not obstacle) if needs_products else measure()
+    needs_products = possible - {"proxy_w2_squared"}
+    results = pair.measured(measure, is_definite=not obstacle) if needs_products else measure()
     if obstacle and "kl" in wanted:
         results["kl"] = INFINITE
     return Report(
@@ -126,12 +131,25 @@ def validate(
         passes=pair.A.passes,
         matvecs=pair.A.matvecs,
         product=pair.A.product_name,
-        kl_resolution=pair.kl_resolution,
-        w2_is_upper_bound=pair.w2_is_upper_bound,
         _obstacle=obstacle,
         _against_hodlr=pair.A.is_factored,
+        _advice=pair.H.advice,
+        **pair.findings,
         **results,
     )
+
+
+def _obstacle_to_factors(pair: Pair) -> str:
+    """Factorize H, or return why it is not positive definite."""
+    if pair.H.is_complex and not pair.H.is_factored:
+        pair.require_real()
+    try:
+        _ = pair.factors
+    except IllConditionedError:
+        raise
+    except NotPositiveDefiniteError as error:
+        return str(error)
+    return ""
 
 
 def validate_model(A: Any, H: Any, advice: str = "lower max_kl", /, **options: Any) -> Report:
@@ -149,9 +167,8 @@ def _measure(
     spectrum, tasks = Spectrum(pair), dict[str, Task[Any]]()
     if wanted - {"relative_error"}:
         tasks["symmetry"] = pair.A.symmetry_check()
-    if wanted & {"kl", "w2_squared", "spectrum"}:
-        to_the_end = "spectrum" in wanted or ("w2_squared" in wanted and pair.factors.shifted_solver is None)
-        tasks["search"] = spectrum.search(streams["spectrum"], stop_if_close=not to_the_end)
+    if wanted & {"w2_squared", "spectrum"} or ("kl" in wanted and kl_needs_spectrum(pair)):
+        tasks["search"] = spectrum.search(streams["spectrum"], to_the_end="spectrum" in wanted)
     # A task does nothing until it is run.
     measures = {
         "kl": kl_task(pair, spectrum, streams["kl"]),
@@ -183,7 +200,7 @@ def _unless_singular(task: Task[Estimate]) -> Task[Estimate]:
 
 def _w2_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Estimate]:
     if pair.is_exact:
-        yield from spectrum.wait()
+        yield from spectrum.wait_for_singularity()
         return exact_w2(pair)
     try:
         eigenvalues = eigenvalue_range(pair)
@@ -215,18 +232,24 @@ _ROUNDING = 8 * EPS
 
 
 def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
+    """The relative error ‖A − H‖_F / ‖A‖_F, from ‖M‖²_F = n E‖Mv‖² for a random unit vector v."""
+
     def lengths(width: int) -> Task[Array]:
         """‖A v‖ and ‖(A − H) v‖ for a block of probes v."""
         probes = orthonormal_probes(rng, pair.size, width)
         products = yield probes
         # Unlike NumPy's norm, SciPy's does not overflow on a vector.
-        norms = [list(map(scipy.linalg.norm, each.T)) for each in (products, products - pair.B(probes))]
+        norms = [list(map(scipy.linalg.norm, each.T)) for each in (products, products - pair.H(probes))]
         return np.array(norms)
 
     if pair.is_exact:
         pair.require_dense(copies=4)
     # A root halves the relative error, so a third of the probes match the other measures.
-    widths = [pair.size] if pair.is_exact else pair.workspace.block_widths(max(8, pair.probes // 3))
+    widths = (
+        [pair.size]
+        if pair.is_exact
+        else pair.workspace.block_widths(max(8, (PROBES if pair.rtol else pair.probes) // 3))
+    )
     blocks = []
     for width in widths:
         blocks.append((yield from pair.workspace.admit(width, lengths(width))))
@@ -236,7 +259,7 @@ def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
     of_matrix, of_error = np.hstack(blocks) / scale
 
     error = _norm(of_error, widths[0], pair, pair.confidence)
-    known = getattr(pair.B.matrix, "_frobenius_norm", lambda: 0.0)() / scale
+    known = getattr(pair.H.matrix, "_frobenius_norm", lambda: 0.0)() / scale
     if not pair.is_exact and error.high < _SMALL * known:
         norm = Estimate(known, 0.0, known - error.high, known + error.high, 0)
     else:
@@ -258,5 +281,5 @@ def _norm(lengths: Array, width: int, pair: Pair, confidence: float) -> Estimate
     if pair.is_exact or value == 0:
         return exact_estimate(value, 0.0)
     stderr = sample_spread(samples, confidence, width / pair.size).stderr
-    square = sampled_estimate(value**2, stderr, len(samples), confidence, 0.0)
+    square = SampledTrace(value**2, stderr, len(samples)).estimate(confidence)
     return Estimate(value, stderr / (2 * value), math.sqrt(square.low), math.sqrt(square.high), 0)

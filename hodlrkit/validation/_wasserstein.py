@@ -1,57 +1,76 @@
-"""Factors F with F Fᵀ ≈ P_t = B (B² + t²)⁻¹, one for each node t of the integral for W2².
+"""The squared Wasserstein-2 distance without cancellation.
 
-P_t is the real part of (B + itI)⁻¹, but complex factorizations are dear, and not every B offers them. There
-are two other ways, and both are exactly linear, as Lanczos needs.
+The textbook formula tr A + tr H − 2 tr √(HA) subtracts numbers far larger than its result. But from
+√λ = (1/π) ∫ log(1 + λ/t²) dt follows, with the g of the KL divergence,
 
-With solves S = (B + tI)⁻¹, F = (I − 2v)^−½ S W for v = tS (I − tS). The eigenvalues of v lie in [0, ¼], so a
-short series stands in for the root. Cost: one real factorization, and three solves a product.
+    W2² = (2/π) ∫₀^∞ tr g(P_t E) dt,     E = A − H,     P_t = H (H² + t²)⁻¹.
 
-Without them, F = φ(B) W⁻ᵀ for φ(λ) = λ / √(λ² + t²). A Chebyshev polynomial stands in for φ: in B⁻¹ where t
-is small, and in B where it is large. Cost: up to about 2κ^¼ products or solves with B, for condition
-number κ.
+The trapezoid rule in log t takes about a dozen nodes. Each runs BOLT on Fᵀ E F, for a *filter* with
+F Fᵀ = P_t, and all share their products with A. A filter must be exactly linear, and is the first of these
+that H allows:
 
-The squared Wasserstein-2 distance without cancellation.
+- The function √P_t of H itself.
+- With solves S = (H + tI)⁻¹: F = (I − 2v)^−½ S W for v = tS (I − tS). The eigenvalues of v lie in [0, ¼], so
+  a short series stands in for the root. Cost: one factorization, and three solves a product.
+- F = φ(H) W⁻ᵀ for φ(λ) = λ / √(λ² + t²), by a Chebyshev polynomial: in H⁻¹ where t is small, and in H where
+  it is large. Cost: up to about 2κ^¼ products or solves with H, for condition number κ.
 
-The textbook formula tr A + tr B − 2 tr √(BA) subtracts numbers far larger than its result. But from
-√λ = (1/π) ∫ log(1 + λ/t²) dt follows
+The polynomials are dear, so a close pair that would need them takes a shorter way. To second order, and in
+the eigenvectors of H, W2² = ½ Σ Xᵢⱼ² / (1/λᵢ + 1/λⱼ). With G = W⁻¹W⁻ᵀ that is
 
-    W2² = (2/π) ∫₀^∞ tr g(P_t E) dt,     E = A − B,     P_t = B (B² + t²)⁻¹,
+    W2² ≈ ∫₀^∞ ½ ‖exp(−tG/2) X exp(−tG/2)‖²_F dt.
 
-with the g of the KL divergence. The integrand is twice the KL at t = 0, and falls from there to 0. The
-trapezoid rule in log t takes about a dozen nodes. Each runs BOLT on Fᵀ E F, for a filter with F Fᵀ = P_t, and
-all share their products with A.
+This *heat* filter needs half the degree, a norm needs no Lanczos steps, and ‖E‖_F bounds the large t.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
-from hodlrkit.estimators._estimate import Estimate, credited_probes, sampled_estimate, with_root_error
+from hodlrkit.estimators._estimate import Estimate, SampledTrace
 from hodlrkit.linalg._factored import LinearMap
-from hodlrkit.linalg._lanczos import extreme_ritz_values
+from hodlrkit.linalg._lanczos import entry_noise, extreme_ritz_values
+from hodlrkit.linalg._probes import child_generators
 from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.validation._factorizations import (
     LARGEST_FORMED,
     Factorization,
-    dense_shifted_solver,
+    chebyshev_series,
+    dense_function,
     polynomial,
 )
-from hodlrkit.validation._kl import CLOSE, FLOOR_MARGIN, Spectrum, TraceOfG, trace_of_g
+from hodlrkit.validation._kl import CLOSE, FLOOR_MARGIN, Spectrum, TraceOfG, bolt_on_g
 from hodlrkit.validation._pair import Pair
+from hodlrkit.validation._roots import exact_w2
 
+LOG_SPACING = 1.5
+#: The most that the spacing and the filters change the integral. Polynomials for φ add as much again.
+SYSTEMATIC_ERROR = 0.04
 # Taylor series of (1 − 2v)^−½ whose last term is fitted to keep ∫ P_t dt = π/2. The longer one also keeps
-# P_t below B⁻¹, without which g would be undefined for a nearly singular A.
+# P_t below H⁻¹, without which g would be undefined for a nearly singular A.
 SHORT_SERIES = (1.0, 1.49029196)
 LONG_SERIES = (1.0, 1.0, 1.5, 4.18868767)
-# The error allowed in φ², for a close pair and for one that needs P_t below B⁻¹.
+# The error allowed in φ², for a close pair and for one that needs P_t below H⁻¹.
 _LOOSE, _TIGHT = 0.03, 0.003
 _LARGEST_DEGREE = 256
+_PILOT_PROBES, _PILOT_STEPS = 3, 6
+# A node with less of the integral than this gets no more probes than its first.
+_NEGLIGIBLE_SHARE = 0.004
+#: The first node of the heat integral, over the least eigenvalue of H.
+FIRST_HEAT_NODE = 0.2
+# A sparse factor takes under twice as long for 16 vectors as for 4, so a second round would cost more.
+_HEAT_PROBES, _PROBES_PAST_PEAK = 16, 4
+# After a node with more of the integral than this, the rest is never small enough to leave out.
+_LARGEST_LAST_SHARE = 0.2
+# The heat integral gives up where terms of third order may be this share of it.
+_LARGEST_THIRD_ORDER = 0.1
 
 
 class Filter(NamedTuple):
@@ -59,7 +78,208 @@ class Filter(NamedTuple):
     contract: LinearMap  # Fᵀ
 
 
-def filter_by_solves(factors: Factorization, shift: float, is_close: bool, keep_solver: bool) -> Filter:
+@dataclass
+class _Node:
+    """One value of t, with its weight in the integral and the samples taken there."""
+
+    weight: float
+    #: Given a number of probes, it samples the integrand.
+    sample: Callable[[int], Task[list[TraceOfG]]]
+    blocks: list[TraceOfG] = field(default_factory=list)
+    #: The part of the weight that belongs to later nodes without a filter, which this one bounds from above.
+    borrowed_weight: float = 0.0
+
+    @property
+    def trace(self) -> TraceOfG:
+        return TraceOfG.pooled(self.blocks)
+
+    def top_up(self, probes: int) -> Task[None]:
+        missing = probes - sum(len(each.samples) for each in self.blocks)
+        if missing > 0:
+            self.blocks += yield from self.sample(max(_PILOT_PROBES, missing))
+
+
+class _Integral(NamedTuple):
+    nodes: list[_Node]
+    #: The relative error of the rule and its filters.
+    tolerance: float
+
+    def total(self) -> SampledTrace:
+        parts = [(node.weight, node.trace) for node in self.nodes]
+        value = sum(weight * trace.value for weight, trace in parts)
+        error = sum(weight * (trace.error + FLOOR_MARGIN * trace.floor) for weight, trace in parts)
+        if value == 0:
+            return SampledTrace(0.0, 0.0, sum(len(trace.samples) for _, trace in parts), error)
+        shares = [weight / value * trace.samples for weight, trace in parts]
+        stderr = value * math.sqrt(sum(each.var(ddof=1) / len(each) for each in shares))
+        # As many probes on one matrix would have the same variance in the worst case.
+        probes = 1 / sum(each.mean() ** 2 / len(each) for each in shares)
+        resolved = all(trace.resolved for _, trace in parts)
+        return SampledTrace(value, stderr, probes, error + self.tolerance * value, resolved=resolved)
+
+    def allot(self, probes: int) -> list[int]:
+        """Each node's share of the probes, by its share of the integral."""
+        values = np.array([node.weight * node.trace.value for node in self.nodes])
+        errors = np.array([node.weight * node.trace.error for node in self.nodes])
+        floor = sum(node.weight * node.trace.floor for node in self.nodes)
+        if values.sum() == 0 or (values + errors).sum() <= 2 * floor:
+            return [0] * len(values)
+        # The integrand is smooth, so neighbours steady each other's share.
+        shares = np.convolve(values / values.sum(), [0.15, 0.7, 0.15])[1:-1]
+        matters = shares + errors / values.sum() > _NEGLIGIBLE_SHARE
+        return (matters * np.maximum(1, np.round(shares * probes))).astype(int).tolist()
+
+    def top_up(self, counts: Sequence[int]) -> Task[list[None]]:
+        return together([node.top_up(count) for node, count in zip(self.nodes, counts, strict=True)])
+
+
+def w2_task(
+    pair: Pair, spectrum: Spectrum, eigenvalues: tuple[float, float], rng: np.random.Generator
+) -> Task[Estimate]:
+    """Estimate W2², given H's ``eigenvalue_range``. Run ``spectrum.search`` beside it."""
+    low, high = yield from spectrum.wait_for_bounds()
+    integral = None
+    if _prefers_polynomials(pair) and max(-low, high) < CLOSE:
+        integral = yield from _heat_integral(pair, low, eigenvalues, rng)
+    if integral is None:
+        integral = yield from _shifted_integral(pair, low, high, eigenvalues, rng)
+
+    def total(nodes: list[_Node] = integral.nodes) -> SampledTrace:
+        # W2 is a distance. An error Δ in A moves it by at most ‖Δ‖_F / (2 √λ), for A's least eigenvalue λ.
+        least = eigenvalues[0] * float(np.clip(1 + spectrum.values[0], EPS, 1))
+        root_error = pair.A.product_error / (2 * math.sqrt(least))
+        return integral._replace(nodes=nodes).total()._replace(root_error=root_error)
+
+    def with_probes(probes: int) -> Task[SampledTrace]:
+        yield from integral.top_up(integral.allot(probes))
+        return total()
+
+    estimate = yield from pair.narrowed("W2²", total(), with_probes, math.ceil(total().probes))
+    if estimate is None:
+        return exact_w2(pair)
+    if not total().resolved:
+        warn(f"The quadrature of W2² has not settled after {pair.steps} steps. Raise steps.")
+    if any(node.borrowed_weight for node in integral.nodes):
+        pair.findings["w2_is_upper_bound"] = True
+        own = [replace(node, weight=node.weight - node.borrowed_weight) for node in integral.nodes]
+        return replace(estimate, low=total(own).estimate(pair.confidence).low)
+    return estimate
+
+
+def eigenvalue_range(pair: Pair) -> tuple[float, float]:
+    """The extreme eigenvalues of H. Raise if it is too near singular to whiten with."""
+    if _prefers_polynomials(pair):
+        # A polynomial grows quickly outside its interval, so these must be sure.
+        smallest = 1 / (1.1 * extreme_ritz_values(pair.factors.solve, pair.size, 24)[2])
+        largest = 1.1 * extreme_ritz_values(pair.H, pair.size, 24)[2]
+    else:
+        smallest = pair.least_variance
+        largest = extreme_ritz_values(pair.H, pair.size, 6)[2]
+    if largest * EPS > 0.01 * smallest:
+        raise NotPositiveDefiniteError(f"{pair.H.name} is singular to working precision.")
+    return smallest, largest
+
+
+def _prefers_polynomials(pair: Pair) -> bool:
+    if pair.factors.function is not None:
+        return False
+    # A dozen sparse factorizations of a large matrix can fill in far beyond its own memory.
+    is_large_and_sparse = not pair.H.is_factored and pair.size > LARGEST_FORMED
+    return pair.factors.shifted_solver is None or is_large_and_sparse
+
+
+def _shifted_integral(
+    pair: Pair, low: float, high: float, eigenvalues: tuple[float, float], rng: np.random.Generator
+) -> Task[_Integral]:
+    """The integral over P_t, for an X with eigenvalues from ``low`` to ``high``."""
+    smallest, largest = eigenvalues
+    is_close = low > -0.6
+    shifts, weights = trapezoid_rule(smallest, largest * math.sqrt(max(1.0, 1 + high)), is_close)
+    filters, tolerance = _filters(pair, shifts, is_close, eigenvalues)
+    # A filter shrinks X, up to its own error.
+    bounds = 1.1 * min(low, 0.0), 1.1 * max(high, 0.0)
+    streams = child_generators(rng, len(shifts))
+
+    def sample(index: int, probes: int, *, steps: int, rtol: float, atol: float) -> Task[list[TraceOfG]]:
+        expand, contract = filters[index] or ()
+
+        def multiply(block: Array) -> Task[Array]:
+            if tolerance > SYSTEMATIC_ERROR:
+                # Polynomials take far longer than a pass over A.
+                pair.report("Nodes of W2²", index, len(shifts))
+            return contract((yield from pair.difference(expand(block))))
+
+        def is_accurate(trace: TraceOfG) -> bool:
+            return trace.error <= max(rtol * trace.value, atol) + trace.floor
+
+        return through(multiply, bolt_on_g(pair, probes, steps, is_accurate, streams[index], bounds))
+
+    # A rough pilot finds where the integrand is.
+    pilot_steps = 1 if max(-low, high) < CLOSE else min(_PILOT_STEPS, pair.steps)
+    nodes: dict[int, _Node] = {}
+    for index, weight in enumerate(weights):
+        if filters[index] is None:
+            nodes[max(nodes)].weight += weight
+            nodes[max(nodes)].borrowed_weight += weight
+        else:
+            nodes[index] = _Node(
+                weight, functools.partial(sample, index, steps=pilot_steps, rtol=0.5, atol=0)
+            )
+    integral = _Integral(list(nodes.values()), tolerance)
+    yield from integral.top_up([_PILOT_PROBES] * len(nodes))
+
+    # Fresh probes replace the pilot's where the integrand is, so that its luck leaves no bias.
+    counts = integral.allot(pair.probes)
+    rtol = SYSTEMATIC_ERROR if pair.rtol is None else min(SYSTEMATIC_ERROR, pair.rtol / 8)
+    error_per_node = rtol * integral.total().value / len(nodes)
+    for (index, node), count in zip(nodes.items(), counts, strict=True):
+        atol = error_per_node / node.weight
+        node.sample = functools.partial(sample, index, steps=pair.steps, rtol=rtol, atol=atol)
+        node.blocks = [] if count else [each._replace(resolved=True) for each in node.blocks]
+    yield from integral.top_up(counts)
+    return integral
+
+
+def trapezoid_rule(smallest: float, largest: float, is_close: bool) -> tuple[Array, Array]:
+    """The nodes t and their weights, with the factor 2/π. Below the first, the integrand is nearly flat."""
+    first = smallest * (0.6 if is_close else 0.02)
+    count = 1 + math.ceil(math.log(1.5 * largest / first) / LOG_SPACING)
+    shifts = first * np.exp(LOG_SPACING * np.arange(count))
+    weights = 2 / math.pi * LOG_SPACING * shifts
+    weight_below = weights[0] / math.expm1(LOG_SPACING)
+    if is_close:
+        return np.r_[0.0, shifts], np.r_[weight_below, weights]
+    return shifts, np.r_[weight_below + weights[0], weights[1:]]
+
+
+def _filters(
+    pair: Pair, shifts: Array, is_close: bool, eigenvalues: tuple[float, float]
+) -> tuple[Sequence[Filter | None], float]:
+    """The filter at each shift, or None where there is none, and the relative error of the integral."""
+    factors, matrix = pair.factors, pair.H.matrix
+    at_zero = [Filter(factors.whiten_adjoint, factors.whiten)] if shifts[0] == 0 else []
+    shifts = shifts[len(at_zero) :]
+    function = factors.function
+    if _prefers_polynomials(pair):
+        others = [filter_by_polynomial(factors, pair.H, t, is_close, *eigenvalues) for t in shifts]
+        if None in others and pair.size <= LARGEST_FORMED:
+            function = dense_function(pair.H)
+        elif None not in others or factors.shifted_solver is None:
+            return [*at_zero, *others], 2 * SYSTEMATIC_ERROR
+    if function is not None:
+        return at_zero + [_filter_by_function(function, t) for t in shifts], SYSTEMATIC_ERROR
+    solver_bytes = getattr(matrix, "_solver_bytes", getattr(matrix, "nbytes", 0))
+    fits = len(shifts) * solver_bytes <= pair.workspace.bytes / 2
+    keep = not pair.H.is_factored or (fits and not getattr(matrix, "_refactorizes_quickly", False))
+    return at_zero + [_filter_by_solves(factors, t, is_close, keep) for t in shifts], SYSTEMATIC_ERROR
+
+
+def _filter_by_function(function: Callable[[LinearMap], LinearMap], shift: float) -> Filter:
+    root = function(lambda values: np.sqrt(values) / np.hypot(values, shift))
+    return Filter(root, root)
+
+
+def _filter_by_solves(factors: Factorization, shift: float, is_close: bool, keep_solver: bool) -> Filter:
     assert factors.shifted_solver is not None
     make_solver = functools.partial(factors.shifted_solver, shift)
     solver = functools.cache(make_solver) if keep_solver else make_solver
@@ -75,197 +295,134 @@ def filter_by_solves(factors: Factorization, shift: float, is_close: bool, keep_
             total += coefficient * term
         return total
 
-    return Filter(
-        lambda block: apply(factors.color(block)), lambda block: factors.color_adjoint(apply(block))
-    )
+    return Filter(lambda x: apply(factors.color(x)), lambda x: factors.color_adjoint(apply(x)))
 
 
 def filter_by_polynomial(
     factors: Factorization, multiply: LinearMap, shift: float, is_close: bool, smallest: float, largest: float
 ) -> Filter | None:
-    """For a B with this product and range of eigenvalues. None if the degree would be too high."""
+    """For an H with this product and range of eigenvalues. None if the degree would be too high."""
     tolerance = _LOOSE if is_close else _TIGHT
     eigenvalues = np.geomspace(smallest, largest, 600)
     wanted = 1 / (1 + (shift / eigenvalues) ** 2)
     # An eigenvalue λ below t adds only about λ to the integral, so its errors must be that much smaller.
     allowed = tolerance * np.minimum(1, eigenvalues / shift)
     scale = 1 if is_close else (1 + tolerance) ** -0.5
-    if shift / smallest <= largest / shift:
-        assert factors.solve is not None
-        multiply, points, top = factors.solve, 1 / eigenvalues, 1 / smallest
-        function: LinearMap = lambda x: scale / np.hypot(1, shift * x)  # noqa: E731
-    else:
-        points, top = eigenvalues, largest
-        function = lambda x: scale * x / np.hypot(x, shift)  # noqa: E731
+    in_inverse = shift / smallest <= largest / shift
+    points = 1 / eigenvalues if in_inverse else eigenvalues
+
+    def phi(x: Array) -> Array:
+        return scale / np.hypot(1, shift * x) if in_inverse else scale * x / np.hypot(x, shift)
 
     degree = 1
     while degree <= _LARGEST_DEGREE:
-        values = polynomial(points.__mul__, function, 0.0, top, degree)(np.ones_like(points)) / scale
+        values = polynomial(points.__mul__, phi, 0.0, points.max(), degree)(np.ones_like(points)) / scale
         if (np.abs(values**2 - wanted) <= allowed).all():
             break
         degree = math.ceil(1.1 * degree)
     else:
         return None
-    apply = polynomial(multiply, function, 0.0, top, degree)
+    apply = polynomial(factors.solve if in_inverse else multiply, phi, 0.0, points.max(), degree)
     return Filter(lambda x: apply(factors.whiten_adjoint(x)), lambda x: factors.whiten(apply(x)))
 
 
-LOG_SPACING = 1.5
-#: The most that the spacing and the filters change the integral, with solves and with polynomials.
-SYSTEMATIC_ERROR, POLYNOMIAL_ERROR = 0.04, 0.08
-_PILOT_PROBES, _PILOT_STEPS = 3, 6
-# A node with less of the integral than this keeps its pilot's estimate.
-_NEGLIGIBLE_SHARE = 0.004
+def _heat_integral(
+    pair: Pair, low: float, eigenvalues: tuple[float, float], rng: np.random.Generator
+) -> Task[_Integral | None]:
+    """The integral of second order, for an X with no eigenvalue below ``low``. None if it does not serve.
 
-
-@dataclass
-class _Node:
-    """One value of t."""
-
-    filter: Filter
-    weight: float
-    #: The weight of later nodes that got no filter. This node's value bounds theirs from above.
-    skipped_weight: float = 0.0
-
-
-def w2_task(
-    pair: Pair, spectrum: Spectrum, eigenvalues: tuple[float, float], rng: np.random.Generator
-) -> Task[Estimate]:
-    """Estimate W2², given B's ``eigenvalue_range``. It waits for ``spectrum.search``: run both together.
-
-    May set ``pair.w2_is_upper_bound``.
+    The nodes get dearer as t grows, so they are taken in turn, until a bound on the rest is small.
     """
-    # Polynomials make each step dear, and narrower bounds on X save steps.
-    by_polynomials = pair.factors.shifted_solver is None
-    low, high = yield from spectrum.wait(stop_if_close=not by_polynomials)
-    nodes = _nodes(pair, low, high, *eigenvalues)
-    tolerance = POLYNOMIAL_ERROR if by_polynomials else SYSTEMATIC_ERROR
+    smallest, largest = eigenvalues
+    factors = pair.factors
 
-    def sample(node: _Node, probes: int, steps: int, relative: float, absolute: float) -> Task[TraceOfG]:
-        def multiply(block: Array) -> Task[Array]:
-            if by_polynomials:
-                # These filters take far longer than a pass over A.
-                pair.report("Nodes of W2²", nodes.index(node), len(nodes))
-            return node.filter.contract((yield node.filter.expand(block)))
+    def at(time: float, weight: float) -> _Node:
+        heat = heat_filter(lambda x: factors.whiten(factors.whiten_adjoint(x)), time, smallest)
+        return _norm_node(pair, weight, heat, pair.whitened, functools.partial(_second_order, low), rng)
 
-        def is_accurate(trace: TraceOfG) -> bool:
-            return trace.error <= max(relative * trace.value, absolute / _weight(node)) + trace.floor
+    def bound_from(time: float) -> _Node:
+        # A filter at t/20 is cheap, and removes most of E that the nodes from t on do not see. They weigh
+        # the rest of each Eᵢⱼ²/2 by no more than the peak over u of Σ h t exp(−0.95 tu) u²/4.
+        heat = heat_filter(factors.solve, time / 20, smallest)
+        return _norm_node(pair, 0.24 / time, heat, pair.difference, _half_of_bound, rng)
 
-        # A filter shrinks X, up to its own error.
-        bounds = 1.1 * min(low, 0.0), 1.1 * max(high, 0.0)
-        stream = np.random.default_rng(rng.integers(2**63, size=2))
-        return through(multiply, trace_of_g(pair, probes, steps, is_accurate, stream, bounds))
-
-    # A pilot finds where the integrand is. With polynomials it gets all the probes, and is often enough.
-    if by_polynomials:
-        pilot = max(4, pair.probes // len(nodes)), pair.steps, tolerance
-    else:
-        pilot = _PILOT_PROBES, 1 if max(-low, high) < CLOSE else min(_PILOT_STEPS, pair.steps), 0.5
-    traces = yield from through(pair.difference, together([sample(node, *pilot, 0.0) for node in nodes]))
-    value, stderr, probes, _, _ = _sum(nodes, traces)
-    is_enough = by_polynomials and credited_probes(value, stderr, probes) >= pair.probes / 2
-    chosen = dict.fromkeys(range(len(nodes)), 0) if is_enough else _share_probes(nodes, traces, pair.probes)
-
-    # Fresh probes then go where the integrand is, so that the pilot's luck leaves no bias.
-    if not is_enough:
-        absolute = tolerance * value / len(nodes)
-        tasks = [
-            sample(nodes[index], count, pair.steps, tolerance, absolute) for index, count in chosen.items()
-        ]
-        for index, trace in zip(chosen, (yield from through(pair.difference, together(tasks))), strict=True):
-            traces[index] = trace
-    if not (converged := all(traces[index].resolved for index in chosen)):
-        warn(f"The quadrature of W2² has not settled after {pair.steps} steps. Raise steps.")
-
-    def estimate(nodes: Sequence[_Node]) -> Estimate:
-        value, stderr, probes, error, floor = _sum(nodes, traces)
-        error += tolerance * value + FLOOR_MARGIN * floor
-        return sampled_estimate(value, stderr, probes, pair.confidence, error, converged)
-
-    pair.w2_is_upper_bound = any(node.skipped_weight for node in nodes)
-    result = replace(estimate(nodes), low=estimate([replace(node, skipped_weight=0.0) for node in nodes]).low)
-    # W2 is a distance, and an error Δ in A moves it by at most ‖Δ‖_F / (2 √λ) for A's least eigenvalue λ.
-    least = eigenvalues[0] * float(np.clip(1 + spectrum.values[0], EPS, 1))
-    return with_root_error(result, pair.A.product_error / (2 * math.sqrt(least)))
+    # Beyond 30 times the middle of the spectrum, the polynomials for φ are the cheaper ones.
+    first = FIRST_HEAT_NODE * smallest
+    last = min(30 * math.sqrt(smallest * largest), _LARGEST_DEGREE**2 * smallest)
+    times = np.exp(np.arange(math.log(first), math.log(last), LOG_SPACING))
+    tail_share = SYSTEMATIC_ERROR / 2 if pair.rtol is None else min(pair.rtol, 0.25) / 5
+    nodes = [at(0.0, LOG_SPACING * first / math.expm1(LOG_SPACING))]
+    yield from nodes[0].top_up(_HEAT_PROBES)
+    is_past_peak = False
+    for index, time in enumerate(times):
+        pair.report("Nodes of W2²", index, len(times))
+        nodes.append(at(time, LOG_SPACING * time))
+        yield from nodes[-1].top_up(_PROBES_PAST_PEAK if is_past_peak else _HEAT_PROBES)
+        parts = [node.weight * node.trace.value for node in nodes]
+        is_past_peak = parts[-1] <= parts[-2]
+        if parts[-1] > _LARGEST_LAST_SHARE * sum(parts):
+            continue
+        if sum(node.weight * node.trace.error for node in nodes) > _LARGEST_THIRD_ORDER * sum(parts):
+            return None
+        tail = bound_from(time * math.exp(LOG_SPACING))
+        yield from tail.top_up(_HEAT_PROBES // 2)
+        if tail.weight * tail.trace.value <= tail_share * sum(parts):
+            integral = _Integral([*nodes, tail], SYSTEMATIC_ERROR)
+            if pair.rtol is None and integral.total().credited_probes < pair.probes / 2:
+                yield from integral.top_up(integral.allot(pair.probes))
+            return integral
+    return None
 
 
-def eigenvalue_range(pair: Pair) -> tuple[float, float]:
-    """The extreme eigenvalues of B. Raise if it is too near singular to whiten with."""
-    solve = pair.factors.solve
-    if solve is None:
-        smallest, largest = pair.least_variance, extreme_ritz_values(pair.B, pair.size, 6)[2]
-    else:
-        # A polynomial grows quickly outside its interval, so these must be sure.
-        inverse, largest = (1.1 * extreme_ritz_values(each, pair.size, 24)[2] for each in (solve, pair.B))
-        smallest = 1 / inverse
-    if largest * EPS > 0.01 * smallest:
-        raise NotPositiveDefiniteError(f"{pair.B.name} is singular to working precision.")
-    return smallest, largest
+def _norm_node(
+    pair: Pair,
+    weight: float,
+    heat: LinearMap,
+    multiply: Callable[[Array], Task[Array]],
+    measure: Callable[[Array, Array], TraceOfG],
+    rng: np.random.Generator,
+) -> _Node:
+    """A node whose samples ``measure`` makes from Gaussian probes and their images under a heated matrix."""
+    (stream,) = child_generators(rng, 1)
+
+    def block(width: int) -> Task[TraceOfG]:
+        probes = stream.standard_normal((pair.size, width))
+        return measure(probes, heat((yield from multiply(heat(probes)))))
+
+    def sample(probes: int) -> Task[list[TraceOfG]]:
+        blocks = []
+        for width in pair.workspace.block_widths(probes):
+            blocks.append((yield from pair.workspace.admit(width, block(width))))
+        return blocks
+
+    return _Node(weight, sample)
 
 
-def trapezoid_rule(smallest: float, largest: float, is_close: bool) -> tuple[Array, Array]:
-    """The nodes t and their weights, with the factor 2/π. Below the first, the integrand is nearly flat."""
-    first = smallest * (0.6 if is_close else 0.02)
-    shifts = first * np.exp(
-        LOG_SPACING * np.arange(1 + math.ceil(math.log(1.5 * largest / first) / LOG_SPACING))
-    )
-    weights = 2 / math.pi * LOG_SPACING * shifts
-    tail = weights[0] / math.expm1(LOG_SPACING)
-    if is_close:
-        return np.r_[0.0, shifts], np.r_[tail, weights]
-    return shifts, np.r_[tail + weights[0], weights[1:]]
 
 
-def _nodes(pair: Pair, low: float, high: float, smallest: float, largest: float) -> list[_Node]:
-    """The nodes for an X with eigenvalues from ``low`` to ``high``."""
-    factors, is_close = pair.factors, low > -0.6
-    shifts, weights = trapezoid_rule(smallest, largest * math.sqrt(max(1.0, 1 + high)), is_close)
-    filters: list[Filter | None] = [Filter(factors.whiten_adjoint, factors.whiten)] if is_close else []
-    shifts = shifts[len(filters) :]
-    if factors.shifted_solver is None:
-        others = [filter_by_polynomial(factors, pair.B, t, is_close, smallest, largest) for t in shifts]
-        if None in others and pair.size <= LARGEST_FORMED:
-            factors = replace(factors, shifted_solver=dense_shifted_solver(pair.B))
-    if factors.shifted_solver is not None:
-        fits = len(shifts) * getattr(pair.B.matrix, "nbytes", 0) <= pair.workspace.bytes / 2
-        keep = not pair.B.is_factored or (fits and not getattr(pair.B.matrix, "_refactorizes_quickly", False))
-        others = [filter_by_solves(factors, t, is_close, keep) for t in shifts]
-    nodes: list[_Node] = []
-    for each, weight in zip(filters + others, weights, strict=True):
-        if each is None:
-            nodes[-1].skipped_weight += weight
-        else:
-            nodes.append(_Node(each, weight))
-    return nodes
+def heat_filter(multiply: LinearMap, time: float, smallest: float) -> LinearMap:
+    """exp(−time · G/2) by its Chebyshev series, for a G with eigenvalues up to 1 / ``smallest``."""
+    if time == 0:
+        return lambda block: block
+    # The least degree that keeps the integral within SYSTEMATIC_ERROR for every pair of eigenvalues.
+    degree = 1 + math.ceil(1.25 * math.sqrt(time / smallest))
+    orders = np.arange(degree + 1)
+    coefficients = 2 * (-1.0) ** orders * scipy.special.ive(orders, time / (4 * smallest))
+    coefficients[0] /= 2
+    return chebyshev_series(multiply, coefficients, 0.0, 1 / smallest)
 
 
-def _weight(node: _Node) -> float:
-    return node.weight + node.skipped_weight
+def _second_order(low: float, probes: Array, images: Array) -> TraceOfG:
+    """Samples of ½ tr X² from images = X · probes, and the error of taking that for tr g(X)."""
+    gram = images.T @ images
+    second = float(gram.diagonal().mean())
+    # For two different probes u and v, the mean of (uᵀX²v)² is tr X⁴. And |tr X³|² ≤ tr X² tr X⁴.
+    fourth = float(np.square(gram[np.triu_indices(len(gram), 1)]).mean())
+    error = math.sqrt(second * fourth) / 3 + fourth / (4 * (1 + min(low, 0.0)))
+    return TraceOfG(gram.diagonal() / 2, error, floor=entry_noise(probes.T @ images) ** 2 / 2)
 
 
-def _share_probes(nodes: Sequence[_Node], traces: Sequence[TraceOfG], probes: int) -> dict[int, int]:
-    """The number of probes for each node that matters, by its index."""
-    weights = np.array([_weight(node) for node in nodes])
-    values, errors, floors = weights * np.transpose([(each.value, each.error, each.floor) for each in traces])
-    if (values + errors).sum() <= 2 * floors.sum() or values.sum() == 0:
-        return {}
-    # The integrand is smooth, so neighbours steady each other's share.
-    shares = np.convolve(values / values.sum(), [0.15, 0.7, 0.15])[1:-1]
-    matter = np.flatnonzero(shares + errors / values.sum() > _NEGLIGIBLE_SHARE)
-    return {int(index): max(_PILOT_PROBES, round(shares[index] * probes)) for index in matter}
-
-
-def _sum(nodes: Sequence[_Node], traces: Sequence[TraceOfG]) -> tuple[float, float, float, float, float]:
-    """The integral, with its standard error, effective probes, quadrature error and rounding floor."""
-    weights = np.array([_weight(node) for node in nodes])
-    values, errors, floors = weights * np.transpose([(each.value, each.error, each.floor) for each in traces])
-    value, widths = float(values.sum()), np.array([len(each.samples) for each in traces])
-    stderr, probes = 0.0, float(widths.sum())
-    if value > 0:
-        deviations = [
-            np.std(w * each.samples / value, ddof=1) for w, each in zip(weights, traces, strict=True)
-        ]
-        stderr = value * math.sqrt((np.square(deviations) / widths).sum())
-        # As many probes on one matrix would have the same variance in the worst case.
-        probes = 1 / ((values / value) ** 2 / widths).sum()
-    return value, stderr, probes, float(errors.sum()), float(floors.sum())
+def _half_of_bound(probes: Array, images: Array) -> TraceOfG:
+    """For a term between 0 and ½‖E‖²_F, from images = E · probes: the middle, give or take as much."""
+    samples = np.einsum("ij,ij->j", images, images) / 4
+    return TraceOfG(samples, error=float(samples.mean()), floor=0.0)

@@ -29,9 +29,10 @@ def with_kl(low, high, converged=True):
         (with_kl(1e-4, 1.9e-4), "can stand in for A: with 95% confidence"),
         (with_kl(1e-4, 1.9e-4), "more than 0.0098."),
         (with_kl(0.0, 0.0), "more than 0."),
-        (with_kl(0.005, 0.02), "rough stand-in"),
-        (with_kl(0.9, 3.0), "more than 0.98;"),
-        (with_kl(2.0, 3.0), "different model"),
+        (with_kl(0.005, 0.02), "close to A"),
+        (with_kl(0.9, 1.1), "too low by 1 nats, give or take 1.4. It can rank"),
+        (with_kl(0.9, 1.1), "differ by more than 5.4."),
+        (with_kl(4900, 5100), "far from A: on data from A, its log-likelihood is too low by 5,000 nats"),
         (with_kl(1e-4, 2e-4, converged=False), "No verdict"),
         (with_kl(0.0, 0.5), "rounding"),
         (dataclasses.replace(with_kl(0, 1), kl=None), "No verdict"),
@@ -44,7 +45,7 @@ def test_the_verdict_follows_the_interval_of_the_kl(report, words):
 
 def test_the_table_is_short_and_names_the_lower_bounds(report):
     lines = str(report).splitlines()
-    assert len(lines) <= 12 and max(map(len, lines)) < 80
+    assert len(lines) <= 13 and max(map(len, lines)) < 80
     assert f"{report.passes} pass" in lines[0] and f"{report.relative_error.value:.2e}" in str(report)
     assert sum("lower bound" in line for line in lines) == 2 * report.positive_definite
 

@@ -152,7 +152,7 @@ def test_complex_and_non_symmetric_matrices_get_a_relative_error():
 def test_bad_arguments_are_named():
     A, H = compressed(9)
     with pytest.raises(TypeError, match="true matrix first"):
-        hk.validate(H, A)
+        hk.validate(H, hk.KernelMatrix(Matern(), np.arange(512.0)))
     with pytest.raises(ValueError, match="A has 3 rows but H has 512"):
         hk.validate(np.eye(3), H)
     with pytest.raises(ValueError, match="measures must name"):

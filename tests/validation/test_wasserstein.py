@@ -83,8 +83,7 @@ def test_large_singular_sparse_matrices():
 def test_a_polynomial_filter_matches_its_definition(shift):
     values = np.geomspace(0.01, 1000, 200)[:, None]
     root = np.sqrt(values)
-    whiten, solve = (lambda x: x / root), (lambda x: x / values)
-    factors = Factorization(whiten, whiten, root.__mul__, root.__mul__, solve=solve)
+    factors = Factorization(root.__rtruediv__, root.__rtruediv__, root.__mul__, root.__mul__)
     F = _wasserstein.filter_by_polynomial(factors, values.__mul__, shift, True, 0.01, 1000)
     errors = F.expand(F.contract(np.ones_like(values))) - values / (values**2 + shift**2)
     assert (np.abs(errors) * np.maximum(values, shift)).max() < 0.031
