@@ -5,8 +5,10 @@ import functools
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.spatial
 import scipy.stats
 from scipy.sparse.linalg import LinearOperator
+from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
 
@@ -96,3 +98,51 @@ def assert_sound(estimates, truth, probes):
     assert deviation**2 < 2 / probes * scipy.stats.chi2.ppf(0.999, count - 1) / (count - 1)
     assert coverage >= scipy.stats.binom.ppf(0.001, count, 0.95) / count
     assert all(estimate.converged for estimate in estimates)
+
+
+def plane(size, noise=0.01):
+    return hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((size, 2)), noise=noise)
+
+
+def nystroem(A, rank, fitc=False):
+    inducing = A.points[:rank]
+    root = np.linalg.cholesky(A.kernel(inducing))
+    U = scipy.linalg.solve_triangular(root, A.kernel(inducing, A.points), lower=True).T
+    return hk.LowRank(U, A.diagonal() - np.square(U).sum(axis=1) if fitc else A.diagonal()[0] - 1)
+
+
+def random_features(A, rank):
+    """For the kernel of ``plane``, whose frequencies follow Student's distribution."""
+    rng = np.random.default_rng(1)
+    frequencies = rng.standard_normal((2, rank)) / np.sqrt(rng.chisquare(3, rank) / 3) / 0.2
+    U = np.sqrt(2 / rank) * np.cos(A.points @ frequencies + rng.uniform(0, 2 * np.pi, rank))
+    return hk.LowRank(U, A.diagonal()[0] - 1)
+
+
+def tapered(A, radius):
+    tree = scipy.spatial.KDTree(A.points)
+    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+    r, rows, columns = pairs["v"], pairs["i"], pairs["j"]
+    values = A.kernel(r[:, None], [[0.0]])[:, 0] * (1 - r / radius) ** 4 * (1 + 4 * r / radius)
+    return scipy.sparse.csr_array((np.where(rows == columns, A.diagonal()[rows], values), (rows, columns)))
+
+
+def vecchia(A, neighbours):
+    """Each point is regressed on the nearest of those before it, in a random order."""
+    order = np.random.default_rng(1).permutation(A.shape[0])
+    L = scipy.sparse.lil_array(A.shape)
+    for place, point in enumerate(order):
+        distances = np.linalg.norm(A.points[order[:place]] - A.points[point], axis=1)
+        rows = np.r_[order[np.argsort(distances)[:neighbours]], point]
+        column = np.linalg.inv(A.entries(rows, rows))[-1]
+        L[rows, point] = column / np.sqrt(column[-1])
+    return hk.PrecisionFactor(L)
+
+
+FAR = {
+    "Nyström": lambda A: nystroem(A, 30),
+    "FITC": lambda A: nystroem(A, 30, fitc=True),
+    "Random features": lambda A: random_features(A, 100),
+    "Taper": lambda A: tapered(A, 0.15),
+    "Vecchia": lambda A: vecchia(A, 3),
+}

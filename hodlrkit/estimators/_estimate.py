@@ -168,15 +168,17 @@ class SampledTrace(NamedTuple):
     root_error: float = 0.0
     #: Whether the quadrature behind the samples became accurate before its steps ran out.
     resolved: bool = True
+    #: Of the probes that the variance suggests, half are doubted, but no more than this.
+    most_doubted: float = math.inf
 
     @property
     def credited_probes(self) -> float:
         """Probes that agree closely show that many directions share the trace, and so count as more."""
         if self.probes < TRUSTED_PROBES:
             return self.probes
-        # The variance is that of 2 (value / stderr)² probes in a single direction. Credit half of them.
-        agreement = (self.value / self.stderr) ** 2 if self.stderr > 0 else math.inf
-        return max(self.probes, min(1e8, agreement))
+        # So many probes would give this variance if one direction had all of the trace.
+        suggested = min(2e8, 2 * (self.value / self.stderr) ** 2 if self.stderr > 0 else math.inf)
+        return max(self.probes, suggested - min(suggested / 2, self.most_doubted))
 
     def estimate(self, confidence: float) -> Estimate:
         low = psd_interval(max(0.0, self.value - self.error), self.credited_probes, confidence)[0]

@@ -199,7 +199,7 @@ class Pair:
         Return None where the exact answer, from n products, is the cheaper way there.
 
         Stopping does not spoil the coverage. If the probes scatter widely, the interval's relative width
-        depends on their number alone. If they agree, only half of what that suggests is credited.
+        depends on their number alone. If they agree, it is a tail bound that is far from sharp.
         """
         while self.rtol is not None and trace.resolved:
             allowed = self.rtol * trace.value

@@ -67,6 +67,10 @@ _NEGLIGIBLE_SHARE = 0.004
 FIRST_HEAT_NODE = 0.2
 # A sparse factor takes under twice as long for 16 vectors as for 4, so a second round would cost more.
 _HEAT_PROBES, _PROBES_PAST_PEAK = 16, 4
+# With few probes on a node that has more of the integral than this, the intervals cover too rarely.
+_SHARE_FOR_ALL_PROBES = 0.08
+# Where the stderr is below 7%, the margin in the three systematic errors covers a stderr that came out low.
+_MOST_DOUBTED = 200
 # After a node with more of the integral than this, the rest is never small enough to leave out.
 _LARGEST_LAST_SHARE = 0.2
 # The heat integral gives up where terms of third order may be this share of it.
@@ -103,6 +107,7 @@ class _Integral(NamedTuple):
     nodes: list[_Node]
     #: The relative error of the rule and its filters.
     tolerance: float
+    most_doubted: float = math.inf
 
     def total(self) -> SampledTrace:
         parts = [(node.weight, node.trace) for node in self.nodes]
@@ -115,7 +120,8 @@ class _Integral(NamedTuple):
         # As many probes on one matrix would have the same variance in the worst case.
         probes = 1 / sum(each.mean() ** 2 / len(each) for each in shares)
         resolved = all(trace.resolved for _, trace in parts)
-        return SampledTrace(value, stderr, probes, error + self.tolerance * value, resolved=resolved)
+        error += self.tolerance * value
+        return SampledTrace(value, stderr, probes, error, resolved=resolved, most_doubted=self.most_doubted)
 
     def allot(self, probes: int) -> list[int]:
         """Each node's share of the probes, by its share of the integral."""
@@ -201,13 +207,14 @@ def _shifted_integral(
     streams = child_generators(rng, len(shifts))
 
     def sample(index: int, probes: int, *, steps: int, rtol: float, atol: float) -> Task[list[TraceOfG]]:
-        expand, contract = filters[index] or ()
+        own = filters[index]
+        assert own is not None
 
         def multiply(block: Array) -> Task[Array]:
             if tolerance > SYSTEMATIC_ERROR:
                 # Polynomials take far longer than a pass over A.
                 pair.report("Nodes of W2²", index, len(shifts))
-            return contract((yield from pair.difference(expand(block))))
+            return own.contract((yield from pair.difference(own.expand(block))))
 
         def is_accurate(trace: TraceOfG) -> bool:
             return trace.error <= max(rtol * trace.value, atol) + trace.floor
@@ -359,6 +366,9 @@ def _heat_integral(
         nodes.append(at(time, LOG_SPACING * time))
         yield from nodes[-1].top_up(_PROBES_PAST_PEAK if is_past_peak else _HEAT_PROBES)
         parts = [node.weight * node.trace.value for node in nodes]
+        if parts[-1] > _SHARE_FOR_ALL_PROBES * sum(parts):
+            yield from nodes[-1].top_up(_HEAT_PROBES)
+            parts[-1] = nodes[-1].weight * nodes[-1].trace.value
         is_past_peak = parts[-1] <= parts[-2]
         if parts[-1] > _LARGEST_LAST_SHARE * sum(parts):
             continue
@@ -367,8 +377,8 @@ def _heat_integral(
         tail = bound_from(time * math.exp(LOG_SPACING))
         yield from tail.top_up(_HEAT_PROBES // 2)
         if tail.weight * tail.trace.value <= tail_share * sum(parts):
-            integral = _Integral([*nodes, tail], SYSTEMATIC_ERROR)
-            if pair.rtol is None and integral.total().credited_probes < pair.probes / 2:
+            integral = _Integral([*nodes, tail], SYSTEMATIC_ERROR, most_doubted=_MOST_DOUBTED)
+            if pair.rtol is None:
                 yield from integral.top_up(integral.allot(pair.probes))
             return integral
     return None
@@ -396,8 +406,6 @@ def _norm_node(
         return blocks
 
     return _Node(weight, sample)
-
-
 
 
 def heat_filter(multiply: LinearMap, time: float, smallest: float) -> LinearMap:

@@ -98,6 +98,10 @@ def test_every_form_gives_the_dense_answer(general_pair, first, second):
         assert covers(estimate, truth) and estimate.converged and 0 < estimate.stderr < 0.2 * truth
 
 
+# Too little for an operator of 4,200 rows to be formed.
+NO_ROOM = {"max_bytes": 1e8}
+
+
 @pytest.mark.parametrize("wrap", [lambda matrix: matrix, opaque], ids=["sparse", "operator"])
 def test_large_matrices_are_never_formed(wrap, monkeypatch):
     monkeypatch.setattr(Operand, "dense", None)
@@ -105,22 +109,25 @@ def test_large_matrices_are_never_formed(wrap, monkeypatch):
     A, B = wrap(tridiagonal(4200, 3.0)), wrap(tridiagonal(4200, 3.01))
     kl, w2 = (a / b - 1 - np.log(a / b)).sum() / 2, np.square(np.sqrt(a) - np.sqrt(b)).sum()
     for function, truth in ((hk.kl_divergence, kl), (hk.w2_squared, w2)):
-        estimate = function(A, B, probes=16, rng=0)
+        estimate = function(A, B, probes=12, rng=0, **NO_ROOM)
         assert estimate.value == pytest.approx(truth, rel=0.06) and covers(estimate, truth)
 
 
 def test_a_lone_small_eigenvalue_of_a_large_operator_is_found():
     b = np.r_[0.3, np.ones(4000), np.linspace(1, 300, 199)]
     A, B = opaque(scipy.sparse.diags_array(2 * b)), opaque(scipy.sparse.diags_array(b))
-    estimate = hk.kl_divergence(A, B, mean_a=1000 * np.eye(1, 4200)[0], probes=8, steps=3, rng=0)
+    with pytest.warns(hk.PerformanceWarning, match="will take about .* raise max_bytes to 282 MB"):
+        estimate = hk.kl_divergence(
+            A, B, mean_a=1000 * np.eye(1, 4200)[0], probes=8, steps=3, rng=0, **NO_ROOM
+        )
     truth = 2100 * (1 - np.log(2)) + 1e6 / 0.6
     assert estimate.value == pytest.approx(truth, rel=1e-3) and covers(estimate, truth)
 
 
-def test_a_large_ill_conditioned_operator_is_refused_with_a_remedy():
+def test_an_ill_conditioned_operator_too_large_to_form_is_refused_with_a_remedy():
     B = opaque(scipy.sparse.diags_array(np.r_[np.ones(4199), 1e-8]))
     with pytest.raises(hk.NotPositiveDefiniteError, match=r"ill-conditioned.*hodlrkit.peel\(B\)"):
-        hk.kl_divergence(scipy.sparse.eye_array(4200), B)
+        hk.kl_divergence(scipy.sparse.eye_array(4200), B, **NO_ROOM)
 
 
 @pytest.mark.parametrize("assume_centered", [False, True])

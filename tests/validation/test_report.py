@@ -85,3 +85,19 @@ def test_a_first_version_pickle_opens():
 
 def test_an_infinite_kl_fails_any_limit():
     assert hk.validate(*compressed(4), measures=["kl"]).kl.high == math.inf
+
+
+@pytest.mark.parametrize(
+    ("estimate", "text"),
+    [
+        (
+            hk.Estimate(-123456.78, 0.2, -123457.18, -123456.38, 16),
+            "-123456.78 in [-123457.18, -123456.38] (16 products)",
+        ),
+        (hk.Estimate(-123456.78, 0.0, -123456.78, -123456.78, 0), "-123456.78"),
+        (hk.Estimate(-123456.78, 0.0, -123456.78 - 1e-9, -123456.78 + 1e-9, 0), "-123456.78"),
+        (hk.Estimate(2.5, 0.1, 2.3, 2.7, 0, False), "2.5 in [2.3, 2.7] (not converged)"),
+    ],
+)
+def test_an_estimate_prints_the_digits_that_its_interval_needs(estimate, text):
+    assert str(estimate) == f"{estimate}" == text and f"{estimate:.1f}" == f"{estimate.value:.1f}"

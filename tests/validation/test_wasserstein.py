@@ -11,6 +11,25 @@ from hodlrkit.validation import _wasserstein
 from hodlrkit.validation._factorizations import Factorization
 
 
+class Diagonal:
+    """A format with none of the optional abilities."""
+
+    def __init__(self, values):
+        self.values, self.shape = values, (len(values),) * 2
+
+    def __matmul__(self, x):
+        return (self.values * x.T).T
+
+    def solve(self, b):
+        return (b.T / self.values).T
+
+    def logdet(self):
+        return np.log(self.values).sum()
+
+    def factor(self):
+        return scipy.sparse.diags_array(np.sqrt(self.values))
+
+
 @pytest.mark.parametrize("case", ["1e-10 of the trace", "one direction"])
 def test_w2_is_unbiased_and_covered(case):
     A, H = compressed(14) if case == "1e-10 of the trace" else compressed(18)
@@ -28,6 +47,31 @@ def test_the_quadrature_is_within_its_stated_error_for_all_pairs_of_eigenvalues(
     filters = values / (values + shifts) ** 2 * polyval(values * shifts / (values + shifts) ** 2, series) ** 2
     integrals = (filters * _wasserstein.LOG_SPACING * shifts) @ filters.T
     assert np.abs(integrals * 2 * (values + values.T) / np.pi - 1).max() < _wasserstein.SYSTEMATIC_ERROR
+
+
+def test_the_heat_integral_is_within_its_stated_error_for_all_pairs_of_eigenvalues():
+    inverses, spacing = np.geomspace(1e-4, 1, 300), _wasserstein.LOG_SPACING
+    times = _wasserstein.FIRST_HEAT_NODE * np.exp(spacing * np.arange(11))
+    squares = np.transpose(
+        [_wasserstein.heat_filter(inverses.__mul__, t, 1.0)(np.ones(300)) ** 2 for t in times]
+    )
+    integrals = spacing * times[0] / np.expm1(spacing) + (squares * spacing * times) @ squares.T
+    assert np.abs(integrals * (inverses + inverses[:, None]) - 1).max() < _wasserstein.SYSTEMATIC_ERROR
+
+
+@pytest.mark.parametrize("lone", [None, 100, 399], ids=["spread", "in the middle", "at the top"])
+def test_w2_of_a_close_pair_without_shifted_solves(lone, monkeypatch):
+    # The lone error is a small part of the KL, but most of W2².
+    h = np.r_[np.ones(100), np.geomspace(30, 1000, 300)] if lone else np.geomspace(1, 10, 400)
+    a = h * (1 + 0.02 * np.cos(np.arange(400)) * (h == 1 if lone else 1))
+    a[lone or 0] *= 1.04
+    H, truth = Diagonal(h), np.square(np.sqrt(a) - np.sqrt(h)).sum()
+    if lone != 399:
+        monkeypatch.delattr(_wasserstein, "_shifted_integral")
+    estimates = [hk.w2_squared(opaque(scipy.sparse.diags_array(a)), H, rng=seed) for seed in range(12)]
+    assert np.mean([each.value for each in estimates]) == pytest.approx(truth, rel=0.1)
+    assert all(each.converged for each in estimates)
+    assert sum(covers(each, truth) for each in estimates) >= 11
 
 
 @pytest.mark.parametrize("c", [0, 1e-4, 0.5, 3, 1e4])
