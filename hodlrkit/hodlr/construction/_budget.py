@@ -32,6 +32,8 @@ from hodlrkit.support._threads import run_tasks
 _AIM, _REFERENCE_SHARE = 0.8, 1e-3
 # Below this KL, no eigenvalue of the whitened error can be near the pole at −1.
 _LARGEST_MEASURED_KL = 0.01
+# The relative error of a sum of n logarithms, taken in pairs, is below ε log₂ n.
+_SUM_ROUNDING = 30 * EPS
 
 
 def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
@@ -159,7 +161,7 @@ def _measured_kl(A: CheckedOperator, R: HODLR, rng: np.random.Generator) -> floa
 
 def _logdet_error(factors: Cholesky) -> float:
     """What rounding may add to a KL, in the factorization and in the sum of the logarithms."""
-    return (factors.logdet_error + 30 * EPS * abs(factors.logdet)) / 2
+    return (factors.logdet_error + _SUM_ROUNDING * abs(factors.logdet)) / 2
 
 
 def _rounded_up(value: float) -> str:

@@ -135,36 +135,12 @@ class FromProducts(Builder):
         self.options, self.hermitian = options, options.symmetric is not False
         self._dtype = np.dtype(np.complex128 if operator.is_complex else np.float64)
         self._adjoint = operator if self.hermitian else operator.adjoint
-        points, source = options.checked_points(operator.size), operator.source
-        if points is None and isinstance(source, KernelMatrix):
-            points = source._positions()
+        points = options.checked_points(operator.size)
+        if points is None and isinstance(operator.source, KernelMatrix):
+            points = operator.source._positions()
         self.tree = options.tree_for(operator.size, points)
         self.limits = Limits(self.tree, self._dtype.itemsize, options.max_bytes)
-
-        probes = random_rows(options.rng, 4, operator.size).T.astype(self._dtype)
-        # A linear A maps the last probe to the same combination of the first two images.
-        probes[:, 3] = (probes[:, 0] - probes[:, 1]) * 0.5**0.5
-        images = operator(probes)
-        self._require_consistent(probes, images)
-        norm = unscaled_norm = norm_lower_bound(operator, self._adjoint, images[:, :1])
-        Scale(norm)  # refuses a norm whose square would overflow below
-        has_diagonal = isinstance(source, KernelMatrix | HODLR) or not isinstance(source, LinearOperator)
-        diagonal = source.diagonal() if has_diagonal else None
-        if (scales := self._scales(diagonal, probes, images)) is not None:
-            multiply, adjoint = scaled(operator, scales), scaled(self._adjoint, scales)
-            scaled_images = multiply(probes)
-            if _nonlinearity(scaled_images) <= _LARGEST_MAGNIFICATION * _nonlinearity(images):
-                images, norm = scaled_images, norm_lower_bound(multiply, adjoint, scaled_images[:, :1])
-            else:
-                scales = None
-        if _nonlinearity(images) > _LARGEST_NONLINEARITY:
-            raise ValueError("A is not linear: A(x − y) differs from Ax − Ay. Check its product.")
-        self._rounding = float(3 * max(_nonlinearity(images) * np.linalg.norm(images) / 2, EPS * norm))
-        noise = variance = 0.0
-        if isinstance(source, KernelMatrix) and diagonal is not None:
-            noise = max(float((source._nugget * (1.0 if scales is None else scales**2)).min()), 0.0)
-            variance = float(np.abs(diagonal).max())
-        self.scale = Scale(norm, noise, variance, scales, unscaled_norm)
+        self._measure()
 
     def build(self, accuracy: Accuracy) -> Built:
         tree, options, scales = self.tree, self.options, self.scale.rows
@@ -185,6 +161,40 @@ class FromProducts(Builder):
         storage = Storage.from_sides(tree, leaves, remainder.found)
         error = self._measured_error(HODLR(storage)) if accuracy.tol is not None else None
         return Built(storage, np.hypot(missed, dropped), capped, matvecs=self.operator.matvecs, error=error)
+
+    def _measure(self) -> None:
+        """Check the operator on a few probes, and find its scale and the rounding error of its products."""
+        operator, source = self.operator, self.operator.source
+        probes = random_rows(self.options.rng, 4, operator.size).T.astype(self._dtype)
+        # A linear A maps the last probe to the same combination of the first two images.
+        probes[:, 3] = (probes[:, 0] - probes[:, 1]) * 0.5**0.5
+        images = operator(probes)
+        self._require_consistent(probes, images)
+        norm = unscaled_norm = norm_lower_bound(operator, self._adjoint, images[:, :1])
+        Scale(norm)  # refuses a norm whose square would overflow below
+
+        has_diagonal = isinstance(source, KernelMatrix | HODLR) or not isinstance(source, LinearOperator)
+        diagonal = source.diagonal() if has_diagonal else None
+        if (scales := self._scales(diagonal, probes, images)) is not None:
+            multiply, adjoint = scaled(operator, scales), scaled(self._adjoint, scales)
+            scaled_images = multiply(probes)
+            if _nonlinearity(scaled_images) <= _LARGEST_MAGNIFICATION * _nonlinearity(images):
+                images = scaled_images
+                norm = norm_lower_bound(multiply, adjoint, images[:, :1])
+            else:
+                scales = None
+
+        if _nonlinearity(images) > _LARGEST_NONLINEARITY:
+            raise ValueError("A is not linear: A(x − y) differs from Ax − Ay. Check its product.")
+        # The root mean square of the four images' norms is half their Frobenius norm.
+        typical_rounding = _nonlinearity(images) * np.linalg.norm(images) / 2
+        self._rounding = float(3 * max(typical_rounding, EPS * norm))
+        noise = variance = 0.0
+        if isinstance(source, KernelMatrix) and diagonal is not None:
+            nugget = source._nugget if scales is None else source._nugget * scales**2
+            noise = max(float(nugget.min()), 0.0)
+            variance = float(np.abs(diagonal).max())
+        self.scale = Scale(norm, noise, variance, scales, unscaled_norm)
 
     def _scales(self, diagonal: Array | None, probes: Array, images: Array) -> Array | None:
         if diagonal is None:

@@ -183,3 +183,14 @@ def test_a_bad_option_is_named(build, options):
 def test_peeling_ends_on_an_operator_whose_rounding_adds_no_direction(seed):
     H = hk.compress(hk.KernelMatrix(Matern(0.1, nu=1.5), np.random.default_rng(0).random(500), 0.01), rng=0)
     np.testing.assert_allclose(hk.peel(H, rng=seed).toarray(), H.toarray(), rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_tree_that_was_made_for_other_hyperparameters_is_kept(dimension):
+    rng = np.random.default_rng(0)
+    points = rng.random((900, dimension))
+    tree = hk.compress(hk.KernelMatrix(RBF([0.1, 3.0][:dimension]), points, 0.1), leaf_size=40)._storage.tree
+    A = hk.KernelMatrix(RBF([2.0, 0.2][:dimension]), points, 0.01)
+    H = FromEntries.of_kernel(A, Options(rng, lambda *step: None, tree=tree), True).matrix(Accuracy())
+    assert H._storage.tree is tree
+    assert H.logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-5)
