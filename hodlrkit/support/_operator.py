@@ -44,7 +44,13 @@ class Operator(LinearOperator):
         self.__dict__.update({name: value for name, value in state.items() if name not in _SCIPY_ATTRIBUTES})
 
     def dot(self, x: Any) -> Any:
-        """Multiply by vectors of shape (n,) or (n, k), or on demand by a number or another operator."""
+        """Multiply by vectors. A number or another operator gives an operator that multiplies on demand.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,) or (n, k), number or LinearOperator
+            What stands on the right.
+        """
         if isinstance(x, LinearOperator) or np.isscalar(x):
             return _Deferred("dot", self, x)
         return self._product(x, adjoint=False)
