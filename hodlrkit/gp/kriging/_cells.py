@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._tree import Boxes
+from hodlrkit.geometry._tree import Boxes, Tree
 from hodlrkit.gp.kriging._summaries import Summaries
 from hodlrkit.support._checks import Array
 
@@ -26,9 +26,11 @@ class Cells(NamedTuple):
 
     centres: Array
     half_widths: Array
+    #: For each cell, a node of the tree whose observations must all stand by themselves, or 0 for none.
+    own_nodes: Array
 
     def take(self, which: Array | slice) -> "Cells":
-        return Cells(self.centres[which], self.half_widths[which])
+        return Cells(self.centres[which], self.half_widths[which], self.own_nodes[which])
 
 
 def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int) -> tuple[Cells, Array]:
@@ -42,7 +44,7 @@ def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int)
     reach = np.maximum(np.abs(positions - centre).max(axis=1) / radius, 1)
     doublings, cell_of = np.unique(np.ceil(np.log2(reach)), return_inverse=True)
     half_widths = np.outer(radius * 2**doublings, np.ones(dimension))
-    cells = Cells(np.broadcast_to(centre, half_widths.shape), half_widths)
+    cells = Cells(np.broadcast_to(centre, half_widths.shape), half_widths, np.zeros(len(doublings), int))
 
     finished: list[Cells] = []
     labels, waiting = np.zeros(len(positions), int), np.arange(len(positions))
@@ -61,6 +63,14 @@ def find_cells(boxes: Boxes, summaries: Summaries, positions: Array, crowd: int)
         cells.half_widths[:, axis] /= 2
         cells.centres[:, axis] += np.where(halves % 2, 1, -1) * cells.half_widths[:, axis]
     return Cells(*map(np.concatenate, zip(*finished, strict=True))), labels
+
+
+def cells_of_observations(boxes: Boxes, tree: Tree, indices: Array, most: int) -> tuple[Cells, Array]:
+    """Like ``find_cells`` for observations. The cells are the nodes that hold at most so many of them."""
+    level = next(level for level in range(tree.depth + 1) if tree.node_length(level) <= most)
+    holders = (1 << level) + tree.slots[indices] // tree.node_length(level)
+    nodes, cell_of = np.unique(holders, return_inverse=True)
+    return Cells(boxes.centres[nodes], boxes.half_widths[nodes], nodes), cell_of
 
 
 def partitions(boxes: Boxes, summaries: Summaries, cells: Cells, size: int) -> list[Array]:
@@ -87,7 +97,10 @@ def _most_urgent(boxes: Boxes, summaries: Summaries, cells: Cells, count: int) -
     nodes, urgency = np.zeros((len(cells.centres), count), int), np.full((len(cells.centres), count), -1.0)
     candidates, ceiling = np.ones((len(nodes), 1), int), np.full((len(nodes), 1), np.inf)
     for level in range(summaries.tree.depth):
-        urgency = np.hstack([urgency, np.minimum(_urgency(boxes, summaries, cells, candidates), ceiling)])
+        found = _urgency(boxes, summaries, cells, candidates)
+        if cells.own_nodes.any():
+            found[_are_in_line(candidates, level, cells.own_nodes[:, None])] = np.inf
+        urgency = np.hstack([urgency, np.minimum(found, ceiling)])
         best = np.argsort(-urgency, axis=1, kind="stable")[:, :count]
         nodes = np.take_along_axis(np.hstack([nodes, candidates]), best, axis=1)
         urgency = np.take_along_axis(urgency, best, axis=1)
@@ -99,6 +112,12 @@ def _most_urgent(boxes: Boxes, summaries: Summaries, cells: Cells, count: int) -
     return nodes, urgency
 
 
+def _are_in_line(nodes: Array, level: int, others: Array) -> Array:
+    """Whether nodes of this level are ancestors or descendants of the others, which share a level too."""
+    below = level + 1 - int(others.max()).bit_length()
+    return np.asarray(nodes >> max(below, 0) == others >> max(-below, 0))
+
+
 def _urgency(boxes: Boxes, summaries: Summaries, cells: Cells, nodes: Array) -> Array:
     """A number from 0 to 1: how much a summary loses, times how large and how near its box is."""
     squared_gaps = np.zeros(nodes.shape)
@@ -107,7 +126,7 @@ def _urgency(boxes: Boxes, summaries: Summaries, cells: Cells, nodes: Array) -> 
         apart -= boxes.half_widths[nodes, axis] + cells.half_widths[:, axis, None]
         squared_gaps += np.maximum(apart, 0) ** 2
     gaps, sizes = np.sqrt(squared_gaps), boxes.diameters[nodes] + np.finfo(float).tiny
-    cell_sizes = 2 * np.linalg.norm(cells.half_widths, axis=1)[:, None]
+    cell_sizes = 2 * np.linalg.norm(cells.half_widths, axis=1)[:, None] + np.finfo(float).tiny
     # Nearer data screen what lies several cells away.
     screening = cell_sizes / (cell_sizes + gaps)
     return np.minimum(summaries.loss[nodes], 1) ** 0.25 * sizes / (sizes + 3 * gaps) * screening

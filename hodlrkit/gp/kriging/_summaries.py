@@ -18,6 +18,7 @@ import numpy as np
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.kernels._evaluators import Evaluator
+from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import run_tasks
 
@@ -37,6 +38,8 @@ class Observations(NamedTuple):
     members: Array
     #: (boxes, rank, rank) covariances of the noise, which is independent from box to box.
     noise: Array
+    #: (boxes, rank, draws) values, for some draws of the data.
+    values: Array
 
 
 class Summaries:
@@ -46,23 +49,25 @@ class Summaries:
     Near zero, the summary is as good as the data.
     """
 
-    def __init__(
-        self, evaluator: Evaluator, coordinates: Array, nugget: Array, tree: Tree, rank: int
-    ) -> None:
+    def __init__(self, A: KernelMatrix, tree: Tree, rank: int, draws: Array) -> None:
         self.rank = rank
         depth = next(level for level in range(tree.depth + 1) if tree.node_length(level) <= rank)
         self.tree = Tree(tree.order, depth)
-        self._nugget, first_leaf = nugget, self.tree.leaf_count
-        self._members = np.full((2 * first_leaf, rank), EMPTY)
+        self._nugget = A._nugget
+        self._draws = draws
+        first_leaf = self.tree.leaf_count
         leaves = self.tree.sources.copy()
         leaves[self.tree.pads] = EMPTY
-        self._members[first_leaf:, : self.tree.width] = leaves.reshape(first_leaf, -1)
+        self.members = np.full((2 * first_leaf, rank), EMPTY)
+        self.members[first_leaf:, : self.tree.width] = leaves.reshape(first_leaf, -1)
         self._noise = np.zeros((first_leaf, rank, rank))
+        self._values = np.zeros((first_leaf, rank, draws.shape[1]))
         self.loss = np.zeros(2 * first_leaf)
 
         def summarize_nodes(nodes: Array) -> None:
             children = self.observations(2 * nodes), self.observations(2 * nodes + 1)
-            (self._members[nodes], self._noise[nodes]), loss = summarize(evaluator, coordinates, *children)
+            merged, loss = summarize(A._evaluator, A._coordinates, *children)
+            self.members[nodes], self._noise[nodes], self._values[nodes] = merged
             self.loss[nodes] = loss + self.loss[2 * nodes] + self.loss[2 * nodes + 1]
 
         step = max(1, _ENTRIES_PER_TASK // (2 * rank) ** 2)
@@ -70,14 +75,15 @@ class Summaries:
             nodes = np.arange(1 << level, 2 << level)
             run_tasks(summarize_nodes, np.split(nodes, range(step, len(nodes), step)))
         #: The number of pseudo-observations of each node.
-        self.counts = np.count_nonzero(self._members != EMPTY, axis=1)
+        self.counts = np.count_nonzero(self.members != EMPTY, axis=1)
 
     def observations(self, nodes: Array) -> Observations:
-        members, is_leaf = self._members[nodes], nodes >= self.tree.leaf_count
-        noise = self._noise[np.where(is_leaf, 0, nodes)]
-        diagonals = noise.reshape(len(nodes), -1)[:, :: self.rank + 1]
-        diagonals[is_leaf] = np.where(members[is_leaf] == EMPTY, 0, self._nugget[members[is_leaf]])
-        return Observations(members, noise)
+        """Those of some inner nodes, or of some leaves."""
+        members = self.members[nodes]
+        if (nodes < self.tree.leaf_count).all():
+            return Observations(members, self._noise[nodes], self._values[nodes])
+        variances = np.where(members == EMPTY, 0, self._nugget[members])
+        return Observations(members, variances[:, :, None] * np.eye(self.rank), self._draws[members])
 
 
 def summarize(
@@ -94,7 +100,7 @@ def summarize(
     signal *= present[:, :, None] & present[:, None, :]
     rounding = _ROUNDING * np.abs(signal[:, slots, slots])
 
-    pivots, chosen, factor = _pivoted_cholesky(signal, noise[:, slots, slots], rounding, rank)
+    pivots, chosen, factor = pivoted_cholesky(signal, noise[:, slots, slots], rounding, rank)
     # Each slot is in the skeleton, a contrast, or empty. The unused columns of the factor are zero.
     is_contrast = present.copy()
     is_contrast[np.nonzero(chosen)[0], pivots[chosen]] = False
@@ -114,12 +120,17 @@ def summarize(
     diagonal = diagonal * (1 + _ROUNDING) + rounding
     contrasts[:, slots, slots] = np.where(is_contrast & (diagonal > 0), diagonal, 1.0)
     precision = np.linalg.inv(contrasts)
-    skeleton_noise -= coupling @ precision @ coupling.mT
+    regression = coupling @ precision
+    skeleton_noise -= regression @ coupling.mT
+    values = np.hstack([left.values, right.values])
+    skeleton_values = values[boxes, pivots] * chosen[:, :, None]
+    skeleton_values -= regression @ (values * is_contrast[:, :, None] - interpolation.mT @ skeleton_values)
     loss = np.maximum(np.einsum("bij,bij->b", precision, remainder), 0)
-    return Observations(np.where(chosen, members[boxes, pivots], EMPTY), skeleton_noise), loss
+    skeleton = np.where(chosen, members[boxes, pivots], EMPTY)
+    return Observations(skeleton, skeleton_noise, skeleton_values), loss
 
 
-def _pivoted_cholesky(signal: Array, noise: Array, rounding: Array, rank: int) -> tuple[Array, Array, Array]:
+def pivoted_cholesky(signal: Array, noise: Array, rounding: Array, rank: int) -> tuple[Array, Array, Array]:
     """Return the pivots, which of them exist, and F of shape (boxes, rank, slots) with signal ≈ Fᵀ F.
 
     Each pivot is the point whose unexplained variance is largest against its noise.

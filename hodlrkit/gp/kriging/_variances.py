@@ -1,21 +1,34 @@
-"""Kriging variances by local conditioning, widened until they settle.
+"""Kriging variances by local conditioning, checked and corrected by probes of the exact model.
+
+A variance is the prior's less kᵀA⁻¹k, for the covariances k of a new point with the observations. With a unit
+vector for k, the same form is the inverse of an observation's leave-one-out variance.
 
 The points of a cell share one dense Cholesky factorization. It conditions on all the data: the nearest
-observations one by one, and the others through the summaries of ever larger boxes. Each round takes more
-boxes or richer summaries. A point keeps the first variance that agrees with the round before, so the result
-does not depend on the other points.
+observations one by one, and the others through the summaries of ever larger boxes. That gives local weights
+w. For any weights, the variance of their prediction exceeds the exact one by
 
-Cost: about 10⁸ operations for each cell, which holds a hundred or more observations.
+    δ = E (kᵀA⁻¹y − wᵀy)²,    y ~ N(0, A),
+
+which a few draws of y measure for all points at once. A point whose δ is small has it taken off, and is done.
+The others go on to a round with more boxes and richer summaries. The cells and the draws depend on the data
+alone, so a point's result does not depend on the other points.
+
+Cost: a few products with 32 columns, and 10⁷ to 10¹¹ operations for each cell, by its last round.
+
+Probing only what local conditioning leaves is the idea of Sidén, Lindgren, Bolin and Villani, "Efficient
+covariance approximations for large sparse precision matrices", J. Comput. Graph. Stat. 27 (2018).
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.special import gammaincinv
 
 from hodlrkit.geometry._tree import Boxes, build_tree
-from hodlrkit.gp.kriging._cells import find_cells, partitions
+from hodlrkit.gp.kriging._cells import cells_of_observations, find_cells, partitions
+from hodlrkit.gp.kriging._exact import DenseFactor, ExactSolver, upper_triangle
+from hodlrkit.gp.kriging._probes import WeightedSums
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -28,217 +41,289 @@ class Round(NamedTuple):
     size: int
     #: The most that one box may have.
     rank: int
-    #: A cell is halved until fewer boxes than this need opening (see ``_cells``). It grows slower than size,
-    #: so that each round is finer.
-    crowd: int
-    #: Up to this many observations, one exact factorization serves all cells instead.
-    whole: int
-    #: A variance has settled if the round changes it by less than this share.
-    steady: float
+    #: A cell is halved until fewer boxes than this need opening (see ``_cells``).
+    urgent_boxes: int
 
 
-# Against dense results, the fourth round kept within a quarter of the promised error. So its check is loose.
-ROUNDS = (
-    Round(420, 8, 56, 1500, 0.004),
-    Round(760, 12, 56, 1500, 0.004),
-    Round(1400, 20, 80, 4000, 0.004),
-    Round(2700, 32, 128, 6000, 0.02),
-    Round(5200, 48, 200, 8000, 0.02),
+class Schedule(NamedTuple):
+    """It sets only the speed. The two below were tuned on rough, smooth, noisy and space-time kernels."""
+
+    probes: int
+    rounds: tuple[Round, ...]
+
+
+#: Usually near data screen far ones, and δ falls steeply from round to round.
+SCREENED = Schedule(
+    32,
+    (Round(420, 8, 72), Round(760, 12, 72), Round(1400, 20, 100), Round(2700, 20, 150), Round(5200, 40, 200)),
 )
-# A variance has also settled if it changes by less than this share, after a change three times as large.
-_CONVERGING = 0.02
-_TRIAL_POINTS = 32
+#: If very many observations each matter a little, δ falls slowly. Then more probes and larger cells cost
+#: less.
+DIFFUSE = Schedule(128, (Round(1400, 8, 260), Round(2700, 8, 500), Round(5200, 8, 700)))
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
-_STRIP = 128
-_TARGETS_PER_SOLVE = 2048
-_NUMBERS_PER_BATCH = 2**24
+# Up to this many times a round's size, one factorization of all the observations costs less than its cells.
+_DENSE_RATIO = 6
+# The chance that the probes understate δ by more than is allowed for, at the δ for which that is likeliest.
+_CHANCE = 2e-5
+_TRIAL_POINTS = 16
+_TARGETS_PER_SOLVE = 1024
+
+
+class Query(NamedTuple):
+    """The vectors k whose forms kᵀA⁻¹k are wanted."""
+
+    #: The matrix of the kernel that is predicted.
+    matrix: KernelMatrix
+    #: The user's new points. None stands for the observations, each left out in turn.
+    new: Array | None
+    #: The new points' prior variances.
+    prior: Array
+    #: kᵀv for the weights v of each probe, which is its exact mean, and then for those of each anchor.
+    products: Array
+
+    def results(self, forms: Array, which: Array) -> Array:
+        """The variances, or with observations left out their inverses."""
+        return forms if self.new is None else self.prior[which] - forms
 
 
 class LocalProblem(NamedTuple):
-    """All that the variances in one cell need, so that it can travel to a worker."""
+    """All that one cell needs, to send to a worker. Summaries come before single observations."""
 
-    #: (boxes, rank) mask of the slots that hold a pseudo-observation.
-    present: Array
     #: The coordinates of the pseudo-observations.
     sources: Array
-    #: (boxes, rank, rank) covariances of their noise.
-    noise: Array
-    #: The coordinates of the points to predict.
+    #: (boxes, rank) mask of the summaries' slots that are in use.
+    present: Array
+    #: (boxes, rank, rank) covariances of the summaries' noise.
+    summary_noise: Array
+    #: The noise variances of the single observations.
+    single_noise: Array
+    #: The pseudo-observations of each probe, and then their covariances with each anchor.
+    values: Array
+    #: For each probe, what the summaries' averaging adds to the observations at their skeleton points.
+    averaging: Array
+    #: The sources as the predicted kernel takes them, or None if observations are left out.
+    predictors: Array | None
+    #: The new points as that kernel takes them, or the places among the sources of those left out.
     targets: Array
-    #: For each target, the source that observes it and is left out, or EMPTY.
-    left_out: Array
+    #: The targets' rows of ``Query.products``.
+    products: Array
+
+
+class LocalResult(NamedTuple):
+    """A value for each target."""
+
+    #: kᵀA⁻¹k by local conditioning.
+    forms: Array
+    #: The probes' measure of δ.
+    missed: Array
+    #: A bound on the error of ``forms`` that comes from the summaries' approximate covariances.
+    summary_errors: Array
 
 
 class LocalKriging:
     """The tree and the summaries of A's points, built when first needed and kept for later calls."""
 
-    def __init__(self, A: KernelMatrix) -> None:
-        self._A, positions = A, A._positions()
-        self._positions = positions if positions.shape[1] else np.zeros((len(positions), 1))
-        self._tree = build_tree(len(positions), ROUNDS[0].rank, self._positions)
-        self._boxes = Boxes(self._tree, self._positions)
-        self._summaries: dict[int, Summaries] = {}
-        self._explain = functools.partial(_quadratic_forms, A._evaluator)
-
-    def variances(self, new: Array, prior: Array, client: Any, rounds: int | None) -> tuple[Array, Array]:
-        """Return the variances at the user's points, and which of them have not settled in so many rounds."""
-        positions = self._A._positions(new) if self._A._evaluator.axis_scales().any() else 0 * new[:, :1]
-        return self._widen(self._A._evaluator.embed(new), positions, prior, False, client, rounds)
-
-    def leave_one_out_variances(self, client: Any) -> tuple[Array, Array]:
-        """The same for each observation, noise included, given all the others."""
-        return self._widen(self._A._coordinates, self._positions, self._A.diagonal(), True, client, None)
-
-    def _widen(
-        self, targets: Array, positions: Array, prior: Array, leave_out: bool, client: Any, rounds: int | None
-    ) -> tuple[Array, Array]:
-        variances, changes = np.full((2, len(targets)), np.nan)
-        waiting = np.arange(len(targets))
-        workers = Workers(client, self._explain)
-        for index, each in enumerate(ROUNDS[:rounds]):
-            before = variances[waiting]
-            variances[waiting] = self._condition(each, targets, positions, prior, waiting, leave_out, workers)
-            if self._tree.size <= each.whole:
-                return variances, waiting[np.isnan(variances[waiting])]
-            change = _relative_change(before, variances[waiting], prior[waiting])
-            has_settled, changes[waiting] = self._has_settled(index, change, changes[waiting]), change
-            waiting = waiting[~has_settled]
-            if not len(waiting):
-                break
-        return variances, waiting
-
-    def _condition(
+    def __init__(
         self,
-        this_round: Round,
-        targets: Array,
-        positions: Array,
-        prior: Array,
-        which: Array,
-        leave_out: bool = False,
-        workers: Workers | None = None,
-    ) -> Array:
-        """One round's variances at ``targets[which]``."""
-        size, rank, crowd, whole, _ = this_round
-        summaries = coarsest = self._summaries_of(ROUNDS[0].rank)
-        if self._tree.size <= whole:
-            cell_of, nodes = 0 * which, [self._tree.leaf_count + np.arange(self._tree.leaf_count)]
-        else:
-            summaries = self._summaries_of(rank)
-            cells, cell_of = find_cells(self._boxes, coarsest, positions[which], crowd)
-            nodes = partitions(self._boxes, summaries, cells, size)
-        groups = np.split(which[np.argsort(cell_of)], np.cumsum(np.bincount(cell_of))[:-1])
-        variances, step = np.empty(len(targets)), _NUMBERS_PER_BATCH // (size * rank)
-        for start in range(0, len(groups), step):
-            batch = list(zip(nodes[start : start + step], groups[start : start + step], strict=True))
-            problems = [self._problem(summaries, *cell, targets, leave_out) for cell in batch]
-            results = (workers or Workers(None, self._explain)).map(problems)
-            for (_, group), problem, explained in zip(batch, problems, results, strict=True):
-                if leave_out:
-                    variances[group] = self._left_out(group, problem, explained)
-                else:
-                    variances[group] = prior[group] - explained
-        return variances[which]
+        solver: ExactSolver,
+        probes: WeightedSums,
+        anchors: WeightedSums | None,
+        rounds: tuple[Round, ...],
+    ) -> None:
+        self._solver = solver
+        self._A = solver.A
+        self._probe_count = probes.width
+        self._sums = probes if anchors is None else probes.given(anchors).joined(anchors)
+        self._rounds = rounds
+        positions = self._positions(None)
+        self._tree = build_tree(solver.size, rounds[0].rank, positions)
+        self._boxes = Boxes(self._tree, positions)
+        self._summaries: dict[int, Summaries] = {}
 
-    def _has_settled(self, round_index: int, change: Array, last_change: Array) -> Array:
-        """Changes are NaN until two rounds have given a variance."""
-        if not self._A._evaluator.decays_with_distance:
-            # Where distant points may matter as much as near ones, any two rounds can agree by chance.
-            return (change <= ROUNDS[0].steady) & (last_change <= _CONVERGING / 2)
-        if round_index == 1 and not self._first_rounds_agree:
-            return np.zeros(len(change), bool)
-        is_converging = (change <= _CONVERGING) & (3 * change <= last_change)
-        return (change <= ROUNDS[round_index].steady) | is_converging
+    def variances(self, matrix: KernelMatrix, new: Array, prior: Array, rtol: float) -> tuple[Array, Array]:
+        """Return the variances at new points, and for each its possible error in units of ``rtol``."""
+        products = self._solver.cross_times(matrix, new, self._sums.weights)
+        return self._refine(Query(matrix, new, prior, products), rtol)
+
+    def precisions(self, rtol: float) -> tuple[Array, Array]:
+        """The same for the diagonal of A⁻¹."""
+        return self._refine(self._leaving_out, rtol)
 
     @functools.cached_property
-    def _first_rounds_agree(self) -> bool:
-        """Whether they do at fixed points between the data. If not, they agree at others only by chance."""
-        places = np.linspace(0, self._tree.size - 2, _TRIAL_POINTS).astype(int)
-        pairs = self._tree.order[[places, places + 1]]
-        targets, positions = self._A._coordinates[pairs].mean(axis=0), self._positions[pairs].mean(axis=0)
-        prior, every = self._A._evaluator.diagonal(targets), np.arange(_TRIAL_POINTS)
-        first, second = (self._condition(each, targets, positions, prior, every) for each in ROUNDS[:2])
-        return bool(_relative_change(first, second, prior).mean() <= ROUNDS[1].steady / 2)
+    def typical_shortfall(self) -> float:
+        """The share of the field's variance that the first round leaves to the probes, at trial points."""
+        trial = self._tree.order[np.linspace(0, self._solver.size - 1, _TRIAL_POINTS + 2).astype(int)[1:-1]]
+        precisions, missed, summary_errors = self._condition(self._rounds[0], self._leaving_out, trial)
+        # The variance 1 / precision is the noise's plus the field's. It changes by δ / precision².
+        scales = precisions - self._A._nugget[trial] * precisions**2
+        # Where the summaries' error is the larger, richer summaries soon remove both.
+        return float(
+            np.median((missed - summary_errors / 2) / np.maximum(scales, np.finfo(float).tiny ** 0.5))
+        )
+
+    @property
+    def _leaving_out(self) -> Query:
+        return Query(self._A, None, np.zeros(self._solver.size), self._sums.weights)
+
+    def _refine(self, query: Query, rtol: float) -> tuple[Array, Array]:
+        count = len(query.prior)
+        results = query.prior.copy()
+        overruns = np.full(count, np.inf)
+        waiting = np.arange(count)
+        rounds = self._rounds
+        if self._solver.can_be_dense:
+            rounds = rounds[:1] + tuple(
+                each for each in rounds[1:] if _DENSE_RATIO * each.size < self._solver.size
+            )
+        # The probes measure δ as δ χ²/p, which can be this many times too small.
+        understatement = self._probe_count / (2 * gammaincinv(self._probe_count / 2, _CHANCE))
+        for index, this_round in enumerate(rounds):
+            forms, missed, summary_errors = self._condition(this_round, query, waiting)
+            errors = (understatement - 1) * missed + summary_errors
+            if query.new is not None:
+                # Where the variance is next to zero, the probes measure only the products' own errors.
+                largest = np.abs(query.results(forms, waiting))
+                missed, errors = np.minimum(missed, 0.9 * largest), np.minimum(errors, largest)
+            found = query.results(forms + missed, waiting)
+            allowed = rtol * np.abs(found) + ROUNDING * query.prior[waiting]
+            overrun = errors / np.maximum(allowed, np.finfo(float).tiny ** 0.5)
+            before = overruns[waiting]
+            results[waiting] = np.where(overrun <= before, found, results[waiting])
+            overruns[waiting] = np.minimum(overrun, before)
+            # Give up on points that would not arrive even at twice this round's pace, nor at a third each
+            # round.
+            best_pace = np.minimum((overrun / before) ** 2, 1 / 3)
+            has_hope = overrun * best_pace ** (len(rounds) - 1 - index) <= 1
+            waiting = waiting[(overrun > 1) & has_hope]
+            if not len(waiting):
+                break
+        return results, overruns
+
+    def _condition(self, this_round: Round, query: Query, which: Array) -> LocalResult:
+        """One round for some of the points."""
+        summaries = self._summaries_of(this_round.rank)
+        if query.new is None:
+            targets = which
+            cells, cell_of = cells_of_observations(self._boxes, self._tree, which, this_round.size // 4)
+        else:
+            targets = query.matrix._evaluator.embed(query.new[which])
+            coarsest = self._summaries_of(self._rounds[0].rank)
+            positions = self._positions(query.new[which])
+            cells, cell_of = find_cells(self._boxes, coarsest, positions, this_round.urgent_boxes)
+        groups = np.split(np.argsort(cell_of), np.cumsum(np.bincount(cell_of))[:-1])
+        nodes = partitions(self._boxes, summaries, cells, this_round.size)
+        found = np.empty((3, len(which)))
+
+        def prepare(cell: int) -> LocalProblem:
+            group = groups[cell]
+            return self._problem(summaries, nodes[cell], query, targets[group], which[group])
+
+        def keep(cell: int, result: Array) -> None:
+            found[:, groups[cell]] = result
+
+        solve = functools.partial(_solve_cell, self._A._evaluator, query.matrix._evaluator)
+        Workers(self._solver.client, solve).map(range(len(groups)), prepare=prepare, keep=keep)
+        return LocalResult(*found)
+
+    def _problem(
+        self, summaries: Summaries, nodes: Array, query: Query, targets: Array, which: Array
+    ) -> LocalProblem:
+        is_leaf = nodes >= summaries.tree.leaf_count
+        members, noise, values = summaries.observations(nodes[~is_leaf])
+        present = members != EMPTY
+        skeletons, values = members[present], values[present]
+        singles = summaries.members[nodes[is_leaf]]
+        singles = np.sort(singles[singles != EMPTY])
+        sources = np.concatenate([skeletons, singles])
+        if query.new is None:
+            targets = len(skeletons) + np.searchsorted(singles, targets)
+        probes = slice(self._probe_count)
+        return LocalProblem(
+            sources=self._A._coordinates[sources],
+            present=present,
+            summary_noise=noise,
+            single_noise=self._A._nugget[singles],
+            values=np.vstack([values, self._sums.products[singles]]),
+            averaging=values[:, probes] - self._sums.products[skeletons, probes],
+            predictors=None if query.new is None else query.matrix._coordinates[sources],
+            targets=targets,
+            products=query.products[which],
+        )
 
     def _summaries_of(self, rank: int) -> Summaries:
         if rank not in self._summaries:
-            A = self._A
-            self._summaries[rank] = Summaries(A._evaluator, A._coordinates, A._nugget, self._tree, rank)
+            self._summaries[rank] = Summaries(self._A, self._tree, rank, self._sums.products)
         return self._summaries[rank]
 
-    def _problem(
-        self, summaries: Summaries, nodes: Array, group: Array, targets: Array, leave_out: bool
-    ) -> LocalProblem:
-        members, noise = summaries.observations(nodes)
-        present, left_out = members != EMPTY, np.full(len(group), EMPTY)
-        if leave_out:
-            # Only in a leaf does an observation stand by itself.
-            alone = np.where(nodes[:, None] >= summaries.tree.leaf_count, members, EMPTY)[present]
-            _, in_group, sources = np.intersect1d(group, alone, return_indices=True)
-            left_out[in_group] = sources
-        return LocalProblem(present, self._A._coordinates[members[present]], noise, targets[group], left_out)
-
-    def _left_out(self, group: Array, problem: LocalProblem, explained: Array) -> Array:
-        """The variance of each observation given the others.
-
-        For one that is a source by itself, ``explained`` is (C⁻¹)ᵢᵢ, and this is its inverse. For one inside
-        a summary it is s² / (1 − v / s²), for the noise s² and the field's variance v given all the data.
-        """
-        nugget = self._A._nugget[group]
-        field = self._A._evaluator.diagonal(problem.targets) - explained
-        with np.errstate(divide="ignore", invalid="ignore"):
-            averaged = np.where(field < nugget, nugget / (1 - field / nugget), np.nan)
-            return np.where(
-                problem.left_out == EMPTY, averaged, np.where(explained > 0, 1 / explained, np.nan)
-            )
+    def _positions(self, new: Array | None) -> Array:
+        positions = self._A._positions(new)
+        # A constant kernel reads no axis.
+        return positions if positions.shape[1] else np.zeros((len(positions), 1))
 
 
-def _relative_change(before: Array, after: Array, prior: Array) -> Array:
-    beyond_rounding = np.abs(after - before) - ROUNDING * prior
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(beyond_rounding <= 0, 0, beyond_rounding / np.abs(after))
-
-
-def _quadratic_forms(evaluator: Evaluator, problem: LocalProblem) -> Array:
-    """kᵀ C⁻¹ k for each target, with C the sources' covariance. For one left out, k is a unit vector."""
-    from hodlrkit.gp.kriging._dense_loops import whiten_in_place
-
-    forms = np.zeros(len(problem.targets))
-    if not len(problem.sources):
-        return forms
-    factor, kept = _factorize(evaluator, problem)
-    for start in range(0, len(forms), _TARGETS_PER_SOLVE):
+def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProblem) -> Array:
+    """The rows of a ``LocalResult``. All covariances are conditional on the anchors."""
+    size = len(problem.sources)
+    probe_count = problem.averaging.shape[1]
+    draws, anchors = np.hsplit(problem.values, [probe_count])
+    factor = DenseFactor(functools.partial(_local_covariance, evaluator, problem, anchors))
+    found = np.empty((3, len(problem.targets)))
+    for start in range(0, len(problem.targets), _TARGETS_PER_SOLVE):
         run = slice(start, start + _TARGETS_PER_SOLVE)
-        rows, left_out = evaluator.cross(problem.targets[run], problem.sources[kept]), problem.left_out[run]
-        rows = np.ascontiguousarray(rows)
-        rows[left_out != EMPTY] = left_out[left_out != EMPTY, None] == kept
-        whiten_in_place(factor, rows)
-        forms[run] = np.einsum("ij,ij->i", rows, rows)
-    return forms
+        exact_means, with_anchors = np.hsplit(problem.products[run], [probe_count])
+        if problem.predictors is None:
+            rows = unit_rows(problem.targets[run], size)
+        else:
+            rows = predicted.cross(problem.targets[run], problem.predictors)
+        if anchors.size:
+            rows -= with_anchors @ anchors.T
+        whitened = factor.whiten(rows)
+        forms = _row_dots(whitened, whitened) + _row_dots(with_anchors, with_anchors)
+        weights = factor.weights(whitened)
+        misses = exact_means - weights @ draws
+        missed = _row_dots(misses, misses) / probe_count
+        found[:, run] = forms, missed, _summary_errors(problem, weights, misses, missed)
+    return found
 
 
-def _factorize(evaluator: Evaluator, problem: LocalProblem) -> tuple[Array, Array]:
-    """Return the upper Cholesky factor of the sources' covariance, and the sources that it covers."""
-    from hodlrkit.gp.kriging._dense_loops import cholesky_in_place
+def _summary_errors(problem: LocalProblem, weights: Array, misses: Array, missed: Array) -> Array:
+    """How far the local variance may be from the true variance of the local prediction.
 
-    factor = _upper_triangle(evaluator, problem)
-    if cholesky_in_place(factor):
-        return factor, np.arange(len(factor))
-    # Leave out the sources that the others determine to rounding.
-    covariance = _upper_triangle(evaluator, problem)
-    scales = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
-    factor, pivots, rank, _ = lapack.dpstrf(covariance / scales / scales[:, None], tol=8 * EPS)
-    kept = pivots[:rank] - 1
-    return np.ascontiguousarray(factor[:rank, :rank] * scales[kept]), kept
+    The two differ because the summaries' covariances are approximate. To first order the difference is
+    2 Cov(c, d), where d is the miss in the mean and c is what the summaries' averaging adds to the
+    prediction.
+    """
+    count = misses.shape[1]
+    weights = weights[:, : len(problem.averaging)]
+    added = weights @ problem.averaging
+    standard_errors = np.sqrt(_row_dots(added, added) * missed) / count
+    measured = 2 * (np.abs(_row_dots(added, misses)) / count + 4.5 * standard_errors)
+    # With much averaging c is large, and that measure is too noisy. But against dense answers the difference
+    # stayed below 1.4 √(δ η), where η is the variance that the summaries' noise adds to the prediction.
+    by_box = np.zeros((*problem.present.shape, len(weights)))
+    by_box[problem.present] = weights.T
+    noise_added = np.einsum("bij,bij->j", by_box, problem.summary_noise @ by_box)
+    return np.asarray(np.minimum(measured, 2.5 * np.sqrt(missed * np.abs(noise_added))))
 
 
-def _upper_triangle(evaluator: Evaluator, problem: LocalProblem) -> Array:
-    sources, present = problem.sources, problem.present
-    covariance = np.zeros((len(sources), len(sources)))
-    for start in range(0, len(sources), _STRIP):
-        run = slice(start, start + _STRIP)
-        covariance[run, start:] = evaluator.cross(sources[run], sources[start:])
-    places = np.cumsum(present).reshape(present.shape) - 1
-    box, row, column = np.nonzero(present[:, :, None] & present[:, None, :])
-    covariance[places[box, row], places[box, column]] += problem.noise[box, row, column]
+def _local_covariance(evaluator: Evaluator, problem: LocalProblem, anchors: Array) -> Array:
+    covariance = upper_triangle(evaluator, problem.sources)
+    places = np.cumsum(problem.present).reshape(problem.present.shape) - 1
+    entries = places[:, :, None] * len(covariance) + places[:, None, :]
+    in_use = problem.present[:, :, None] & problem.present[:, None, :]
+    covariance.ravel()[entries[in_use]] += problem.summary_noise[in_use]
+    singles = np.arange(len(problem.averaging), len(covariance))
+    covariance[singles, singles] += problem.single_noise
+    if anchors.size:
+        covariance -= anchors @ anchors.T
     return covariance
+
+
+def _row_dots(left: Array, right: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->i", left, right))
+
+
+def unit_rows(places: Array, size: int) -> Array:
+    """Some rows of the identity matrix."""
+    return np.equal.outer(places, np.arange(size)).astype(float)

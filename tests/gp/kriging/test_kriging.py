@@ -13,10 +13,25 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Ma
 
 import hodlrkit as hk
 from hodlrkit.geometry._tree import build_tree
-from hodlrkit.gp.kriging import Kriging, _kriging, _prior_draws, _variances
+from hodlrkit.gp.kriging import Kriging, _draws, _exact, _kriging, _variances, prior_sample
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.products import _cheapest
+
+
+class Triangular:
+    def __init__(self, array, lower):
+        self.array, self.lower = array, lower
+
+    def __matmul__(self, x):
+        return self.array @ x
+
+    def solve(self, b):
+        return scipy.linalg.solve_triangular(self.array, b, lower=self.lower, check_finite=False)
+
+    @property
+    def T(self):
+        return Triangular(self.array.T, not self.lower)
 
 
 class Dense:
@@ -30,9 +45,16 @@ class Dense:
     def solve(self, b):
         return scipy.linalg.cho_solve((self.root, True), b, check_finite=False)
 
-    def covariance(self, new):
-        whitened = scipy.linalg.solve_triangular(self.root, self.kernel(self.points, new), lower=True)
-        return self.kernel(new) - whitened.T @ whitened
+    def __matmul__(self, x):
+        return self.root @ (self.root.T @ x)
+
+    def factor(self):
+        return Triangular(self.root, lower=True)
+
+    def covariance(self, new, target=None):
+        kernel = target or self.kernel
+        whitened = scipy.linalg.solve_triangular(self.root, kernel(self.points, new), lower=True)
+        return kernel(new) - whitened.T @ whitened
 
     def leave_one_out_variances(self):
         return 1 / np.square(scipy.linalg.lapack.dtrtri(self.root, lower=True)[0]).sum(axis=0)
@@ -41,7 +63,7 @@ class Dense:
 def models(kernel, points, noise):
     dense = Dense(kernel, points, noise)
     H = copy.copy(dense)
-    H.root = dense.root * (1 + 0.05 * np.cos(np.arange(len(points))))
+    H.root = dense.root * (1 + 0.2 * np.cos(np.arange(len(points))))
     return Kriging(hk.KernelMatrix(kernel, points, noise), H), dense
 
 
@@ -58,8 +80,8 @@ def transect(dimension, count=60):
 @pytest.fixture
 def large(monkeypatch):
     """Take the routes of large problems at any size."""
-    monkeypatch.setattr(_variances, "ROUNDS", [round._replace(whole=0) for round in _variances.ROUNDS])
-    monkeypatch.setattr(_kriging, "_DENSE", 0)
+    monkeypatch.setattr(_exact, "SMALL", 0)
+    monkeypatch.setattr(_exact, "LARGEST_DENSE", 0)
 
 
 @pytest.mark.parametrize("size", [1, 2, 9, 300])
@@ -80,14 +102,18 @@ def test_small_problems_are_exact(size):
 def test_a_summary_keeps_all_that_the_data_say_about_a_field_of_low_rank():
     rng = np.random.default_rng(0)
     points, noise, kernel = rng.random((200, 2)), rng.uniform(0.1, 1, 200), DotProduct(1.0) ** 2
-    A = hk.KernelMatrix(kernel, points, noise)
-    summaries = Summaries(A._evaluator, A._coordinates, A._nugget, build_tree(200, 8, points), 8)
-    (members,), (averaged,) = summaries.observations(np.array([1]))
+    A, y = hk.KernelMatrix(kernel, points, noise), rng.standard_normal((200, 1))
+    summaries = Summaries(A, build_tree(200, 8, points), 8, y)
+    (members,), (averaged,), (values,) = summaries.observations(np.array([1]))
     skeleton, new = points[members[members != EMPTY]], transect(2, 5)
     assert len(skeleton) == 6
     cross = kernel(new, skeleton)
-    covariance = kernel(new) - cross @ np.linalg.solve(kernel(skeleton) + averaged[:6, :6], cross.T)
-    assert_allclose(covariance, Dense(kernel, points, noise).covariance(new), rtol=0, atol=1e-10)
+    weights, dense = (
+        np.linalg.solve(kernel(skeleton) + averaged[:6, :6], cross.T),
+        Dense(kernel, points, noise),
+    )
+    assert_allclose(kernel(new) - cross @ weights, dense.covariance(new), rtol=0, atol=1e-10)
+    assert_allclose(weights.T @ values[:6], kernel(new, points) @ dense.solve(y), rtol=0, atol=1e-9)
     assert summaries.loss[1] < 1e-8
 
 
@@ -114,9 +140,9 @@ def test_deviations_are_within_one_percent_in_holes_and_outside(name, large, mon
     kernel, points, noise = PROBLEMS[name]
     monkeypatch.setattr(_kriging, "_MOST_SOLVED", 0)
     new = np.vstack([transect(points.shape[1]), points[:3], 1e6 + points[:1]])
-    exact = np.sqrt(np.abs(Dense(kernel, points, noise).covariance(new).diagonal()))
-    variances = Kriging(hk.KernelMatrix(kernel, points, noise), None).variances(new)
-    assert_allclose(np.sqrt(variances), exact, rtol=0.01, atol=1e-7)
+    kriging, dense = models(kernel, points, noise)
+    exact = np.sqrt(np.abs(dense.covariance(new).diagonal()))
+    assert_allclose(np.sqrt(kriging.variances(new)), exact, rtol=0.01, atol=1e-7)
 
 
 def test_deviations_on_the_sphere_do_not_depend_on_the_other_points(large, threads):
@@ -136,21 +162,15 @@ def test_leave_one_out_variances_are_within_one_percent(name, large):
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
 
 
-@pytest.mark.parametrize(("nu", "are_enough"), [(0.5, True), (2.5, False)])
-def test_two_rounds_are_enough_only_where_they_agree_nearly_everywhere(nu, are_enough):
-    points, new = np.split(np.random.default_rng(0).random((11_100, 2)), [11_000])
-    local = _variances.LocalKriging(hk.KernelMatrix(Matern(0.1, nu=nu), points, 0.01))
-    _, unsettled = local.variances(new, np.ones(100), None, rounds=2)
-    assert len(unsettled) < 10 if are_enough else len(unsettled) == 100
-
-
-def test_variances_that_do_not_settle_are_solved_for_or_reported(monkeypatch):
-    monkeypatch.setattr(_variances, "ROUNDS", [_variances.Round(64, 8, 56, 0, 0.004)])
+def test_variances_that_stay_rough_are_solved_for_or_reported(large, monkeypatch):
+    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, (_variances.Round(64, 8, 56),)))
+    monkeypatch.setattr(_kriging, "DIFFUSE", _variances.Schedule(33, _kriging.SCREENED.rounds))
+    monkeypatch.setattr(_variances, "_CHANCE", 1e-200)
     kriging, dense = models(Matern(0.2, nu=1.5), around_a_hole(200), 0.01)
     assert_allclose(kriging.variances(transect(2)), dense.covariance(transect(2)).diagonal(), rtol=1e-4)
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=1e-4)
-    with pytest.warns(hk.AccuracyWarning, match="300 points did not settle"):
-        kriging.variances(transect(2, 300))
+    with pytest.warns(hk.AccuracyWarning, match=r"deviations at \d+ points may be off .* Raise accuracy"):
+        kriging.variances(transect(2, 600))
 
 
 def test_observations_that_others_determine_are_left_out():
@@ -167,9 +187,9 @@ def test_means_and_covariances_are_those_of_the_exact_model(product, large, monk
     points, new, kernel = everywhere[~hidden, None], everywhere[hidden, None], Matern(0.2, nu=1.5)
     if product == "interpolation":
         monkeypatch.setattr(_cheapest, "_LEAST_COST", 0)
-        monkeypatch.setattr(_kriging, "_EXPECTED_STEPS", 10**4)
+        monkeypatch.setattr(_exact, "EXPECTED_STEPS", 10**4)
     kriging, dense = models(kernel, points, 1e-3)
-    assert kriging._product(kriging._A, 1, _kriging._EXPECTED_STEPS).__self__.name == product
+    assert kriging.product(1, _exact.EXPECTED_STEPS).__self__.name == product
     draw, exact = dense.root @ rng.standard_normal(len(points)), dense.covariance(new)
     columns, deviations = np.column_stack([draw, 1e3 + draw, 0 * draw]), np.sqrt(exact.diagonal())
     errors = kriging.means(new, kriging.solve(columns)) - kernel(new, points) @ dense.solve(columns)
@@ -181,7 +201,7 @@ def test_means_and_covariances_are_those_of_the_exact_model(product, large, monk
     assert np.abs(errors).max() < 1e-3
 
 
-def test_a_solve_that_fails_says_so():
+def test_a_solve_that_fails_says_so(large):
     points = around_a_hole(400)
     kriging = Kriging(hk.KernelMatrix(Matern(1.0, nu=2.5), points, 1e-12), Dense(WhiteKernel(), points, 0))
     with pytest.warns(hk.AccuracyWarning, match="did not reach"):
@@ -213,9 +233,9 @@ def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
     new = np.vstack([transect(2, 30), transect(2, 30)[:2], points[:2], points[2:3] + 1e-5])
     kriging, dense = models(kernel, points, noise)
     if route != "dense":
-        monkeypatch.setattr(_kriging, "_DENSE", 0)
+        monkeypatch.setattr(_kriging, "_DENSE_DRAWS", 0)
     if route == "Matheron by HODLR":
-        monkeypatch.setattr(_prior_draws, "preconditioner", refuse)
+        monkeypatch.setattr(_draws, "preconditioner", refuse)
     draws, exact = kriging.sample(new, 100, Balanced()) / 10, dense.covariance(new)
     deviations = np.sqrt(np.abs(exact.diagonal()))
     assert (np.abs(draws @ draws.T - exact) <= 0.02 * np.outer(deviations, deviations) + 1e-12).all()
@@ -257,3 +277,13 @@ def test_a_target_is_predicted_with_its_own_cross_matrix_and_white_noise(target,
     assert_allclose(kriging.variances(new, target), exact.diagonal(), rtol=0.01)
     assert_allclose(kriging.covariance(new, target), exact, rtol=0, atol=1e-3)
     assert_allclose(kriging.product(1, 1)(dense.solve(y)[:, None])[:, 0], y, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("kernel", [Matern(0.3, nu=0.5), RBF(0.3), Matern(0.3) + WhiteKernel(0.1)], ids=str)
+@pytest.mark.parametrize("route", ["dense", "Lanczos"])
+def test_prior_draws_have_the_covariance_even_if_it_is_singular(kernel, route, monkeypatch):
+    if route == "Lanczos":
+        monkeypatch.setattr(_draws, "_DENSE_PRIOR", 0)
+    points = np.vstack([around_a_hole(80), around_a_hole(80)[:5]])
+    draws = prior_sample(hk.KernelMatrix(kernel, points), 100, Balanced()) / 10
+    assert_allclose(draws @ draws.T, kernel(points), rtol=0, atol=2e-3)

@@ -1,0 +1,138 @@
+"""What local conditioning is told of the exact model: a few weighted sums vᵀy of all the observations.
+
+*Probes* are random. Their weights v have covariance A⁻¹, so that y = A v is a draw of the model whose exact
+kriging weights are known without a solve. They measure what local weights miss.
+
+*Anchors* are the exact kriging predictions of the smooth summands of the kernel. Under a rough summand, such
+a component shows only in averages over large areas, which no local choice of observations can replace. So
+every cell conditions on the anchors as well.
+
+Cost: two or three products for each probe, and a rough solve for each anchor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hodlrkit.gp.kriging._exact import EXPECTED_STEPS, ExactSolver, column_runs
+from hodlrkit.gp.kriging._summaries import pivoted_cholesky
+from hodlrkit.linalg._factored import square_root
+from hodlrkit.linalg._matrix_power import PowerProduct
+from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import warn
+from hodlrkit.support._memory import require_memory
+
+# Lanczos stops at this residual. What the probes measure is then biased by a few percent of itself.
+_PROBE_RESIDUAL = 0.1
+_MOST_STEPS = 100
+# A summand gets anchors until they leave this share of its variance, but no more than so many.
+_ENOUGH_LEFT, _MOST_ANCHORS = 1e-3, 128
+# If they leave more than this, it is rough, and they would be of little use.
+_MOST_LEFT = 0.15
+_ANCHOR_RESIDUAL = 0.03
+_SAMPLED_POINTS = 1024
+# The weights, their products, and a copy of those in the summaries of each round.
+_COPIES = 8
+
+
+class WeightedSums(NamedTuple):
+    """Some sums vᵀy, as columns."""
+
+    weights: Array
+    #: A v: the covariance of each sum with the observations, and for a probe the draw itself.
+    products: Array
+
+    @property
+    def width(self) -> int:
+        return self.weights.shape[1]
+
+    def joined(self, other: "WeightedSums") -> "WeightedSums":
+        return WeightedSums(
+            np.hstack([self.weights, other.weights]), np.hstack([self.products, other.products])
+        )
+
+    def given(self, anchors: "WeightedSums") -> "WeightedSums":
+        """These probes, less what the anchors say of them."""
+        overlaps = anchors.weights.T @ self.products
+        return WeightedSums(
+            self.weights - anchors.weights @ overlaps, self.products - anchors.products @ overlaps
+        )
+
+
+def draw_probes(solver: ExactSolver, count: int, rng: np.random.Generator) -> WeightedSums:
+    """With H = W Wᵀ, M = W⁻¹A W⁻ᵀ and standard normal z, the weights W⁻ᵀ M^−½ z have covariance A⁻¹."""
+    _require_room(solver.size, count)
+    root = square_root(solver.H, "H")
+    multiply = solver.product(count, 3)
+    normals = rng.standard_normal((solver.size, count))
+    power = PowerProduct(lambda x: root.whiten(multiply(root.whiten_adjoint(x))), normals, -0.5)
+    for steps in range(1, _MOST_STEPS + 1):
+        power.advance(steps)
+        if power.residual() <= _PROBE_RESIDUAL:
+            break
+    else:
+        warn(
+            f"Deviations cannot be checked, and may be off by more than accuracy={solver.accuracy:g}. The "
+            "covariance is close to singular, or its approximation is poor. Raise the noise (alpha)."
+        )
+    return WeightedSums(root.whiten_adjoint(power.result()), root.color(power.matrix_times_result()))
+
+
+def find_anchors(solver: ExactSolver, summands: list[KernelMatrix]) -> WeightedSums | None:
+    """Uncorrelated anchors of unit variance, for those of the kernel's summands that are smooth."""
+    sample = np.random.default_rng(0).permutation(solver.size)[:_SAMPLED_POINTS]
+    skeletons = sorted((_skeleton(matrix, sample) for matrix in summands), key=lambda skeleton: skeleton.left)
+    # The roughest summand is the one that local conditioning sees anyway.
+    skeletons = [skeleton for skeleton in skeletons[:-1] if skeleton.left <= _MOST_LEFT]
+    count = sum(len(skeleton.points) for skeleton in skeletons)
+    if not count:
+        return None
+
+    _require_room(solver.size, count)
+    weights = np.hstack([skeleton.features() for skeleton in skeletons])
+    products = np.empty(weights.shape)
+    runs = column_runs(count, solver.size)
+    multiply = solver.product(runs[0].stop, EXPECTED_STEPS * len(runs))
+    for run in runs:
+        # Any weights give valid variances. Better ones only leave less to the cells.
+        weights[:, run] = solver.solve_within(
+            weights[:, run], np.full(run.stop - run.start, _ANCHOR_RESIDUAL)
+        )
+        products[:, run] = multiply(weights[:, run])
+    variances, mixing = np.linalg.eigh(weights.T @ products)
+    is_kept = variances > 1e-6 * variances[-1]
+    mixing = mixing[:, is_kept] / np.sqrt(variances[is_kept])
+    return WeightedSums(weights @ mixing, products @ mixing)
+
+
+class _Skeleton(NamedTuple):
+    """Observed points that nearly determine a summand."""
+
+    matrix: KernelMatrix
+    points: Array
+    #: The upper Cholesky factor of their covariance.
+    factor: Array
+    #: The share of the summand's variance that they leave.
+    left: float
+
+    def features(self) -> Array:
+        """Φ at all observed points. Φ Φᵀ is the part of the summand that the skeleton determines."""
+        return np.linalg.solve(
+            self.factor.T, self.matrix.entries(self.points, np.arange(self.matrix.shape[0]))
+        ).T
+
+
+def _skeleton(matrix: KernelMatrix, sample: Array) -> _Skeleton:
+    covariance = matrix.entries(sample, sample)
+    variances = covariance.diagonal()[None]
+    total = max(variances.sum(), np.finfo(float).tiny)
+    floors = np.full(variances.shape, _ENOUGH_LEFT * variances.mean())
+    (pivots,), (chosen,), (factor,) = pivoted_cholesky(covariance[None], 0 * floors, floors, _MOST_ANCHORS)
+    pivots, factor = pivots[chosen], factor[chosen]
+    return _Skeleton(matrix, sample[pivots], np.triu(factor[:, pivots]), 1 - np.square(factor).sum() / total)
+
+
+def _require_room(size: int, count: int) -> None:
+    what = f"Finding deviations from {size:,} observations"
+    require_memory(_COPIES * 8.0 * size * count, what, "Ask for means only, or free some memory.")
