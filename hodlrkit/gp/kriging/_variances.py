@@ -81,6 +81,8 @@ class Query(NamedTuple):
     prior: Array
     #: kᵀv for the weights v of each probe, which is its exact mean, and then for those of each anchor.
     products: Array
+    #: A cell of observations that are left out holds at most one in so many of its sources.
+    thinning: int = 4
 
     def results(self, forms: Array, which: Array) -> Array:
         """The variances, or with observations left out their inverses."""
@@ -98,10 +100,12 @@ class LocalProblem(NamedTuple):
     summary_noise: Array
     #: The noise variances of the single observations.
     single_noise: Array
-    #: The pseudo-observations of each probe, and then their covariances with each anchor.
-    values: Array
+    #: The pseudo-observations of each probe.
+    draws: Array
     #: For each probe, what the summaries' averaging adds to the observations at their skeleton points.
     averaging: Array
+    #: The covariances of the pseudo-observations with each anchor.
+    anchors: Array
     #: The sources as the predicted kernel takes them, or None if observations are left out.
     predictors: Array | None
     #: The new points as that kernel takes them, or the places among the sources of those left out.
@@ -134,7 +138,17 @@ class LocalKriging:
         self._solver = solver
         self._A = solver.A
         self._probe_count = probes.width
-        self._sums = probes if anchors is None else probes.given(anchors).joined(anchors)
+        if anchors is None:
+            anchors = WeightedSums(*np.empty((2, solver.size, 0)))
+            self._weights, self._summarized = probes
+        else:
+            probes = probes.given(anchors)
+            self._weights = np.hstack([probes.weights, anchors.weights])
+            self._summarized = np.hstack([probes.products, solver.A._nugget[:, None] * anchors.weights])
+        # A summary stands for the field at its skeleton plus averaged noise. Its covariance with an anchor
+        # must be made in the same way, or the cell's matrix would be indefinite. So only the noise's part is
+        # summarized.
+        self._anchors_with_field = anchors.products - self._summarized[:, probes.width :]
         self._rounds = rounds
         positions = self._positions(None)
         self._tree = build_tree(solver.size, rounds[0].rank, positions)
@@ -143,7 +157,7 @@ class LocalKriging:
 
     def variances(self, matrix: KernelMatrix, new: Array, prior: Array, rtol: float) -> tuple[Array, Array]:
         """Return the variances at new points, and for each its possible error in units of ``rtol``."""
-        products = self._solver.cross_times(matrix, new, self._sums.weights)
+        products = self._solver.cross_times(matrix, new, self._weights)
         return self._refine(Query(matrix, new, prior, products), rtol)
 
     def precisions(self, rtol: float) -> tuple[Array, Array]:
@@ -154,7 +168,9 @@ class LocalKriging:
     def typical_shortfall(self) -> float:
         """The share of the field's variance that the first round leaves to the probes, at trial points."""
         trial = self._tree.order[np.linspace(0, self._solver.size - 1, _TRIAL_POINTS + 2).astype(int)[1:-1]]
-        precisions, missed, summary_errors = self._condition(self._rounds[0], self._leaving_out, trial)
+        # New points get cells of about this size.
+        query = self._leaving_out._replace(thinning=24)
+        precisions, missed, summary_errors = self._condition(self._rounds[0], query, trial)
         # The variance 1 / precision is the noise's plus the field's. It changes by δ / precision².
         scales = precisions - self._A._nugget[trial] * precisions**2
         # Where the summaries' error is the larger, richer summaries soon remove both.
@@ -164,7 +180,7 @@ class LocalKriging:
 
     @property
     def _leaving_out(self) -> Query:
-        return Query(self._A, None, np.zeros(self._solver.size), self._sums.weights)
+        return Query(self._A, None, np.zeros(self._solver.size), self._weights)
 
     def _refine(self, query: Query, rtol: float) -> tuple[Array, Array]:
         count = len(query.prior)
@@ -205,7 +221,9 @@ class LocalKriging:
         summaries = self._summaries_of(this_round.rank)
         if query.new is None:
             targets = which
-            cells, cell_of = cells_of_observations(self._boxes, self._tree, which, this_round.size // 4)
+            cells, cell_of = cells_of_observations(
+                self._boxes, self._tree, which, this_round.size // query.thinning
+            )
         else:
             targets = query.matrix._evaluator.embed(query.new[which])
             coarsest = self._summaries_of(self._rounds[0].rank)
@@ -238,14 +256,15 @@ class LocalKriging:
         sources = np.concatenate([skeletons, singles])
         if query.new is None:
             targets = len(skeletons) + np.searchsorted(singles, targets)
-        probes = slice(self._probe_count)
+        draws, anchors = np.hsplit(np.vstack([values, self._summarized[singles]]), [self._probe_count])
         return LocalProblem(
             sources=self._A._coordinates[sources],
             present=present,
             summary_noise=noise,
             single_noise=self._A._nugget[singles],
-            values=np.vstack([values, self._sums.products[singles]]),
-            averaging=values[:, probes] - self._sums.products[skeletons, probes],
+            draws=draws,
+            averaging=draws[: len(skeletons)] - self._summarized[skeletons, : self._probe_count],
+            anchors=anchors + self._anchors_with_field[sources],
             predictors=None if query.new is None else query.matrix._coordinates[sources],
             targets=targets,
             products=query.products[which],
@@ -253,7 +272,7 @@ class LocalKriging:
 
     def _summaries_of(self, rank: int) -> Summaries:
         if rank not in self._summaries:
-            self._summaries[rank] = Summaries(self._A, self._tree, rank, self._sums.products)
+            self._summaries[rank] = Summaries(self._A, self._tree, rank, self._summarized)
         return self._summaries[rank]
 
     def _positions(self, new: Array | None) -> Array:
@@ -265,9 +284,8 @@ class LocalKriging:
 def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProblem) -> Array:
     """The rows of a ``LocalResult``. All covariances are conditional on the anchors."""
     size = len(problem.sources)
-    probe_count = problem.averaging.shape[1]
-    draws, anchors = np.hsplit(problem.values, [probe_count])
-    factor = DenseFactor(functools.partial(_local_covariance, evaluator, problem, anchors))
+    probe_count = problem.draws.shape[1]
+    factor = DenseFactor(functools.partial(_local_covariance, evaluator, problem))
     found = np.empty((3, len(problem.targets)))
     for start in range(0, len(problem.targets), _TARGETS_PER_SOLVE):
         run = slice(start, start + _TARGETS_PER_SOLVE)
@@ -276,12 +294,12 @@ def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProble
             rows = unit_rows(problem.targets[run], size)
         else:
             rows = predicted.cross(problem.targets[run], problem.predictors)
-        if anchors.size:
-            rows -= with_anchors @ anchors.T
+        if problem.anchors.size:
+            rows -= with_anchors @ problem.anchors.T
         whitened = factor.whiten(rows)
         forms = _row_dots(whitened, whitened) + _row_dots(with_anchors, with_anchors)
         weights = factor.weights(whitened)
-        misses = exact_means - weights @ draws
+        misses = exact_means - weights @ problem.draws
         missed = _row_dots(misses, misses) / probe_count
         found[:, run] = forms, missed, _summary_errors(problem, weights, misses, missed)
     return found
@@ -307,7 +325,7 @@ def _summary_errors(problem: LocalProblem, weights: Array, misses: Array, missed
     return np.asarray(np.minimum(measured, 2.5 * np.sqrt(missed * np.abs(noise_added))))
 
 
-def _local_covariance(evaluator: Evaluator, problem: LocalProblem, anchors: Array) -> Array:
+def _local_covariance(evaluator: Evaluator, problem: LocalProblem) -> Array:
     covariance = upper_triangle(evaluator, problem.sources)
     places = np.cumsum(problem.present).reshape(problem.present.shape) - 1
     entries = places[:, :, None] * len(covariance) + places[:, None, :]
@@ -315,8 +333,8 @@ def _local_covariance(evaluator: Evaluator, problem: LocalProblem, anchors: Arra
     covariance.ravel()[entries[in_use]] += problem.summary_noise[in_use]
     singles = np.arange(len(problem.averaging), len(covariance))
     covariance[singles, singles] += problem.single_noise
-    if anchors.size:
-        covariance -= anchors @ anchors.T
+    if problem.anchors.size:
+        covariance -= problem.anchors @ problem.anchors.T
     return covariance
 
 
