@@ -50,6 +50,7 @@ class Optimum(NamedTuple):
     converged: bool
     #: The last score, which may be from one short step before ``theta``.
     score: Score
+    secants: Secants = ()
 
 
 class Gains(NamedTuple):
@@ -67,16 +68,17 @@ def fisher_scoring(
     linear_below: Array,
     gains: Gains,
     report: Callable[[int, int], None],
+    secants: Secants = (),
     most_refusals: int = _MOST_STEPS,
 ) -> Optimum:
     """Maximize ``score``, which returns None where the covariance is not positive definite.
 
     On the log scale a variance near zero has no gradient, and would neither reach its bound nor leave it. So
     a hyperparameter steps on the linear scale while its information is less than its ``linear_below``.
+    ``secants`` come from a search of nearly the same likelihood that ended at ``start``.
     The search gives up once ``score`` has returned None ``most_refusals`` times.
     """
     theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
-    secants: Secants = ()
     # At the edge of singularity rounding can pass for an optimum.
     is_at_edge = False
     if (here := score(theta)) is None:
@@ -94,7 +96,8 @@ def fisher_scoring(
         step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
         if gain < gains.unchecked and _is_short(step, here, is_linear):
             report(count + 1, count + 1)
-            return Optimum(np.clip(theta + step, *bounds.T), here.value + gain, not is_at_edge, here)
+            end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
+            return Optimum(end, here.value + gain, not is_at_edge, here, secants)
         is_last, gain_left = gain < gains.negligible, gain
         if radius < _WIDEST_RADIUS:
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
@@ -120,7 +123,7 @@ def fisher_scoring(
             converged = gain_left < _LOST_IN_ROUNDING and not is_at_edge
             break
     report(count + 1, count + 1)
-    return Optimum(theta, here.value, converged, here)
+    return Optimum(theta, here.value, converged, here, secants)
 
 
 def _is_short(step: Array, here: Score, is_linear: Array) -> bool:

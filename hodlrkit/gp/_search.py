@@ -21,7 +21,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DenseBackend
-from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, fisher_scoring
+from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.gp._inputs import is_numeric
 from hodlrkit.gp._likelihood import Likelihood
 from hodlrkit.gp._summary import standard_errors
@@ -186,22 +186,22 @@ class Search:
         budget, error = self._loosest_budget(stage), math.inf
         for count in range(2, _MOST_PLANS + 1):
             kl = stage.backend.expected_kl
-            has_outrun = self._has_outrun(planned, end)
-            is_tight = error <= allowed or min(kl, budget) <= self._max_kl
-            if kl == 0 or not math.isfinite(end.value) or (is_tight and end.converged and not has_outrun):
+            is_tight = end.converged and (error <= allowed or min(kl, budget) <= self._max_kl)
+            if kl == 0 or not math.isfinite(end.value) or (is_tight and not self._has_outrun(planned, end)):
                 break
-            if not (has_outrun and end.converged):
-                wanted = (error / allowed) ** (1 / _ERROR_EXPONENT)
-                budget = max(min(kl, budget) / float(np.clip(wanted, 3, _TIGHTENING)), self._max_kl)
+            if not is_tight:
+                factor = float(np.clip((error / allowed) ** (1 / _ERROR_EXPONENT), 3, _TIGHTENING))
+                # A plan spends about a third of its budget. Far less shows that none is looser.
+                budget = max(min(budget, 3 * kl) / factor, self._max_kl)
             planned = end.theta
             try:
                 tighter = replace(self._whole, name=f"pattern {count}").held_at(planned, budget)
-                later = self._scoring(tighter, planned, self._final_gains())
+                later = self._scoring(tighter, planned, self._final_gains(), end.secants)
             except ValueError:
                 later = None
             if later is None or not math.isfinite(later.value):
                 return Found(end._replace(converged=False), stage.backend)
-            if end.converged and not has_outrun:
+            if end.converged:
                 share_left = min(tighter.backend.expected_kl / kl, 0.5) ** _ERROR_EXPONENT
                 moves = np.abs(later.theta - planned) / standard_errors(later.score.information)
                 error = float(moves.max()) * share_left / (1 - share_left)
@@ -227,7 +227,7 @@ class Search:
         is_trusted = is_large and self._whole.likelihood.has_exact_information
         return Gains(_FINAL_GAINS.negligible, 1.0) if is_trusted else _FINAL_GAINS
 
-    def _scoring(self, stage: Stage, start: Array, gains: Gains) -> Optimum:
+    def _scoring(self, stage: Stage, start: Array, gains: Gains, secants: Secants = ()) -> Optimum:
         # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
         linear_below = np.select([self._roles == "noise", self._roles == "variance"], [np.inf, 1.0], 0.0)
 
@@ -236,7 +236,9 @@ class Search:
 
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
         patience = {"most_refusals": 3} if stage.backend.expected_kl > 0 else {}
-        return fisher_scoring(stage.score, start, self._bounds, linear_below, gains, report, **patience)
+        return fisher_scoring(
+            stage.score, start, self._bounds, linear_below, gains, report, secants, **patience
+        )
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
         """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
