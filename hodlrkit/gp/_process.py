@@ -230,6 +230,14 @@ class GaussianProcess:
     def _held(self) -> Backend:
         return self._setting.backend.held_at(self._setting.model)
 
+    def _score_in_theta_and_y(self, y: Array, theta: Array) -> tuple[float, Array, Array]:
+        """The Gaussian log-likelihood and both gradients. That in y is −H⁻¹r, as the trend is at its best."""
+        likelihood, model = self._setting.likelihood(y), self._model_at(theta)
+        sums = self._held.sums(model, likelihood.columns, True)
+        solved = self._held.matrix(model).solve(likelihood.columns) if sums.solved is None else sums.solved
+        in_y = -np.einsum("nc,c->n", solved, likelihood.to_residuals(sums.gram)[:, 0])
+        return likelihood.value(sums), likelihood.gradient(sums), in_y
+
     def _draws(self, count: int, rng: np.random.Generator) -> Array:
         model = self._setting.model
         size, signal = len(model.points), without_white_noise(model.kernel)
