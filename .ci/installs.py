@@ -56,7 +56,7 @@ def requirements(kind, folder):
     if kind == "lowest":
         project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
         extras = project["optional-dependencies"]
-        bounds = project["dependencies"] + extras["plot"] + extras["dask"]
+        bounds = project["dependencies"] + extras["plot"] + extras["dask"] + extras["jax"]
         # A newer pyparsing makes that Matplotlib warn, and the tests take warnings for errors.
         return [f"{package}[test]", "pyparsing<3.3", *(bound.replace(">=", "==") for bound in bounds)]
     return [package]

@@ -1,6 +1,6 @@
 """HODLR matrices for large covariances, with error bars on what the compression cost.
 
-The names in ``__all__`` are the whole public interface.
+The names in ``__all__``, and ``hodlrkit.jax.log_likelihood``, are the whole public interface.
 """
 
 import importlib
@@ -80,6 +80,8 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "jax":  # It is not in ``__all__``, because ``import *`` must work without JAX.
+        return importlib.import_module("hodlrkit.jax")
     if name in _LAZY:
         return getattr(importlib.import_module(_LAZY[name]), name)
     raise AttributeError(f"module 'hodlrkit' has no attribute {name!r}")

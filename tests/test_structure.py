@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 #: A part may import those before it. ``__init__`` gathers the public names, which the last two use.
 PARTS = [
     *("support", "compiled", "geometry", "linalg", "kernels", "products", "estimators", "hodlr"),
-    *("multiscale", "validation", "gp", "io", "_plots", "__init__", "precompile", "__main__"),
+    *("multiscale", "validation", "gp", "io", "_plots", "jax", "__init__", "precompile", "__main__"),
 ]
 #: The formats do not know each other, and validation knows neither.
 KEPT_APART = [("multiscale", "hodlr"), ("validation", "hodlr"), ("validation", "multiscale")]

@@ -1,11 +1,14 @@
 """The library's exception and warnings, and text that can be printed anywhere."""
 
+import contextlib
+import contextvars
 import locale
 import os
 import re
 import sys
 import unicodedata
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -63,11 +66,35 @@ class PerformanceWarning(UserWarning):
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Warn at the first caller outside the package."""
     frame = sys._getframe()
+    if (once := _once.get()) is not None:
+        given, note = once
+        caller = sys._getframe(1)
+        place = f"{caller.f_code.co_filename}:{caller.f_lineno}"
+        if place in given:
+            return
+        given.add(place)
+        message = f"{message} {note}"
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
         level += 1
     warnings.warn(printable(message), category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def each_warning_once(given: set[str], note: str) -> Iterator[None]:
+    """Skip the warnings whose lines of source are in ``given``. Add the others to it, and the note to them.
+
+    Python's own filter would repeat a warning whenever a number in it changes, and is not safe in threads.
+    """
+    token = _once.set((given, note))
+    try:
+        yield
+    finally:
+        _once.reset(token)
+
+
+_once: contextvars.ContextVar[tuple[set[str], str] | None] = contextvars.ContextVar("once", default=None)
 
 
 def printable(text: str) -> str:
