@@ -5,7 +5,8 @@ selected inverse. It has no sampling noise, so a search sees a smooth objective.
 the likelihood, and one for each hyperparameter other than a noise level or an overall variance.
 
 A few new points take one solve each. Many are compressed together with the data into one joint covariance,
-whose selected inverse holds all their variances, in near-linear time.
+whose selected inverse holds all their variances, in near-linear time. For a component, the new points are
+coupled to the data by that component alone, and the other summands are added on the data's rows.
 """
 
 import math
@@ -19,8 +20,9 @@ from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.gp._backend import Model, Sums, exactly, inner_products, whitened_sums
 from hodlrkit.gp._dense import KrigingBySolves
-from hodlrkit.gp._inputs import have_same_signal
+from hodlrkit.gp._inputs import have_same_signal, without_component
 from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr.construction._builder import Accuracy, Limits, Options, Scale
 from hodlrkit.hodlr.construction._constructors import (
     LONG_WAIT,
@@ -232,10 +234,9 @@ class HodlrKriging(KrigingBySolves):
         return _cross_product(self._joint(A, new)[0], weights)
 
     def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
-        are_many = self._entries_per_point(new) > _SOLVES_PER_HEIGHT * self._height
-        if not are_many or self._matrix_of(target) is not self._A:
+        if self._entries_per_point(new) <= _SOLVES_PER_HEIGHT * self._height:
             return super().means_and_variances(new, weights, target)
-        joint, scale = self._joint(self._A, new)
+        joint, scale = self._joint_covariance(target, new)
         prior = target.diag(new)
         noise = _UNINFORMATIVE_NOISE * joint.shape[0] * max(prior.max(), scale.noise)
         quiet = joint.add_diagonal(np.repeat([0.0, noise], [len(weights), len(new)]))
@@ -267,12 +268,32 @@ class HodlrKriging(KrigingBySolves):
         """The entries of the cross matrix, over the rows of the joint one."""
         return self._A.shape[0] * len(new) / (self._A.shape[0] + len(new))
 
-    def _joint(self, A: KernelMatrix, new: Array) -> tuple[HODLR, Scale]:
+    def _joint(self, A: KernelMatrix, new: Array, tree: Tree | None = None) -> tuple[HODLR, Scale]:
         # The matrix and its factors take at least twice its height.
         needed = 16 * self._height * (A.shape[0] + len(new))
         require_memory(needed, f"Predicting at {len(new):,} points", "Pass fewer rows of X at a time.")
         # The new points' noise only sets the accuracy.
-        return self._backend.on_a_tree(A._joint(new, A._nugget.min()))
+        return replace(self._backend, tree=tree).on_a_tree(A._joint(new, A._nugget.min()))
+
+    def _joint_covariance(self, target: Any, new: Array) -> tuple[HODLR, Scale]:
+        """That of the observations followed by the target at new points."""
+        whole = self._model.kernel
+        others = None if have_same_signal(target, whole) else without_component(whole, target)
+        if others is None:
+            return self._joint(self._A, new)
+        backend, points, nugget = self._backend, self._model.points, self._A._nugget
+        tree = backend._builder(self._A._joint(new, nugget.min()), backend.leaf_size).tree
+
+        def compressed(kernel: Any) -> tuple[HODLR, Scale]:
+            matrix = KernelMatrix(kernel, points)
+            # Each of the two holds half the noise, which sets its accuracy.
+            halved = KernelMatrix._of_evaluator(matrix._evaluator, matrix._coordinates, nugget / 2)
+            return self._joint(halved, new, tree)
+
+        own, scale = compressed(target)
+        rest = compressed(others)[0]
+        is_observed = (tree.sources < len(points)).astype(float)
+        return own + HODLR(Scaling(is_observed, is_observed).of_storage(rest._storage)), scale
 
 
 class _RanksTooHigh(Exception):

@@ -117,13 +117,26 @@ def have_same_signal(left: Any, right: Any) -> bool:
 
 def as_component(part: Any, kernel: Any) -> Any:
     """``part`` as a sum of the kernel's own terms, or None if it is no such sum."""
+    split = _split_summands(kernel, part)
+    return None if split is None else functools.reduce(operator.add, split[0])
+
+
+def without_component(kernel: Any, component: Any) -> Any:
+    """The sum of the kernel's other terms, or None if it has none."""
+    split = _split_summands(kernel, component)
+    assert split is not None
+    return functools.reduce(operator.add, split[1]) if split[1] else None
+
+
+def _split_summands(kernel: Any, part: Any) -> tuple[list[Any], list[Any]] | None:
+    """The kernel's terms that make up ``part``, and the others."""
     left, found = summands(kernel), []
     for term in summands(part):
         matches = [index for index, each in enumerate(left) if _are_equal(term, each)]
         if not matches:
             return None
         found.append(left.pop(matches[0]))
-    return functools.reduce(operator.add, found)
+    return found, left
 
 
 def _are_equal(left: Any, right: Any) -> bool:

@@ -113,7 +113,7 @@ def draw_variograms(curves: list[Curve], scale: Any, ax: "Axes") -> "Axes":
     ax.set(xlabel=_axis_label(first.direction) if len(shared) == 1 else "lag", ylabel="semivariance")
     ax.set_xlim(0, 1.04 * max(curve.lags[-1] for curve in shared) or 1.0)
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
+    ax.legend(loc="lower right", frameon=False)
     return ax
 
 
