@@ -26,6 +26,7 @@ from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import (
     longitude_columns,
     reduce_angles,
+    restore_axes,
     set_theta,
     with_column_names,
     without_white_noise,
@@ -298,6 +299,7 @@ def at_estimates(setting: Setting, theta: Array) -> Setting:
     """The setting with these hyperparameters. It warns of those that lie at a bound."""
     kernel = copy.deepcopy(setting.model.kernel)
     kernel.theta = theta
+    restore_axes(kernel, setting.model.kernel)
     reduce_angles(kernel)
     kernel._check_bounds_params()
     return setting.with_kernel(kernel)

@@ -114,7 +114,7 @@ class Trend:
             for column, seam in self._seams:
                 points[:, column] -= 360 * np.floor((points[:, column] - seam) / 360)
             return np.column_stack([np.ones(len(points)), points[:, self._columns]])
-        design = as_numbers(self.kind(self._as_argument(points)), "The result of trend")
+        design = as_numbers(self._call(points), "The result of trend")
         if design.ndim not in (1, 2) or len(design) != len(points):
             raise ValueError(
                 f"trend returned shape {design.shape} for {len(points)} points. It must return a design "
@@ -122,12 +122,20 @@ class Trend:
             )
         return design[:, None] if design.ndim == 1 else design
 
-    def _as_argument(self, points: Array) -> Any:
-        if self._labels is None:
-            return points.copy()
-        import pandas
+    def _call(self, points: Array) -> Any:
+        """The user's function. One that asks for a column that is not there gets told which there are."""
+        X: Any = points.copy()
+        if self._labels is not None:
+            import pandas
 
-        return pandas.DataFrame(points, columns=self._labels, copy=True)
+            X = pandas.DataFrame(X, columns=self._labels)
+        try:
+            return self.kind(X)
+        except (LookupError, AttributeError) as error:
+            given = f"a DataFrame with the columns {self._labels}"
+            if self._labels is None:
+                given = f"an array of shape {points.shape}, without column names"
+            raise ValueError(f"trend raised {error!r}. It was given {given}.") from error
 
     def _orthonormalize(self, design: Array) -> None:
         count, self.size = design.shape

@@ -86,6 +86,35 @@ def reduce_angles(kernel: Any) -> None:
                 part.angle = angle
 
 
+def restore_axes(kernel: Any, start: Any) -> None:
+    """Make each ``Rotated`` kernel's longer axis the one that was longer at the start, or else the first.
+
+    A quarter turn with the two length scales swapped is the same kernel, and a search may end at either.
+    """
+    for part, before in zip(_parts(kernel), _parts(start), strict=True):
+        if not isinstance(part, Rotated) or part.hyperparameter_angle.fixed:
+            continue
+        inner = list(zip(_parts(part.kernel), _parts(before.kernel), strict=True))
+        stretched = [pair for pair in inner if getattr(pair[0], "anisotropic", False)]
+        if not stretched or not all(_can_swap_axes(now) for now, _ in inner):
+            continue
+        now, then = (each.length_scale[0] >= each.length_scale[1] for each in stretched[0])
+        low, high = part.hyperparameter_angle.bounds[0]
+        angles = [angle for angle in (part.angle + 90, part.angle - 90) if low <= angle <= high]
+        if now != then and angles:
+            part.angle = angles[0]
+            for leaf, _ in stretched:
+                leaf.length_scale = np.array([*leaf.length_scale[1::-1], *leaf.length_scale[2:]])
+
+
+def _can_swap_axes(kernel: Any) -> bool:
+    if getattr(kernel, "anisotropic", False):
+        scale = kernel.hyperparameter_length_scale
+        if scale.fixed or not np.array_equal(scale.bounds[0], scale.bounds[1]):
+            return False
+    return type(kernel) in (known.Sum, known.Product, known.Exponentiation) or class_name(kernel) in FORMULAS
+
+
 def labels(kernel: Any, column_names: Sequence[Any] | None = None) -> dict[str, str]:
     """From each element's name, as in ``k1__length_scale[0]``, to a label of its own, fit for a report."""
     found, values = {}, kernel.get_params()

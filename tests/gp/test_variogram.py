@@ -86,7 +86,9 @@ def test_time_has_a_curve_and_an_axis_of_its_own(ax):
     assert len(found) == 4
     for name, length in (("distance (km)", 200), ("day", 3)):
         lags, values = found[f"model, {name}"]
-        assert values == pytest.approx(1 - np.exp(-lags / length), rel=0.08)
+        # In a product the two lags add up, and the other one is at most tan 22.5° = 0.414 of this one.
+        assert (values > 0.99 * (1 - np.exp(-lags / length))).all()
+        assert (values < 1 - np.exp(-1.414 * lags / length)).all()
     assert [top.get_xlabel() for top in ax.child_axes] == ["lag in day"]
 
 
