@@ -77,6 +77,8 @@ SPECTRUM_WIDTH = 16
 _MOST_PROBES = 4096
 # The factors by which a round may multiply the probes. A forecast further ahead would often overshoot.
 _GROWTHS = np.geomspace(1.2, 4, 12)
+# An X of this norm is far above the rounding in any factor that can be used at all.
+_FAR_FROM_ROUNDING = 0.01
 # With rtol, the share of it that an inexact product may take.
 _PRODUCT_SHARE = 0.15
 # Stored matrices up to this size are compared exactly, in about the time that an estimate would take.
@@ -125,6 +127,11 @@ class Pair:
         self.workspace = Workspace(self.size, max_bytes)
         #: What the measures found beside their estimates, by the names of the report's fields.
         self.findings: dict[str, Any] = {}
+        # Subtracting H before whitening keeps the most digits, but takes a product with H. That is saved once
+        # X is known to be far from rounding, and for a precision factor, whose product takes solves.
+        self._has_exact_factor = H.is_factored and getattr(H.matrix, "_is_pure", False)
+        is_far = self._has_exact_factor and self.expected_kl > _FAR_FROM_ROUNDING**2
+        self._subtracts_h = not (is_far or isinstance(H.matrix, PrecisionFactor))
 
     @functools.cached_property
     def factors(self) -> Factorization:
@@ -251,12 +258,12 @@ class Pair:
     def whitened(self, block: Array) -> Task[Array]:
         """X times the block."""
         factors = self.factors
-        # Subtracting H first keeps the most digits. It costs solves for a precision factor, and a third of
-        # the time for a format that is too far from A to need them.
-        is_far_from_rounding = getattr(self.H.matrix, "_is_pure", False) and self.expected_kl > 1e-4
-        if is_far_from_rounding or isinstance(self.H.matrix, PrecisionFactor):
+        if not self._subtracts_h:
             return factors.whiten((yield factors.whiten_adjoint(block))) - block
-        return factors.whiten((yield from self.difference(factors.whiten_adjoint(block))))
+        product = factors.whiten((yield from self.difference(factors.whiten_adjoint(block))))
+        if self._has_exact_factor and np.linalg.norm(product) > _FAR_FROM_ROUNDING * np.linalg.norm(block):
+            self._subtracts_h = False
+        return product
 
     def whole_whitened(self) -> Task[Array]:
         """X itself, with the asymmetry that rounding gave it."""
