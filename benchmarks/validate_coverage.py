@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse
-from sklearn.gaussian_process.kernels import RBF, Matern
+from sklearn.gaussian_process.kernels import RBF
 from threadpoolctl import threadpool_limits
 
 import hodlrkit as hk
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from gaussian_pairs import compressed, dense_kl, dense_w2, opaque, statistics, stretched
+from gaussian_pairs import FAR, compressed, dense_kl, dense_w2, opaque, plane, statistics, stretched
 
 # Each problem returns A as the estimators get it, A as an array, and H.
 
@@ -31,9 +31,15 @@ def one_direction(factor):
     return A, A, H
 
 
-def plane(constructor, noise):
-    A = hk.KernelMatrix(Matern(0.2, nu=1.5), np.random.default_rng(0).random((400, 2)), noise=noise)
-    return A.toarray(), A.toarray(), constructor(A, max_kl=1, rng=0)
+def built(constructor, noise, size=400, max_kl=1):
+    A = plane(size, noise)
+    return A.toarray(), A.toarray(), constructor(A, max_kl=max_kl, rng=0)
+
+
+def far(name):
+    A = plane(1000)
+    dense = A.toarray()
+    return opaque(dense), dense, FAR[name](A)
 
 
 def lone(eigenvalue):
@@ -50,6 +56,8 @@ def interpolated(tol):
 MEASURES = {
     "KL": (hk.kl_divergence, dense_kl, 1),
     "W2²": (hk.w2_squared, dense_w2, 1),
+    "KL, rtol=0.2": (functools.partial(hk.kl_divergence, rtol=0.2), dense_kl, 1),
+    "W2², rtol=0.25": (functools.partial(hk.w2_squared, rtol=0.25), dense_w2, 1),
     "log det": (lambda A, H, rng: hk.logdet(A, rng=rng), lambda A, B: np.linalg.slogdet(A)[1], 3),
     "log det with H": (
         lambda A, H, rng: hk.logdet(A, preconditioner=H, rng=rng),
@@ -58,8 +66,8 @@ MEASURES = {
     ),
 }
 PROBLEMS = [
-    ("2-D Matérn, multiscale", ["KL", "W2²", "log det with H"], plane, hk.sparsify, 0.01),
-    ("2-D Matérn, HODLR", ["KL", "W2²", "log det with H"], plane, hk.compress, 1e-4),
+    ("2-D Matérn, multiscale", ["KL", "W2²", "log det with H"], built, hk.sparsify, 0.01),
+    ("2-D Matérn, HODLR", ["KL", "W2²", "log det with H"], built, hk.compress, 1e-4),
     ("Oscillatory, rank 18", ["KL", "W2²"], oscillatory, 18),
     ("Oscillatory, rank 9", ["KL", "W2²", "log det with H"], oscillatory, 9),
     ("24 times the variance in one direction", ["KL", "W2²", "log det with H"], one_direction, 24.0),
@@ -67,6 +75,8 @@ PROBLEMS = [
     ("A lone eigenvalue of 10⁸", ["KL", "log det"], lone, 1e8),
     ("1-D RBF, interpolated to 10⁻¹⁰", ["KL", "W2²", "log det with H"], interpolated, 1e-10),
     ("1-D RBF, interpolated to 10⁻⁶", ["KL", "W2²"], interpolated, 1e-6),
+    ("2-D Matérn, multiscale, n = 1,500", ["W2²", "W2², rtol=0.25"], built, hk.sparsify, 0.01, 1500, 0.1),
+    *((f"Far: {name}", ["KL", "W2²", "KL, rtol=0.2"], far, name) for name in FAR),
 ]
 
 
@@ -77,7 +87,7 @@ def rows(seeds, problem):
         A, dense, H = build(*arguments)
         for measure in measures:
             estimator, answer, multiple = MEASURES[measure]
-            truth = answer(dense, H.toarray())
+            truth = answer(dense, H @ np.eye(len(dense)))
             estimates = [estimator(A, H, rng=seed) for seed in range(multiple * seeds)]
             bias, deviation, coverage, width = statistics(estimates, truth)
             figures = f"{truth:.3g} | {bias:+.1e} | {deviation:.1e} | {abs(width):.1e}"
@@ -86,14 +96,16 @@ def rows(seeds, problem):
     return "\n".join(lines)
 
 
-def main(seeds):
+def main(seeds, only):
+    problems = [problem for problem in PROBLEMS if only in problem[0]]
     print("| Problem | Measure | Dense | Bias | S.d. | Width | Covered |\n|---|---|---|---|---|---|---|")
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        for text in pool.map(functools.partial(rows, seeds), PROBLEMS):
+        for text in pool.map(functools.partial(rows, seeds), problems):
             print(text, flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=8)
+    parser.add_argument("--only", default="", help="run the problems whose name has this in it")
     main(**vars(parser.parse_args()))

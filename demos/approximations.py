@@ -94,7 +94,8 @@ def measure(A, name, quick):
     rows = []
     for setting in settings[:1] if quick else settings:
         H, nbytes = build(A, setting)
-        report = hk.validate(A, H, measures=["kl", "proxy_kl"], rtol=0.3, subblocks=2, rng=0)
+        # Up to 200 rows this is exact, and beyond that rtol sets the probes.
+        report = hk.validate(A, H, measures=["kl", "proxy_kl"], rtol=0.3, probes=200, subblocks=2, rng=0)
         rows.append((nbytes / 1e6, report.kl.value, report.proxy_kl.value))
         print(f"  {name:<12}{setting:>8}{rows[-1][0]:>8.2f}{rows[-1][1]:>10.2e}{rows[-1][2]:>10.2e}")
     return np.transpose(rows)

@@ -33,6 +33,13 @@ class Printout(str):
 # Each demo has a function check_<its name>, which gets its printout and its global variables.
 
 
+def check_approximations(out, _):
+    budgets, kl = out.figures(r"^  (?:HODLR|multiscale) +# +\S+ +#")
+    assert len(kl) == 6 and all(kl < budgets)
+    kl, proxies = out.figures(r"^  (?:taper|Nystroem|RBFSampler) +\S+ +\S+ +# +#")
+    assert len(kl) == 7 and all(kl > 1) and all(proxies < 1.3 * kl)
+
+
 def check_budget(out, _):
     budgets, kl = out.figures(r"max_kl=#: .* MB, KL #")
     assert len(kl) == 3 and all(kl <= budgets) and all(kl > budgets / 10)
