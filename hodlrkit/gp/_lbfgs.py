@@ -1,17 +1,67 @@
-"""L-BFGS-B, as in scikit-learn, for an objective that is infinite wherever the covariance is indefinite.
+"""scikit-learn's search: L-BFGS-B from each start, through the hooks that a subclass may override.
 
-SciPy's routine stops at an infinity. Here it steps back from one.
+SciPy's routine stops where the covariance is indefinite and the objective infinite. Here it steps back. If it
+ends on a plateau or short of the optimum, the package's own search goes on from there.
 
 Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound constrained optimization", 1995.
 """
 
+import itertools
 import math
+from typing import Any
 from collections.abc import Callable
 
 import numpy as np
 import scipy.optimize
 
+from hodlrkit.gp._process import warn_if_slow
+from hodlrkit.gp._search import Search, warn_if_short
+from hodlrkit.gp._setting import Setting
 from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import as_reporter
+
+# The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
+_CLEAR_GAIN = 0.05
+
+
+
+def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, float | None]:
+    """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
+    warn_if_slow(setting, will_search=True)
+    report, counter = as_reporter(regressor.progress), itertools.count(1)
+
+    def objective(theta: Array, eval_gradient: bool = True) -> Any:
+        count = next(counter)
+        report("fit: likelihoods", count, count + 1)
+        if not eval_gradient:
+            return -regressor.log_marginal_likelihood(theta, clone_kernel=False)
+        value, gradient = regressor.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
+        return -value, -gradient
+
+    starts, bounds = [regressor.kernel_.theta, *regressor._restarts()], regressor.kernel_.bounds
+    likelihood = setting.likelihood(regressor.y_train_, regressor.reml)
+    search = Search(setting.model, likelihood, setting.backend, setting.max_kl, report)
+    backend = setting.backend
+    if regressor._format == "multiscale":
+        # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+        backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
+    optimize = regressor._constrained_optimization if regressor._has_own_search() else minimize
+    regressor._cache["searching"] = backend
+    theta, least, *_ = min(
+        (optimize(objective, start, bounds) for start in starts), key=lambda end: end[1]
+    )
+    del regressor._cache["searching"]
+    total = next(counter)
+    report("fit: likelihoods", total, total)
+    if regressor._has_own_search():
+        return theta, -least
+    if math.isinf(least) and not setting.model.noise.any():
+        return theta, None  # As in scikit-learn, the error that follows asks for some noise.
+    end = search.go_on(theta)
+    warn_if_short(end)
+    return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
+
+
 
 
 class _Tracked:

@@ -1,7 +1,7 @@
 """scikit-learn's Gaussian process regressor, as a wrapper of ``GaussianProcess`` and ``Posterior``.
 
-All that is here imitates scikit-learn: its L-BFGS search and the hooks into that, its shapes, and predictions
-that follow edits to the fitted attributes.
+What is here imitates scikit-learn's arguments, attributes and shapes. ``_lbfgs`` imitates its search, and
+``_edits`` its predictions from attributes that the user has changed.
 """
 
 import copy
@@ -23,6 +23,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit.gp import _dense, _lbfgs, _setting
 from hodlrkit.gp._backend import Backend, Model, SimpleKriging
 from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
+from hodlrkit.gp._edits import EditedKriging, backend_for, fitted_kriging, posterior_of_attributes, predictor_of
 from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import (
     as_columns,
@@ -56,8 +57,6 @@ from hodlrkit.validation._validate import validate_model
 # A fit stores some of these. The others are made when they are first read.
 _LAZY = ("L_", "covariance_", "log_marginal_likelihood_value_", "posterior_")
 _HODLR_OPTIONS = ("tol", "rank", "leaf_size")
-# The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
-_CLEAR_GAIN = 0.05
 
 
 class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
@@ -232,7 +231,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if not hasattr(self, "X_train_") or (return_std and return_cov):
             return super().predict(X, return_std, return_cov)
         X, is_missing = self._checked_queries(X)
-        predictor = self._predictor(X)
+        predictor = predictor_of(self, X)
         means, variances = predictor.means_and_variances() if return_std else (predictor.means(), None)
         means = means * self._y_train_std + self._known_means(X)
         means[is_missing] = np.nan
@@ -275,7 +274,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             draws = prior.sample((self.n_targets or 1) * count, rng).T.reshape(
                 len(new), self.n_targets or 1, count
             )
-        elif isinstance((predictor := self._predictor(new)).simple, _EditedKriging):
+        elif isinstance((predictor := predictor_of(self, new)).simple, EditedKriging):
             return super().sample_y(X, n_samples, random_state)
         else:
             draws = draws_of(predictor, count, rng, "n_samples") * np.reshape(self._y_train_std, (-1, 1))
@@ -311,7 +310,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         setting = self._current_setting(kernel)
         likelihood = setting.likelihood(self.y_train_, self.reml)
         try:
-            backend, correction = self._backend_for(setting)
+            backend, correction = backend_for(self, setting)
             sums = backend.sums(setting.model, likelihood.columns, eval_gradient)
         except NotPositiveDefiniteError:
             return (-math.inf, np.zeros(len(theta))) if eval_gradient else -math.inf
@@ -327,7 +326,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             The variances include the noise.
         """
         check_is_fitted(self, "X_train_")
-        simple = self._fitted_kriging()
+        simple = fitted_kriging(self)
         basis, targets = self._trend.basis(self._points()), as_columns(self.y_train_)
         least_squares = generalized_least_squares(simple.solve, basis, targets)
         means, variances = leave_one_out(simple, least_squares, basis, targets)
@@ -390,24 +389,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     @functools.cached_property
     def posterior_(self) -> Posterior:
-        """The fitted model. This makes one for a pickle of an earlier release, or attributes set by hand."""
+        """The fitted model, in the units of y."""
         check_is_fitted(self, "X_train_")
-        setting = self._current_setting(copy.deepcopy(self.kernel_))
-        if "_fitted" in vars(self):
-            setting = replace(setting, model=self.__dict__.pop("_fitted"))
-        weights = as_columns(self.alpha_)
-        coefficients: Array = np.zeros((0, weights.shape[1]))
-        if self._trend.size:
-            scaled = as_columns(self.trend_coef_) / self._y_train_std
-            coefficients = np.linalg.solve(self._trend.to_coefficients, scaled)
-        trend_weights = self._trend_weights.reshape(len(weights), self._trend.size)
-        H = vars(self).get("L_" if self._format == "dense" else "covariance_")
-        if self._format == "hodlr" and getattr(H, "kl", None) is not None:
-            H = None  # A matrix within a KL budget is not fit for predictions.
-        least_squares = LeastSquares(coefficients, weights, self._trend_root, trend_weights)
-        return self._in_users_units(
-            Posterior(setting, np.array(self.y_train_), bool(self.reml), least_squares, H)
-        )
+        return self._in_users_units(posterior_of_attributes(self))
 
     def __dir__(self) -> list[str]:
         # Tools that read every attribute, such as a notebook's display, must not start such work.
@@ -507,7 +491,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         elif self.method in ("multiscale", "auto") and not self._has_own_search():
             posterior = fit(setting, y, reml, report, self._restarts())
         else:
-            theta, own_value = self._search_as_scikit_learn(setting)
+            theta, own_value = _lbfgs.search_as_scikit_learn(self, setting)
             setting = at_estimates(setting, theta)
             posterior = condition(setting, y, reml, setting.backend, report)
         self._take_posterior(posterior)
@@ -532,42 +516,6 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if self._format == "multiscale" and len(self.y_train_) <= QUICK_SIZE:
             self.covariance_ = posterior._H
 
-    def _search_as_scikit_learn(self, setting: Setting) -> tuple[Array, float | None]:
-        """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
-        warn_if_slow(setting, will_search=True)
-        report, counter = as_reporter(self.progress), itertools.count(1)
-
-        def objective(theta: Array, eval_gradient: bool = True) -> Any:
-            count = next(counter)
-            report("fit: likelihoods", count, count + 1)
-            if not eval_gradient:
-                return -self.log_marginal_likelihood(theta, clone_kernel=False)
-            value, gradient = self.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
-            return -value, -gradient
-
-        starts, bounds = [self.kernel_.theta, *self._restarts()], self.kernel_.bounds
-        likelihood = setting.likelihood(self.y_train_, self.reml)
-        search = Search(setting.model, likelihood, setting.backend, setting.max_kl, report)
-        backend = setting.backend
-        if self._format == "multiscale":
-            # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
-            backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
-        minimize = self._constrained_optimization if self._has_own_search() else _lbfgs.minimize
-        self._cache["searching"] = backend
-        theta, least, *_ = min(
-            (minimize(objective, start, bounds) for start in starts), key=lambda end: end[1]
-        )
-        del self._cache["searching"]
-        total = next(counter)
-        report("fit: likelihoods", total, total)
-        if self._has_own_search():
-            return theta, -least
-        if math.isinf(least) and not setting.model.noise.any():
-            return theta, None  # As in scikit-learn, the error that follows asks for some noise.
-        end = search.go_on(theta)
-        warn_if_short(end)
-        return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
-
     def _restarts(self) -> list[Array]:
         bounds = self.kernel_.bounds
         if self.n_restarts_optimizer and not np.isfinite(bounds).all():
@@ -579,47 +527,6 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def _overrides(self, name: str) -> bool:
         return getattr(getattr(self, name), "__func__", None) is not _HOOKS[name]
-
-    def _backend_for(self, setting: Setting) -> tuple[Backend, float]:
-        """What evaluates the likelihood, and what to add to make that the exact one at the estimates."""
-        cache = self.__dict__.setdefault("_cache", {})
-        if "searching" in cache or self._format != "multiscale":
-            return cache.get("searching", setting.backend), 0.0
-        posterior = self.posterior_
-        fitted = replace(posterior._setting, client=self.client)
-        if not _is_near(setting.model, fitted.model):
-            return setting.backend, 0.0
-        if "held" not in cache:
-            held = fitted.backend.held_at(fitted.model)
-            value = fitted.likelihood(posterior._y, posterior._reml).value_at(held, fitted.model)
-            cache["held"] = held, posterior.log_likelihood.value - value
-        held, correction = cache["held"]
-        return replace(held, client=self.client), correction * np.array_equal(self.y_train_, posterior._y)
-
-    def _predictor(self, new: Array) -> UniversalKriging:
-        """The residuals' means, and all the spread. It follows ``kernel_``, ``alpha_`` and ``X_train_``."""
-        simple, posterior = self._fitted_kriging(), self.posterior_
-        fitted, points = posterior._setting.model, self._points()
-        is_target = have_same_signal(self.kernel_, fitted.kernel) or as_component(self.kernel_, fitted.kernel)
-        if not (is_target and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
-            current = Model(self.kernel_, points, np.resize(fitted.noise, len(points)))
-            backend = DenseBackend() if "L_" in vars(self) else posterior._setting.backend
-            simple = _EditedKriging(current, simple, backend.kriging(current, as_reporter(None), simple.H))
-        weights = as_columns(self.alpha_)
-        trend_weights = posterior._fit.trend_weights if self._trend.size else weights[:, :0]
-        no_trend = np.zeros((self._trend.size, weights.shape[1]))
-        least_squares = LeastSquares(no_trend, weights, posterior._fit.root, trend_weights)
-        return UniversalKriging(simple, least_squares, new, self._trend.basis(new), self.kernel_)
-
-    def _fitted_kriging(self) -> Any:
-        """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""
-        posterior = self.posterior_
-        if "L_" in vars(self):
-            return DenseKriging(posterior._setting.model, self.L_)
-        if posterior._setting.client is not self.client:
-            self.posterior_ = posterior = copy.copy(posterior)
-            posterior._setting = replace(posterior._setting, client=self.client)
-        return posterior._kriging
 
     def _known_means(self, new: Array) -> Array:
         """The trend and the mean that ``normalize_y`` took off, with one column for each target."""
@@ -688,20 +595,3 @@ def _default_kernel() -> Any:
     return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
 
 
-class _EditedKriging(KrigingBySolves):
-    """The cross matrix of an edited model with the fitted covariance. Each variance takes a solve."""
-
-    def __init__(self, current: Model, fitted: SimpleKriging, edited: SimpleKriging) -> None:
-        super().__init__(current, fitted.solve)
-        self._edited = edited
-
-    def means(self, new: Array, weights: Array, target: Any) -> Array:
-        return self._edited.means(new, weights, target)
-
-
-def _is_near(model: Model, fitted: Model) -> bool:
-    """Whether the fitted model's pattern serves this one."""
-    theta, centre = model.kernel.theta, fitted.kernel.theta
-    if theta.shape != centre.shape or (np.abs(theta - centre) > PLAN_REACH).any():
-        return False
-    return np.array_equal(model.points, fitted.points) and np.array_equal(model.noise, fitted.noise)

@@ -1,0 +1,135 @@
+"""Answer from the regressor's attributes as they are now, as scikit-learn does.
+
+There the cross matrix and the prior follow ``kernel_`` and ``X_train_``, the means follow ``alpha_``, and the
+covariance of the observations stays as it was fitted. The usual edit changes the white noise or keeps one
+summand, which the fitted model predicts as quickly as before.
+"""
+
+import copy
+import functools
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.linalg
+from sklearn import gaussian_process
+from sklearn.base import _fit_context, clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils._param_validation import StrOptions
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from hodlrkit.gp._backend import Backend, Model, SimpleKriging
+from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
+from hodlrkit.gp._hodlr import HodlrBackend
+from hodlrkit.gp._inputs import (
+    as_columns,
+    as_component,
+    as_floats,
+    as_noise,
+    column_labels,
+    have_same_signal,
+    is_numeric,
+    refuse_masks,
+    require_labels,
+    require_numeric_columns,
+    squeezed,
+)
+from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
+from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
+from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
+from hodlrkit.gp._search import PLAN_REACH, Search, warn_if_short
+from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
+from hodlrkit.gp._summary import Summary
+from hodlrkit.gp._trend import LeastSquares, Trend, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.hodlr.construction._constructors import checked_goal
+from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
+from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
+from hodlrkit.support._cluster import require_client
+from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._progress import Progress, as_reporter
+from hodlrkit.validation._report import Report
+from hodlrkit.validation._validate import validate_model
+
+
+def predictor_of(regressor: Any, new: Array) -> UniversalKriging:
+    """The residuals' means, and all the spread. It follows ``kernel_``, ``alpha_`` and ``X_train_``."""
+    simple, posterior = fitted_kriging(regressor), regressor.posterior_
+    fitted, points = posterior._setting.model, regressor._points()
+    is_target = have_same_signal(regressor.kernel_, fitted.kernel) or as_component(regressor.kernel_, fitted.kernel)
+    if not (is_target and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
+        current = Model(regressor.kernel_, points, np.resize(fitted.noise, len(points)))
+        backend = DenseBackend() if "L_" in vars(regressor) else posterior._setting.backend
+        simple = EditedKriging(current, simple, backend.kriging(current, as_reporter(None), simple.H))
+    weights = as_columns(regressor.alpha_)
+    trend_weights = posterior._fit.trend_weights if regressor._trend.size else weights[:, :0]
+    no_trend = np.zeros((regressor._trend.size, weights.shape[1]))
+    least_squares = LeastSquares(no_trend, weights, posterior._fit.root, trend_weights)
+    return UniversalKriging(simple, least_squares, new, regressor._trend.basis(new), regressor.kernel_)
+
+
+def fitted_kriging(regressor: Any) -> Any:
+    """As in scikit-learn, predictions follow an ``L_`` that the user has assigned."""
+    posterior = regressor.posterior_
+    if "L_" in vars(regressor):
+        return DenseKriging(posterior._setting.model, regressor.L_)
+    if posterior._setting.client is not regressor.client:
+        regressor.posterior_ = posterior = copy.copy(posterior)
+        posterior._setting = replace(posterior._setting, client=regressor.client)
+    return posterior._kriging
+
+
+def backend_for(regressor: Any, setting: Setting) -> tuple[Backend, float]:
+    """What evaluates the likelihood, and what to add to make that the exact one at the estimates."""
+    cache = regressor.__dict__.setdefault("_cache", {})
+    if "searching" in cache or regressor._format != "multiscale":
+        return cache.get("searching", setting.backend), 0.0
+    posterior = regressor.posterior_
+    fitted = replace(posterior._setting, client=regressor.client)
+    if not _is_near(setting.model, fitted.model):
+        return setting.backend, 0.0
+    if "held" not in cache:
+        held = fitted.backend.held_at(fitted.model)
+        value = fitted.likelihood(posterior._y, posterior._reml).value_at(held, fitted.model)
+        cache["held"] = held, posterior.log_likelihood.value - value
+    held, correction = cache["held"]
+    return replace(held, client=regressor.client), correction * np.array_equal(regressor.y_train_, posterior._y)
+
+
+def posterior_of_attributes(regressor: Any) -> Posterior:
+    """For a pickle of an earlier release, or a regressor whose attributes were set by hand."""
+    setting = regressor._current_setting(copy.deepcopy(regressor.kernel_))
+    if "_fitted" in vars(regressor):
+        setting = replace(setting, model=regressor.__dict__.pop("_fitted"))
+    weights = as_columns(regressor.alpha_)
+    coefficients: Array = np.zeros((0, weights.shape[1]))
+    if regressor._trend.size:
+        scaled = as_columns(regressor.trend_coef_) / regressor._y_train_std
+        coefficients = np.linalg.solve(regressor._trend.to_coefficients, scaled)
+    trend_weights = regressor._trend_weights.reshape(len(weights), regressor._trend.size)
+    H = vars(regressor).get("L_" if regressor._format == "dense" else "covariance_")
+    if regressor._format == "hodlr" and getattr(H, "kl", None) is not None:
+        H = None  # A matrix within a KL budget is not fit for predictions.
+    least_squares = LeastSquares(coefficients, weights, regressor._trend_root, trend_weights)
+    return Posterior(setting, np.array(regressor.y_train_), bool(regressor.reml), least_squares, H)
+
+
+class EditedKriging(KrigingBySolves):
+    """The cross matrix of an edited model with the fitted covariance. Each variance takes a solve."""
+
+    def __init__(self, current: Model, fitted: SimpleKriging, edited: SimpleKriging) -> None:
+        super().__init__(current, fitted.solve)
+        self._edited = edited
+
+    def means(self, new: Array, weights: Array, target: Any) -> Array:
+        return self._edited.means(new, weights, target)
+
+
+def _is_near(model: Model, fitted: Model) -> bool:
+    """Whether the fitted model's pattern serves this one."""
+    theta, centre = model.kernel.theta, fitted.kernel.theta
+    if theta.shape != centre.shape or (np.abs(theta - centre) > PLAN_REACH).any():
+        return False
+    return np.array_equal(model.points, fitted.points) and np.array_equal(model.noise, fitted.noise)
