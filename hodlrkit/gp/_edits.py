@@ -6,59 +6,33 @@ summand, which the fitted model predicts as quickly as before.
 """
 
 import copy
-import functools
-import itertools
-import math
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-import scipy.linalg
-from sklearn import gaussian_process
-from sklearn.base import _fit_context, clone
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
-from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hodlrkit.gp._backend import Backend, Model, SimpleKriging
 from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
-from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import (
     as_columns,
     as_component,
-    as_floats,
-    as_noise,
-    column_labels,
     have_same_signal,
-    is_numeric,
-    refuse_masks,
-    require_labels,
-    require_numeric_columns,
-    squeezed,
 )
-from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
-from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
-from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
-from hodlrkit.gp._search import PLAN_REACH, Search, warn_if_short
-from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
-from hodlrkit.gp._summary import Summary
-from hodlrkit.gp._trend import LeastSquares, Trend, UniversalKriging, generalized_least_squares, leave_one_out
-from hodlrkit.hodlr.construction._constructors import checked_goal
-from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
-from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
-from hodlrkit.support._cluster import require_client
-from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._progress import Progress, as_reporter
-from hodlrkit.validation._report import Report
-from hodlrkit.validation._validate import validate_model
+from hodlrkit.gp._posterior import Posterior
+from hodlrkit.gp._search import PLAN_REACH
+from hodlrkit.gp._setting import Setting
+from hodlrkit.gp._trend import LeastSquares, UniversalKriging
+from hodlrkit.support._checks import Array
+from hodlrkit.support._progress import as_reporter
 
 
 def predictor_of(regressor: Any, new: Array) -> UniversalKriging:
     """The residuals' means, and all the spread. It follows ``kernel_``, ``alpha_`` and ``X_train_``."""
     simple, posterior = fitted_kriging(regressor), regressor.posterior_
     fitted, points = posterior._setting.model, regressor._points()
-    is_target = have_same_signal(regressor.kernel_, fitted.kernel) or as_component(regressor.kernel_, fitted.kernel)
+    is_target = have_same_signal(regressor.kernel_, fitted.kernel) or as_component(
+        regressor.kernel_, fitted.kernel
+    )
     if not (is_target and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
         current = Model(regressor.kernel_, points, np.resize(fitted.noise, len(points)))
         backend = DenseBackend() if "L_" in vars(regressor) else posterior._setting.backend
@@ -95,7 +69,9 @@ def backend_for(regressor: Any, setting: Setting) -> tuple[Backend, float]:
         value = fitted.likelihood(posterior._y, posterior._reml).value_at(held, fitted.model)
         cache["held"] = held, posterior.log_likelihood.value - value
     held, correction = cache["held"]
-    return replace(held, client=regressor.client), correction * np.array_equal(regressor.y_train_, posterior._y)
+    return replace(held, client=regressor.client), correction * np.array_equal(
+        regressor.y_train_, posterior._y
+    )
 
 
 def posterior_of_attributes(regressor: Any) -> Posterior:

@@ -8,8 +8,8 @@ Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound constrained opt
 
 import itertools
 import math
-from typing import Any
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -22,7 +22,6 @@ from hodlrkit.support._progress import as_reporter
 
 # The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
 _CLEAR_GAIN = 0.05
-
 
 
 def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, float | None]:
@@ -47,9 +46,7 @@ def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, flo
         backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
     optimize = regressor._constrained_optimization if regressor._has_own_search() else minimize
     regressor._cache["searching"] = backend
-    theta, least, *_ = min(
-        (optimize(objective, start, bounds) for start in starts), key=lambda end: end[1]
-    )
+    theta, least, *_ = min((optimize(objective, start, bounds) for start in starts), key=lambda end: end[1])
     del regressor._cache["searching"]
     total = next(counter)
     report("fit: likelihoods", total, total)
@@ -60,8 +57,6 @@ def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, flo
     end = search.go_on(theta)
     warn_if_short(end)
     return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
-
-
 
 
 class _Tracked:

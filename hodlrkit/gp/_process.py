@@ -12,7 +12,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process.kernels import Kernel
 
-from hodlrkit.gp import kriging
 from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
 from hodlrkit.gp._hodlr import HodlrBackend
@@ -22,6 +21,7 @@ from hodlrkit.gp._search import Found, Search, warn_if_short
 from hodlrkit.gp._setting import METHODS, Setting, cheapest_method, is_dense_affordable
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.gp._trend import Trend
+from hodlrkit.gp.kriging import prior_sample
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import (
     longitude_columns,
@@ -250,7 +250,7 @@ class GaussianProcess:
                 return self._held.matrix(model).sample(count, rng)
         # Without noise the covariance may be singular, and has no factor.
         if size > DENSE_SAMPLE_SIZE:
-            return kriging.prior_sample(model.matrix(), count, rng).T
+            return prior_sample(model.matrix(), count, rng).T
         covariance = kernel_values(model.kernel, model.points) + np.diag(model.noise)
         return dense_draws(covariance, covariance.max(), count, rng).T
 

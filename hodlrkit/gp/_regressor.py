@@ -6,7 +6,6 @@ What is here imitates scikit-learn's arguments, attributes and shapes. ``_lbfgs`
 
 import copy
 import functools
-import itertools
 import math
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -21,17 +20,20 @@ from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from hodlrkit.gp import _dense, _lbfgs, _setting
-from hodlrkit.gp._backend import Backend, Model, SimpleKriging
-from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
-from hodlrkit.gp._edits import EditedKriging, backend_for, fitted_kriging, posterior_of_attributes, predictor_of
+from hodlrkit.gp._backend import Model
+from hodlrkit.gp._edits import (
+    EditedKriging,
+    backend_for,
+    fitted_kriging,
+    posterior_of_attributes,
+    predictor_of,
+)
 from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import (
     as_columns,
-    as_component,
     as_floats,
     as_noise,
     column_labels,
-    have_same_signal,
     is_numeric,
     refuse_masks,
     require_labels,
@@ -41,10 +43,9 @@ from hodlrkit.gp._inputs import (
 from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
 from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
-from hodlrkit.gp._search import PLAN_REACH, Search, warn_if_short
 from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
 from hodlrkit.gp._summary import Summary
-from hodlrkit.gp._trend import LeastSquares, Trend, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
 from hodlrkit.hodlr.construction._constructors import checked_goal
 from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
 from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
@@ -593,5 +594,3 @@ GaussianProcessRegressor.__module__ = "hodlrkit"
 def _default_kernel() -> Any:
     # Whether its hyperparameters are fixed depends on the release of scikit-learn.
     return gaussian_process.GaussianProcessRegressor(optimizer=None).fit([[0.0]], [0.0]).kernel_
-
-
