@@ -1,29 +1,20 @@
-"""The samplet basis: an orthogonal change of variables into local averages and details at every scale.
+"""The basis: an orthogonal change of variables into local averages and details at every scale.
 
 A box holds its points, if it is a leaf, or else its children's coarse variables. A rotation turns these into
-k coarse variables, which carry the moments against k polynomials and go up to the parent, and fine ones, in
-which those moments vanish. All of the root's variables are fine. Cost: O(n k²) to build, O(n k) a vector.
-``_hierarchy.build_hierarchy`` makes the rotations, from the leaves up.
-
-Seen from afar, a kernel is nearly a polynomial on a box, so a weighted sum over all its points equals one
-over a few, its skeleton. Pivoted Gram–Schmidt on the polynomials' values picks them and their weights. Unlike
-a Chebyshev grid, a skeleton follows points that lie on a line or a sphere. Cost: O(p³) for a box of p points.
+the principal components of the box's own covariance. The k leading ones are its coarse variables, and go up
+to the parent. The others are its fine ones. All of the root's variables are fine. These are samplets, with
+the covariance in place of polynomials. Cost: O(n k²) to build, O(n k) a vector. ``_hierarchy`` makes the
+rotations, from the leaves up.
 
 Harbrecht and Multerer, "Samplets: construction and scattered data compression" (2022).
-Sommariva and Vianello, "Computing approximate Fekete points by QR factorizations of Vandermonde matrices".
 """
 
-import functools
-import itertools
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.linalg._decomposition import interpolative_decomposition
 from hodlrkit.support._checks import Array
 
 
@@ -83,16 +74,11 @@ class Basis:
         return variables
 
 
-def moment_rotations(sources: Sources, positions: Array, coarse: int) -> Array:
-    """For each box, an orthogonal Q. Its later columns have no moments against ``coarse`` polynomials.
-
-    Pivoting picks those polynomials, by the size of their moments.
-    """
-    # Two spare degrees let a thin box trade polynomials across it for higher ones along it.
-    degree = lowest_degree(positions.shape[1], coarse) + (2 if positions.shape[1] <= 3 else 0)
-    moments = polynomials(positions[sources.points], degree).mT @ sources.weights
-    chosen, _ = interpolative_decomposition(moments.copy(), min(coarse, moments.shape[2]))
-    return np.linalg.qr(np.take_along_axis(moments, chosen[..., None], axis=1).mT, mode="complete").Q
+def principal_rotations(covariances: Array, is_padded: Array | None = None) -> Array:
+    """Each box's eigenvectors, by falling variance. A leaf's pad stays its last variable."""
+    if is_padded is not None:
+        covariances[is_padded, -1, -1] = -2 * np.abs(covariances[is_padded]).sum(axis=(1, 2)) - 1e-300
+    return np.ascontiguousarray(np.linalg.eigh(covariances).eigenvectors[..., ::-1])
 
 
 def joined(children: Sources, coarse: int) -> Sources:
@@ -102,47 +88,3 @@ def joined(children: Sources, coarse: int) -> Sources:
     for side in range(2):
         weights[:, side, :, side] = children.weights[side::2, :, :coarse]
     return Sources(children.points.reshape(boxes, -1), weights.reshape(boxes, 2 * count, 2 * coarse))
-
-
-def skeletonize(sources: Sources, positions: Array, count: int, dimension: int) -> Sources:
-    """Keep ``count`` points of each box. They lie on a surface of this many dimensions."""
-    if count >= sources.points.shape[1]:
-        return sources
-    degree = lowest_degree(dimension, 1.4 * count)
-    degree = min(degree, lowest_degree(positions.shape[1], 6 * count))
-    chosen, weights = interpolative_decomposition(polynomials(positions[sources.points], degree), count)
-    return Sources(np.take_along_axis(sources.points, chosen, axis=1), weights @ sources.weights)
-
-
-def lowest_degree(dimension: int, count: float) -> int:
-    """The lowest total degree that has this many polynomials."""
-    return next(degree for degree in itertools.count() if math.comb(degree + dimension, degree) >= count)
-
-
-def polynomials(positions: Array, degree: int) -> Array:
-    """Chebyshev polynomials up to a total degree, at (boxes, points, d) positions, along the last axis.
-
-    Each is scaled to its likely size in a kernel whose singularity lies one box away, so that a thin axis
-    of a box counts for little.
-    """
-    axes = np.ascontiguousarray(np.moveaxis(positions, 2, 0))
-    low, high = axes.min(axis=2, keepdims=True), axes.max(axis=2, keepdims=True)
-    sides = high - low
-    shares = sides / np.maximum(sides.max(axis=0), np.finfo(float).tiny)
-    # One over the radius of the Bernstein ellipse through that singularity.
-    decay = shares / (2 + np.sqrt(4 + shares**2))
-    factors = chebvander((2 * (axes - low) - sides) / np.where(sides > 0, sides, 1.0), degree)
-    factors = np.ascontiguousarray(factors * decay[..., None] ** np.arange(degree + 1))
-    powers = _powers(len(axes), degree)
-    values = factors[0].take(powers[0], axis=2)
-    for factor, power in zip(factors[1:], powers[1:], strict=True):
-        values *= factor.take(power, axis=2)
-    return values
-
-
-@functools.cache
-def _powers(dimension: int, degree: int) -> Array:
-    """The (dimension, count) exponents of the monomials up to a total degree."""
-    # Each monomial is a product of ``degree`` factors, of which those numbered ``dimension`` are 1.
-    products = itertools.combinations_with_replacement(range(dimension + 1), degree)
-    return np.array([[factors.count(axis) for axis in range(dimension)] for factors in products]).T

@@ -9,8 +9,19 @@ information is tr UᵀU + ½ tr S².
 import math
 from typing import Any
 
-from hodlrkit.compiled._intrinsics import LANES, ahead, fortran, load, matrix_from, part, row, store
-from hodlrkit.compiled._jit import entry_point, helper, view_helper
+from hodlrkit.compiled._intrinsics import (
+    LANES,
+    ahead,
+    load,
+    matrix_from,
+    part,
+    plus_product,
+    row,
+    splat,
+    store,
+    times,
+)
+from hodlrkit.compiled._jit import entry_point, helper, inlined_helper, ordered_helper, view_helper
 from hodlrkit.compiled._rows import (
     LEFT,
     LOWER,
@@ -18,14 +29,24 @@ from hodlrkit.compiled._rows import (
     PLAIN,
     RIGHT,
     TRANSPOSE,
+    clear,
+    expand_four,
     factorize,
     gemm,
     potrf,
     trsm,
 )
 from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
-from hodlrkit.multiscale._layouts import LikelihoodSums, TileLayout
+from hodlrkit.multiscale._layouts import BatchLayout, LikelihoodSums
 from hodlrkit.support._checks import EPS, Array
+
+
+@ordered_helper
+def _multiply_small(left: Array, right: Array, out: Array) -> None:
+    """``out = left @ right``. At these sizes the BLAS spends as long on copying as on arithmetic."""
+    clear(out)
+    for top in range(0, len(out), 4):
+        expand_four(out, top, 1.0, left, right, 0, len(right))
 
 
 @entry_point
@@ -61,11 +82,10 @@ def contract_pairs(
                 for j in range(count):
                     target[j] = source[j]
         evaluate(table, part(coordinates, 0, dimension, box * count, count), others, strip, ahead(work, 0))
-        gemm((PLAIN, TRANSPOSE, length, width, count, 1.0, strip, weights[box], 0.0, halves))
+        _multiply_small(weights[box].T, strip, halves)
         for pair in range(start, end):
             half = part(halves, 0, width, (pair - start) * count, count)
-            other, block = weights[those[pair]], blocks[places[pair]]
-            gemm((PLAIN, PLAIN, width, width, count, 1.0, other, half, 0.0, block))
+            _multiply_small(half, weights[those[pair]], blocks[places[pair]])
         start = end
 
 
@@ -75,14 +95,19 @@ _ROUNDING = 8 * EPS
 _WIDEST_IN_CACHE = 400
 
 
+@inlined_helper
+def _whole_lanes(count: int) -> int:
+    return (count + LANES - 1) // LANES * LANES
+
+
 @view_helper
 def square_from(start: Any, size: int) -> Array:
     """A square whose rows are an odd number of cache lines apart, so that they use all of the cache."""
-    return part(matrix_from(start, size, (size + LANES - 1) // LANES * LANES | LANES), 0, size, 0, size)
+    return part(matrix_from(start, size, _whole_lanes(size) | LANES), 0, size, 0, size)
 
 
 @helper
-def _find_pair(layout: TileLayout, box: int, partner: int) -> int:
+def _find_pair(layout: BatchLayout, box: int, partner: int) -> int:
     low, high = layout.rows[box], layout.rows[box + 1]
     partners = ahead(layout.partners, 0)
     while high - low > 1:
@@ -93,8 +118,8 @@ def _find_pair(layout: TileLayout, box: int, partner: int) -> int:
 
 
 @helper
-def assemble(layout: TileLayout, group: int, blocks: Array, noise: Array, square: Array) -> None:
-    """Gather a group's covariance from its pairs' blocks, if there are any, and its boxes' noise."""
+def assemble(layout: BatchLayout, group: int, blocks: Array, noise: Array, square: Array) -> None:
+    """Gather a group's covariance from its pairs' blocks and its boxes' noise."""
     segments, end, top = layout.segments, layout.segments.starts[group + 1], 0
     boxes, firsts, lengths = ahead(segments.boxes, 0), ahead(segments.firsts, 0), ahead(segments.lengths, 0)
     for this in range(segments.starts[group], end):
@@ -102,11 +127,7 @@ def assemble(layout: TileLayout, group: int, blocks: Array, noise: Array, square
         for that in range(this, end):
             b, width = boxes[that], lengths[that]
             target = part(square, top, height, left, width)
-            if len(blocks) == 0:
-                for i in range(height):
-                    for j in range(0, width, LANES):
-                        store(row(target, i), j, width, load(row(target, i), j, 0))
-            elif a <= b:
+            if a <= b:
                 block = part(blocks[_find_pair(layout, a, b)], firsts[this], height, firsts[that], width)
                 for i in range(height):
                     for j in range(0, width, LANES):
@@ -159,7 +180,7 @@ def factorize_group(square: Array, rows: Array, gains: Any) -> bool:
 
 @entry_point
 def condition_groups(
-    layout: TileLayout, blocks: Array, noise: Array, values: Array, gains: Array, work: Array
+    layout: BatchLayout, blocks: Array, noise: Array, values: Array, gains: Array, work: Array
 ) -> bool:
     """Fill in each group's rows and gains. Return False if a covariance is not positive definite."""
     next_values, next_gains = ahead(values, 0), ahead(gains, 0)
@@ -173,7 +194,60 @@ def condition_groups(
     return True
 
 
-symm = fortran("blas", "dsymm", "zsymm")
+@inlined_helper
+def _add_both_products(block: Array, share: float, top: int, left: int, vectors: Array, out: Array) -> None:
+    """Add a symmetric matrix times the vectors, for ``share`` of the block at (top, left) and its mirror."""
+    height, width = block.shape
+    for lane in range(0, vectors.shape[1], LANES):
+        end = lane + LANES
+        for i in range(0, height, 2):
+            # Two rows at a time halve the loads and stores. An odd last row is paired with itself, in vain.
+            k = min(i + 1, height - 1)
+            first_share, second_share = splat(share), splat(share if k > i else 0.0)
+            x = times(first_share, load(row(vectors, top + i), lane, end))
+            y = times(second_share, load(row(vectors, top + k), lane, end))
+            first = second = splat(0.0)
+            for j in range(width):
+                upper, lower = splat(row(block, i)[j]), splat(row(block, k)[j])
+                vector, target = load(row(vectors, left + j), lane, end), row(out, left + j)
+                first, second = plus_product(first, upper, vector), plus_product(second, lower, vector)
+                store(
+                    target, lane, end, plus_product(plus_product(load(target, lane, end), upper, x), lower, y)
+                )
+            target = row(out, top + i)
+            store(target, lane, end, plus_product(load(target, lane, end), first_share, first))
+            target = row(out, top + k)
+            store(target, lane, end, plus_product(load(target, lane, end), second_share, second))
+
+
+@ordered_helper
+def _times_derivative(
+    layout: BatchLayout, group: int, blocks: Array, noise: Array, vectors: Array, out: Array
+) -> None:
+    """Add a group's derivative times the vectors, straight from its blocks. A diagonal matrix has none."""
+    segments, end, top = layout.segments, layout.segments.starts[group + 1], 0
+    boxes, firsts, lengths = ahead(segments.boxes, 0), ahead(segments.firsts, 0), ahead(segments.lengths, 0)
+    for this in range(segments.starts[group], end):
+        left = top
+        for that in range(this, end):
+            # Only the block from the lower box to the higher is stored.
+            is_stored = boxes[this] <= boxes[that]
+            low, high = (this, that) if is_stored else (that, this)
+            low_place, high_place = (top, left) if is_stored else (left, top)
+            share = 0.5 if this == that else 1.0
+            for source in range(0 if len(blocks) else 1, 2 if boxes[this] == boxes[that] else 1):
+                whole = noise[boxes[low]] if source else blocks[_find_pair(layout, boxes[low], boxes[high])]
+                block = part(whole, firsts[low], lengths[low], firsts[high], lengths[high])
+                _add_both_products(block, share, low_place, high_place, vectors, out)
+            left += lengths[that]
+        top += lengths[this]
+
+
+@helper
+def _transpose(source: Array, target: Array) -> None:
+    for i in range(source.shape[0]):
+        for j in range(source.shape[1]):
+            row(target, j)[i] = row(source, i)[j]
 
 
 @helper
@@ -207,7 +281,7 @@ def _add_derivatives(
 
 @entry_point
 def add_groups(
-    layout: TileLayout,
+    layout: BatchLayout,
     blocks: Array,
     noises: Array,
     indices: Array,
@@ -223,20 +297,29 @@ def add_groups(
     for group in range(len(layout.segments.widths)):
         width, height = layout.segments.widths[group], layout.segments.heights[group]
         factor = square_from(ahead(work, 0), width)
-        derivative = square_from(row(factor, width), width)
-        rows = matrix_from(row(derivative, width), height, width)
-        solved = matrix_from(row(rows, height), count + directions * height, width)
+        sides = count + directions * height
+        columns = matrix_from(row(factor, width), width, _whole_lanes(height))
+        # Its rows have a spare vector, as each product is added in whole vectors that end in zeros.
+        right_sides = matrix_from(row(columns, width), width, _whole_lanes(sides) + LANES)
+        rows = matrix_from(row(right_sides, width), height, width)
+        solved = matrix_from(row(rows, height), sides, width)
         assemble(layout, group, blocks[0], noises[0], factor)
         if not factorize_group(factor, rows, row(solved, 0)):
             return False
+
+        clear(columns)
+        clear(right_sides)
+        _transpose(rows, columns)
         for k in range(width):
             for column in range(count):
-                row(solved, column)[k] = row(variables, places[k])[column]
+                row(right_sides, k)[column] = row(variables, places[k])[column]
         for j in range(1, directions + 1):
-            assemble(layout, group, blocks[j] if j < len(blocks) else blocks[0][:0], noises[j], derivative)
-            change = part(solved, count + (j - 1) * height, height, 0, width)
-            symm((LEFT, LOWER, width, height, 1.0, derivative, rows, 0.0, change))
-        trsm((LEFT, LOWER, PLAIN, NON_UNIT, width, len(solved), 1.0, factor, solved))
+            own_blocks = blocks[j] if j < len(blocks) else blocks[0][:0]
+            product = part(right_sides, 0, width, count + (j - 1) * height, height)
+            _times_derivative(layout, group, own_blocks, noises[j], columns, product)
+        used = part(right_sides, 0, width, 0, sides)
+        trsm((RIGHT, LOWER, TRANSPOSE, NON_UNIT, sides, width, 1.0, factor, used))
+        _transpose(used, solved)
 
         for k in range(width - height, width):
             sums.logdet[0] += 2 * math.log(row(factor, k)[k])

@@ -18,7 +18,6 @@ from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values
 from hodlrkit.linalg._tasks import run_task
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.multiscale._layouts import run_sums
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.products._cheapest import Product, cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -30,8 +29,8 @@ _PRODUCT_SHARE = 0.02
 #: ``measured_kl`` is content with a standard error of this share of the KL.
 RELATIVE_ERROR = 0.02
 # Eight columns cost little more than one, and their scatter gives a usable standard error.
-_FIRST_PROBES, _WIDEST_BLOCK, _MOST_PROBES = 8, 64, 264
-_MOST_STEPS = 40
+_FIRST_PROBES, _WIDEST_BLOCK, _MOST_PROBES = 8, 32, 264
+_MOST_STEPS = 80
 
 
 class _IntegrandG(Integrand):
@@ -57,8 +56,20 @@ def measured_kl(
     def wanted_error(kl: float) -> float:
         return max(error, RELATIVE_ERROR * kl)
 
+    history: list[Forms] = []
+
+    def quadrature_error() -> float:
+        # The bound takes twice the steps that the value needs to settle. A value that still creeps, as it
+        # does near a singular X, has about as far to go as all its steps would take it at its last rate.
+        last = history[-1]
+        if last.steps < 3:
+            return last.error / 2
+        rate = abs(last.samples.mean() - history[-2].samples.mean()) / (last.steps - history[-2].steps)
+        return float(min(last.error, rate * last.steps)) / 2
+
     def is_accurate(forms: Forms) -> bool:
-        return forms.error / 2 <= wanted_error(forms.samples.mean() / 2)
+        history.append(forms)
+        return quadrature_error() <= wanted_error(forms.samples.mean() / 2)
 
     # X's eigenvalues are above −1, as A is definite.
     integrand = _IntegrandG(g, "X", (-1.0, math.inf))
@@ -68,11 +79,11 @@ def measured_kl(
     while True:
         forms = run_task(bolt(integrand, size, width, plan, is_accurate, rng), times_x)
         samples = np.append(samples, forms.samples / 2)
-        quadrature_errors = np.append(quadrature_errors, np.full(width, forms.error / 2))
+        quadrature_errors = np.append(quadrature_errors, np.full(width, quadrature_error()))
         kl = float(samples.mean())
         scatter = 0.0 if width == size else float(samples.std(ddof=1)) / math.sqrt(len(samples))
         if scatter <= wanted_error(kl) or len(samples) >= _MOST_PROBES:
-            # The quadrature's error is a bound, so half of it stands for a standard error.
+            # The quadrature's error is on the safe side, so half of it stands for a standard error.
             return kl, math.hypot(scatter, quadrature_errors.mean() / 2)
         missing = len(samples) * ((scatter / wanted_error(kl)) ** 2 - 1)
         width = int(np.clip(1.2 * missing, _FIRST_PROBES, _WIDEST_BLOCK))
@@ -95,11 +106,11 @@ def precision_bound(factor: SparseFactor, A: KernelMatrix) -> float:
 
 
 class Measurement(NamedTuple):
-    """The KL with its upper bound, each group's share of it, and about how much of it rounding explains."""
+    """The KL with its upper bound, each row's share of it, and about how much of it rounding explains."""
 
     kl: float
     upper: float
-    by_group: Array
+    by_row: Array
     rounding: float
 
 
@@ -137,5 +148,4 @@ class Confirmation:
         kl, upper, by_row = kl_against_budget(
             times_x, A.shape[0], self._budget, self._rng, error_in_x=self._error_in_x
         )
-        heights = np.concatenate([rows.heights for level in factor.levels for rows in level])
-        return Measurement(kl, upper, run_sums(by_row, heights), rounding)
+        return Measurement(kl, upper, by_row, rounding)

@@ -17,10 +17,13 @@ from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._layouts import runs_of
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._threads import run_tasks
 
 # The kernel is evaluated between one box and about this many points of others, which stays in the cache.
 _STRIP = 384
+# Between boxes with more sources than this, the kernel's values are not stored at all.
+_MOST_IN_STRIPS = 512
 _NEAR_PAIRS_PER_TASK = 2048
 
 
@@ -30,6 +33,25 @@ class BoxLevel:
 
     sources: Sources
     near: Array
+    #: Whether neither this level nor any below has skeletons.
+    is_exact: bool
+
+
+class InterpolationError(NotPositiveDefiniteError):
+    """Interpolated covariances are not good enough. That shows nothing about the kernel itself."""
+
+
+def not_definite() -> NotPositiveDefiniteError:
+    return NotPositiveDefiniteError(
+        "A is singular to rounding, or indefinite: given its neighbours, some variable has no variance left. "
+        "Repeated points do that, as does a smooth kernel with too little noise. Raise the noise variance, "
+        "and check that the kernel is positive definite on these points."
+    )
+
+
+def require_definite(succeeded: bool, is_exact: bool) -> None:
+    if not succeeded:
+        raise not_definite() if is_exact else InterpolationError()
 
 
 class LevelCovariance(NamedTuple):
@@ -71,6 +93,11 @@ class PairBlocks:
         blocks[self.near] = known
         _, count, dimension = self.coordinates.shape
         per_strip = max(1, _STRIP // count)
+        if count > _MOST_IN_STRIPS:
+            for place, box, other in zip(self.far, self.these, self.those, strict=True):
+                half = evaluator.multiply(self.coordinates[box], self.coordinates[other], self.weights[other])
+                blocks[place] = self.weights[box].T @ half
+            return blocks
         if isinstance(evaluator, CompiledKernel):
             from hodlrkit.multiscale._conditionals_loops import WORK_SIZE, contract_pairs
 
@@ -79,11 +106,11 @@ class PairBlocks:
             pairs = self.these, self.those, self.far
             contract_pairs(evaluator.table, columns, self.weights, *pairs, per_strip, blocks, work)
             return blocks
-        # A call into Python costs more than a tile outside the cache, so each box gets one call.
+        # A call into Python costs more than a strip outside the cache, so each box gets one call.
         for run in runs_of(np.diff(self.these, prepend=-1) > 0):
             box, others = self.these[run.start], self.those[run]
-            tile = evaluator.cross(self.coordinates[box], self.coordinates[others].reshape(-1, dimension))
-            halves = (self.weights[box].T @ tile).reshape(self.width, -1, count).swapaxes(0, 1)
+            strip = evaluator.cross(self.coordinates[box], self.coordinates[others].reshape(-1, dimension))
+            halves = (self.weights[box].T @ strip).reshape(self.width, -1, count).swapaxes(0, 1)
             blocks[self.far[run]] = halves @ self.weights[others]
         return blocks
 

@@ -1,52 +1,94 @@
 """Build the basis and each box's sources, level by level from the leaves up.
 
 A box with few points is its own sources. A larger one keeps a skeleton, with as many points as it takes for
-the covariances of far boxes to be right. That is measured on sample pairs against their children's sources.
+the covariances of far boxes to be right. Where no skeleton will do, it keeps them all. So any kernel can be
+represented, at worst exactly and in O(n²) time.
 """
 
-import itertools
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from hodlrkit.geometry._separation import near_and_far_pairs
 from hodlrkit.geometry._tree import Boxes, Tree, build_tree
-from hodlrkit.multiscale._basis import Basis, Sources, joined, moment_rotations, skeletonize
-from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
+from hodlrkit.kernels._evaluators import CompiledKernel
+from hodlrkit.multiscale._basis import Basis, Sources, joined, principal_rotations
+from hodlrkit.multiscale._covariances import (
+    BoxLevel,
+    InterpolationError,
+    LevelCovariance,
+    leaf_covariance,
+    not_definite,
+    parent_covariance,
+)
+from hodlrkit.multiscale._skeletons import (
+    SamplePairs,
+    Skeletons,
+    SkeletonSize,
+    all_pairs,
+    by_parts,
+    positions_or_zeros,
+)
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._errors import NotPositiveDefiniteError
-from hodlrkit.support._threads import run_tasks, split_range, worker_count
+from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
+from hodlrkit.support._memory import require_memory
+from hodlrkit.support._progress import Reporter, as_reporter
+
+Result = TypeVar("Result")
 
 
-class _Sizes(NamedTuple):
-    """How many variables and points a box has, as tuned for speed at a given KL."""
+class BoxSizes(NamedTuple):
+    """How many variables, points and neighbours a box has. They were tuned for speed at a given KL."""
 
+    #: Of the surface that the points lie on.
+    dimension: int
     coarse: int
     largest_leaf: int
     most_without_skeleton: int
     smallest_skeleton: int
+    #: Where the pricing starts. For a tight budget, these are about the boxes that touch one.
+    first_neighbours: int
+    #: Sharing a factorization pays while a group has this many neighbours for each of its own boxes.
+    neighbours_per_member: int
 
 
-# By the dimension of the surface that the points lie on.
-_SIZES = {
-    1: _Sizes(4, 16, 16, 8),
-    2: _Sizes(8, 20, 24, 15),
-    3: _Sizes(10, 26, 56, 35),
-    4: _Sizes(15, 40, 256, 128),
+_TIGHT_SIZES = {
+    1: BoxSizes(1, 4, 16, 16, 8, 8, 6),
+    2: BoxSizes(2, 8, 20, 24, 15, 8, 6),
+    3: BoxSizes(3, 10, 26, 56, 35, 26, 6),
+    4: BoxSizes(4, 15, 40, 256, 128, 26, 6),
 }
+# From this many nats a point on, smaller boxes and groups are quicker, above all with derivatives.
+_LOOSE_BUDGET = 1e-3
+_LOOSE_SIZES = {
+    1: _TIGHT_SIZES[1],
+    2: BoxSizes(2, 4, 14, 28, 10, 8, 12),
+    3: BoxSizes(3, 6, 14, 30, 12, 16, 12),
+    4: BoxSizes(4, 8, 20, 40, 24, 20, 12),
+}
+# The highest levels have so few boxes that all their pairs count as near. Two more do where skeletons fail.
+_FEW_BOXES_LEVEL, _FEW_BOXES_LEVEL_IF_EXACT = 5, 7
 _LARGEST_SKELETON = 1024
-_SAMPLE_BOXES, _SAMPLE_PAIRS = 48, 16
+_SAMPLE_BOXES = 48
 _NO_PAIRS = np.empty((0, 2), np.int64)
+# A second try allows this share of the interpolation error that the first did.
+_TIGHTER = 1e-5
+# A held hierarchy gets new skeletons once their error has grown to this many times what was allowed.
+_MOST_DRIFT = 10.0
+# The time of exact covariances for each entry of A, in operations. A called kernel takes ten times that.
+_EXACT_COST = 150.0
+#: A job of this many operations takes about a minute on one core.
+MINUTE = 2e12
 
-NOT_SMOOTH = (
-    "The kernel is not smooth away from the diagonal, so interpolation cannot represent it: it may be "
-    "periodic, oscillating or discontinuous, or vary in too many dimensions. Use hodlrkit.compress, or "
-    "method='hodlr' in the regressor."
-)
+
+class _SkeletonCheck(NamedTuple):
+    """What it takes to test a level's skeletons again, under other hyperparameters."""
+
+    sample: SamplePairs
+    skeletons: Sources
+    tolerance: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,128 +96,233 @@ class Hierarchy:
     """All that turns a kernel into covariances of boxes. It can serve other hyperparameters too."""
 
     basis: Basis
+    #: Where the boxes lie, for finding their neighbours.
     boxes: Boxes
+    sizes: BoxSizes
+    #: The nats that the factor may cost, and a factor on the share of them that interpolation gets.
+    budget: float
+    looseness: float
     levels: list[BoxLevel]
+    checks: list[_SkeletonCheck]
+
+    @property
+    def is_exact(self) -> bool:
+        return self.levels[0].is_exact
 
     def covariances(self, A: KernelMatrix) -> list[LevelCovariance]:
         """Those of any matrix on the same points, root first."""
         covariances = [leaf_covariance(A._nugget, self.levels[-1].sources)]
         for level in reversed(range(len(self.levels) - 1)):
-            children, near, rotations = (
-                self.levels[level + 1],
-                self.levels[level].near,
-                self.basis.rotations[level],
-            )
+            below = A._evaluator, A._coordinates, self.levels[level + 1], covariances[0]
             covariances.insert(
-                0, parent_covariance(A._evaluator, A._coordinates, children, covariances[0], near, rotations)
+                0, parent_covariance(*below, self.levels[level].near, self.basis.rotations[level])
             )
         return covariances
 
+    def suits(self, A: KernelMatrix) -> bool:
+        """Whether the skeletons are still accurate enough for another matrix on the same points."""
+        if not self.checks:
+            return True
+        # An error counts against the variances that the neighbours leave, and those have changed too.
+        growth = np.median(self.basis.scales / _scales(A, self.basis.tree)) ** 4
+        for sample, skeletons, tolerance in self.checks:
+            errors = sample.blocks(A, skeletons) - sample.blocks(A, sample.sources)
+            if not growth * sample.nats(errors) <= _MOST_DRIFT * tolerance:
+                return False
+        return True
+
+    def with_new_sources(self, A: KernelMatrix, looseness: float) -> "Hierarchy":
+        """The same basis with skeletons for this matrix. A looseness of 0 gives exact covariances."""
+        blank = replace(self, looseness=looseness, levels=[], checks=[])
+        return _with_levels(blank, A, np.random.default_rng(0), as_reporter(None))[0]
+
+    def refined(self, A: KernelMatrix) -> "Hierarchy":
+        """With far tighter skeletons at first, and then with none. Small matrices skip the first step."""
+        is_first_step = self.looseness == 1 and exact_cost(A) > MINUTE / 10
+        return self.with_new_sources(A, _TIGHTER if is_first_step else 0.0)
+
+    def tolerance(self, far_pairs: int) -> float:
+        """The nats that interpolation may cost on a level."""
+        # Errors must also leave each group definite, so a large budget counts only if many pairs share it.
+        nats = max(0.03 * min(self.budget, 10.0), min(0.005 * self.budget, 1e-3 * far_pairs))
+        return self.looseness * nats
+
 
 def build_hierarchy(
-    A: KernelMatrix, tolerance: float, rng: np.random.Generator
+    A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter
 ) -> tuple[Hierarchy, list[LevelCovariance]]:
-    """Return it with A's covariances. Interpolation may cost about ``tolerance`` nats on each level."""
-    positions = np.ascontiguousarray(A._positions())
-    positions = positions if positions.shape[1] else np.zeros((len(positions), 1))
-    tree = build_tree(len(positions), _SIZES[min(positions.shape[1], 4)].largest_leaf, positions)
-    dimension = _surface_dimension(tree, positions)
-    coarse, largest_leaf, most_exact, count = _SIZES[dimension]
-    if dimension != min(positions.shape[1], 4):
-        tree = build_tree(len(positions), largest_leaf, positions)
-    boxes, scales = Boxes(tree, positions), _scales(A, tree)
-    inexact_levels = sum(tree.node_length(level) > most_exact for level in range(tree.depth))
-    pairs = list(itertools.islice(near_and_far_pairs(boxes), inexact_levels))
+    """The hierarchy for a factor with this KL, and A's covariances in it."""
+    size = A.shape[0]
+    table = _LOOSE_SIZES if budget >= _LOOSE_BUDGET * size else _TIGHT_SIZES
+    _require_room(size, table[1], near_pairs=0)
+    positions = _without_strays(positions_or_zeros(A))
+    guess = table[min(positions.shape[1], 4)]
+    tree = build_tree(size, guess.largest_leaf, positions)
+    sizes = table[_surface_dimension(tree, positions)]
+    if sizes.largest_leaf != guess.largest_leaf:
+        tree = build_tree(size, sizes.largest_leaf, positions)
+    basis = Basis(tree, _scales(A, tree), [])
+    return _with_levels(Hierarchy(basis, Boxes(tree, positions), sizes, budget, 1.0, [], []), A, rng, report)
 
-    basis, levels, covariances = Basis(tree, scales, []), list[BoxLevel](), list[LevelCovariance]()
+
+def with_sound_covariances(
+    job: Callable[[Hierarchy], Result], hierarchy: Hierarchy, A: KernelMatrix
+) -> Result:
+    """Run a job, and again on a finer hierarchy for as long as interpolation may be why it failed."""
+    while True:
+        try:
+            return job(hierarchy)
+        except InterpolationError:
+            is_noise_rounding = A._nugget.min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
+            if hierarchy.looseness < 1 and is_noise_rounding and exact_cost(A) > MINUTE:
+                # Exact covariances would take long, only to show what is likely already.
+                raise not_definite() from None
+        hierarchy = hierarchy.refined(A)
+
+
+def exact_cost(A: KernelMatrix) -> float:
+    """The time that covariances without any interpolation take, in operations."""
+    return _EXACT_COST * A.shape[0] ** 2 * (1 if isinstance(A._evaluator, CompiledKernel) else 10)
+
+
+def _with_levels(
+    blank: Hierarchy, A: KernelMatrix, rng: np.random.Generator, report: Reporter
+) -> tuple[Hierarchy, list[LevelCovariance]]:
+    """Fill in the levels and their checks, and the rotations too if the basis has none yet."""
+    basis, sizes, tree = blank.basis, blank.sizes, blank.basis.tree
+    has_rotations, covariances = bool(basis.rotations), list[LevelCovariance]()
+    large_levels = sum(tree.node_length(level) > sizes.most_without_skeleton for level in range(tree.depth))
+    skeletons = Skeletons(A, tree, large_levels, sizes.dimension, rng)
+    _require_room(tree.size, sizes, sum(map(len, skeletons.near)))
+    size, has_warned = SkeletonSize(sizes.smallest_skeleton), False
+    is_all_near = False
+
     for level in range(tree.depth, -1, -1):
-        sources = joined(levels[0].sources, coarse) if levels else _leaf_sources(tree, scales)
-        rotations = np.concatenate(_by_parts(moment_rotations, sources, positions, coarse))
-        sources = Sources(sources.points, sources.weights @ rotations)
-        near, far = pairs[level] if level < inexact_levels else (_NO_PAIRS, _NO_PAIRS)
-        if levels:
-            covariance = parent_covariance(
-                A._evaluator, A._coordinates, levels[0], covariances[0], near, rotations
+        report("Building the basis", tree.depth - level, tree.depth + 1)
+        children = blank.levels[0] if blank.levels else None
+        sources = (
+            _leaf_sources(tree, basis.scales) if children is None else joined(children.sources, sizes.coarse)
+        )
+        signal, noise = _own_covariances(A, sources, children, covariances)
+        if not has_rotations:
+            basis.rotations.insert(
+                0, _rotations(signal, sources, tree.padded_leaves if children is None else None)
             )
-        else:
+        rotations = basis.rotations[level if has_rotations else 0]
+        sources = Sources(sources.points, sources.weights @ rotations)
+        is_exact, near = children is None or children.is_exact, _NO_PAIRS
+
+        if level < large_levels:
+            is_all_near = is_all_near or level <= _FEW_BOXES_LEVEL
+            if not is_all_near:
+                own = rotations.mT @ signal @ rotations, rotations.mT @ noise @ rotations
+                if picked := _picked_skeletons(blank, skeletons, level, sources, own, size):
+                    sources, size = picked
+                    is_exact = False
+                else:
+                    is_all_near = level <= _FEW_BOXES_LEVEL_IF_EXACT
+                    has_warned = has_warned or _warns_of_exact_covariances(A, sources)
+            near = all_pairs(level) if is_all_near else skeletons.near[level]
+
+        if children is None:
             covariance = leaf_covariance(A._nugget, sources)
-        if len(far):
-            test = _InterpolationTest(A, positions, BoxLevel(sources, near), covariance, far, boxes, rng)
-            count = test.smallest_skeleton(count, dimension, tolerance)
-        if level < inexact_levels:
-            parts = _by_parts(skeletonize, sources, positions, count, dimension)
-            sources = Sources(*map(np.concatenate, zip(*parts, strict=True)))
-        basis.rotations.insert(0, rotations)
-        levels.insert(0, BoxLevel(sources, near))
+        else:
+            covariance = parent_covariance(
+                A._evaluator, A._coordinates, children, covariances[0], near, rotations
+            )
+        blank.levels.insert(0, BoxLevel(sources, near, is_exact))
         covariances.insert(0, covariance)
-    return Hierarchy(basis, boxes, levels), covariances
+    report("Building the basis", tree.depth + 1, tree.depth + 1)
+    return blank, covariances
 
 
-class _InterpolationTest:
-    """Some far pairs of a level, whose errors in nats stand for those of all."""
+def _own_covariances(
+    A: KernelMatrix, sources: Sources, children: BoxLevel | None, below: list[LevelCovariance]
+) -> tuple[Array, Array]:
+    """Each box's own block of the kernel and of the noise, before its rotation."""
+    boxes, _, width = sources.weights.shape
+    if children is not None:
+        own, identities = np.arange(boxes).repeat(2).reshape(-1, 2), np.tile(np.eye(width), (boxes, 1, 1))
+        return parent_covariance(A._evaluator, A._coordinates, children, below[0], own, identities)
 
-    def __init__(
-        self,
-        A: KernelMatrix,
-        positions: Array,
-        level: BoxLevel,
-        covariance: LevelCovariance,
-        far: Array,
-        boxes: Boxes,
-        rng: np.random.Generator,
-    ) -> None:
-        # Among clusters a few pairs of large boxes have most of the error, so those are always taken.
-        sizes = boxes.diameters[far + len(level.sources.points)].max(axis=1)
-        largest, rest = np.split(np.argsort(-sizes), [_SAMPLE_PAIRS // 4])
-        drawn = rng.choice(rest, min(len(rest), _SAMPLE_PAIRS - len(largest)), replace=False)
-        shares = np.concatenate([np.ones(len(largest)), np.full(len(drawn), len(rest) / max(len(drawn), 1))])
-        sample = far[np.concatenate([largest, drawn])].ravel()
-        self._A, self._positions, self._sources = A, positions, level.sources.of(sample)
-        self._blocks = self._blocks_of(self._sources)
-        own = covariance.near[level.near[:, 0] == level.near[:, 1]][sample]
-        self._whiteners, self._shares = _whiteners(own, covariance.noise[sample]), shares
+    def of_leaves(part: slice) -> Array:
+        coordinates, weights = A._coordinates[sources.points[part]], sources.weights[part].diagonal(0, 1, 2)
+        return weights[:, :, None] * A._evaluator.batch(coordinates, coordinates) * weights[:, None]
 
-    def smallest_skeleton(self, count: int, dimension: int, tolerance: float) -> int:
-        """How many points, ``count`` or more, keep the error within the tolerance."""
-        whole = self._sources.points.shape[1]
-        while count < whole:
-            parts = _by_parts(skeletonize, self._sources, self._positions, count, dimension, multiple=2)
-            errors = np.concatenate(run_tasks(self._blocks_of, parts)) - self._blocks
-            errors = self._whiteners[::2].mT @ errors @ self._whiteners[1::2]
-            if np.square(errors).sum(axis=(1, 2)) @ self._shares <= tolerance:
-                return count
-            count = math.ceil(1.2 * count)
-        if whole > _LARGEST_SKELETON:
-            raise ValueError(NOT_SMOOTH)
-        return whole
-
-    def _blocks_of(self, sources: Sources) -> Array:
-        coordinates = self._A._coordinates[sources.points]
-        values = self._A._evaluator.batch(coordinates[::2], coordinates[1::2])
-        return sources.weights[::2].mT @ values @ sources.weights[1::2]
+    return np.concatenate(by_parts(of_leaves, sources)), leaf_covariance(A._nugget, sources).noise
 
 
-def _whiteners(signal: Array, noise: Array) -> Array:
-    """Roughly the inverse root of each box's covariance given its neighbours, against which an error counts.
+def _rotations(signal: Array, sources: Sources, is_padded: Array | None) -> Array:
+    def of_part(part: slice) -> Array:
+        return principal_rotations(signal[part].copy(), None if is_padded is None else is_padded[part])
 
-    From exponential to Gaussian kernels, the true cost was 0.02 to 1.5 times what this gives.
-    """
-    variances, directions = np.linalg.eigh(signal)
-    variances = np.abs(variances) + np.finfo(float).tiny
-    # The faster a box's own variances fall, the smoother the kernel and the more its neighbours explain.
-    falloff = np.minimum(variances[:, :1] / variances[:, signal.shape[1] // 2, None], 1.0)
-    given_others = variances * falloff + np.linalg.eigvalsh(noise)[:, :1]
-    return directions / np.sqrt(np.maximum(given_others, 1e3 * EPS * variances[:, -1:]))[:, None]
+    return np.concatenate(by_parts(of_part, sources))
 
 
-def _by_parts(
-    function: Callable[..., Any], sources: Sources, *arguments: Any, multiple: int = 1
-) -> list[Any]:
-    """Call a function in threads, on runs of boxes that fit the cache and divide by ``multiple``."""
+def _picked_skeletons(
+    hierarchy: Hierarchy,
+    skeletons: Skeletons,
+    level: int,
+    sources: Sources,
+    own: tuple[Array, Array],
+    size: SkeletonSize,
+) -> tuple[Sources, SkeletonSize] | None:
+    """A level's skeletons, from ``size`` on, or None if none pays. The hierarchy gets their check."""
+    boxes = np.arange(2**level)
+    # With more points than boxes, picking them takes longer than the exact covariances of all pairs.
+    most = min(len(boxes), _LARGEST_SKELETON)
+    if not hierarchy.looseness or sources.points.shape[1] > 4 * _LARGEST_SKELETON:
+        return None
+    with_distant = level <= _FEW_BOXES_LEVEL_IF_EXACT or not len(skeletons.far[level])
+    sample = skeletons.sample_pairs(level, sources, *own, with_distant and level <= 10)
+    if not len(sample.boxes):
+        return None
+    tolerance = hierarchy.tolerance(len(skeletons.far[level]))
+    enough = skeletons.smallest_size(level, sample, size, most, tolerance)
+    if enough is None:
+        return None
+    picked = skeletons.pick(level, boxes, sources, enough)
+    hierarchy.checks.append(_SkeletonCheck(sample, picked.of(sample.boxes), tolerance))
+    return picked, enough
+
+
+def _warns_of_exact_covariances(A: KernelMatrix, sources: Sources) -> bool:
+    """Warn, and return True, if these sources are too many for any skeleton above, and that will be slow."""
     boxes, count = sources.points.shape
-    parts = max(boxes * count * max(count, 32) // 2**17, worker_count() if boxes * count > 256 else 1)
-    runs = [slice(multiple * start, multiple * end) for start, end in split_range(boxes // multiple, parts)]
-    return run_tasks(lambda run: function(sources.of(run), *arguments), runs)
+    cost = exact_cost(A) * (boxes * count / A.shape[0]) ** 2
+    is_slow = count > boxes / 2 and cost > 2 * MINUTE
+    if is_slow:
+        warn(
+            "Interpolation cannot follow this kernel between distant points, so their covariances will be "
+            f"exact. That takes O(n²) time: about {cost / MINUTE:.0f} minutes of one core. Raise max_kl or "
+            "the noise variance. One kernel on all the columns interpolates better than a sum or product.",
+            PerformanceWarning,
+        )
+    return is_slow
+
+
+def _require_room(size: int, sizes: BoxSizes, near_pairs: int) -> None:
+    # Measured: the sources, rotations, noise and sparsest rows take about 22 numbers a coarse variable.
+    numbers = 22 * sizes.coarse * size + near_pairs * (2 * sizes.coarse) ** 2
+    remedy = "Pass an A with fewer points, or free some memory."
+    require_memory(8.0 * numbers, f"Even the sparsest multiscale factor of {size:,} points", remedy)
+
+
+def _without_strays(positions: Array) -> Array:
+    """With the gaps to stray points closed. One such point would stretch each box that holds it."""
+    size, dimension = positions.shape
+    low, high = np.quantile(positions[:: max(size // 10_000, 1)], [0.01, 0.99], axis=0)
+    spans = high - low
+    is_stray = (positions < low - spans / 4) | (positions > high + spans / 4)
+    axes = np.flatnonzero(is_stray.any(axis=0) & (spans > 0))
+    closed = positions.copy() if len(axes) else positions
+    for axis in axes:
+        order = np.argsort(positions[:, axis])
+        gaps, is_outside = np.diff(positions[order, axis]), is_stray[order, axis]
+        spacing = spans[axis] / size ** (1 / dimension)
+        gaps = np.where(is_outside[:-1] | is_outside[1:], np.minimum(gaps, spacing), gaps)
+        closed[order, axis] = np.append(0, np.cumsum(gaps))
+    return closed
 
 
 def _leaf_sources(tree: Tree, scales: Array) -> Sources:

@@ -26,8 +26,8 @@ class Segments(NamedTuple):
     heights: Array
 
 
-class TileLayout(NamedTuple):
-    """A tile's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
+class BatchLayout(NamedTuple):
+    """A batch's groups and its pairs: box a with each b ≥ a in ``partners[rows[a] : rows[a + 1]]``."""
 
     segments: Segments
     rows: Array

@@ -16,6 +16,7 @@ Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximati
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,14 +26,21 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, have_same_formula
 from hodlrkit.kernels._formula import Formula
 from hodlrkit.multiscale._basis import Sources
-from hodlrkit.multiscale._conditionals import Pattern, Tile, require_definite, square_size
-from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, leaf_covariance, parent_covariance
-from hodlrkit.multiscale._hierarchy import Hierarchy
+from hodlrkit.multiscale._conditionals import Batch, Pattern, square_size
+from hodlrkit.multiscale._covariances import (
+    BoxLevel,
+    LevelCovariance,
+    leaf_covariance,
+    parent_covariance,
+    require_definite,
+)
+from hodlrkit.multiscale._hierarchy import Hierarchy, Result, with_sound_covariances
 from hodlrkit.multiscale._layouts import LikelihoodSums, Segments, total
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._cluster import Workers
-from hodlrkit.support._threads import run_tasks
+from hodlrkit.support._memory import aligned_zeros
+from hodlrkit.support._threads import run_tasks, serial_blas
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +51,30 @@ class Plan:
     patterns: list[Pattern]
     kl: float
 
+    def run(self, job: Callable[[Hierarchy], Result], A: KernelMatrix) -> Result:
+        """Run a job on the hierarchy, which gets new skeletons if it must, for this matrix alone."""
+        with serial_blas():
+            hierarchy = self.hierarchy
+            if not hierarchy.suits(A):
+                hierarchy = hierarchy.with_new_sources(A, hierarchy.looseness)
+        return with_sound_covariances(job, hierarchy, A)
+
 
 def likelihood_sums(
     plan: Plan, A: KernelMatrix, columns: Array, with_derivatives: bool, client: Any = None
 ) -> LikelihoodSums:
     """The sums for Z = ``columns``. The derivatives are in ``A.kernel.theta``, and empty unless asked for."""
-    hierarchy = plan.hierarchy
     directions, mixing = _directions(A, A.kernel.n_dims if with_derivatives else 0)
     matrices = [A, *directions]
-    if client is None:
+
+    def sum_over_groups(hierarchy: Hierarchy) -> LikelihoodSums:
+        if client is not None:
+            return sums_on_cluster(client, hierarchy, plan.patterns, matrices, columns)
         tree = tree_forest(hierarchy, plan.patterns, hierarchy.basis.tree.depth, matrices)
         leaves = leaf_values(tree.levels[-1].sources, [matrix._nugget for matrix in matrices], columns)
-        sums, _ = forest_sums(tree, [matrix._evaluator for matrix in matrices], leaves)
-    else:
-        sums = sums_on_cluster(client, hierarchy, plan.patterns, matrices, columns)
+        return forest_sums(tree, [matrix._evaluator for matrix in matrices], leaves)[0]
+
+    sums = plan.run(sum_over_groups, A)
 
     # The derivative along A itself is known without a pass.
     size, logdet_gradient = len(columns), np.append(len(columns), sums.logdet_gradient)
@@ -64,7 +82,7 @@ def likelihood_sums(
     fisher[1:, 1:] = sums.fisher
     fisher[0] = fisher[:, 0] = np.append(size, sums.logdet_gradient) / 2
     return LikelihoodSums(
-        float(sums.logdet[0] + 2 * np.log(hierarchy.basis.scales).sum()),
+        float(sums.logdet[0] + 2 * np.log(plan.hierarchy.basis.scales).sum()),
         sums.gram,
         mixing @ logdet_gradient,
         np.tensordot(mixing, np.concatenate([-sums.gram[None], sums.gram_gradient]), 1),
@@ -81,24 +99,27 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
     directions: list[KernelMatrix] = []
     mixing = np.zeros((count, count + 1))
     for index in range(count):
-        matrix, own = A._derivative(index), A._evaluator
-        evaluator = matrix._evaluator
-        if have_same_formula(evaluator, own):
+        matrix = A._derivative(index)
+        if have_same_formula(matrix._evaluator, A._evaluator):
             mixing[index, 0] = 1.0
-            nothing = CompiledKernel(Formula(), evaluator.embedding)
-            matrix = KernelMatrix._of_evaluator(nothing, A._coordinates, matrix._nugget - A._nugget)
-        place, multiple = len(directions), 1.0
-        for earlier, other in enumerate(directions if matrix._evaluator.is_zero else []):
-            if other._evaluator.is_zero and (factor := _factor(matrix._nugget, other._nugget)) is not None:
-                place, multiple = earlier, factor
-        directions += [matrix] if place == len(directions) else []
-        mixing[index, 1 + place] = multiple
+            zero = CompiledKernel(Formula(), A._evaluator.embedding)
+            matrix = KernelMatrix._of_evaluator(zero, A._coordinates, matrix._nugget - A._nugget)
+        for place, earlier in enumerate(directions):
+            if (multiple := _diagonal_multiple(matrix, earlier)) is not None:
+                mixing[index, 1 + place] = multiple
+                break
+        else:
+            directions.append(matrix)
+            mixing[index, len(directions)] = 1.0
     order = np.argsort([matrix._evaluator.is_zero for matrix in directions], kind="stable")
     return [directions[place] for place in order], mixing[:, np.append(0, order + 1)]
 
 
-def _factor(vector: Array, other: Array) -> float | None:
-    """The number that turns ``other`` into ``vector``, if there is one."""
+def _diagonal_multiple(matrix: KernelMatrix, earlier: KernelMatrix) -> float | None:
+    """The number that turns ``earlier`` into ``matrix``, if both are diagonal and there is one."""
+    if not (matrix._evaluator.is_zero and earlier._evaluator.is_zero):
+        return None
+    vector, other = matrix._nugget, earlier._nugget
     peak = np.abs(other).argmax()
     factor = vector[peak] / other[peak] if other[peak] else 0.0
     return float(factor) if np.allclose(vector, factor * other, rtol=8 * EPS, atol=0) else None
@@ -113,7 +134,7 @@ class Forest:
     #: Of each level but the lowest.
     rotations: list[Array]
     #: The groups to sum over, in runs, each with its place in ``levels``.
-    tiles: list[tuple[int, Segments]]
+    batches: list[tuple[int, Segments]]
 
 
 class LevelValues(NamedTuple):
@@ -131,7 +152,7 @@ def leaf_values(leaves: Sources, nuggets: list[Array], columns: Array) -> LevelV
 def forest_sums(
     forest: Forest, evaluators: list[Evaluator], lowest: LevelValues, client: Any = None
 ) -> tuple[LikelihoodSums, LevelValues]:
-    """The sums over the forest's tiles, and the values of its top level.
+    """The sums over the forest's batches, and the values of its top level.
 
     The matrices are the covariance and then the directions of its derivatives, with the diagonal ones last.
     """
@@ -141,14 +162,19 @@ def forest_sums(
     with_blocks = evaluators[:1] + [each for each in evaluators[1:] if not each.is_zero]
 
     def prepare(index: int) -> tuple[Any, ...]:
-        place, segments = forest.tiles[index]
-        tile = Tile(forest.levels[place], forest.coordinates, segments)
+        place, segments = forest.batches[index]
+        batch = Batch(forest.levels[place], forest.coordinates, segments)
         covariances, variables = values[place]
-        known = [tile.pairs.known(each) for each in covariances[: len(with_blocks)]]
-        return tile, known, np.stack([each.noise[tile.boxes] for each in covariances]), variables[tile.boxes]
+        known = [batch.pairs.known(each) for each in covariances[: len(with_blocks)]]
+        return (
+            batch,
+            known,
+            np.stack([each.noise[batch.boxes] for each in covariances]),
+            variables[batch.boxes],
+        )
 
-    workers = Workers(client, lambda prepared: _tile_sums(with_blocks, *prepared))
-    parts = workers.map(range(len(forest.tiles)), prepare=prepare)
+    workers = Workers(client, lambda prepared: _batch_sums(with_blocks, *prepared))
+    parts = workers.map(range(len(forest.batches)), prepare=prepare)
     return total(parts, lowest.variables.shape[2], len(evaluators) - 1), values[0]
 
 
@@ -164,21 +190,21 @@ def _parent_values(
     return LevelValues(covariances, rotations.mT @ below.variables[:, : width // 2].reshape(boxes, width, -1))
 
 
-def _tile_sums(
-    evaluators: list[Evaluator], tile: Tile, known: list[Array], noises: Array, variables: Array
+def _batch_sums(
+    evaluators: list[Evaluator], batch: Batch, known: list[Array], noises: Array, variables: Array
 ) -> LikelihoodSums:
     from hodlrkit.multiscale._conditionals_loops import add_groups
 
-    segments, directions, count = tile.layout.segments, len(noises) - 1, variables.shape[2]
-    blocks = np.empty((len(evaluators), tile.pairs.count, tile.width, tile.width))
+    segments, directions, count = batch.layout.segments, len(noises) - 1, variables.shape[2]
+    blocks = np.empty((len(evaluators), batch.pairs.count, batch.width, batch.width))
     for evaluator, near, out in zip(evaluators, known, blocks, strict=True):
-        tile.pairs.evaluate(evaluator, near, out)
-    indices = concatenated_ranges(segments.boxes * tile.width + segments.firsts, segments.lengths)
+        batch.pairs.evaluate(evaluator, near, out)
+    indices = concatenated_ranges(segments.boxes * batch.width + segments.firsts, segments.lengths)
     sums, height, width = total([], count, directions), segments.heights.max(), segments.widths.max()
-    work = np.zeros(2 * square_size(segments) + (width + count) * (height * (directions + 1) + count + 1))
-    require_definite(
-        add_groups(tile.layout, blocks, noises, indices, variables.reshape(-1, count), sums, work)
-    )
+    beside_square = (width + count) * (2 * (directions + 1) * height + 2 * count + 24)
+    work = aligned_zeros((square_size(segments) + int(beside_square),))
+    succeeded = add_groups(batch.layout, blocks, noises, indices, variables.reshape(-1, count), sums, work)
+    require_definite(succeeded, batch.is_exact)
     return sums
 
 
@@ -224,17 +250,21 @@ def tree_forest(
 ) -> Forest:
     """The tree from its root down to the level ``lowest``, with all the groups of these patterns."""
     groups = [np.arange(len(pattern.neighbours)) for pattern in patterns]
-    tiles, rotations = _tiles(hierarchy, patterns, groups, len(matrices)), hierarchy.basis.rotations[:lowest]
-    return Forest(matrices[0]._coordinates, hierarchy.levels[: lowest + 1], rotations, tiles)
+    batches, rotations = (
+        _batches(hierarchy, patterns, groups, len(matrices)),
+        hierarchy.basis.rotations[:lowest],
+    )
+    return Forest(matrices[0]._coordinates, hierarchy.levels[: lowest + 1], rotations, batches)
 
 
-def _tiles(
+def _batches(
     hierarchy: Hierarchy, patterns: list[Pattern], groups: list[Array], matrix_count: int
 ) -> list[tuple[int, Segments]]:
+    # The leaves first: they take longest, and a failure there needs no second try.
     runs = [
         (place, run)
-        for place, pattern in enumerate(patterns)
-        for run in pattern.tiles(hierarchy, groups[place], matrix_count)
+        for place, pattern in reversed(list(enumerate(patterns)))
+        for run in pattern.batches(hierarchy, groups[place], matrix_count)
     ]
     return run_tasks(lambda run: (run[0], patterns[run[0]].segments(hierarchy, run[1])), runs)
 
@@ -248,10 +278,12 @@ def _cut(
         np.arange(*(-(-(end << place) // pattern.members) for end in (own.start, own.stop)))
         for place, pattern in enumerate(patterns)
     ]
-    tiles = _tiles(hierarchy, patterns, groups, len(matrices))
+    batches = _batches(hierarchy, patterns, groups, len(matrices))
     own_boxes = np.arange(own.start, own.stop)
     partners = _pairs_from(hierarchy.levels[top].near, own_boxes)[:, 1]
-    roots = np.unique(np.concatenate([own_boxes, partners, *(each.boxes >> place for place, each in tiles)]))
+    roots = np.unique(
+        np.concatenate([own_boxes, partners, *(each.boxes >> place for place, each in batches)])
+    )
     # Renumbering keeps the order, so pairs stay sorted and children stay beside each other.
     boxes = [
         concatenated_ranges(roots << place, np.full(len(roots), 1 << place)) for place in range(len(patterns))
@@ -261,12 +293,13 @@ def _cut(
     for level, kept in zip(hierarchy.levels[top:], boxes, strict=True):
         near, sources = _pairs_from(level.near, kept), level.sources.of(kept)
         sources = Sources(np.searchsorted(points, sources.points), sources.weights)
-        levels.append(BoxLevel(sources, np.searchsorted(kept, near[np.isin(near[:, 1], kept)])))
+        near = np.searchsorted(kept, near[np.isin(near[:, 1], kept)])
+        levels.append(BoxLevel(sources, near, level.is_exact))
     forest = Forest(
         matrices[0]._coordinates[points],
         levels,
         [hierarchy.basis.rotations[top + place][kept] for place, kept in enumerate(boxes[:-1])],
-        [(place, each._replace(boxes=np.searchsorted(boxes[place], each.boxes))) for place, each in tiles],
+        [(place, each._replace(boxes=np.searchsorted(boxes[place], each.boxes))) for place, each in batches],
     )
     first, nuggets = int(np.searchsorted(roots, own.start)), [each._nugget[points] for each in matrices]
     return _Subtree(forest, nuggets, columns[points], slice(first, first + len(own_boxes)))

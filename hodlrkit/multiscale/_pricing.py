@@ -2,7 +2,8 @@
 
 Because tr(H⁻¹A) = n, the KL is ½(log det H − log det A): a sum over the groups, each term of which falls as
 the group gets more neighbours. One factorization with the nearest neighbours first shows what each of them
-gains. So a few groups with more neighbours than they need give a level's KL at every smaller count.
+gains. So a *trial*, a few groups with a *margin* of more neighbours than they need, gives a level's KL at
+every smaller count.
 """
 
 import math
@@ -11,32 +12,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.multiscale._conditionals import Pattern, Tile, condition
+from hodlrkit.multiscale._conditionals import PANEL, Batch, Pattern, condition
 from hodlrkit.multiscale._covariances import LevelCovariance
-from hodlrkit.multiscale._hierarchy import Hierarchy
+from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, format_bytes
 from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
-# Aim at this share of the budget: overshooting costs a second pass, and a margin is cheap.
+# The share of the budget that the patterns aim for. Overshooting costs a second pass, and a margin is cheap.
 _AIM = 0.42
-# The most that they may be expected to spend, where memory is short.
+# The share that they may take where memory is short.
 _MOST_SPENT = 0.8
 # The budget that an error suggests fills only this share of the memory, as some groups will need widening.
 _ROOM_TO_WIDEN = 0.85
 _FEWEST_NEIGHBOURS = 2
-# A trial factorizes sample groups with this many times its *reach*, the largest count of neighbours that it
-# prices. The extra neighbours are its *margin*. The reach grows by at most this factor between trials.
+# With its margin, a trial has this many times the neighbours that it prices. The next prices at most those.
 _MARGIN = 1.45
 # The KL left beyond a trial's last neighbour is taken as this share of what its margin removed.
 _BEYOND = 0.4
 # A sampled group counts for at most so many times the median. The later search widens such groups one by one.
 _OUTLIER = 6
-#: The most variables of a group. Its factorization then takes some seconds.
+#: The most variables of a group, unless it is a whole level. Its factorization then takes some seconds.
 WIDEST = 8000
+#: A whole level with more variables than this is factorized in panels.
+WIDEST_IN_ONE_PIECE = 1200
+# Ten times the operations that a point of a plain 2-D problem takes.
+_SLOW_PER_POINT = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,27 +51,53 @@ class Problem:
     A: KernelMatrix
     hierarchy: Hierarchy
     covariances: list[LevelCovariance]
-    budget: float
-    max_bytes: float | None
+    max_bytes: float | None = None
+    #: False if the patterns are only for passes of the likelihood.
+    is_stored: bool = True
+
+    @property
+    def budget(self) -> float:
+        return self.hierarchy.budget
+
+    def on(self, hierarchy: Hierarchy) -> "Problem":
+        """The same problem with other sources."""
+        if hierarchy is self.hierarchy:
+            return self
+        return replace(self, hierarchy=hierarchy, covariances=hierarchy.covariances(self.A))
 
     def condition(self, pattern: Pattern, groups: Array) -> tuple[Rows, Array]:
         level, covariance = self.hierarchy.levels[pattern.level], self.covariances[pattern.level]
-        tile = Tile(level, self.A._coordinates, pattern.segments(self.hierarchy, groups))
-        return condition(tile, self.A._evaluator, tile.pairs.known(covariance), covariance.noise[tile.boxes])
+        batch = Batch(level, self.A._coordinates, pattern.segments(self.hierarchy, groups))
+        return condition(
+            batch, self.A._evaluator, batch.pairs.known(covariance), covariance.noise[batch.boxes]
+        )
+
+    def is_in_panels(self, pattern: Pattern) -> bool:
+        return pattern.is_whole and bool(pattern.widths(self.hierarchy)[0] > WIDEST_IN_ONE_PIECE)
 
     def costs(self, pattern: Pattern) -> Array:
-        """Each group's time, in operations: its Cholesky factorization, and making its entries."""
+        """Each group's time, in operations: its Cholesky factor, the inverse's last rows, and its entries."""
         widths = pattern.widths(self.hierarchy)
-        return widths**3 / 3 + 100 * widths**2
+        given = widths - pattern.height(self.hierarchy)
+        return widths**3 / 3 + (widths**3 - given**3) / 3 + 100 * widths**2
 
     def nbytes(self, pattern: Pattern) -> float:
         """The memory of one level of the factor, with its rotations and, for the root, the points' scales."""
-        rows = pattern.widths(self.hierarchy).sum() * (pattern.height(self.hierarchy) + 1)
+        height = pattern.height(self.hierarchy)
+        rows = pattern.widths(self.hierarchy).sum() * (height + 1)
+        if self.is_in_panels(pattern):
+            rows -= height * max(height - 2 * PANEL, 0) / 2
         scales = 0 if pattern.level else self.A.shape[0]
         return 8.0 * (rows + scales + self.hierarchy.basis.rotations[pattern.level].size)
 
+    def whole_level_bytes(self, level: int) -> float:
+        """The memory while a level is factorized as one group. A pass holds its derivatives too."""
+        return (4.5 if self.is_stored else 64.0) * Pattern.whole(level).widths(self.hierarchy)[0] ** 2
+
     def memory_limit(self) -> float:
-        # Free memory must also hold the tiles under way and the probes.
+        if not self.is_stored:
+            return math.inf
+        # Free memory must also hold the batches under way and the probes.
         return 0.7 * available_bytes() if self.max_bytes is None else self.max_bytes
 
     def too_large(self, limit: float, outcome: str) -> MemoryError:
@@ -77,10 +108,22 @@ class Problem:
             f"{'raise max_bytes' if is_given else 'free some memory'}."
         )
 
+    def too_dense(self, level: int, kl: float) -> MemoryError:
+        needed = format_bytes(self.whole_level_bytes(level))
+        return MemoryError(
+            f"max_kl={self.budget:g} needs a dense factor of about {needed}, "
+            f"as distant points stay dependent given the near ones. Without it, {least_reachable(kl)}. Raise "
+            "max_kl or the noise variance, or free some memory."
+        )
+
 
 def least_reachable(kl: float) -> str:
     """Names a budget that another search should meet, for all the scatter of its sample."""
-    return f"the least reachable is {float(f'{2.5 * kl:.2g}'):g}"
+    return f"the least reachable is {_budget_for(kl):g}"
+
+
+def _budget_for(kl: float) -> float:
+    return float(f"{2.5 * kl:.2g}")
 
 
 class _Option(NamedTuple):
@@ -94,27 +137,53 @@ class _Option(NamedTuple):
     is_guess: bool
 
 
+class _Frontier:
+    """For each of many prices of a nat, in operations: the option that each level picks, and their totals."""
+
+    def __init__(self, options: list[list[_Option]], budget: float) -> None:
+        prices = np.geomspace(1, 1e24, 600)[:, None] / budget
+        self._options, self._picks = options, []
+        self.kls, self.costs, self.nbytes = np.zeros((3, len(prices)))
+        for own in options:
+            table = _Option(*np.transpose(own))
+            pick = (table.cost + prices * table.kl).argmin(axis=1)
+            self._picks.append(pick)
+            self.kls += np.take(table.kl, pick)
+            self.costs += np.take(table.cost, pick)
+            self.nbytes += np.take(table.nbytes, pick)
+
+    def cheapest(self, kl: float, nbytes: float) -> list[_Option]:
+        """Each level's option at the lowest price that meets both limits."""
+        place = np.flatnonzero((self.kls <= kl) & (self.nbytes <= nbytes))[0]
+        return [own[pick[place]] for own, pick in zip(self._options, self._picks, strict=True)]
+
+    def least_kl(self, totals: Array, limit: float) -> float:
+        """The least KL whose costs or bytes are within the limit, or else as near to it as can be."""
+        return float(self.kls[totals <= max(limit, totals.min())].min())
+
+
 def choose_patterns(
-    problem: Problem, rng: np.random.Generator, report: Reporter
+    problem: Problem, rng: np.random.Generator, report: Reporter, must_meet_budget: bool = True
 ) -> tuple[list[Pattern], float]:
     """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL."""
-    levels, limit = range(len(problem.covariances)), problem.memory_limit()
-    reaches, options = [_first_trial(problem) for _ in levels], [list[_Option]() for _ in levels]
+    levels, sizes = range(len(problem.covariances)), problem.hierarchy.sizes
+    limit = problem.memory_limit()
+    counts = [sizes.first_neighbours for _ in levels]
+    options: list[list[_Option]] = [[] for _ in levels]
     unsure = list(levels)
     while unsure:
         report("Pricing patterns", len(levels) - len(unsure), len(levels))
-        trials = [Pattern.uniform(level, reaches[level]) for level in unsure]
+        trials = [Pattern.uniform(level, counts[level], sizes.neighbours_per_member) for level in unsure]
         for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
-            # A trial of the whole level at once has no other counts to offer, so the earlier ones stay.
-            known = [
-                option for option in options[trial.level] if not (option.is_guess or trial.most_neighbours)
-            ]
-            options[trial.level] = known + _options(problem, trial, kls, reaches[trial.level])
-        chosen = _cheapest(problem, options, limit)
+            options[trial.level] = _options(problem, trial, kls, options[trial.level])
+        frontier = _Frontier(options, problem.budget)
+        chosen = _chosen(problem, frontier, limit, must_meet_budget)
         unsure = [level for level in levels if chosen[level].is_guess]
         for level in unsure:
-            growth = np.clip(1.1 * chosen[level].neighbours / reaches[level], 1.15, _MARGIN)
-            reaches[level] = math.ceil(growth * reaches[level])
+            growth = np.clip(1.1 * chosen[level].neighbours / counts[level], 1.15, _MARGIN)
+            counts[level] = math.ceil(growth * counts[level])
+    report("Pricing patterns", len(levels), len(levels))
+    _warn_if_slow(problem, frontier, sum(option.cost for option in chosen))
     patterns = [
         Pattern(level, option.members, np.full(2**level // option.members, option.neighbours))
         for level, option in enumerate(chosen)
@@ -122,75 +191,111 @@ def choose_patterns(
     return patterns, sum(option.kl for option in chosen)
 
 
-def _first_trial(problem: Problem) -> int:
-    """About the boxes that touch a box: 8 in 2-D, and 26 in 3-D. The coarse variables tell the dimension."""
-    return 26 if problem.hierarchy.basis.coarse_count(1) >= 10 else 8
+def fits_whole(problem: Problem, level: int) -> bool:
+    """Whether there is room to factorize a level as one group."""
+    return (
+        not problem.is_in_panels(Pattern.whole(level))
+        or problem.whole_level_bytes(level) <= available_bytes()
+    )
 
 
-def _options(problem: Problem, trial: Pattern, kls: Array, reach: int) -> list[_Option]:
+def _options(problem: Problem, trial: Pattern, kls: Array, earlier: list[_Option]) -> list[_Option]:
     """What a trial shows, given the level's KL at each count of neighbours."""
-    fewest = min(max(reach // 3 - 2, _FEWEST_NEIGHBOURS), len(kls) - 1)
-    can_go_on = _MARGIN**2 * trial.widths(problem.hierarchy)[0] <= WIDEST
-    options, groups = [], len(trial.neighbours)
-    for count in np.unique(np.linspace(fewest, len(kls) - 1, 24).astype(int)).tolist():
-        pattern = replace(trial, neighbours=np.full(groups, count))
+
+    def option(pattern: Pattern, kl: float, is_guess: bool) -> _Option:
         cost, nbytes = problem.costs(pattern).sum(), problem.nbytes(pattern)
-        options.append(_Option(trial.members, count, kls[count], cost, nbytes, can_go_on and count > reach))
+        return _Option(pattern.members, int(pattern.neighbours[0]), kl, cost, nbytes, is_guess)
+
+    is_last = trial.is_whole or _MARGIN**2 * trial.widths(problem.hierarchy)[0] > WIDEST
+    if trial.is_whole:
+        options = [each._replace(is_guess=False) for each in earlier]
+    else:
+        priced = int(trial.neighbours[0])
+        fewest = max(priced // 3 - 2, _FEWEST_NEIGHBOURS)
+        options = [
+            option(
+                replace(trial, neighbours=np.full_like(trial.neighbours, count)),
+                kls[count],
+                count > priced and not is_last,
+            )
+            for count in np.unique(np.linspace(fewest, len(kls) - 1, 24).astype(int)).tolist()
+        ]
+    if is_last and (fits_whole(problem, trial.level) or not options):
+        options.append(option(Pattern.whole(trial.level), 0.0, is_guess=False))
     return options
 
 
-def _cheapest(problem: Problem, options: list[list[_Option]], limit: float) -> list[_Option]:
+def _chosen(problem: Problem, frontier: _Frontier, limit: float, must_meet_budget: bool) -> list[_Option]:
     """Each level weighs its KL against its time at one common price, the lowest that meets the aim."""
-    prices = np.geomspace(1, 1e24, 600)[:, None] / problem.budget
-    picks, kls, nbytes = [], np.zeros(len(prices)), np.zeros(len(prices))
-    for own in options:
-        table = _Option(*np.transpose(own))
-        picks.append(pick := (table.cost + prices * table.kl).argmin(axis=1))
-        kls, nbytes = kls + np.take(table.kl, pick), nbytes + np.take(table.nbytes, pick)
-    if not (nbytes <= limit).any():
+    sparsest = frontier.nbytes.min()
+    if sparsest > limit:
         raise problem.too_large(
-            limit, f"even the sparsest factor takes {format_bytes(nbytes.min())}. Use fewer points"
+            limit, f"even the sparsest factor takes {format_bytes(sparsest)}. Use fewer points"
         )
-    least = kls[nbytes <= limit].min()
+    least = frontier.least_kl(frontier.nbytes, limit)
+    if least <= _AIM * problem.budget:
+        return frontier.cheapest(_AIM * problem.budget, limit)
     # Short of the aim, only the levels that hold most of the KL are worth a wider trial.
-    goal = _AIM * problem.budget if least <= _AIM * problem.budget else 1.1 * least
-    place = np.flatnonzero((nbytes <= limit) & (kls <= goal))[0]
-    chosen = [own[pick[place]] for own, pick in zip(options, picks, strict=True)]
-    if least <= _MOST_SPENT * problem.budget:
+    chosen = frontier.cheapest(1.1 * least, limit)
+    if least <= _MOST_SPENT * problem.budget or not must_meet_budget:
         return chosen
-    if least > 2 * kls.min() or (nbytes[-1] > limit and not any(option.is_guess for option in chosen)):
-        with_room = kls[nbytes <= max(_ROOM_TO_WIDEN * limit, nbytes.min())].min()
+    is_final = not any(option.is_guess for option in chosen)
+    if least > 2 * frontier.kls.min() or (is_final and frontier.nbytes[-1] > limit):
+        with_room = frontier.least_kl(frontier.nbytes, _ROOM_TO_WIDEN * limit)
         raise problem.too_large(limit, f"{least_reachable(with_room)}. Raise max_kl")
-    if not any(option.is_guess for option in chosen):
-        raise ValueError(
-            f"max_kl={problem.budget:g} is out of reach: {least_reachable(least)}. Distant points stay "
-            "dependent given the near ones, as with a periodic kernel, or a very smooth one with little "
-            "noise. Raise max_kl or the noise variance, or use hodlrkit.compress."
-        )
+    if is_final:
+        costly = [
+            level for level, option in enumerate(chosen) if option.kl > problem.budget / len(chosen) / 2
+        ]
+        raise problem.too_dense(costly[-1], least)
     return chosen
+
+
+def _warn_if_slow(problem: Problem, frontier: _Frontier, cost: float) -> None:
+    if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0]):
+        looser = max(_budget_for(frontier.least_kl(frontier.costs, cost / 5)), 10 * problem.budget)
+        warn(
+            f"A factor within max_kl={problem.budget:g} takes about {cost / MINUTE:.0f} minutes of one core, "
+            f"as each point depends on many others. Raise max_kl to {looser:g} or more, "
+            "or raise the noise variance.",
+            PerformanceWarning,
+        )
 
 
 def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generator) -> list[Array]:
     """For each trial, its level's KL with 0, 1, 2, … neighbours, up to the end of its margin."""
-    wider, tasks = [], []
-    for trial in trials:
-        counts = np.minimum(np.ceil(_MARGIN * trial.neighbours).astype(np.int64), trial.most_neighbours)
-        wider.append(pattern := replace(trial, neighbours=counts))
-        # A group of many boxes is an average already.
-        fewest = 4 if trial.members < 8 else 2
-        size = min(len(counts), max(len(counts) // 64, fewest), 32) if trial.most_neighbours else 0
-        # One group from each of ``size`` runs, so that the sample is spread over the points.
-        sample = ((np.arange(size) + rng.random(size)) * len(counts) / max(size, 1)).astype(np.int64)
-        tasks += [(pattern, groups) for groups in pattern.tiles(problem.hierarchy, sample, matrices=16)]
+    tasks = []
+    # The leaves first, as a failure there needs no second try.
+    for trial in reversed(trials):
+        if not trial.is_whole:
+            counts = np.minimum(np.ceil(_MARGIN * trial.neighbours).astype(np.int64), trial.most_neighbours)
+            wider = replace(trial, neighbours=counts)
+            tasks += [
+                (wider, groups)
+                for groups in wider.batches(problem.hierarchy, _sample(trial, rng), matrices=16)
+            ]
     results = run_tasks(lambda task: problem.condition(*task)[1].reshape(len(task[1]), -1), tasks)
     kls = []
-    for trial, pattern in zip(trials, wider, strict=True):
-        own = [result for result, task in zip(results, tasks, strict=True) if task[0] is pattern]
-        gains = np.vstack(own)[:, trial.members : -trial.members] if own else np.empty((1, 0))
-        tails = np.cumsum(np.pad(gains, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
-        if pattern.neighbours[0] < trial.most_neighbours:
-            tails += _BEYOND * tails[:, trial.neighbours[0], None]
+    for trial in trials:
+        own = [gains for gains, (wider, _) in zip(results, tasks, strict=True) if wider.level == trial.level]
         kls.append(
-            len(trial.neighbours) * np.minimum(tails, _OUTLIER * np.median(tails, axis=0)).mean(axis=0)
+            _level_kls(trial, np.vstack(own)[:, trial.members : -trial.members]) if own else np.zeros(1)
         )
     return kls
+
+
+def _sample(trial: Pattern, rng: np.random.Generator) -> Array:
+    """One group from each of a few runs, so that the sample is spread over the points."""
+    groups = len(trial.neighbours)
+    # A group of many boxes is an average already.
+    fewest = {1: 8, 2: 4, 4: 4}.get(trial.members, 2)
+    size = min(groups, int(np.clip(groups // 64, fewest, 32)))
+    return ((np.arange(size) + rng.random(size)) * groups / size).astype(np.int64)
+
+
+def _level_kls(trial: Pattern, gains: Array) -> Array:
+    """The level's KL at each count of neighbours, from what each neighbour gains in each sampled group."""
+    left = np.cumsum(np.pad(gains, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
+    if gains.shape[1] < trial.most_neighbours:
+        left += _BEYOND * left[:, trial.neighbours[0], None]
+    return len(trial.neighbours) * np.minimum(left, _OUTLIER * np.median(left, axis=0)).mean(axis=0)

@@ -1,37 +1,44 @@
 """Meet a budget: factorize, measure the KL against A, and widen the groups that it comes from until it fits.
 
 One count of neighbours suits most groups of a level, but not one beside a hole, or a sparse box beside a
-cluster. The measurement's probes find those. A fit needs no such promise: its plan is only priced.
+cluster. The measurement's probes find those. Where widening does not help, the covariances are made exact,
+and at last whole levels are factorized as one, which is exact too. So only memory or rounding can forbid a
+budget. A fit needs no such promise: its plan is only priced.
 """
 
-from collections.abc import Callable
+import threading
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from hodlrkit.linalg._checked import require_symmetric
-from hodlrkit.multiscale._conditionals import Pattern
+from hodlrkit.multiscale._conditionals import Pattern, condition_whole_level
 from hodlrkit.multiscale._confirmation import Confirmation, Measurement
+from hodlrkit.multiscale._covariances import InterpolationError
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.multiscale._hierarchy import NOT_SMOOTH, build_hierarchy
-from hodlrkit.multiscale._layouts import Rows
+from hodlrkit.multiscale._hierarchy import Hierarchy, build_hierarchy, exact_cost, with_sound_covariances
+from hodlrkit.multiscale._layouts import Rows, run_sums
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, least_reachable
+from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import EPS, Array, Seed, as_positive, as_rng
+from hodlrkit.support._checks import Array, Seed, as_positive, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, require_memory
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks, serial_blas
 
-Result = TypeVar("Result")
-
-# The nats that interpolation may cost on a level, for each nat of the budget: at first, and on a second try.
-_INTERPOLATION_SHARES = (0.03, 1e-7)
-# A larger budget does not loosen the interpolation, whose errors must also leave each group definite.
-_LOOSEST_BUDGET = 10.0
+# The share of the budget that a widening aims the upper bound at.
+_AIM = 0.8
+# A widening multiplies a group's neighbours by a factor between these, and removes this share of its KL.
+_LEAST_GROWTH, _MOST_GROWTH, _REMOVED = 1.3, 2.5, 0.6
+# The search has stalled when so many widenings in a row have taken less than this share off the KL.
+_PATIENCE, _LEAST_PROGRESS = 3, 0.15
+# Once factorizing has cost this many times as much as exact covariances, interpolation is not worth its risk.
+_WORTH_EXACT = 5.0
+# A level is factorized as a whole if its widened groups would cost this share of that, as more may follow.
+_WORTH_WHOLE = 0.5
 
 
 def sparsify(
@@ -50,7 +57,7 @@ def sparsify(
     Parameters
     ----------
     A : KernelMatrix
-        A real covariance on points in one to three dimensions, whose kernel is smooth away from the diagonal.
+        A real covariance. It is quickest on points in one to three dimensions, or on a sphere.
     max_kl : float
         The most that KL(N(0, A) ‖ N(0, H)) may be, in nats, for all the points together.
     rng : None, int or numpy.random.Generator
@@ -69,10 +76,13 @@ def sparsify(
     ------
     NotPositiveDefiniteError
         If A is singular to rounding, or indefinite.
-    ValueError
-        If the kernel is not smooth enough, or the budget is out of reach.
     MemoryError
         If the budget cannot be met within the memory. The message gives the least that can.
+
+    Warns
+    -----
+    PerformanceWarning
+        Before a factorization that will take minutes, and far longer than the number of points suggests.
 
     Examples
     --------
@@ -97,80 +107,69 @@ def factor_and_plan(
 ) -> tuple[Multiscale, Plan]:
     """The factor within the budget, and the plan with which ``likelihood_sums`` gives that same factor."""
     _require_real_covariance(A)
-    if (dimension := A._positions().shape[1]) > 3:
+    # A sphere has three axes, but only two of the user's columns.
+    if (dimension := min(A._positions().shape[1], A.points.shape[1])) > 3:
         warn(
             f"The kernel varies along {dimension} axes, and beyond three the multiscale factor soon costs as "
             "much as a dense one. Raise max_kl, or use fewer dimensions.",
             PerformanceWarning,
         )
+    first = replace(_problem(A, budget, generator, report), max_bytes=max_bytes)
+    confirmation = Confirmation(A, budget, generator, report)
 
-    def build(tolerance: float) -> tuple[Multiscale, Plan]:
-        report("Building the basis", 0, 1)
-        problem = Problem(A, *build_hierarchy(A, tolerance, generator), budget, max_bytes)
-        patterns, _ = choose_patterns(problem, generator, report)
-        factor, patterns, kl = within_budget(problem, patterns, generator, report)
-        return Multiscale(factor, kl), Plan(problem.hierarchy, patterns, kl)
+    def build(hierarchy: Hierarchy) -> tuple[Multiscale, Plan]:
+        with serial_blas():
+            problem = first.on(hierarchy)
+            patterns, _ = choose_patterns(problem, generator, report)
+        growing = GrowingFactor(problem, report, may_become_exact=True)
+        growing.factorize(patterns)
+        kl = _widen_until_within_budget(growing, confirmation)
+        return Multiscale(growing.factor, kl), Plan(growing.problem.hierarchy, growing.patterns, kl)
 
-    return _with_enough_interpolation(build, A, budget)
+    return with_sound_covariances(build, first.hierarchy, A)
 
 
 def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Plan:
     """A plan for ``likelihood_sums`` whose KL a sample puts within the budget. No factor is stored."""
-
-    def plan(tolerance: float) -> Plan:
-        problem = Problem(A, *build_hierarchy(A, tolerance, rng), max_kl, np.inf)
-        return Plan(problem.hierarchy, *choose_patterns(problem, rng, as_reporter(None)))
-
     _require_real_covariance(A)
-    return _with_enough_interpolation(plan, A, max_kl)
+    first = replace(_problem(A, max_kl, rng, as_reporter(None)), is_stored=False)
+
+    def plan(hierarchy: Hierarchy) -> Plan:
+        with serial_blas():
+            return Plan(hierarchy, *choose_patterns(first.on(hierarchy), rng, as_reporter(None)))
+
+    return with_sound_covariances(plan, first.hierarchy, A)
 
 
 def preconditioner(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Multiscale:
-    """A factor for iterations that need no promise. Its KL is not measured, but estimated from a sample."""
+    """A factor for iterations that need no promise. Its KL is an estimate, and may be over the budget."""
+    first = _problem(A, max_kl, rng, as_reporter(None))
 
-    def build(tolerance: float) -> Multiscale:
-        problem = Problem(A, *build_hierarchy(A, tolerance, rng), max_kl, None)
-        patterns, kl = choose_patterns(problem, rng, as_reporter(None))
-        return Multiscale(GrowingFactor(problem, patterns, as_reporter(None)).factor, kl)
+    def build(hierarchy: Hierarchy) -> Multiscale:
+        with serial_blas():
+            problem = first.on(hierarchy)
+            patterns, kl = choose_patterns(problem, rng, as_reporter(None), must_meet_budget=False)
+        return Multiscale(GrowingFactor(problem, as_reporter(None)).factorize(patterns), kl)
 
-    return _with_enough_interpolation(build, A, max_kl)
+    return with_sound_covariances(build, first.hierarchy, A)
 
 
 def factor_of(plan: Plan, A: KernelMatrix) -> Multiscale:
     """The H of ``likelihood_sums``, for any kernel and noise on the plan's points. It has the plan's kl."""
-    with serial_blas():
-        problem = Problem(A, plan.hierarchy, plan.hierarchy.covariances(A), np.inf, None)
+
+    def build(hierarchy: Hierarchy) -> Multiscale:
+        with serial_blas():
+            problem = Problem(A, hierarchy, hierarchy.covariances(A))
         needed = sum(map(problem.nbytes, plan.patterns))
         require_memory(needed, "The multiscale factor", "Raise max_kl, or use fewer points.")
-        return Multiscale(GrowingFactor(problem, plan.patterns, as_reporter(None)).factor, plan.kl)
+        return Multiscale(GrowingFactor(problem, as_reporter(None)).factorize(plan.patterns), plan.kl)
+
+    return plan.run(build, A)
 
 
-def _with_enough_interpolation(build: Callable[[float], Result], A: KernelMatrix, budget: float) -> Result:
-    """Build, and once more with far tighter interpolation if that may be why it failed."""
-    loose, tight = (share * min(budget, _LOOSEST_BUDGET) for share in _INTERPOLATION_SHARES)
+def _problem(A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter) -> Problem:
     with serial_blas():
-        try:
-            return build(loose)
-        except (Stalled, NotPositiveDefiniteError):
-            pass
-        try:
-            return build(tight)
-        except Stalled as stalled:
-            if stalled.is_rounding:
-                raise NotPositiveDefiniteError(
-                    f"A is so near singular that rounding forbids max_kl={budget:g}: "
-                    f"{least_reachable(stalled.kl)}. Raise the noise variance, or max_kl."
-                ) from None
-            raise ValueError(
-                f"The KL stays at {stalled.kl:.2g}, above max_kl={budget:g}. {NOT_SMOOTH}"
-            ) from None
-        except NotPositiveDefiniteError:
-            if A._nugget.min() <= 1e3 * EPS * np.abs(A.diagonal() - A._nugget).sum():
-                raise
-            raise NotPositiveDefiniteError(
-                "Some boxes' covariance is indefinite, although the noise is far above rounding. Check that "
-                f"the kernel is positive definite on these points. If it is: {NOT_SMOOTH}"
-            ) from None
+        return Problem(A, *build_hierarchy(A, budget, rng, report))
 
 
 def _require_real_covariance(A: Any) -> None:
@@ -187,64 +186,93 @@ def _require_real_covariance(A: Any) -> None:
         require_symmetric(np.eye(len(some)), A.entries(some, some), "A", remedy, rtol=1e-10)
 
 
-# The share of the budget that a widening aims the upper bound at.
-_AIM = 0.8
-# A widening multiplies a group's neighbours by a factor in _GROWTH, and removes about _REMOVED of its KL.
-_GROWTH, _REMOVED = (1.3, 2.5), 0.6
-# The search gives up when so many widenings in a row have taken less than this share off the KL.
-_PATIENCE, _LEAST_PROGRESS = 3, 0.15
-
-
-def within_budget(
-    problem: Problem, patterns: list[Pattern], rng: np.random.Generator, report: Reporter
-) -> tuple[SparseFactor, list[Pattern], float]:
-    """The factor, its patterns and its KL, starting from these patterns."""
-    growing, budget = GrowingFactor(problem, patterns, report), problem.budget
-    confirmation, history = Confirmation(problem.A, budget, rng, report), list[float]()
-    while (measured := confirmation.measure(growing.factor)).upper > budget:
+def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmation) -> float:
+    """Return the KL that was measured last."""
+    history: list[float] = []
+    while True:
+        with serial_blas():
+            measured = confirmation.measure(growing.factor)
+        if measured.upper <= growing.problem.budget:
+            return measured.kl
         history.append(measured.kl)
         has_stalled = (
             len(history) > _PATIENCE and measured.kl > (1 - _LEAST_PROGRESS) * history[-1 - _PATIENCE]
         )
         if has_stalled and growing.is_short_of_memory:
             raise growing.too_large(measured)
-        if has_stalled or not growing.widen(measured):
-            raise Stalled(measured.upper, measured.rounding > 1e-3 * measured.kl)
-    return growing.factor, growing.patterns, measured.kl
-
-
-class Stalled(Exception):
-    """Wider patterns no longer lower the KL, so the covariances themselves are off."""
-
-    def __init__(self, kl: float, is_rounding: bool) -> None:
-        self.kl, self.is_rounding = kl, is_rounding
+        if not has_stalled and growing.widen(measured):
+            continue
+        if not growing.problem.hierarchy.is_exact:
+            raise InterpolationError
+        growing.make_a_level_whole(measured)
+        history.clear()
 
 
 class GrowingFactor:
     """A factor whose groups can be widened. Arrays over groups list those of all levels, root first."""
 
-    def __init__(self, problem: Problem, patterns: list[Pattern], report: Reporter) -> None:
-        self._problem, self._report, self._limit = problem, report, problem.memory_limit()
-        self.patterns, self.is_short_of_memory = patterns, False
-        #: The groups of each run of rows.
-        self._runs = [each.tiles(problem.hierarchy, np.arange(len(each.neighbours))) for each in patterns]
-        self._rows: dict[tuple[int, int], Rows] = {}
-        self._condition([np.ones(len(each.neighbours), bool) for each in patterns])
+    def __init__(self, problem: Problem, report: Reporter, may_become_exact: bool = False) -> None:
+        self.problem, self._report, self._may_become_exact = problem, report, may_become_exact
+        self.patterns: list[Pattern] = []
+        self.is_short_of_memory = False
+        self._limit = problem.memory_limit()
+        #: For each level, the groups of each run of rows, and those rows.
+        self._runs: dict[int, list[Array]] = {}
+        self._rows: dict[int, dict[int, Rows]] = {}
+        #: The operations so far, and those that the current factorization began and will end at.
+        self._spent = self._start = self._end = 0.0
+        self._thread, self._lock = threading.get_ident(), threading.Lock()
 
     @property
     def factor(self) -> SparseFactor:
-        levels = [
-            [self._rows[level, run] for run in range(len(runs))] for level, runs in enumerate(self._runs)
-        ]
-        return SparseFactor(self._problem.hierarchy.basis, levels)
+        levels = [[rows[run] for run in sorted(rows)] for _, rows in sorted(self._rows.items())]
+        return SparseFactor(self.problem.hierarchy.basis, levels)
+
+    def factorize(self, patterns: list[Pattern]) -> SparseFactor:
+        """Compute the rows of the groups whose pattern is new."""
+        problem = self.problem
+        changes = [self._changes(pattern) for pattern in patterns]
+        cost = sum(
+            problem.costs(pattern)[is_new].sum() for pattern, is_new in zip(patterns, changes, strict=True)
+        )
+        is_worth_exact = self._spent + cost > _WORTH_EXACT * exact_cost(problem.A)
+        if self._may_become_exact and is_worth_exact and not problem.hierarchy.is_exact:
+            with serial_blas():
+                self.problem = problem.on(problem.hierarchy.with_new_sources(problem.A, looseness=0.0))
+            self.patterns = []
+            return self.factorize(patterns)
+
+        self._start, self._end = self._spent, self._spent + cost
+        self._advance(0.0)
+        tasks = []
+        for pattern, is_new in zip(patterns, changes, strict=True):
+            if is_new.all():
+                self._runs[pattern.level] = pattern.batches(problem.hierarchy, np.arange(len(is_new)))
+                self._rows[pattern.level] = {}
+            if not problem.is_in_panels(pattern):
+                costs = is_new * problem.costs(pattern)
+                for run, groups in enumerate(self._runs[pattern.level]):
+                    if is_new[groups].any():
+                        tasks.append((costs[groups].sum(), pattern, run, groups[is_new[groups]]))
+        # The longest first, so that no thread is left with one at the end.
+        tasks.sort(key=lambda task: -task[0])
+        run_tasks(lambda task: self._condition_run(*task), tasks)
+        for pattern in reversed(patterns):
+            if problem.is_in_panels(pattern) and not self._rows[pattern.level]:
+                level, covariance = pattern.level, problem.covariances[pattern.level]
+                panels = condition_whole_level(problem.A, problem.hierarchy, level, covariance, self._advance)
+                self._rows[level] = dict(enumerate(panels))
+        self.patterns, self._spent = patterns, self._end
+        self._report("Factorizing", 100, 100)
+        return self.factor
 
     def widen(self, measured: Measurement) -> bool:
         """Widen the groups that remove the excess most cheaply. Return False if none can be widened."""
-        problem, patterns = self._problem, self.patterns
+        problem, patterns = self.problem, self.patterns
         room = WIDEST / np.concatenate([each.widths(problem.hierarchy) for each in patterns])
         has_more = np.concatenate([each.neighbours < each.most_neighbours for each in patterns])
-        is_open = has_more & (room >= _GROWTH[0])
-        kls = is_open * measured.by_group * (measured.upper / measured.kl)
+        is_open = has_more & (room >= _LEAST_GROWTH)
+        kls = is_open * np.concatenate(self._kls_by_group(measured)) * (measured.upper / measured.kl)
         if not kls.any():
             return False
         worth = kls / np.concatenate([problem.costs(pattern) for pattern in patterns])
@@ -254,45 +282,87 @@ class GrowingFactor:
         # One bad group raises the measured KL of others too, so skip those far below the typical worth.
         threshold = max(worth[order[min(int(enough), len(order) - 1)]], typical / 8)
         # Where memory is short, only the groups that are most worth it are widened.
-        while sum(map(problem.nbytes, wider := _widened(patterns, worth / threshold, room))) > self._limit:
+        while not self._fits(wider := _widened(patterns, worth / threshold, room)):
             threshold, self.is_short_of_memory = 1.5 * threshold, True
             if threshold > worth.max():
                 raise self.too_large(measured)
-        self.patterns = wider
-        self._condition([new.neighbours > old.neighbours for new, old in zip(wider, patterns, strict=True)])
+        for level, pattern in enumerate(wider):
+            whole = Pattern.whole(level)
+            is_cheaper = (
+                problem.costs(pattern)[self._changes(pattern)].sum() > _WORTH_WHOLE * problem.costs(whole)[0]
+            )
+            if (
+                is_cheaper
+                and fits_whole(problem, level)
+                and self._fits([*wider[:level], whole, *wider[level + 1 :]])
+            ):
+                wider[level] = whole
+        self.factorize(wider)
         return True
 
-    def too_large(self, measured: Measurement) -> MemoryError:
-        return self._problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
-
-    def _condition(self, masks: list[Array]) -> None:
-        """Compute the rows of the marked groups anew."""
-        tasks = [
-            (level, run, groups[masks[level][groups]], groups[0])
-            for level, runs in enumerate(self._runs)
-            for run, groups in enumerate(runs)
-            if masks[level][groups].any()
+    def make_a_level_whole(self, measured: Measurement) -> None:
+        """The last resort, for the level with the most KL. The covariances must be exact."""
+        problem, patterns = self.problem, list(self.patterns)
+        kls = [
+            own.sum() * (not each.is_whole)
+            for own, each in zip(self._kls_by_group(measured), patterns, strict=True)
         ]
-        costs = [self._problem.costs(pattern) for pattern in self.patterns]
-        # The longest first, so that no thread is left with one at the end.
-        tasks.sort(key=lambda task: -costs[task[0]][task[2]].sum())
-        # The caller's function sees progress from its own thread only, so the tasks run in batches.
-        for start in range(0, len(tasks), 64):
-            self._report("Factorizing", start, len(tasks))
-            run_tasks(lambda task: self._condition_run(*task), tasks[start : start + 64])
-        self._report("Factorizing", len(tasks), len(tasks))
+        if not any(kls) or measured.rounding > measured.kl:
+            raise NotPositiveDefiniteError(
+                f"A is so near singular that rounding forbids max_kl={problem.budget:g}: "
+                f"{least_reachable(measured.upper)}. Raise the noise variance, or max_kl."
+            )
+        level = int(np.argmax(kls))
+        patterns[level] = Pattern.whole(level)
+        if not fits_whole(problem, level):
+            raise problem.too_dense(level, measured.upper)
+        if not self._fits(patterns):
+            raise self.too_large(measured)
+        self.factorize(patterns)
 
-    def _condition_run(self, level: int, run: int, groups: Array, first: int) -> None:
-        pattern, old = self.patterns[level], self._rows.get((level, run))
-        for tile in [groups] if old is None else pattern.tiles(self._problem.hierarchy, groups):
-            rows, _ = self._problem.condition(pattern, tile)
-            old = self._rows[level, run] = rows if old is None else _replaced(old, tile - first, rows)
+    def too_large(self, measured: Measurement) -> MemoryError:
+        return self.problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
+
+    def _fits(self, patterns: list[Pattern]) -> bool:
+        return sum(map(self.problem.nbytes, patterns)) <= self._limit
+
+    def _changes(self, pattern: Pattern) -> Array:
+        """Which of a level's groups differ from those that have been factorized."""
+        if not self.patterns or (old := self.patterns[pattern.level]).members != pattern.members:
+            return np.ones(len(pattern.neighbours), bool)
+        return pattern.neighbours != old.neighbours
+
+    def _kls_by_group(self, measured: Measurement) -> list[Array]:
+        basis = self.problem.hierarchy.basis
+        heights = [
+            basis.fine_counts(each.level).reshape(-1, each.members).sum(axis=1) for each in self.patterns
+        ]
+        kls = run_sums(measured.by_row, np.concatenate(heights))
+        return np.split(kls, np.cumsum([len(each) for each in heights[:-1]], dtype=int))
+
+    def _condition_run(self, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
+        rows, first = self._rows[pattern.level], self._runs[pattern.level][run][0]
+        if run not in rows:
+            rows[run] = self.problem.condition(pattern, groups)[0]
+        else:
+            for batch in pattern.batches(self.problem.hierarchy, groups):
+                rows[run] = _replaced(rows[run], batch - first, self.problem.condition(pattern, batch)[0])
+        self._advance(cost)
+
+    def _advance(self, cost: float) -> None:
+        with self._lock:
+            self._spent += cost
+        # The caller's function sees progress from its own thread only.
+        if threading.get_ident() == self._thread:
+            share = (self._spent - self._start) / (self._end - self._start)
+            self._report("Factorizing", min(int(100 * share), 99), 100)
 
 
 def _widened(patterns: list[Pattern], worth: Array, room: Array) -> list[Pattern]:
     """With more neighbours for each group whose ``worth`` is 1 or more, by at most the factor ``room``."""
     # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
-    growths = np.where(worth >= 1, np.minimum(np.clip(worth ** (1 / 8), *_GROWTH), room), 1.0)
+    wanted = np.clip(worth ** (1 / 8), _LEAST_GROWTH, _MOST_GROWTH)
+    growths = np.where(worth >= 1, np.minimum(wanted, room), 1.0)
     ends, wider = np.cumsum([len(pattern.neighbours) for pattern in patterns]), []
     for pattern, growth in zip(patterns, np.split(growths, ends[:-1]), strict=True):
         counts = np.minimum(np.ceil(growth * pattern.neighbours).astype(np.int64), pattern.most_neighbours)

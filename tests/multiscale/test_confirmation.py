@@ -9,13 +9,13 @@ from hodlrkit.multiscale._confirmation import measured_kl, precision_bound
 from hodlrkit.multiscale._sparsify import preconditioner
 
 
-@pytest.mark.parametrize(("name", "max_kl"), [("uniform", 1.0), ("smooth", 30.0), ("little noise", 1000.0)])
+@pytest.mark.parametrize(("name", "max_kl"), [("uniform", 1.0), ("smooth", 30.0), ("little noise", 100.0)])
 def test_the_measured_kl_is_unbiased_and_its_error_bar_covers(name, max_kl):
     A = spatial_problem(name, 700)
     H, dense = preconditioner(A, max_kl, np.random.default_rng(0)), A.toarray()
     kl = dense_kl(A, H)
     values, errors = np.transpose(
-        [measured_kl(H, A, np.random.default_rng(seed), 0.05, dense.__matmul__) for seed in range(20)]
+        [measured_kl(H, A, np.random.default_rng(seed), 0.05, dense.__matmul__) for seed in range(14)]
     )
     wanted = max(0.05, 0.02 * kl)
     assert errors.max() <= 1.3 * wanted

@@ -11,6 +11,7 @@ from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._hierarchy import build_hierarchy
 from hodlrkit.multiscale._pricing import Problem
+from hodlrkit.support._progress import as_reporter
 
 SIZE = 700
 
@@ -18,7 +19,7 @@ SIZE = 700
 @pytest.fixture(scope="module", params=["clusters", "function", "line"])
 def problem(request):
     A = spatial_problem(request.param, SIZE)
-    return Problem(A, *build_hierarchy(A, 1e-14, np.random.default_rng(0)), 1.0, None)
+    return Problem(A, *build_hierarchy(A, 1e-12, np.random.default_rng(0), as_reporter(None)))
 
 
 def to_levels(basis, columns):
