@@ -14,6 +14,7 @@ Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leib
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -34,13 +35,24 @@ _BATCH_ENTRIES, _BATCH_FLOPS = 2**24, 2e10
 PANEL = 512
 
 
+class ChosenNeighbours(NamedTuple):
+    """For each group in turn, its neighbours, and how many of each one's leading variables it takes."""
+
+    boxes: Array
+    lengths: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """One level's groups of ``members`` boxes, and how many neighbours each has."""
+    """One level's groups of ``members`` boxes, and how many neighbours each has.
+
+    Those are its nearest boxes, with all the variables that it may take, unless they are ``chosen``.
+    """
 
     level: int
     members: int
     neighbours: Array
+    chosen: ChosenNeighbours | None = None
 
     @classmethod
     def uniform(cls, level: int, neighbours: int, per_member: int = 6) -> "Pattern":
@@ -68,6 +80,8 @@ class Pattern:
     def widths(self, hierarchy: Hierarchy) -> Array:
         """About how many variables each group has: half of its neighbours come earlier."""
         width = hierarchy.basis.rotations[self.level].shape[1]
+        if self.chosen is not None:
+            return self.members * width + run_sums(self.chosen.lengths, self.neighbours).astype(float)
         return self.members * width + self.neighbours * (width + hierarchy.basis.coarse_count(self.level)) / 2
 
     def height(self, hierarchy: Hierarchy) -> int:
@@ -92,26 +106,31 @@ class Pattern:
         is_neighbour = (places >= members) & ~is_fine
         first_boxes = groups[owners] * members
         boxes = first_boxes + places - is_fine * (members + counts[owners])
-        boxes[is_neighbour] = nearest_boxes(
-            hierarchy.boxes, self.level, len(self.neighbours) + groups, counts
-        )
+        if self.chosen is None:
+            nodes = len(self.neighbours) + groups
+            boxes[is_neighbour] = nearest_boxes(hierarchy.boxes, self.level, nodes, counts)
+        else:
+            entries = concatenated_ranges((np.cumsum(self.neighbours) - self.neighbours)[groups], counts)
+            boxes[is_neighbour] = self.chosen.boxes[entries]
         lengths = np.where(is_fine, 0, coarse) + np.where(is_fine | (boxes < first_boxes), fine[boxes], 0)
+        if self.chosen is not None:
+            lengths[is_neighbour] = self.chosen.lengths[entries]
         widths, heights = (np.add.reduceat(each, starts[:-1]) for each in (lengths, is_fine * lengths))
         return Segments(boxes, is_fine * coarse, lengths, starts, widths, heights)
 
 
-def condition(batch: "Batch", evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
-    """Return the groups' rows of W⁻¹, and how much KL each segment removes, given the earlier ones."""
+def condition(batch: "GroupBatch", evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:
+    """Return the groups' rows of W⁻¹, and how much KL each variable removes, given the earlier ones."""
     from hodlrkit.multiscale._conditionals_loops import condition_groups
 
     segments = batch.layout.segments
     values, gains = np.empty(segments.widths @ segments.heights), np.empty(segments.widths.sum())
     blocks, work = batch.pairs.evaluate(evaluator, known), np.zeros(square_size(segments))
     require_definite(condition_groups(batch.layout, blocks, noise, values, gains, work), batch.is_exact)
-    return Rows(segments.heights, segments.widths, batch.indices(), values), run_sums(gains, segments.lengths)
+    return Rows(segments.heights, segments.widths, batch.indices(), values), gains
 
 
-class Batch:
+class GroupBatch:
     """Some groups of one level with their halo, the neighbours outside them. Its boxes are numbered anew."""
 
     def __init__(self, level: BoxLevel, coordinates: Array, segments: Segments) -> None:

@@ -24,7 +24,7 @@ from hodlrkit.multiscale._covariances import (
 )
 from hodlrkit.multiscale._skeletons import (
     SamplePairs,
-    Skeletons,
+    SkeletonPicker,
     SkeletonSize,
     all_pairs,
     by_parts,
@@ -192,8 +192,8 @@ def _with_levels(
     basis, sizes, tree = blank.basis, blank.sizes, blank.basis.tree
     has_rotations, covariances = bool(basis.rotations), list[LevelCovariance]()
     large_levels = sum(tree.node_length(level) > sizes.most_without_skeleton for level in range(tree.depth))
-    skeletons = Skeletons(A, tree, large_levels, sizes.dimension, rng)
-    _require_room(tree.size, sizes, sum(map(len, skeletons.near)))
+    picker = SkeletonPicker(A, tree, large_levels, sizes.dimension, rng)
+    _require_room(tree.size, sizes, sum(map(len, picker.near)))
     size, has_warned = SkeletonSize(sizes.smallest_skeleton), False
     is_all_near = False
 
@@ -216,13 +216,13 @@ def _with_levels(
             is_all_near = is_all_near or level <= _FEW_BOXES_LEVEL
             if not is_all_near:
                 own = rotations.mT @ signal @ rotations, rotations.mT @ noise @ rotations
-                if picked := _picked_skeletons(blank, skeletons, level, sources, own, size):
+                if picked := _picked_skeletons(blank, picker, level, sources, own, size):
                     sources, size = picked
                     is_exact = False
                 else:
                     is_all_near = level <= _FEW_BOXES_LEVEL_IF_EXACT
                     has_warned = has_warned or _warns_of_exact_covariances(A, sources)
-            near = all_pairs(level) if is_all_near else skeletons.near[level]
+            near = all_pairs(level) if is_all_near else picker.near[level]
 
         if children is None:
             covariance = leaf_covariance(A._nugget, sources)
@@ -261,7 +261,7 @@ def _rotations(signal: Array, sources: Sources, is_padded: Array | None) -> Arra
 
 def _picked_skeletons(
     hierarchy: Hierarchy,
-    skeletons: Skeletons,
+    picker: SkeletonPicker,
     level: int,
     sources: Sources,
     own: tuple[Array, Array],
@@ -273,15 +273,15 @@ def _picked_skeletons(
     most = min(len(boxes), _LARGEST_SKELETON)
     if not hierarchy.looseness or sources.points.shape[1] > 4 * _LARGEST_SKELETON:
         return None
-    with_distant = level <= _FEW_BOXES_LEVEL_IF_EXACT or not len(skeletons.far[level])
-    sample = skeletons.sample_pairs(level, sources, *own, with_distant and level <= 10)
+    with_distant = level <= _FEW_BOXES_LEVEL_IF_EXACT or not len(picker.far[level])
+    sample = picker.sample_pairs(level, sources, *own, with_distant and level <= 10)
     if not len(sample.boxes):
         return None
-    tolerance = hierarchy.tolerance(len(skeletons.far[level]))
-    enough = skeletons.smallest_size(level, sample, size, most, tolerance)
+    tolerance = hierarchy.tolerance(len(picker.far[level]))
+    enough = picker.smallest_size(level, sample, size, most, tolerance)
     if enough is None:
         return None
-    picked = skeletons.pick(level, boxes, sources, enough)
+    picked = picker.pick(level, boxes, sources, enough)
     hierarchy.checks.append(_SkeletonCheck(sample, picked.of(sample.boxes), tolerance))
     return picked, enough
 

@@ -26,7 +26,7 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, have_same_formula
 from hodlrkit.kernels._formula import Formula
 from hodlrkit.multiscale._basis import Sources
-from hodlrkit.multiscale._conditionals import Batch, Pattern, square_size
+from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size
 from hodlrkit.multiscale._covariances import (
     BoxLevel,
     LevelCovariance,
@@ -163,7 +163,7 @@ def forest_sums(
 
     def prepare(index: int) -> tuple[Any, ...]:
         place, segments = forest.batches[index]
-        batch = Batch(forest.levels[place], forest.coordinates, segments)
+        batch = GroupBatch(forest.levels[place], forest.coordinates, segments)
         covariances, variables = values[place]
         known = [batch.pairs.known(each) for each in covariances[: len(with_blocks)]]
         return (
@@ -191,7 +191,7 @@ def _parent_values(
 
 
 def _batch_sums(
-    evaluators: list[Evaluator], batch: Batch, known: list[Array], noises: Array, variables: Array
+    evaluators: list[Evaluator], batch: GroupBatch, known: list[Array], noises: Array, variables: Array
 ) -> LikelihoodSums:
     from hodlrkit.multiscale._conditionals_loops import add_groups
 

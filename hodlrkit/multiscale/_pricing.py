@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.multiscale._conditionals import PANEL, Batch, Pattern, condition
+from hodlrkit.multiscale._conditionals import PANEL, GroupBatch, Pattern, condition
 from hodlrkit.multiscale._covariances import LevelCovariance
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
-from hodlrkit.multiscale._layouts import Rows
+from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -23,8 +23,8 @@ from hodlrkit.support._memory import available_bytes, format_bytes
 from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
-# The share of the budget that the patterns aim for. Overshooting costs a second pass, and a margin is cheap.
-_AIM = 0.42
+#: The share of the budget that the patterns aim for. Overshooting costs a second pass, and a margin is cheap.
+AIM = 0.42
 # The share that they may take where memory is short.
 _MOST_SPENT = 0.8
 # The budget that an error suggests fills only this share of the memory, as some groups will need widening.
@@ -32,8 +32,8 @@ _ROOM_TO_WIDEN = 0.85
 _FEWEST_NEIGHBOURS = 2
 # With its margin, a trial has this many times the neighbours that it prices. The next prices at most those.
 _MARGIN = 1.45
-# The KL left beyond a trial's last neighbour is taken as this share of what its margin removed.
-_BEYOND = 0.4
+#: The KL left beyond a trial's last neighbour is taken as this share of what its margin removed.
+BEYOND = 0.4
 # A sampled group counts for at most so many times the median. The later search widens such groups one by one.
 _OUTLIER = 6
 #: The most variables of a group, unless it is a whole level. Its factorization then takes some seconds.
@@ -65,12 +65,18 @@ class Problem:
             return self
         return replace(self, hierarchy=hierarchy, covariances=hierarchy.covariances(self.A))
 
-    def condition(self, pattern: Pattern, groups: Array) -> tuple[Rows, Array]:
-        level, covariance = self.hierarchy.levels[pattern.level], self.covariances[pattern.level]
-        batch = Batch(level, self.A._coordinates, pattern.segments(self.hierarchy, groups))
+    def condition(self, level: int, segments: Segments) -> tuple[Rows, Array]:
+        """The rows of some groups, and how much KL each of their variables removes."""
+        batch, covariance = (
+            GroupBatch(self.hierarchy.levels[level], self.A._coordinates, segments),
+            self.covariances[level],
+        )
         return condition(
             batch, self.A._evaluator, batch.pairs.known(covariance), covariance.noise[batch.boxes]
         )
+
+    def rows(self, pattern: Pattern, groups: Array) -> Rows:
+        return self.condition(pattern.level, pattern.segments(self.hierarchy, groups))[0]
 
     def is_in_panels(self, pattern: Pattern) -> bool:
         return pattern.is_whole and bool(pattern.widths(self.hierarchy)[0] > WIDEST_IN_ONE_PIECE)
@@ -233,8 +239,8 @@ def _chosen(problem: Problem, frontier: _Frontier, limit: float, must_meet_budge
             limit, f"even the sparsest factor takes {format_bytes(sparsest)}. Use fewer points"
         )
     least = frontier.least_kl(frontier.nbytes, limit)
-    if least <= _AIM * problem.budget:
-        return frontier.cheapest(_AIM * problem.budget, limit)
+    if least <= AIM * problem.budget:
+        return frontier.cheapest(AIM * problem.budget, limit)
     # Short of the aim, only the levels that hold most of the KL are worth a wider trial.
     chosen = frontier.cheapest(1.1 * least, limit)
     if least <= _MOST_SPENT * problem.budget or not must_meet_budget:
@@ -274,7 +280,14 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
                 (wider, groups)
                 for groups in wider.batches(problem.hierarchy, _sample(trial, rng), matrices=16)
             ]
-    results = run_tasks(lambda task: problem.condition(*task)[1].reshape(len(task[1]), -1), tasks)
+
+    def gains_of(wider: Pattern, groups: Array) -> Array:
+        segments = wider.segments(problem.hierarchy, groups)
+        return run_sums(problem.condition(wider.level, segments)[1], segments.lengths).reshape(
+            len(groups), -1
+        )
+
+    results = run_tasks(lambda task: gains_of(*task), tasks)
     kls = []
     for trial in trials:
         own = [gains for gains, (wider, _) in zip(results, tasks, strict=True) if wider.level == trial.level]
@@ -297,5 +310,5 @@ def _level_kls(trial: Pattern, gains: Array) -> Array:
     """The level's KL at each count of neighbours, from what each neighbour gains in each sampled group."""
     left = np.cumsum(np.pad(gains, [(0, 0), (0, 1)])[:, ::-1], axis=1)[:, ::-1]
     if gains.shape[1] < trial.most_neighbours:
-        left += _BEYOND * left[:, trial.neighbours[0], None]
+        left += BEYOND * left[:, trial.neighbours[0], None]
     return len(trial.neighbours) * np.minimum(left, _OUTLIER * np.median(left, axis=0)).mean(axis=0)

@@ -73,7 +73,7 @@ class SamplePairs:
         return float(np.square(whitened).sum(axis=(1, 2)) @ self.shares)
 
 
-class Skeletons:
+class SkeletonPicker:
     """Picks the skeletons of a tree's boxes, down to the level before ``levels``."""
 
     def __init__(

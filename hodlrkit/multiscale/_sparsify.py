@@ -22,6 +22,7 @@ from hodlrkit.multiscale._layouts import Rows, run_sums
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
+from hodlrkit.multiscale._selection import chosen_by_gain
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Seed, as_positive, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -130,13 +131,15 @@ def factor_and_plan(
 
 
 def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Plan:
-    """A plan for ``likelihood_sums`` whose KL a sample puts within the budget. No factor is stored."""
+    """A plan for ``likelihood_sums`` whose KL is expected to be within the budget. No factor is stored."""
     _require_real_covariance(A)
     first = replace(_problem(A, max_kl, rng, as_reporter(None)), is_stored=False)
 
     def plan(hierarchy: Hierarchy) -> Plan:
         with serial_blas():
-            return Plan(hierarchy, *choose_patterns(first.on(hierarchy), rng, as_reporter(None)))
+            problem = first.on(hierarchy)
+            patterns, _ = choose_patterns(problem, rng, as_reporter(None))
+            return Plan(hierarchy, *chosen_by_gain(problem, patterns))
 
     return with_sound_covariances(plan, first.hierarchy, A)
 
@@ -343,10 +346,10 @@ class GrowingFactor:
     def _condition_run(self, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
         rows, first = self._rows[pattern.level], self._runs[pattern.level][run][0]
         if run not in rows:
-            rows[run] = self.problem.condition(pattern, groups)[0]
+            rows[run] = self.problem.rows(pattern, groups)
         else:
             for batch in pattern.batches(self.problem.hierarchy, groups):
-                rows[run] = _replaced(rows[run], batch - first, self.problem.condition(pattern, batch)[0])
+                rows[run] = _replaced(rows[run], batch - first, self.problem.rows(pattern, batch))
         self._advance(cost)
 
     def _advance(self, cost: float) -> None:

@@ -37,7 +37,7 @@ def variables_of(problem):
 
 def rows_of(problem, level, neighbours=6):
     pattern = Pattern.uniform(level, neighbours)
-    return problem.condition(pattern, np.arange(len(pattern.neighbours)))[0]
+    return problem.rows(pattern, np.arange(len(pattern.neighbours)))
 
 
 def groups_of(rows):
