@@ -6,7 +6,7 @@ likelihood's sums at trial hyperparameters. At the final ones it makes a ``Simpl
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,6 +43,23 @@ class Sums:
     #: A function that gives W⁻¹ Hᵢ H⁻¹ Z, of shape (p, n, c), for a factor with W Wᵀ = H.
     whitened_images: Callable[[], Array] | None = None
     solved: Any = None  # H⁻¹Z, where the gradient needed it
+
+
+class NoisyFactor(NamedTuple):
+    """H for a prior covariance plus some noise."""
+
+    solve: Callable[[Array], Array]
+    logdet: float
+    inverse_diagonal: Callable[[], Array]
+
+
+class Prior(NamedTuple):
+    """A model's covariance K, set up once for an iteration that adds other noise at each step."""
+
+    #: K times some columns.
+    times: Callable[[Array], Array]
+    #: From a vector of noise to the factor of K + diag(noise).
+    factorize: Callable[[Array], NoisyFactor]
 
 
 class SimpleKriging(Protocol):
@@ -105,6 +122,9 @@ class Backend(Protocol):
 
     def matrix(self, model: Model) -> Any:
         """The H behind those sums, as a ``HODLR`` or a ``Multiscale``."""
+
+    def prior(self, model: Model, least_noise: float, error: float) -> Prior:
+        """The model's covariance, for noise from about ``least_noise`` up. ``error`` is the product's."""
 
     def kriging(self, model: Model, report: Reporter, H: Any = None) -> SimpleKriging:
         """Factorize the model's covariance, unless an earlier ``H`` is given."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.gp._backend import Model, Sums, exactly, inner_products, whitened_sums
+from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums, exactly, inner_products, whitened_sums
 from hodlrkit.gp.kriging import Kriging
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress
@@ -65,6 +65,17 @@ class DenseBackend:
 
     def matrix(self, model: Model) -> HODLR:
         return compress(model.matrix(), leaf_size=len(model.points))
+
+    def prior(self, model: Model, least_noise: float, error: float) -> Prior:
+        _require_room(model, copies=4)
+        K = kernel_values(model.kernel, model.points)
+        K.flat[:: len(K) + 1] += model.noise
+
+        def factorize(noise: Array) -> NoisyFactor:
+            L = _cholesky(K.copy(), noise)
+            return NoisyFactor(lambda columns: _solve(L, columns), _logdet(L), lambda: _inverse_diagonal(L))
+
+        return Prior(lambda columns: blas.dgemm(1.0, K.T, columns), factorize)
 
     def kriging(self, model: Model, report: Reporter, H: Array | None = None) -> "DenseKriging":
         if H is None:
@@ -156,7 +167,7 @@ class DenseKriging(KrigingBySolves):
         return np.array([[np.einsum("ij,ij->", left, right) / 2 for left in whitened] for right in whitened])
 
     def leave_one_out_variances(self) -> Array:
-        return 1 / lapack.dpotri(self.H, lower=True)[0].diagonal()
+        return 1 / _inverse_diagonal(self.H)
 
 
 def dense_draws(covariance: Array, prior_variance: float, count: int, rng: np.random.Generator) -> Array:
@@ -204,6 +215,11 @@ def _whiten(L: Array, columns: Array) -> Array:
 
 def _solve(L: Array, columns: Array) -> Array:
     return lapack.dpotrs(L, columns, lower=True)[0]
+
+
+def _inverse_diagonal(L: Array) -> Array:
+    inverse = lapack.dtrtri(L, lower=True)[0]
+    return np.einsum("ij,ij->j", inverse, inverse)
 
 
 def _logdet(L: Array) -> float:

@@ -18,7 +18,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.gp._backend import Model, Sums, exactly, inner_products, whitened_sums
+from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums, exactly, inner_products, whitened_sums
 from hodlrkit.gp._dense import KrigingBySolves
 from hodlrkit.gp._inputs import have_same_signal, without_component
 from hodlrkit.hodlr._matrix import HODLR
@@ -109,6 +109,16 @@ class HodlrBackend:
 
     def matrix(self, model: Model) -> HODLR:
         return self.trial(model.matrix(), 0)[0]
+
+    def prior(self, model: Model, least_noise: float, error: float) -> Prior:
+        # The noise only sets the accuracy. Any other changes the leaves alone.
+        K = self.matrix(replace(model, noise=model.noise + least_noise)).add_diagonal(-least_noise)
+
+        def factorize(noise: Array) -> NoisyFactor:
+            H = K.add_diagonal(noise)
+            return NoisyFactor(H.solve, H.logdet(), lambda: _inverse_diagonal(H))
+
+        return Prior(K.matmat, factorize)
 
     def kriging(self, model: Model, report: Reporter, H: HODLR | None = None) -> "HodlrKriging":
         free = replace(self, tree=None)
@@ -224,7 +234,7 @@ class HodlrKriging(KrigingBySolves):
         return _mean_gram(whitened_products, A.shape[0]) / 2
 
     def leave_one_out_variances(self) -> Array:
-        return 1 / _diagonal(self.H, SelectedInverse(self.H._cholesky()).leaves())
+        return 1 / _inverse_diagonal(self.H)
 
     def means(self, new: Array, weights: Array, target: Any) -> Array:
         A = self._matrix_of(target)
@@ -325,6 +335,10 @@ def _cross_product(joint: HODLR, weights: Array) -> Array:
 
 def _diagonal(H: HODLR, leaves: Array) -> Array:
     return leaves.diagonal(axis1=1, axis2=2).ravel()[H._storage.tree.slots]
+
+
+def _inverse_diagonal(H: HODLR) -> Array:
+    return _diagonal(H, SelectedInverse(H._cholesky()).leaves())
 
 
 def _mean_gram(products: Callable[[Array], Array], size: int) -> Array:

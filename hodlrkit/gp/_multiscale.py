@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.gp._backend import Model, Sums
+from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums
 from hodlrkit.gp.kriging import Kriging
 from hodlrkit.multiscale._confirmation import measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
-from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of
+from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
+from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of, preconditioner
 from hodlrkit.products._cheapest import cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
@@ -33,6 +33,8 @@ QUICK_SIZE = 5000
 _LOOSE_NATS_PER_POINT = 0.003
 # A factor that does not fit in memory is replaced by one with this KL.
 _LOOSEST_NATS_PER_POINT = 0.01
+# A few Newton steps, each with a few steps of conjugate gradients.
+_PRODUCTS_OF_A_PRIOR = 40
 # Interpolation keeps tr(H⁻¹A) from being n exactly. Against dense answers it cost under this share of the KL.
 _ERROR_OF_IDENTITY = 0.02
 
@@ -68,6 +70,17 @@ class MultiscaleBackend:
     def matrix(self, model: Model) -> Multiscale:
         A = model.matrix()
         return self.within_budget(A, as_reporter(None)) if self.plan is None else factor_of(self.plan, A)
+
+    def prior(self, model: Model, least_noise: float, error: float) -> Prior:
+        K = KernelMatrix(model.kernel, model.points, model.noise, client=self.client)
+        loose = _LOOSE_NATS_PER_POINT * len(model.points)
+
+        def factorize(noise: Array) -> NoisyFactor:
+            A = K._with_noise(model.noise + noise)
+            H = preconditioner(A, loose, _rng()) if self.plan is None else factor_of(self.plan, A)
+            return NoisyFactor(H.solve, H.logdet(), lambda: inverse_diagonal(H))
+
+        return Prior(cheapest_product(K, error, 1, _PRODUCTS_OF_A_PRIOR).matmat, factorize)
 
     def kriging(self, model: Model, report: Reporter, H: Multiscale | None = None) -> "MultiscaleKriging":
         A, size = model.matrix(), len(model.points)

@@ -1,0 +1,342 @@
+"""Laplace's approximation of the likelihood, for observations that are not Gaussian.
+
+The field is η = offset + B β + K a. With the log-density ℓ(η) and the weights w = −ℓ″, each Newton step to
+the mode is a Gaussian problem with the covariance A = K + diag(1/w). Conjugate gradients solve it on the
+product with K, so the mode is the exact model's, and the format's factor H only preconditions. At the mode
+
+    log q = ℓ − ½ aᵀK a − ½ (log det H + Σ log w),
+    ∂ log q = ½ aᵀK′a − ½ tr(H⁻¹K′) + uᵀK′a,      u = A⁻¹ t / w,      t = −½ (1 − diag(H⁻¹) / w) ∂ log w / ∂η.
+
+t is the slope of the determinant's term in η, so u accounts for the mode's own movement. The coefficients β
+and the dispersion are profiled out: at each kernel, an inner search maximizes log q over them.
+
+Cost: a few factorizations and a few dozen products from a nearby mode, and several times that from afar.
+
+Rasmussen and Williams, "Gaussian Processes for Machine Learning", Sections 3.4 and 5.5.1.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from hodlrkit.gp._backend import Backend, Model, NoisyFactor, inner_products
+from hodlrkit.gp._families import Family
+from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
+from hodlrkit.kernels._evaluators import have_same_formula
+from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
+from hodlrkit.products._cheapest import cheapest_product
+from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
+
+DISPERSION_BOUNDS = (1e-7, 1e5)
+#: The nats that an evaluation may leave ungained: in a search, for a posterior, and for a smooth function.
+ROUGH, FINE, SMOOTH = 1e-3, 1e-7, 1e-10
+# A weight counts as at least this share of the prior's precision, which moves log q by less than that.
+_LEAST_WEIGHT = 1e-9
+# Each Newton step is solved to this share of the step before.
+_FORCING = 0.02
+# A factor preconditions until some noise has changed by this many factors of e.
+_STALE = 2.0
+# From a cold start on separated classes, the mode takes about twenty.
+_MOST_NEWTON_STEPS = 200
+
+
+class Start(NamedTuple):
+    """Where an evaluation starts. ``field`` and ``weights`` are η and a, or None for a cold start."""
+
+    coefficients: Array
+    dispersion: float
+    field: Any = None
+    weights: Any = None
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Laplace's approximation at one kernel, trend and dispersion."""
+
+    at: Start
+    #: 1 / w.
+    noise: Array
+    value: float
+    #: log det H, which is part of the value.
+    logdet: float
+    #: u.
+    adjoint: Array
+    #: In β, and then in the logarithm of any dispersion.
+    gradient: Array
+    information: Array
+
+
+class LaplaceLikelihood:
+    """A ``Likelihood`` whose evaluations each start from the one before, which is kept in ``start``."""
+
+    # Nothing offsets the error of log det H here, as the quadratic form does in the Gaussian likelihood.
+    loosest_nats_per_point = 3e-4
+    # It is that of the Gaussian problem at the mode.
+    has_exact_information = False
+
+    def __init__(self, family: Family, y: Array, offset: Any, basis: Array, slack: float = ROUGH) -> None:
+        self.family, self.y, self.basis, self.slack = family, y, basis, slack
+        self.offset = np.broadcast_to(offset, y.shape)
+        guess = family.guess(y) - self.offset
+        self.residuals = (guess - basis @ (basis.T @ guess))[:, None]
+        dispersion = float(np.clip(self.residuals.var() / 2, 1e-4, 0.5)) * family.has_dispersion
+        coefficients = regression(replace(family, dispersion=dispersion), y, self.offset, basis)[0]
+        self.start = Start(coefficients, dispersion)
+
+    def on_subset(self, rows: Array) -> "LaplaceLikelihood":
+        basis, values = np.linalg.svd(self.basis[rows], full_matrices=False)[:2]
+        family = self.family.on_subset(rows)
+        return LaplaceLikelihood(family, self.y[rows], self.offset[rows], basis[:, values > 1e-8], self.slack)
+
+    def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
+        if backend.expected_kl == 0:  # A tree does not depend on the noise.
+            return backend.held_at(replace(model, noise=model.noise + 1), max_kl)
+        problem = ModeProblem(self, backend, model, ROUGH)
+        self.start = problem.newton(self.start)
+        return backend.held_at(with_noise(model, problem.noise_at(self.start)), max_kl)
+
+    def value_at(self, backend: Backend, model: Model) -> float:
+        return self.profile(backend, model)[1].value
+
+    def score_at(self, backend: Backend, model: Model) -> Score:
+        problem, mode = self.profile(backend, model)
+        return problem.score(mode)
+
+    def profile(self, backend: Backend, model: Model) -> tuple["ModeProblem", Mode]:
+        """The mode at the best trend and dispersion for this kernel."""
+        problem = ModeProblem(self, backend, model, self.slack)
+        mode = problem.profile(self.start)
+        self.start = mode.at
+        return problem, mode
+
+
+class ModeProblem:
+    """The approximation at one kernel, whose product is set up once for any trend and dispersion."""
+
+    def __init__(self, data: LaplaceLikelihood, backend: Backend, model: Model, slack: float) -> None:
+        self._data, self._backend, self._model, self._slack = data, backend, model, slack
+        self._variance = float((model.kernel.diag(model.points) + model.noise).max())
+        if not 0 < self._variance < math.inf:
+            raise NotPositiveDefiniteError(f"The kernel's variance is {self._variance:g}. Check the kernel.")
+        # No weight at the mode is much more than the largest at the observations' own guesses.
+        own = data.start._replace(field=data.family.guess(data.y))
+        least_noise = float(self.noise_at(own).min())
+        rounding = 100 * EPS * self._variance * len(data.y)
+        self._error = max(max(slack, 1e-6) * least_noise, rounding)
+        self._prior = backend.prior(model, least_noise, self._error)
+        self._last: tuple[Array, NoisyFactor] | None = None
+
+    def profile(self, start: Start) -> Mode:
+        """Fisher scoring in the coefficients and the dispersion."""
+        size, count = self._data.basis.shape
+        best = self.mode(start)
+        if not len(best.gradient):
+            return best
+        # A unit step moves the field by a deviation of the prior, or the dispersion by a factor of e.
+        is_dispersion = np.arange(len(best.gradient)) == count
+        units = np.where(is_dispersion, 1.0, math.sqrt(size * max(self._variance, 1.0)))
+        bounds = np.where(is_dispersion[:, None], np.log(DISPERSION_BOUNDS), [-np.inf, np.inf])
+        first = np.clip(nuisance_of(start) / units, *bounds.T)
+
+        def score(scaled: Array) -> Score | None:
+            nonlocal best
+            try:
+                mode = best if np.array_equal(scaled, first) else self.mode(moved(best.at, scaled * units))
+            except NotPositiveDefiniteError:
+                return None
+            best = mode if mode.value > best.value else best
+            return Score(mode.value, mode.gradient * units, mode.information * np.outer(units, units), size)
+
+        gains, linear_below = Gains(self._slack, self._slack), np.where(is_dispersion, 1.0, 0.0)
+        end = fisher_scoring(score, first, bounds, linear_below, gains, lambda done, total: None)
+        return replace(best, value=max(end.value, best.value))
+
+    def mode(self, start: Start) -> Mode:
+        """The approximation at the trend and the dispersion of ``start``."""
+        data, at = self._data, self.newton(start)
+        family, noise = self._family(at), self.noise_at(at)
+        factor = self._factor(noise, stale=0.0)
+        weight, log_weight_slope = family.weight(data.y, at.field)
+        # The shares of an observation's precision that come from itself, and from the others.
+        from_others = noise * factor.inverse_diagonal()
+        own = (1 - from_others) * (weight * noise) ** 2
+        pull = -own * log_weight_slope / 2
+        adjoint = self._solve(noise, noise * pull, _FORCING * math.sqrt(self._slack))
+        response = self._times(adjoint)
+
+        value = family.log_density(data.y, at.field).sum() - at.weights @ (at.field - self._mean(at)) / 2
+        value -= (factor.logdet - np.log(noise).sum()) / 2
+        # What the Newton steps have left undone would move the determinant in the first order.
+        value += response @ (family.slope(data.y, at.field) - at.weights)
+
+        gradient, information = data.basis.T @ (at.weights + adjoint), np.empty((0, 0))
+        if data.basis.size:
+            information = inner_products(data.basis, factor.solve(data.basis))
+        if family.has_dispersion:
+            of_density, of_slope, of_log_weight = family.in_dispersion(data.y, at.field)
+            gradient = np.append(gradient, (of_density - own * of_log_weight / 2 + response * of_slope).sum())
+            information = scipy.linalg.block_diag(
+                information, np.square(from_others * of_log_weight).sum() / 2
+            )
+            information = information[-len(gradient) :, -len(gradient) :]
+        return Mode(at, noise, float(value), factor.logdet, adjoint, gradient, information)
+
+    def score(self, mode: Mode) -> Score:
+        """The gradient in ``theta``, and the information of the Gaussian problem at the mode."""
+        weights = np.column_stack([mode.at.weights, mode.adjoint])
+        images = self._prior.times(weights)
+        columns = images + mode.noise[:, None] * weights
+        is_exact = self._backend.expected_kl == 0
+        sums = self._backend.sums(with_noise(self._model, mode.noise), columns[:, : 1 + is_exact], True)
+        # aᵀK′a and uᵀK′a.
+        forms = (
+            -sums.gram_gradient[:, 0] if is_exact else self._derivatives_times(mode, images[:, 0]) @ weights
+        )
+        information = sums.fisher
+        if sums.whitened_images is not None:
+            whitened = sums.whitened_images().reshape(-1, *columns.shape)[:, :, 0]
+            information = inner_products(whitened.T, whitened.T) / 2
+        return Score(mode.value, forms @ [0.5, 1.0] - sums.logdet_gradient / 2, information, len(weights))
+
+    def newton(self, start: Start) -> Start:
+        """The mode, at the trend and the dispersion of ``start``."""
+        family, y, at = self._family(start), self._data.y, self._first_step(start)
+        wanted, last = math.sqrt(self._slack), math.inf
+        for _ in range(_MOST_NEWTON_STEPS):
+            noise, residual = self.noise_at(at), family.slope(y, at.field) - at.weights
+            # Newton's decrement, as if the points were independent.
+            estimate = math.sqrt(residual @ (residual / (1 / noise + 1 / self._variance)))
+            tolerance = _FORCING * max(min(estimate, last), wanted)
+            step = self._solve(noise, noise * residual, tolerance)
+            change = self._times(step)
+            at = self._along(at, step, change)
+            if (last := max(math.sqrt(abs(residual @ change)), tolerance)) <= wanted:
+                return at
+        raise NotPositiveDefiniteError(
+            "Newton's method did not find the field's mode: the covariance is indefinite, or singular to "
+            "rounding beside observations this precise. Check the kernel, or add a WhiteKernel."
+        )
+
+    def noise_at(self, at: Start) -> Array:
+        weight = self._family(at).weight(self._data.y, at.field)[0]
+        return 1 / np.hypot(weight, _LEAST_WEIGHT / max(self._variance, 1.0))
+
+    def _first_step(self, start: Start) -> Start:
+        """Solve the Gaussian problem at the start's field, which need not be one that this prior can give."""
+        family, y, mean = self._family(start), self._data.y, self._mean(start)
+        zero = start._replace(field=mean, weights=np.zeros(len(y)))
+        if start.field is None:
+            guess = zero._replace(field=family.guess(y))
+            share = self._variance / (self._variance + self.noise_at(guess))
+            start = zero._replace(field=mean + share * (guess.field - mean))
+        noise, image = self.noise_at(start), self._times(start.weights)
+        missing = start.field - mean - image + noise * (family.slope(y, start.field) - start.weights)
+        step = self._solve(noise, missing, _FORCING**2 * math.sqrt(missing @ (missing / noise)))
+        # Going there from zero guards against a start that is worse than none.
+        return self._along(zero, start.weights + step, image + self._times(step))
+
+    def _along(self, at: Start, step: Array, change: Array) -> Start:
+        """Go to about the highest point of the line. ``change`` is K ``step``."""
+        family, y = self._family(at), self._data.y
+
+        def slope(length: float) -> float:
+            return change @ (family.slope(y, at.field + length * change) - at.weights - length * step)
+
+        length = _step_length(slope)
+        return at._replace(field=at.field + length * change, weights=at.weights + length * step)
+
+    def _solve(self, noise: Array, vector: Array, tolerance: float) -> Array:
+        """A⁻¹ vector. The residual times √w bounds the error of the field, in its own deviations."""
+
+        def multiply(columns: Array) -> Array:
+            return self._prior.times(columns) + noise[:, None] * columns
+
+        def precondition(columns: Array) -> Array:
+            return self._factor(noise, _STALE).solve(columns)
+
+        scales, tolerances = np.sqrt(noise), np.array([tolerance])
+        return conjugate_gradients(multiply, precondition, vector[:, None], scales, tolerances)[:, 0]
+
+    def _factor(self, noise: Array, stale: float) -> NoisyFactor:
+        if self._last is None or np.abs(np.log(noise / self._last[0])).max() > stale:
+            self._last = None  # Free the old factor first.
+            self._last = noise, self._prior.factorize(noise)
+        return self._last[1]
+
+    def _derivatives_times(self, mode: Mode, image: Array) -> Array:
+        """K′a for each entry of ``theta``, as rows. ``image`` is K a."""
+        K, weights = self._model.matrix(), mode.at.weights
+        rows = np.empty((self._model.kernel.n_dims, len(weights)))
+        for index in range(len(rows)):
+            derivative = K._derivative(index)
+            if derivative._evaluator.is_zero:
+                rows[index] = derivative._nugget * weights
+            elif have_same_formula(derivative._evaluator, K._evaluator):
+                rows[index] = image + (derivative._nugget - K._nugget) * weights
+            else:
+                rows[index] = cheapest_product(derivative, self._error, 1) @ weights
+        return rows
+
+    def _times(self, vector: Array) -> Array:
+        return self._prior.times(vector[:, None])[:, 0] if vector.any() else vector
+
+    def _mean(self, at: Start) -> Array:
+        return self._data.offset + self._data.basis @ at.coefficients
+
+    def _family(self, at: Start) -> Family:
+        return replace(self._data.family, dispersion=at.dispersion)
+
+
+def nuisance_of(at: Start) -> Array:
+    """The coefficients, and then the logarithm of any dispersion."""
+    return np.append(at.coefficients, math.log(at.dispersion)) if at.dispersion else at.coefficients
+
+
+def moved(at: Start, nuisance: Array) -> Start:
+    """The inverse of ``nuisance_of``."""
+    dispersion = math.exp(nuisance[-1]) if at.dispersion else 0.0
+    return at._replace(coefficients=nuisance[: len(at.coefficients)], dispersion=dispersion)
+
+
+def with_noise(model: Model, noise: Array) -> Model:
+    return replace(model, noise=model.noise + noise)
+
+
+def regression(family: Family, y: Array, offset: Array, basis: Array) -> tuple[Array, bool]:
+    """The coefficients of the generalized linear model without a field, and whether they are finite.
+
+    If they are not, the likelihood rises for ever along some direction of the trend, with any field too.
+    Newton's steps then gain less and less, but do not get shorter.
+    """
+    coefficients = basis.T @ (family.guess(y) - offset)
+    if not basis.size:
+        return coefficients, True
+    for _ in range(_MOST_NEWTON_STEPS):
+        field = offset + basis @ coefficients
+        gradient = basis.T @ family.slope(y, field)
+        weights = np.maximum(family.weight(y, field)[0], 1e-300)
+        step = np.linalg.lstsq((basis.T * weights) @ basis, gradient, rcond=1e-15)[0]
+        change = basis @ step
+        if abs(gradient @ step) < 1e-6:
+            break
+        length = _step_length(lambda length: change @ family.slope(y, field + length * change))  # noqa: B023
+        coefficients = coefficients + length * step
+    return coefficients, bool(np.abs(change).max() < 0.1)
+
+
+def _step_length(slope: Any) -> float:
+    """About where a concave function peaks, from its slope. Newton's own step has the length 1."""
+    first, at_one = slope(0.0), slope(1.0)
+    if not first > 0:
+        return 0.0
+    if abs(at_one) < first / 10:
+        return 1.0
+    if at_one < 0:
+        return scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=0.01, disp=False)
+    # On the flat side of an exponential, a Newton step is too short.
+    return 2.0 if slope(2.0) > 0 else 1.0
