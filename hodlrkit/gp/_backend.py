@@ -27,6 +27,9 @@ class Model:
     def matrix(self) -> KernelMatrix:
         return KernelMatrix(self.kernel, self.points, self.noise)
 
+    def largest_variance(self) -> float:
+        return float((self.kernel.diag(self.points) + self.noise).max())
+
 
 @dataclass(frozen=True)
 class Sums:

@@ -54,6 +54,8 @@ class CrossValidation:
     rmse, crps, log_score : float
         The root mean square error, the mean continuous ranked probability score, and the mean of minus the
         log density. Less is better.
+    brier : float or None
+        For the binomial likelihood, the mean squared error of each trial's probability.
     coverage : float
         The share of the observations that lie within their 95% intervals.
     scores : dict
@@ -82,12 +84,18 @@ class CrossValidation:
         return self._mean("log score")
 
     @property
+    def brier(self) -> float | None:
+        return self._mean("brier")
+
+    @property
     def coverage(self) -> float | None:
         return self._mean("coverage")
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the histogram of the standardized residuals, and the normal density that it should follow."""
         ax, residuals = axes_or_new(ax), _standardized(self.observed, self.means, self.deviations)
+        # Where y is not Gaussian, these are the residuals that should be normal.
+        residuals = self.scores.get("quantile residual", residuals)
         # One outlier must not squeeze all the others into a single bar.
         limit = float(np.clip(np.abs(residuals).max(), 4, 8))
         count = int(np.clip(2 * len(residuals) ** (1 / 3), 8, 60) * limit / 4)

@@ -23,7 +23,7 @@ _LARGEST_EXPONENT = 300.0
 class Family(abc.ABC):
     #: One number, or one for each observation.
     trials: Any = 1.0
-    #: φ. It is 0 in the families that have none.
+    #: φ. It is 0 in the families that have none, and until it is fitted.
     dispersion: float = 0.0
 
     name: ClassVar[str]
@@ -59,8 +59,12 @@ class Family(abc.ABC):
     def draw(self, eta: Array, rng: np.random.Generator) -> Array:
         """One y for each η."""
 
+    def mean(self, eta: Array) -> Array:
+        """The mean of y. This and ``moments`` serve the log link."""
+        return np.exp(eta)
+
     def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        """The mean and the variance of y where η is Gaussian. This serves the log link."""
+        """The mean and the variance of y where η is Gaussian."""
         mean = np.exp(means + variances / 2)
         between = mean**2 * np.expm1(variances)
         return mean, between + self.is_count * mean + self.dispersion * (mean**2 + between)
@@ -100,6 +104,9 @@ class Binomial(Family):
 
     def draw(self, eta: Array, rng: np.random.Generator) -> Array:
         return rng.binomial(np.asarray(self.trials, int), expit(eta)).astype(float)
+
+    def mean(self, eta: Array) -> Array:
+        return self.trials * expit(eta)
 
     def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
         # By symmetry take the rarer outcome, whose probability keeps its digits.
@@ -193,6 +200,13 @@ class Gamma(Family):
 
 
 FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Binomial, Poisson, NegativeBinomial, Gamma)}
+
+
+def checked_trials(trials: Array) -> Array:
+    if (is_wrong := (trials < 1) | (trials != np.round(trials))).any():
+        row = int(is_wrong.argmax())
+        raise ValueError(f"trials must be whole numbers from 1 up, but row {row} has {trials[row]:.15g}.")
+    return trials
 
 
 def log_predictive_density(family: Family, y: Array, means: Array, variances: Array) -> Array:

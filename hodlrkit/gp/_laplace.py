@@ -15,6 +15,7 @@ Cost: a few factorizations and a few dozen products from a nearby mode, and seve
 Rasmussen and Williams, "Gaussian Processes for Machine Learning", Sections 3.4 and 5.5.1.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -34,13 +35,15 @@ from hodlrkit.support._errors import NotPositiveDefiniteError
 
 DISPERSION_BOUNDS = (1e-7, 1e5)
 #: The nats that an evaluation may leave ungained: in a search, for a posterior, and for a smooth function.
-ROUGH, FINE, SMOOTH = 1e-3, 1e-7, 1e-10
+ROUGH, FINE, SMOOTH = 1e-3, 1e-6, 1e-10
 # A weight counts as at least this share of the prior's precision, which moves log q by less than that.
 _LEAST_WEIGHT = 1e-9
 # Each Newton step is solved to this share of the step before.
 _FORCING = 0.02
 # A factor preconditions until some noise has changed by this many factors of e.
 _STALE = 2.0
+# The step of a central difference, in a logarithm or in standard errors. Its square is the relative error.
+_DIFFERENCE = 0.02
 # From a cold start on separated classes, the mode takes about twenty.
 _MOST_NEWTON_STEPS = 200
 
@@ -62,8 +65,6 @@ class Mode:
     #: 1 / w.
     noise: Array
     value: float
-    #: log det H, which is part of the value.
-    logdet: float
     #: u.
     adjoint: Array
     #: In β, and then in the logarithm of any dispersion.
@@ -84,9 +85,11 @@ class LaplaceLikelihood:
         self.offset = np.broadcast_to(offset, y.shape)
         guess = family.guess(y) - self.offset
         self.residuals = (guess - basis @ (basis.T @ guess))[:, None]
-        dispersion = float(np.clip(self.residuals.var() / 2, 1e-4, 0.5)) * family.has_dispersion
-        coefficients = regression(replace(family, dispersion=dispersion), y, self.offset, basis)[0]
-        self.start = Start(coefficients, dispersion)
+        self.fits_dispersion = family.has_dispersion and not family.dispersion
+        if self.fits_dispersion:
+            family = replace(family, dispersion=float(np.clip(self.residuals.var() / 2, 1e-4, 0.5)))
+        coefficients, self.has_maximum = regression(family, y, self.offset, basis)
+        self.start = Start(coefficients, family.dispersion)
 
     def on_subset(self, rows: Array) -> "LaplaceLikelihood":
         basis, values = np.linalg.svd(self.basis[rows], full_matrices=False)[:2]
@@ -114,13 +117,43 @@ class LaplaceLikelihood:
         self.start = mode.at
         return problem, mode
 
+    def budget(self, max_kl: float) -> float:
+        """The KL of a pattern that moves the trend, the dispersion and the standard errors only slightly."""
+        return max(max_kl, min(max_kl, 1.0) * self.loosest_nats_per_point * len(self.y))
+
+    def observed_information(self, backend: Backend, model: Model, at: Start) -> Array:
+        """Minus the Hessian in ``theta``, the coefficients and any log dispersion, by central differences."""
+        theta, nuisance = model.kernel.theta, _nuisance_of(at)
+        count, size = len(theta), len(theta) + len(nuisance)
+
+        def whole_gradient(step: Array) -> Array:
+            kernel = copy.deepcopy(model.kernel)
+            kernel.theta = theta + step
+            problem = ModeProblem(self, backend, replace(model, kernel=kernel), self.slack)
+            mode = problem.mode(at)
+            return np.append(problem.score(mode).gradient, mode.gradient)
+
+        hessian = np.zeros((size, size))
+        for index, step in enumerate(_DIFFERENCE * np.eye(count)):
+            hessian[index] = (whole_gradient(step) - whole_gradient(-step)) / (2 * _DIFFERENCE)
+        hessian[count:, :count] = hessian[:count, count:].T
+        if len(nuisance):
+            problem = ModeProblem(self, backend, model, self.slack)
+            errors = np.maximum(problem.mode(at).information.diagonal(), 1e-300) ** -0.5
+            # No step may move the field or the dispersion far, however little is known.
+            longest = np.append(1 / np.abs(self.basis).max(axis=0), 1.0)[: len(errors)]
+            for index, step in enumerate(np.diag(_DIFFERENCE * np.minimum(errors, longest))):
+                up, down = (problem.mode(_moved(at, nuisance + each)).gradient for each in (step, -step))
+                hessian[count + index, count:] = (up - down) / (2 * step[index])
+        return -(hessian + hessian.T) / 2
+
 
 class ModeProblem:
     """The approximation at one kernel, whose product is set up once for any trend and dispersion."""
 
     def __init__(self, data: LaplaceLikelihood, backend: Backend, model: Model, slack: float) -> None:
         self._data, self._backend, self._model, self._slack = data, backend, model, slack
-        self._variance = float((model.kernel.diag(model.points) + model.noise).max())
+        self._variance = model.largest_variance()
         if not 0 < self._variance < math.inf:
             raise NotPositiveDefiniteError(f"The kernel's variance is {self._variance:g}. Check the kernel.")
         # No weight at the mode is much more than the largest at the observations' own guesses.
@@ -141,12 +174,12 @@ class ModeProblem:
         is_dispersion = np.arange(len(best.gradient)) == count
         units = np.where(is_dispersion, 1.0, math.sqrt(size * max(self._variance, 1.0)))
         bounds = np.where(is_dispersion[:, None], np.log(DISPERSION_BOUNDS), [-np.inf, np.inf])
-        first = np.clip(nuisance_of(start) / units, *bounds.T)
+        first = np.clip(_nuisance_of(start)[: len(units)] / units, *bounds.T)
 
         def score(scaled: Array) -> Score | None:
             nonlocal best
             try:
-                mode = best if np.array_equal(scaled, first) else self.mode(moved(best.at, scaled * units))
+                mode = best if np.array_equal(scaled, first) else self.mode(_moved(best.at, scaled * units))
             except NotPositiveDefiniteError:
                 return None
             best = mode if mode.value > best.value else best
@@ -177,14 +210,14 @@ class ModeProblem:
         gradient, information = data.basis.T @ (at.weights + adjoint), np.empty((0, 0))
         if data.basis.size:
             information = inner_products(data.basis, factor.solve(data.basis))
-        if family.has_dispersion:
+        if data.fits_dispersion:
             of_density, of_slope, of_log_weight = family.in_dispersion(data.y, at.field)
             gradient = np.append(gradient, (of_density - own * of_log_weight / 2 + response * of_slope).sum())
             information = scipy.linalg.block_diag(
                 information, np.square(from_others * of_log_weight).sum() / 2
             )
             information = information[-len(gradient) :, -len(gradient) :]
-        return Mode(at, noise, float(value), factor.logdet, adjoint, gradient, information)
+        return Mode(at, noise, float(value), adjoint, gradient, information)
 
     def score(self, mode: Mode) -> Score:
         """The gradient in ``theta``, and the information of the Gaussian problem at the mode."""
@@ -223,8 +256,7 @@ class ModeProblem:
         )
 
     def noise_at(self, at: Start) -> Array:
-        weight = self._family(at).weight(self._data.y, at.field)[0]
-        return 1 / np.hypot(weight, _LEAST_WEIGHT / max(self._variance, 1.0))
+        return pseudo_noise(self._family(at), self._data.y, at.field, self._variance)
 
     def _first_step(self, start: Start) -> Start:
         """Solve the Gaussian problem at the start's field, which need not be one that this prior can give."""
@@ -292,15 +324,20 @@ class ModeProblem:
         return replace(self._data.family, dispersion=at.dispersion)
 
 
-def nuisance_of(at: Start) -> Array:
+def _nuisance_of(at: Start) -> Array:
     """The coefficients, and then the logarithm of any dispersion."""
     return np.append(at.coefficients, math.log(at.dispersion)) if at.dispersion else at.coefficients
 
 
-def moved(at: Start, nuisance: Array) -> Start:
-    """The inverse of ``nuisance_of``."""
-    dispersion = math.exp(nuisance[-1]) if at.dispersion else 0.0
+def _moved(at: Start, nuisance: Array) -> Start:
+    """The inverse of ``_nuisance_of``."""
+    dispersion = math.exp(nuisance[-1]) if len(nuisance) > len(at.coefficients) else at.dispersion
     return at._replace(coefficients=nuisance[: len(at.coefficients)], dispersion=dispersion)
+
+
+def pseudo_noise(family: Family, y: Array, field: Array, prior_variance: float) -> Array:
+    """1 / w, which stays finite where the weight underflows."""
+    return 1 / np.hypot(family.weight(y, field)[0], _LEAST_WEIGHT / max(prior_variance, 1.0))
 
 
 def with_noise(model: Model, noise: Array) -> Model:

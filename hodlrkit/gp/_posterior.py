@@ -42,7 +42,8 @@ class Posterior:
     """A Gaussian process given its observations. ``GaussianProcess.fit`` and ``condition`` make one.
 
     Whatever the method, it answers for the exact model, to the process's ``accuracy``. The hyperparameters
-    are taken as known, and the uncertainty of the trend's coefficients is included.
+    are taken as known, and the uncertainty of the trend's coefficients is included. With another likelihood
+    than the Gaussian it is Laplace's approximation, and only ``part="observation"`` is on the scale of y.
 
     Examples
     --------
@@ -99,7 +100,8 @@ class Posterior:
         part : {"field", "observation", "trend"} or kernel
             "field" is the trend plus the kernel without its white noise. "observation" is a new measurement,
             with that noise and the known ``noise``. "trend" is the trend alone. A summand of ``kernel``, such
-            as ``posterior.kernel.k1``, is that component alone.
+            as ``posterior.kernel.k1``, is that component alone. With another likelihood, "observation" gives
+            the probability of one trial, or the expected count or amount, over the field's uncertainty.
         offset : float or array of shape (m,), optional
             What is added to the field at the new points, by default nothing.
 
@@ -218,15 +220,13 @@ class Posterior:
         """
         setting, fit = self._setting, self._fit
         kernel, trend, count = setting.model.kernel, setting.trend, fit.weights.shape[1]
-        information = np.empty((0, 0))
-        if kernel.n_dims:
-            information = count * self._kriging.information(setting.basis[:, : trend.size * self._reml])
+        information, root = self._uncertainty()
         features = setting.labels
         if features is None or not all(isinstance(label, str) for label in features):
             features = None
         numbered = [f"x{index}" for index in range(np.size(setting.model.points[0]))]
         coefficients = trend.to_coefficients @ fit.coefficients * self._scale
-        errors = np.linalg.norm(trend.to_coefficients @ fit.root, axis=1)[:, None] * np.ones(count)
+        errors = np.linalg.norm(trend.to_coefficients @ root, axis=1)[:, None] * np.ones(count)
         return Summary(
             hyperparameter_rows(kernel, information),
             trend_rows(trend.names(features or numbered), coefficients, errors * self._scale),
@@ -249,6 +249,17 @@ class Posterior:
     @functools.cached_property
     def _kriging(self) -> SimpleKriging:
         return self._setting.backend.kriging(self._setting.model, as_reporter(None), self._H)
+
+    def _uncertainty(self) -> tuple[Array, Array]:
+        """The information in ``theta``, and a root of the covariance of the basis's coefficients."""
+        setting, fit = self._setting, self._fit
+        if not setting.model.kernel.n_dims:
+            return np.empty((0, 0)), fit.root
+        ignored = setting.basis[:, : setting.trend.size * self._reml]
+        return fit.weights.shape[1] * self._kriging.information(ignored), fit.root
+
+    def _known_noise(self) -> Array:
+        return self._setting.model.noise
 
     def _quadratic_form(self) -> float:
         """rᵀA⁻¹r for the residuals r, summed over the targets."""
@@ -306,7 +317,7 @@ class Posterior:
 
     def _kernel_of(self, part: Any) -> Any:
         """The kernel of what is to be predicted, or None if that is only the trend."""
-        kernel, noise = self._setting.model.kernel, self._setting.model.noise
+        kernel, noise = self._setting.model.kernel, self._known_noise()
         if isinstance(part, Kernel):
             if (component := as_component(part, kernel)) is None:
                 raise ValueError(

@@ -11,6 +11,7 @@ from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DenseBackend
 from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import is_numeric
+from hodlrkit.gp._laplace import ROUGH, LaplaceLikelihood
 from hodlrkit.gp._likelihood import GaussianLikelihood
 from hodlrkit.gp._multiscale import MultiscaleBackend
 from hodlrkit.gp._trend import Trend
@@ -47,6 +48,8 @@ class Setting:
     offset: Any = 0.0
     #: The regressor's ``tol``, ``rank`` and ``leaf_size``.
     hodlr_options: dict[str, Any] = field(default_factory=dict)
+    #: The ``Family`` of the observations, or None if they are Gaussian.
+    family: Any = None
 
     @functools.cached_property
     def backend(self) -> Backend:
@@ -71,6 +74,9 @@ class Setting:
     def likelihood(self, y: Array, reml: bool = False) -> GaussianLikelihood:
         return GaussianLikelihood.of(self.targets(y), self.basis, reml, self.trend.log_volume)
 
+    def laplace(self, y: Array, slack: float = ROUGH) -> LaplaceLikelihood:
+        return LaplaceLikelihood(self.family, y, self.offset, self.basis, slack)
+
     def with_kernel(self, kernel: Any) -> "Setting":
         return dataclasses.replace(self, model=dataclasses.replace(self.model, kernel=kernel))
 
@@ -78,7 +84,8 @@ class Setting:
         """The setting of some of the observations."""
         model = Model(self.model.kernel, self.model.points[rows], self.model.noise[rows])
         offset = np.broadcast_to(self.offset, len(self.model.points))[rows]
-        return dataclasses.replace(self, model=model, trend=self.trend.on_points(model.points), offset=offset)
+        trend, family = self.trend.on_points(model.points), self.family and self.family.on_subset(rows)
+        return dataclasses.replace(self, model=model, trend=trend, offset=offset, family=family)
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)} | {"client": None}

@@ -49,6 +49,8 @@ class Summary:
         From each hyperparameter's name to the label that the table shows.
     log_likelihood_error : float
         The half-width of the log-likelihood's 95% interval.
+    likelihood : str
+        Its name. A dispersion is the last of the hyperparameters.
     aic, bic : float
         Akaike's and Schwarz's criteria, for which less is better. They count the free hyperparameters and
         the coefficients. With ``reml`` they compare kernels, but not trends.
@@ -64,6 +66,7 @@ class Summary:
     # These defaults serve a pickle of an earlier release.
     labels: dict[str, str] | None = None
     log_likelihood_error: float = 0.0
+    likelihood: str = "gaussian"
 
     @property
     def aic(self) -> float:
@@ -97,7 +100,11 @@ class Summary:
         error = f" ± {self.log_likelihood_error:.2f}" if self.log_likelihood_error >= 0.005 else ""
         lines.append(f"{name}: {self.log_likelihood:.2f}{error}   AIC: {self.aic:.2f}   BIC: {self.bic:.2f}")
         spent = "not measured; see validate()" if self.kl is None else f"{self.kl:.3g} nats"
-        lines.append(f"KL spent: {spent}. The likelihood and the predictions are those of the exact model.")
+        if self.likelihood == "gaussian":
+            meaning = "The likelihood and the predictions are those of the exact model."
+        else:
+            meaning = f"That leaves out the error of Laplace's approximation of the {self.likelihood} model."
+        lines.append(f"KL spent: {spent}. {meaning}")
         return printable("\n".join(lines))
 
 
@@ -117,9 +124,14 @@ def hyperparameter_rows(kernel: Any, information: Array) -> dict[str, Parameter]
             if role == "angle":
                 rows[name] = _symmetric(value, math.degrees(error), note)
             else:
-                factor = math.exp(NORMAL_QUANTILE * error) if error < 300 else math.inf
-                rows[name] = Parameter(value, value * error, value / factor, value * factor, note)
+                rows[name] = positive_row(value, error, bool(note))
     return rows
+
+
+def positive_row(value: float, error: float, is_at_bound: bool) -> Parameter:
+    """``error`` is that of the logarithm."""
+    factor = math.exp(NORMAL_QUANTILE * error) if error < 300 else math.inf
+    return Parameter(value, value * error, value / factor, value * factor, "at its bound" * is_at_bound)
 
 
 def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str, Parameter]:

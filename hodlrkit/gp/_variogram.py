@@ -91,7 +91,7 @@ def variograms(setting: Setting, fit: LeastSquares, residuals: Array) -> list[Cu
     return curves
 
 
-def draw_variograms(curves: list[Curve], scale: Any, ax: "Axes") -> "Axes":
+def draw_variograms(curves: list[Curve], scale: Any, ax: "Axes", name: str = "residuals") -> "Axes":
     """The residuals are in units of ``scale``. A curve with other lags than the first gets an axis on top."""
     from matplotlib.transforms import Affine2D
 
@@ -108,7 +108,7 @@ def draw_variograms(curves: list[Curve], scale: Any, ax: "Axes") -> "Axes":
             height += 0.17
         style: Any = {"color": f"C{index}", "transform": Affine2D().scale(stretch, 1) + ax.transData}
         suffix = f", {direction.label}" if len(curves) > 1 else ""
-        ax.plot(lags, scale**2 * empirical, "o", markersize=4, label="residuals" + suffix, **style)
+        ax.plot(lags, scale**2 * empirical, "o", markersize=4, label=name + suffix, **style)
         ax.plot(lags, scale**2 * expected, label="model" + suffix, **style)
     ax.set(xlabel=_axis_label(first.direction) if len(shared) == 1 else "lag", ylabel="semivariance")
     ax.set_xlim(0, 1.04 * max(curve.lags[-1] for curve in shared) or 1.0)

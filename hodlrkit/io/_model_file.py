@@ -14,6 +14,8 @@ from sklearn.gaussian_process import kernels as known
 
 from hodlrkit import kernels as ours
 from hodlrkit.gp._backend import Model
+from hodlrkit.gp._families import FAMILIES, Family, checked_trials
+from hodlrkit.gp._laplace_posterior import LaplacePosterior
 from hodlrkit.gp._posterior import Posterior
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._trend import LeastSquares, Trend
@@ -42,7 +44,9 @@ _WRONG_VALUES = (ArithmeticError, AttributeError, LookupError, RecursionError, T
 
 
 def to_arrays(posterior: Posterior) -> dict[str, Array]:
-    setting, fit = posterior._setting, posterior._fit
+    setting, fit, y = posterior._setting, posterior._fit, posterior._y
+    if isinstance(posterior, LaplacePosterior):
+        setting, y = posterior._latent, posterior._observed
     model, trend = setting.model, setting.trend
     if callable(trend.kind):
         raise TypeError(
@@ -66,7 +70,7 @@ def to_arrays(posterior: Posterior) -> dict[str, Array]:
         "points": model.points,
         "noise": model.noise,
         "offset": np.broadcast_to(setting.offset, size),
-        "y": posterior._y.reshape(size, count),
+        "y": y.reshape(size, count),
         "location": np.broadcast_to(posterior._location, count),
         "scale": np.broadcast_to(posterior._scale, count),
         "trend_centre": trend._centre if trend.size else np.empty(0),
@@ -76,6 +80,9 @@ def to_arrays(posterior: Posterior) -> dict[str, Array]:
         "root": fit.root,
         "trend_weights": fit.trend_weights,
     }
+    if isinstance(posterior, LaplacePosterior):
+        description |= {"likelihood": setting.family.name, "dispersion": setting.family.dispersion}
+        numbers |= {"mode": posterior._field, "trials": np.broadcast_to(setting.family.trials, size)}
     return {
         "version": np.array(VERSION, np.int64),
         "kind": np.frombuffer(b"Posterior", np.uint8),
@@ -105,6 +112,8 @@ def from_arrays(arrays: Mapping[str, Array]) -> Posterior:
         "root": (trend_size, trend_size),
         "trend_weights": (size, trend_size),
     }
+    if "mode" in arrays:
+        shapes |= {"mode": (size,), "trials": (size,)}
     numbers = {name: fields.take(name, np.float64, shape) for name, shape in shapes.items()}
     text = fields.text("description")
     fields.require_all_read()
@@ -118,6 +127,8 @@ def from_arrays(arrays: Mapping[str, Array]) -> Posterior:
     except _WRONG_VALUES as error:
         raise ValueError(f"its description of the model is not valid ({error!r}).") from None
     fit = LeastSquares(*(numbers[name] for name in ("coefficients", "weights", "root", "trend_weights")))
+    if setting.family is not None:
+        return LaplacePosterior(setting, numbers["y"][:, 0], numbers["mode"], fit)
     posterior = Posterior(setting, numbers["y"][:, 0] if count == 1 else numbers["y"], reml, fit)
     posterior._location, posterior._scale = numbers["location"], numbers["scale"]
     return posterior
@@ -163,7 +174,18 @@ def _setting(description: dict[str, Any], numbers: dict[str, Array]) -> Setting:
             for name, check in checks.items()
             if description[name] is not None
         },
+        family=_family(description, numbers) if "likelihood" in description or "mode" in numbers else None,
     )
+
+
+def _family(description: dict[str, Any], numbers: dict[str, Array]) -> Family:
+    if description["likelihood"] not in FAMILIES:
+        raise ValueError(f"The likelihood {description['likelihood']!r} is unknown. Upgrade hodlrkit.")
+    kind = FAMILIES[description["likelihood"]]
+    dispersion = as_positive(description["dispersion"], "dispersion") if kind.has_dispersion else 0.0
+    family = kind(checked_trials(numbers["trials"]), dispersion)
+    family.require_possible(numbers["y"].reshape(len(numbers["mode"])))
+    return family
 
 
 def _plain(value: Any) -> Any:
