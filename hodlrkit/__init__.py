@@ -28,6 +28,7 @@ from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate
 
 if TYPE_CHECKING:
+    from hodlrkit.gp._classifier import GaussianProcessClassifier
     from hodlrkit.gp._posterior import Posterior
     from hodlrkit.gp._process import GaussianProcess
     from hodlrkit.gp._regressor import GaussianProcessRegressor
@@ -38,6 +39,7 @@ __all__ = [
     "Estimate",
     "FactoredCovariance",
     "GaussianProcess",
+    "GaussianProcessClassifier",
     "GaussianProcessRegressor",
     "KernelMatrix",
     "LowRank",
@@ -74,6 +76,7 @@ _register_moved_classes()
 # These load scikit-learn, which takes longer than all the rest.
 _LAZY = {
     "GaussianProcess": "hodlrkit.gp._process",
+    "GaussianProcessClassifier": "hodlrkit.gp._classifier",
     "GaussianProcessRegressor": "hodlrkit.gp._regressor",
     "Posterior": "hodlrkit.gp._posterior",
 }

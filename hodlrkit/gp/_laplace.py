@@ -46,6 +46,10 @@ _STALE = 2.0
 _DIFFERENCE = 0.02
 # From a cold start on separated classes, the mode takes about twenty.
 _MOST_NEWTON_STEPS = 200
+_NO_MODE = (
+    "Newton's method did not find the field's mode: the covariance is indefinite, or singular to rounding "
+    "beside observations this precise. Check the kernel, or add a WhiteKernel."
+)
 
 
 class Start(NamedTuple):
@@ -250,10 +254,7 @@ class ModeProblem:
             at = self._along(at, step, change)
             if (last := max(math.sqrt(abs(residual @ change)), tolerance)) <= wanted:
                 return at
-        raise NotPositiveDefiniteError(
-            "Newton's method did not find the field's mode: the covariance is indefinite, or singular to "
-            "rounding beside observations this precise. Check the kernel, or add a WhiteKernel."
-        )
+        raise NotPositiveDefiniteError(_NO_MODE)
 
     def noise_at(self, at: Start) -> Array:
         return pseudo_noise(self._family(at), self._data.y, at.field, self._variance)
@@ -292,7 +293,10 @@ class ModeProblem:
             return self._factor(noise, _STALE).solve(columns)
 
         scales, tolerances = np.sqrt(noise), np.array([tolerance])
-        return conjugate_gradients(multiply, precondition, vector[:, None], scales, tolerances)[:, 0]
+        solution, is_solved = conjugate_gradients(multiply, precondition, vector[:, None], scales, tolerances)
+        if not is_solved:
+            raise NotPositiveDefiniteError(_NO_MODE)
+        return solution[:, 0]
 
     def _factor(self, noise: Array, stale: float) -> NoisyFactor:
         if self._last is None or np.abs(np.log(noise / self._last[0])).max() > stale:

@@ -44,6 +44,7 @@ from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import Summary, positive_row, standard_errors
 from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
 from hodlrkit.gp._variogram import draw_variograms, variograms
+from hodlrkit.kernels._hyperparameters import without_white_noise
 from hodlrkit.support._checks import Array, Seed, as_rng
 from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Reporter, as_reporter
@@ -126,7 +127,7 @@ class LaplacePosterior(Posterior):
         rows = dict(summary.hyperparameters)
         if family.has_dispersion:
             error = math.sqrt(self._covariance[-1, -1]) or math.inf
-            rows["dispersion"] = positive_row(family.dispersion, error, is_at_bound(family.dispersion))
+            rows["dispersion"] = positive_row(family.dispersion, error, _is_at_bound(family.dispersion))
         return replace(summary, hyperparameters=rows, likelihood=family.name)
 
     def _uncertainty(self) -> tuple[Array, Array]:
@@ -153,7 +154,7 @@ class LaplacePosterior(Posterior):
         is_free[is_kernel] &= information.diagonal()[is_kernel] > _LEAST_INFORMATION
         is_trend = ~is_kernel & (np.arange(len(information)) < kernel.n_dims + latent.trend.size)
         if self._family.has_dispersion:
-            is_free[-1] = not is_at_bound(self._family.dispersion)
+            is_free[-1] = not _is_at_bound(self._family.dispersion)
         covariance = np.zeros(information.shape)
         # Away from a maximum the likelihood may curve upward. The rest then counts as known.
         for kept in (is_free, is_free & ~is_kernel, is_trend):
@@ -177,8 +178,17 @@ class LaplacePosterior(Posterior):
 
     def _left_out(self) -> tuple[Array, Array]:
         """The field at each point without its own pseudo-observation. The others' stay as they are."""
-        setting = self._setting
-        variances = leave_one_out(self._kriging, self._fit, setting.basis, self._y[:, None])[1] - self._noise
+        setting, points, kernel = self._setting, self._setting.model.points, self._setting.model.kernel
+        signal = without_white_noise(kernel)
+        white = self._known_noise() + kernel.diag(points) - (0.0 if signal is None else signal.diag(points))
+        given_all = UniversalKriging(self._kriging, self._fit, points, setting.basis, signal)
+        smooth = given_all.means_and_variances()[1]
+        own_share = smooth / (self._noise + white)
+        # Each formula cancels where the other does not: this one where a point knows most about itself.
+        variances = white + smooth / (1 - np.minimum(own_share, 0.5))
+        if (own_share > 0.5).any():
+            with_own = leave_one_out(self._kriging, self._fit, setting.basis, self._y[:, None])[1]
+            variances = np.where(own_share > 0.5, with_own - self._noise, variances)
         return self._field - variances * self._fit.weights[:, 0], variances
 
     def _refitted(self, folds: Array) -> tuple[Array, Array]:
@@ -227,7 +237,28 @@ def condition_by_laplace(
     return posterior
 
 
-def is_at_bound(dispersion: float) -> bool:
+def warn_if_degenerate(posterior: LaplacePosterior) -> None:
+    """After a fit, name what has no finite estimate although the trend has one."""
+    latent, family, y = posterior._latent, posterior._family, posterior._observed
+    is_extreme = not y.any() or (isinstance(family, Binomial) and (y == family.trials).all())
+    if is_extreme and not latent.trend.spans_constants(latent.model.points):
+        warn(
+            "The likelihood has no maximum: y is all at one extreme, such as all 0, which ever larger "
+            "fields explain ever better. The estimates mean nothing. Check y.",
+            ConvergenceWarning,
+        )
+    if family.has_dispersion and _is_at_bound(family.dispersion):
+        remedy = 'Pass likelihood="poisson"' if family.is_count else "Use a smoother kernel, or model log y"
+        if family.dispersion > 1:
+            remedy = "Check y"
+        warn(
+            f"The dispersion ended at its bound of {family.dispersion:.0e}, so the likelihood has no maximum "
+            f"in it. {remedy}.",
+            ConvergenceWarning,
+        )
+
+
+def _is_at_bound(dispersion: float) -> bool:
     return bool(np.isclose(dispersion, DISPERSION_BOUNDS, rtol=1e-3, atol=0).any())
 
 

@@ -14,8 +14,11 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
+from hodlrkit.gp._families import FAMILIES, Binomial, Family, checked_trials
 from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import as_noise, as_observations, as_one_each, as_table, column_labels
+from hodlrkit.gp._laplace import SMOOTH, LaplaceLikelihood, with_noise
+from hodlrkit.gp._laplace_posterior import condition_by_laplace, warn_if_degenerate
 from hodlrkit.gp._posterior import Posterior, condition, require_room_for_draws
 from hodlrkit.gp._search import Found, Search, warn_if_short
 from hodlrkit.gp._setting import METHODS, Setting, cheapest_method, is_dense_affordable
@@ -53,12 +56,14 @@ class GaussianProcess:
     trend : {"constant", "linear"}, list or callable, optional
         The mean, as a linear model whose coefficients come from generalized least squares. A list of X's
         columns gets an intercept too. A function gets X and returns the design matrix.
-    likelihood : str
-        "gaussian".
+    likelihood : {"gaussian", "binomial", "poisson", "negative_binomial", "gamma"}
+        The distribution of y given the field, which is its mean, its log odds for "binomial", or else the
+        logarithm of its mean. All but the first take Laplace's approximation, and any noise is then part of
+        the field. The last two have a dispersion, which is estimated wherever the trend is.
     offset : float or array of shape (n,), optional
-        What is added to the field at each point.
+        What is added to the field at each point, such as the logarithm of a count's exposure.
     trials : int or array of shape (n,), optional
-        For the binomial likelihood.
+        For the binomial likelihood. The default is 1.
     method : {"auto", "dense", "hodlr", "multiscale"}
         The format of the covariance. "auto" takes the quickest that suits the kernel and fits in memory.
     max_kl : float
@@ -100,23 +105,27 @@ class GaussianProcess:
     ) -> None:
         if not isinstance(kernel, Kernel):
             raise TypeError(f"kernel must be a scikit-learn kernel object, such as RBF(), not {kernel!r}.")
-        if likelihood != "gaussian":
-            raise ValueError(f'likelihood must be "gaussian", not {likelihood!r}.')
-        if trials is not None:
-            raise ValueError('trials applies to likelihood="binomial" only. Leave it out.')
         labels, points = column_labels(X), as_points(as_table(X, "X"), "X")
         kernel = with_column_names(copy.deepcopy(kernel), labels)
         model = Model(kernel, points, as_noise(noise, len(points), "noise"))
+        family = _checked_family(likelihood, trials, len(points))
         self._setting = Setting(
             model,
             make_trend(trend, model, labels),
-            _checked_method(method, model, client),
+            checked_method(method, model, client, family),
             as_positive(max_kl, "max_kl"),
             as_positive(accuracy, "accuracy", below=1),
             client,
             labels,
             0.0 if offset is None else as_one_each(offset, len(points), "offset"),
+            family=family,
         )
+
+    @classmethod
+    def _of(cls, setting: Setting) -> "GaussianProcess":
+        process = object.__new__(cls)
+        process._setting = setting
+        return process
 
     @property
     def kernel(self) -> Any:
@@ -129,7 +138,7 @@ class GaussianProcess:
         return self._setting.method
 
     def log_likelihood(self, y: Any, theta: Any = None, *, gradient: bool = False) -> Any:
-        """Return the log-likelihood, with the trend at its best coefficients.
+        """Return the log-likelihood, with the trend's coefficients and any dispersion at their best.
 
         It is smooth and deterministic in ``theta``: the tree or the pattern stays that of the given kernel,
         and is kept between calls. ``validate(theta)`` tells how well that serves far from there.
@@ -149,6 +158,8 @@ class GaussianProcess:
             −∞ where the covariance is not positive definite.
         gradient : array of shape (p,), if ``gradient``
         """
+        if self._setting.family is not None:
+            return self._laplace_at(self._checked(y), self._model_at(theta), gradient)
         likelihood, model = self._setting.likelihood(self._checked(y)), self._model_at(theta)
         backend = self._held
         try:
@@ -165,16 +176,24 @@ class GaussianProcess:
         theta : array of shape (p,), optional
             As in ``log_likelihood``.
         **options
-            Those of ``hodlrkit.validate``.
+            Those of ``hodlrkit.validate``. With another likelihood than the Gaussian the covariance depends
+            on the observations, so pass ``y`` too. The default is that of the last ``log_likelihood``.
         """
         model = self._model_at(theta)
+        if self._setting.family is None:
+            backend = self._held
+        else:
+            likelihood, backend = self._held_for(options.pop("y", None))
+            model = with_noise(model, likelihood.profile(backend, model)[1].noise)
         advice = (
             "lower max_kl" if theta is None else "lower max_kl, or make the process with a kernel near theta"
         )
-        return validate_model(model.matrix(), self._held.matrix(model), advice, **options)
+        return validate_model(model.matrix(), backend.matrix(model), advice, **options)
 
     def sample(self, size: int = 1, rng: Seed = None) -> Array:
         """Draw observations at X from the prior, noise and offset included. The trend counts as zero.
+
+        With another likelihood than the Gaussian, the draws are of the field.
 
         Parameters
         ----------
@@ -201,6 +220,8 @@ class GaussianProcess:
         """
         y, setting = self._checked(y), self._setting
         warn_if_slow(setting, will_search=False)
+        if setting.family is not None:
+            return condition_by_laplace(setting, setting.laplace(y), setting.backend, as_reporter(None))
         return condition(setting, y, False, setting.backend, as_reporter(None))
 
     def fit(self, y: Any, *, reml: bool = False, progress: Progress = None) -> Posterior:
@@ -215,6 +236,7 @@ class GaussianProcess:
             The observations.
         reml : bool
             Whether to maximize the restricted likelihood, which allows for the trend having been estimated.
+            Only the Gaussian likelihood has one.
         progress : bool or callable, optional
             True shows progress. A function gets (stage, done, total).
         """
@@ -239,6 +261,32 @@ class GaussianProcess:
         in_y = -np.einsum("nc,c->n", solved, likelihood.to_residuals(sums.gram)[:, 0])
         return likelihood.value(sums), likelihood.gradient(sums), in_y
 
+    def _held_for(self, y: Any) -> tuple[LaplaceLikelihood, Backend]:
+        """Laplace's approximation, and a back end that is held at the weights which the own kernel gives y.
+
+        Each caller gets a copy with the same start, so that no result depends on an earlier call.
+        """
+        setting, kept = self._setting, vars(self).get("_kept")
+        if y is None and kept is None:
+            raise ValueError(
+                f'With likelihood="{setting.family.name}" the covariance depends on y. Pass y=y.'
+            )
+        if y is not None and (kept is None or not np.array_equal(self._checked(y), kept[0].y)):
+            likelihood = setting.laplace(self._checked(y), SMOOTH)
+            kept = self._kept = likelihood, likelihood.hold(setting.backend, setting.model, None)
+        return copy.copy(kept[0]), kept[1]
+
+    def _laplace_at(self, y: Array, model: Model, with_gradient: bool) -> Any:
+        likelihood, backend = self._held_for(y)
+        try:
+            return (
+                likelihood.score_at(backend, model)[:2]
+                if with_gradient
+                else likelihood.value_at(backend, model)
+            )
+        except NotPositiveDefiniteError:
+            return (-math.inf, np.zeros(model.kernel.n_dims)) if with_gradient else -math.inf
+
     def _draws(self, count: int, rng: np.random.Generator) -> Array:
         model = self._setting.model
         size, signal = len(model.points), without_white_noise(model.kernel)
@@ -255,7 +303,10 @@ class GaussianProcess:
         return dense_draws(covariance, covariance.max(), count, rng).T
 
     def _checked(self, y: Any) -> Array:
-        return as_observations(y, len(self._setting.model.points))
+        values = as_observations(y, len(self._setting.model.points))
+        if self._setting.family is not None:
+            self._setting.family.require_possible(values)
+        return values
 
     def _model_at(self, theta: Any) -> Model:
         if theta is None:
@@ -273,6 +324,8 @@ def fit(
     """Search for the hyperparameters, and condition on y there."""
     model = setting.model
     warn_if_slow(setting, will_search=model.kernel.n_dims > 0)
+    if setting.family is not None:
+        return _fit_by_laplace(setting, y, reml, report, restarts)
     if not model.kernel.n_dims:
         return condition(setting, y, reml, setting.backend, report)
     search = Search(model, setting.likelihood(y, reml), setting.backend, setting.max_kl, report)
@@ -295,6 +348,22 @@ def fit(
     return fit(replace(setting, method="dense"), y, reml, report, restarts)
 
 
+def _fit_by_laplace(
+    setting: Setting, y: Array, reml: bool, report: Reporter, restarts: Sequence[Array]
+) -> Posterior:
+    if reml:
+        raise ValueError('reml applies to likelihood="gaussian" only. Leave it out.')
+    likelihood, backend, kernel = setting.laplace(y), setting.backend, setting.model.kernel
+    if kernel.n_dims:
+        search = Search(setting.model, likelihood, backend, setting.max_kl, report)
+        end, backend = search.maximize(kernel.theta, restarts)
+        warn_if_short(end)
+        setting = at_estimates(setting, end.theta)
+    posterior = condition_by_laplace(setting, likelihood, backend, report)
+    warn_if_degenerate(posterior)
+    return posterior
+
+
 def at_estimates(setting: Setting, theta: Array) -> Setting:
     """The setting with these hyperparameters. It warns of those that lie at a bound."""
     kernel = copy.deepcopy(setting.model.kernel)
@@ -313,14 +382,29 @@ def make_trend(trend: Any, model: Model, labels: list[Any] | None) -> Trend:
 
 def warn_if_slow(setting: Setting, will_search: bool) -> None:
     if isinstance(setting.backend, HodlrBackend):
-        setting.backend.warn_if_slow(setting.model, will_search)
+        setting.backend.warn_if_slow(_with_typical_noise(setting.model, setting.family), will_search)
 
 
-def _checked_method(method: Any, model: Model, client: Any) -> str:
+def _with_typical_noise(model: Model, family: Family | None) -> Model:
+    """Before y is known, 1 stands for the noise of Laplace's approximation."""
+    return model if family is None else with_noise(model, np.ones(1))
+
+
+def _checked_family(likelihood: Any, trials: Any, size: int) -> Family | None:
+    if not isinstance(likelihood, str) or likelihood not in ("gaussian", *FAMILIES):
+        raise ValueError(f"likelihood must be one of {('gaussian', *FAMILIES)}, not {likelihood!r}.")
+    if trials is None:
+        return None if likelihood == "gaussian" else FAMILIES[likelihood]()
+    if likelihood != "binomial":
+        raise ValueError('trials applies to likelihood="binomial" only. Leave it out.')
+    return Binomial(checked_trials(as_one_each(trials, size, "trials")))
+
+
+def checked_method(method: Any, model: Model, client: Any, family: Family | None) -> str:
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
     if client is None:
-        return cheapest_method(model) if method == "auto" else method
+        return cheapest_method(_with_typical_noise(model, family)) if method == "auto" else method
     require_client(client)
     if method not in ("auto", "multiscale"):
         raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')

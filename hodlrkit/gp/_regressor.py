@@ -43,6 +43,7 @@ from hodlrkit.gp._inputs import (
 from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
 from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
+from hodlrkit.gp._search import random_starts
 from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
 from hodlrkit.gp._summary import Summary
 from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
@@ -518,10 +519,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self.covariance_ = posterior._H
 
     def _restarts(self) -> list[Array]:
-        bounds = self.kernel_.bounds
-        if self.n_restarts_optimizer and not np.isfinite(bounds).all():
-            raise ValueError("n_restarts_optimizer > 0 requires that all bounds are finite.")
-        return [self._rng.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer)]
+        return random_starts(self.kernel_, self.n_restarts_optimizer, self._rng)
 
     def _has_own_search(self) -> bool:
         return self.optimizer != "fmin_l_bfgs_b" or any(map(self._overrides, _HOOKS))

@@ -13,7 +13,7 @@ import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -33,6 +33,8 @@ from hodlrkit.support._progress import Reporter
 
 #: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
 PLAN_REACH = 0.5
+#: The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
+CLEAR_GAIN = 0.05
 # A dense likelihood of this size takes a few milliseconds. Patches show the short distances.
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 2500, 128
@@ -323,6 +325,13 @@ class Search:
 
     def _shifted(self, theta: Array, group: Array, shift: float) -> Array:
         return np.clip(theta + shift * np.isin(np.arange(len(theta)), group), *self._bounds.T)
+
+
+def random_starts(kernel: Any, count: int, rng: np.random.RandomState) -> list[Array]:
+    """The restarts of the scikit-learn wrappers."""
+    if count and not np.isfinite(kernel.bounds).all():
+        raise ValueError("n_restarts_optimizer > 0 requires that all bounds are finite.")
+    return [rng.uniform(*kernel.bounds.T) for _ in range(count)]
 
 
 def warn_if_short(end: Optimum) -> None:
