@@ -84,7 +84,8 @@ def test_a_fit_from_the_wrong_units_reaches_the_maximum(name):
     def value(x):
         return at_estimates(posterior, 1000 * X, y, options, x[2:], kernel.clone_with_theta(x[:2])).value
 
-    assert 60 < kernel.k2.length_scale < 600
+    at_truth = hk.GaussianProcess(KERNEL, X, trend="constant", **options).log_likelihood(y)
+    assert posterior.log_likelihood.value > at_truth
     assert gain_nearby(value, np.append(kernel.theta, nuisance_of(posterior))) < 0.05
 
 
