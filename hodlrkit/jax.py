@@ -79,7 +79,8 @@ def log_likelihood(gp: GaussianProcess, theta: Any, y: Any) -> jax.Array:
     if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y)):
         y = gp._checked(y)
     y = _as_vector(y, len(model.points), "y", "points")
-    gp._held  # noqa: B018  (finds the tree or the pattern here, where it may raise)
+    if gp._setting.family is None:
+        gp._held  # noqa: B018  (finds the tree or the pattern here, where it may raise)
     return _differentiable(gp, theta, y)
 
 
@@ -102,6 +103,8 @@ def _differentiable(gp: GaussianProcess, theta: jax.Array, y: jax.Array) -> jax.
 
 def _forward(gp: GaussianProcess, theta: Any, y: Any) -> tuple[jax.Array, list[jax.Array]]:
     """Each argument has a ``value``, and is ``perturbed`` if a derivative in it is wanted."""
+    if y.perturbed and gp._setting.family is not None:
+        raise ValueError('Only likelihood="gaussian" has a gradient in y. Pass y as plain data.')
     value, *gradients = _call_back(_Evaluation(gp, gradients=2 if y.perturbed else 1), theta.value, y.value)
     return value, gradients
 

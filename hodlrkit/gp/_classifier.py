@@ -20,7 +20,7 @@ from hodlrkit.gp import _lbfgs
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._families import Binomial
 from hodlrkit.gp._inputs import as_floats, column_labels, is_numeric, refuse_masks, require_numeric_columns
-from hodlrkit.gp._posterior import Posterior, without_negatives
+from hodlrkit.gp._posterior import without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, checked_method, fit
 from hodlrkit.gp._search import CLEAR_GAIN, Search, random_starts, warn_if_short
 from hodlrkit.gp._setting import DENSE_SIZE, METHODS, Setting
@@ -183,7 +183,7 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         model = Model(clone(self.kernel), as_floats(np.array(X)), np.zeros(len(X)))
         method = checked_method(self.method, model, None, Binomial()) if is_numeric(model.points) else "dense"
         setting = Setting(model, Trend(None, model.points), method, family=Binomial())
-        self.posterior_: Any = self._posterior(setting, self.y_train_.astype(float))
+        self.posterior_ = self._posterior(setting, self.y_train_.astype(float))
         self._process = GaussianProcess._of(self.posterior_._latent)
         self.kernel_ = self.posterior_.kernel
         self.log_marginal_likelihood_value_ = self.posterior_.log_likelihood.value
@@ -211,7 +211,7 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
             set_theta(self.kernel_, theta)
         return self._process.log_likelihood(self.y_train_, theta, gradient=eval_gradient)
 
-    def _posterior(self, setting: Setting, y: Array) -> Posterior:
+    def _posterior(self, setting: Setting, y: Array) -> Any:
         kernel, report = setting.model.kernel, as_reporter(None)
         if self.optimizer is None or not kernel.n_dims:
             return GaussianProcess._of(setting).condition(y)

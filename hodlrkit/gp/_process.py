@@ -266,7 +266,8 @@ class GaussianProcess:
 
         Each caller gets a copy with the same start, so that no result depends on an earlier call.
         """
-        setting, kept = self._setting, vars(self).get("_kept")
+        setting = self._setting
+        kept: Any = vars(self).get("_kept")
         if y is None and kept is None:
             raise ValueError(
                 f'With likelihood="{setting.family.name}" the covariance depends on y. Pass y=y.'

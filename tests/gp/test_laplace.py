@@ -3,10 +3,12 @@
 import functools
 import itertools
 import pickle
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from fixtures import record_laplace_models as recorded
 from laplace_problems import (
     KERNEL,
     LIKELIHOODS,
@@ -26,6 +28,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 import hodlrkit as hk
 from hodlrkit.gp._families import FAMILIES, Binomial, log_predictive_density
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 METHODS = ["dense", "hodlr", "multiscale"]
 NEW = np.random.default_rng(9).random((12, 2))
 
@@ -304,3 +307,45 @@ def test_a_cluster_and_a_pickle_change_nothing(client):
     assert found == pytest.approx(expected, abs=1e-5)
     copy = pickle.loads(pickle.dumps(remote.condition(y)))
     assert copy.predict(NEW, part="observation") == pytest.approx(posterior.predict(NEW, part="observation"))
+
+
+@pytest.mark.parametrize("name", recorded.OPTIONS)
+def test_a_stored_file_gives_the_dense_answers_and_is_saved_again_as_it_was(name, tmp_path):
+    posterior, kernel = hk.load(FIXTURES / f"v3_{name}.npz"), recorded.KERNEL
+    mode = at_estimates(posterior, recorded.X, recorded.COUNTS, recorded.OPTIONS[name])
+    means, covariance = dense_prediction(kernel, recorded.X, NEW, mode, posterior.trend_coef[0])
+    found = posterior.predict(NEW, return_std=True)
+    assert np.array(found) == pytest.approx(np.array([means, covariance.diagonal() ** 0.5]), abs=1e-6)
+    assert posterior.log_likelihood.value == pytest.approx(mode.value, abs=1e-6)
+    hk.save(tmp_path / "again", posterior)
+    with np.load(tmp_path / "again") as new, np.load(FIXTURES / f"v3_{name}.npz") as old:
+        assert {key: new[key].tobytes() for key in new} == {key: old[key].tobytes() for key in old}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_a_loaded_model_answers_alike(name, tmp_path):
+    saved = conditioned(name)[0]
+    hk.save(tmp_path / "model", saved)
+    loaded = hk.load(tmp_path / "model")
+    assert np.array_equal(*(each.predict(NEW, part="observation") for each in (saved, loaded)))
+    assert (loaded.summary(), str(loaded.cross_validate())) == (saved.summary(), str(saved.cross_validate()))
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("y", lambda y: y + 99, "row 0 has 99"),
+        ("trials", np.negative, "trials must be"),
+        ("mode", lambda mode: mode[1:], "'mode' has shape"),
+        (
+            "description",
+            lambda text: np.frombuffer(text.tobytes().replace(b"binom", b"trinom"), "u1"),
+            "Upgrade",
+        ),
+    ],
+)
+def test_an_edited_file_is_refused_with_its_cause(name, change, cause, tmp_path):
+    with np.load(FIXTURES / "v3_binomial.npz") as archive:
+        np.savez(tmp_path / "model.npz", **{**archive, name: change(archive[name])})
+    with pytest.raises(ValueError, match=f"Cannot load.*{cause}"):
+        hk.load(tmp_path / "model.npz")
