@@ -22,7 +22,7 @@ from hodlrkit.gp._families import Binomial
 from hodlrkit.gp._inputs import as_floats, column_labels, is_numeric, refuse_masks, require_numeric_columns
 from hodlrkit.gp._posterior import without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, checked_method, fit
-from hodlrkit.gp._search import CLEAR_GAIN, Search, random_starts, warn_if_short
+from hodlrkit.gp._search import Search, random_starts
 from hodlrkit.gp._setting import DENSE_SIZE, METHODS, Setting
 from hodlrkit.gp._trend import Trend, UniversalKriging
 from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
@@ -227,8 +227,7 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         ends = [minimize(objective, start, bounds=kernel.bounds) for start in (kernel.theta, *restarts)]
         theta, least, *_ = min(ends, key=lambda end: end[1])
         if not is_own:
-            warn_if_short(end := search.go_on(theta))
-            theta = end.theta if end.value > CLEAR_GAIN - least else theta
+            theta = _lbfgs.unless_improved(search, theta, least)
         return GaussianProcess._of(at_estimates(setting, theta)).condition(y)
 
     def _predictor(self, X: Array) -> UniversalKriging:

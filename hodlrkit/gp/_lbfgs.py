@@ -54,9 +54,14 @@ def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, flo
         return theta, -least
     if math.isinf(least) and not setting.model.noise.any():
         return theta, None  # As in scikit-learn, the error that follows asks for some noise.
+    return unless_improved(search, theta, least), None
+
+
+def unless_improved(search: Search, theta: Array, least: float) -> Array:
+    """L-BFGS's estimates, unless the package's own search goes on to clearly better ones."""
     end = search.go_on(theta)
     warn_if_short(end)
-    return (end.theta if end.value > _CLEAR_GAIN - least else theta), None
+    return end.theta if end.value > _CLEAR_GAIN - least else theta
 
 
 class _Tracked:

@@ -33,8 +33,6 @@ from hodlrkit.support._progress import Reporter
 
 #: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
 PLAN_REACH = 0.5
-#: The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
-CLEAR_GAIN = 0.05
 # A dense likelihood of this size takes a few milliseconds. Patches show the short distances.
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 2500, 128
