@@ -6,9 +6,12 @@ ends on a plateau or short of the optimum, the package's own search goes on from
 Byrd, Lu, Nocedal and Zhu, "A limited memory algorithm for bound constrained optimization", 1995.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -17,7 +20,9 @@ import scipy.optimize
 from hodlrkit.gp._process import warn_if_slow
 from hodlrkit.gp._search import Search, warn_if_short
 from hodlrkit.gp._setting import Setting
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._progress import as_reporter
 
 # The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
@@ -27,34 +32,51 @@ _CLEAR_GAIN = 0.05
 def search_as_scikit_learn(regressor: Any, setting: Setting) -> tuple[Array, float | None]:
     """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
     warn_if_slow(setting, will_search=True)
-    report, counter = as_reporter(regressor.progress), itertools.count(1)
-
-    def objective(theta: Array, eval_gradient: bool = True) -> Any:
-        count = next(counter)
-        report("fit: likelihoods", count, count + 1)
-        if not eval_gradient:
-            return -regressor.log_marginal_likelihood(theta, clone_kernel=False)
-        value, gradient = regressor.log_marginal_likelihood(theta, eval_gradient=True, clone_kernel=False)
-        return -value, -gradient
-
-    starts, bounds = [regressor.kernel_.theta, *regressor._restarts()], regressor.kernel_.bounds
+    model, backend, report = setting.model, setting.backend, as_reporter(regressor.progress)
     likelihood = setting.likelihood(regressor.y_train_, regressor.reml)
-    search = Search(setting.model, likelihood, setting.backend, setting.max_kl, report)
-    backend = setting.backend
-    if regressor._format == "multiscale":
-        # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
-        backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
-    optimize = regressor._constrained_optimization if regressor._has_own_search() else minimize
-    regressor._cache["searching"] = backend
-    theta, least, *_ = min((optimize(objective, start, bounds) for start in starts), key=lambda end: end[1])
-    del regressor._cache["searching"]
-    total = next(counter)
-    report("fit: likelihoods", total, total)
-    if regressor._has_own_search():
+    search = Search(model, likelihood, backend, setting.max_kl, report)
+    starts = [model.kernel.theta, *regressor._restarts()]
+
+    def best_end(optimize: Callable[..., Any], log_likelihood: Callable[..., Any]) -> tuple[Array, float]:
+        counter = itertools.count(1)
+
+        def objective(theta: Array, eval_gradient: bool = True) -> Any:
+            count = next(counter)
+            report("fit: likelihoods", count, count + 1)
+            if not eval_gradient:
+                return -log_likelihood(theta)
+            value, gradient = log_likelihood(theta, eval_gradient=True)
+            return -value, -gradient
+
+        theta, least, *_ = min(
+            (optimize(objective, each, search.bounds) for each in starts), key=itemgetter(1)
+        )
+        total = next(counter)
+        report("fit: likelihoods", total, total)
         return theta, -least
-    if math.isinf(least) and not setting.model.noise.any():
+
+    if regressor._has_own_search():
+        if setting.method == "multiscale":
+            # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+            backend = backend.held_at(search.rough_model(starts[0]), setting.max_kl)
+        regressor._cache["searching"] = backend
+        own_likelihood = functools.partial(regressor.log_marginal_likelihood, clone_kernel=False)
+        end = best_end(regressor._constrained_optimization, own_likelihood)
+        del regressor._cache["searching"]
+        return end
+
+    def log_likelihood(theta: Array, eval_gradient: bool) -> tuple[float, Array]:
+        set_theta(regressor.kernel_, theta)
+        try:
+            sums = backend.sums(replace(model, kernel=regressor.kernel_), likelihood.columns, eval_gradient)
+        except NotPositiveDefiniteError:
+            return -math.inf, np.zeros(len(theta))
+        return likelihood.value(sums), likelihood.gradient(sums)
+
+    theta, value = best_end(minimize, log_likelihood)
+    if math.isinf(value) and not model.noise.any():
         return theta, None  # As in scikit-learn, the error that follows asks for some noise.
-    return unless_improved(search, theta, least), None
+    return unless_improved(search, theta, -value), None
 
 
 def unless_improved(search: Search, theta: Array, least: float) -> Array:

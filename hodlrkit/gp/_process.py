@@ -368,7 +368,7 @@ def _fit_by_laplace(
 def at_estimates(setting: Setting, theta: Array) -> Setting:
     """The setting with these hyperparameters. It warns of those that lie at a bound."""
     kernel = copy.deepcopy(setting.model.kernel)
-    kernel.theta = theta
+    set_theta(kernel, theta)
     restore_axes(kernel, setting.model.kernel)
     reduce_angles(kernel)
     kernel._check_bounds_params()

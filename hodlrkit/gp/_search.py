@@ -125,11 +125,11 @@ class Search:
         model = replace(model, kernel=copy.deepcopy(model.kernel))
         self._whole = Stage("all points", model, likelihood, backend)
         self._max_kl, self._report = max_kl, report
-        self._bounds, self._roles = model.kernel.bounds, np.array(roles(model.kernel))
+        self.bounds, self._roles = model.kernel.bounds, np.array(roles(model.kernel))
 
     def maximize(self, start: Array, restarts: Sequence[Array] = ()) -> Found:
         """Search from the user's values, and from any others."""
-        start = np.clip(start, *self._bounds.T)
+        start = np.clip(start, *self.bounds.T)
         rough, is_sure = self._pilot_estimates(start, restarts)
         first = self._subsample() or self._whole
         # The user may know better than the pilot, whose values can even be singular on more points.
@@ -151,10 +151,11 @@ class Search:
     def go_on(self, theta: Array) -> Optimum:
         """Go on from where another optimizer ended, in case that was a plateau or short of the optimum."""
         end = self._scoring(self._whole, theta, _FINAL_GAINS)
-        if (pilot := self._pilot_stage()) is not None and self._is_on_plateau(pilot, end):
-            rough = self._scoring(pilot, self._start_from_data(pilot, end.theta)[0], _PILOT_GAINS).theta
-            if self._is_uncorrelated(pilot, end.theta) or self._whole.value(rough) > end.value:
-                end = _better(end, self._scoring(self._whole, rough, _FINAL_GAINS))
+        if (pilot := self._pilot_stage()) is None or not self._is_on_plateau(pilot, end):
+            return end
+        rough = self._scoring(pilot, self._start_from_data(pilot, end.theta)[0], _PILOT_GAINS).theta
+        if self._is_uncorrelated(pilot, end.theta) or self._whole.value(rough) > end.value:
+            return _better(end, self._scoring(self._whole, rough, _FINAL_GAINS))
         return end
 
     def rough_model(self, start: Array) -> Model:
@@ -237,7 +238,7 @@ class Search:
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
         patience = {"most_refusals": 3} if stage.backend.expected_kl > 0 else {}
         return fisher_scoring(
-            stage.score, start, self._bounds, linear_below, gains, report, secants, **patience
+            stage.score, start, self.bounds, linear_below, gains, report, secants, **patience
         )
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
@@ -247,11 +248,24 @@ class Search:
         return bool((matters & (np.abs(moves) > PLAN_REACH)).any())
 
     def _is_on_plateau(self, pilot: Stage, end: Optimum) -> bool:
-        """Whether the likelihood hardly depends on some length scale or angle there."""
-        is_geometric = np.isin(self._roles, ("length", "angle"))
-        if not math.isfinite(end.value) or (end.score.information.diagonal()[is_geometric] < _FLAT).any():
+        """Whether the likelihood is flat there in a length or an angle, and may be higher elsewhere."""
+        if not math.isfinite(end.value):
             return True
-        return bool(is_geometric.any()) and self._is_uncorrelated(pilot, end.theta)
+        is_flat, is_length = end.score.information.diagonal() < _FLAT, self._roles == "length"
+        if not is_length.any():
+            return False
+        if is_flat[is_length].all() or is_flat[self._roles == "angle"].any():
+            return True
+        if self._is_uncorrelated(pilot, end.theta):
+            return True
+        # A column that is of no use is flat too, but gains nothing from a length near its extent.
+        for index in np.flatnonzero(is_flat & is_length):
+            theta = end.theta.copy()
+            theta[index] = self._extent_of_data(pilot, theta, index)
+            values = self._scan(pilot, theta, np.array([index]), _SCAN_STEP * np.arange(2))[1]
+            if values.max() > pilot.value(end.theta) + _TIE / 2:
+                return True
+        return False
 
     def _is_uncorrelated(self, pilot: Stage, theta: Array) -> bool:
         """A few close pairs, such as flats in one house, can hold a length far too short for the rest."""
@@ -271,7 +285,7 @@ class Search:
         for role, variance in (("variance", np.square(residuals).mean()), ("noise", residuals.var())):
             if (group := self._roles == role).any() and variance > 0:
                 theta[group] = math.log(variance / 2 / group.sum())
-        theta = np.clip(theta, *self._bounds.T)
+        theta = np.clip(theta, *self.bounds.T)
         lengths = np.flatnonzero(self._roles == "length")
         if not len(lengths):
             return theta, -math.inf
@@ -301,7 +315,7 @@ class Search:
             trial = np.where(np.arange(len(theta)) == index, length, longest)
             return kernel_values(stage.at(trial).kernel, points, points)
 
-        low, high = max(self._bounds[index, 0], theta[index] - _FARTHEST), longest[index]
+        low, high = max(self.bounds[index, 0], theta[index] - _FARTHEST), longest[index]
         flat = matrix(high)
         half = np.abs(matrix(low) - flat).sum() / 2
         while high - low > _SCAN_STEP / 2:
@@ -322,7 +336,7 @@ class Search:
         return trials, np.array([stage.value(trial) for trial in trials])
 
     def _shifted(self, theta: Array, group: Array, shift: float) -> Array:
-        return np.clip(theta + shift * np.isin(np.arange(len(theta)), group), *self._bounds.T)
+        return np.clip(theta + shift * np.isin(np.arange(len(theta)), group), *self.bounds.T)
 
 
 def random_starts(kernel: Any, count: int, rng: np.random.RandomState) -> list[Array]:
