@@ -36,6 +36,7 @@ from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._panel import Breakdown
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
 from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
+from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._tiles import tiled_product
 from hodlrkit.support._checks import Array
@@ -80,7 +81,7 @@ class HodlrBackend:
         return replace(self, tree=self._builder(model.matrix(), self.leaf_size).tree)
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
-        A, count = model.matrix(), model.kernel.n_dims if with_gradient else 0
+        A, count = model.matrix(), theta_size(model.kernel) if with_gradient else 0
         H, scale = self.trial(A, count)
         sums = whitened_sums(H._cholesky().logdet, H._solve_factor(columns, adjoint=False))
         if not with_gradient:

@@ -50,6 +50,7 @@ from hodlrkit.kernels._known_kernels import (
     class_name,
     find_derivative,
     find_entry,
+    theta_size,
 )
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._memory import aligned_zeros
@@ -284,7 +285,7 @@ def derivative_expression(kernel: Any, index: int, axes: list[Axis], embedding: 
             return CustomDerivative(copy.deepcopy(kernel), index, embedding.indices(axes))
         return _defined_by(find_derivative(kernel, entry, index), axes, embedding)
     # The part that owns the hyperparameter goes first.
-    if len(parts) == 2 and index >= (count := kernel.k1.n_dims):
+    if len(parts) == 2 and index >= (count := theta_size(kernel.k1)):
         parts, index = parts[::-1], index - count
     owner, its_axes = parts[0]
     inner = derivative_expression(owner, index, its_axes, embedding)

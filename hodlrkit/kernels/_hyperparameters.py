@@ -10,16 +10,10 @@ from sklearn.gaussian_process import kernels as known
 
 from hodlrkit.kernels._classes import OnColumns, OnSphere, Rotated
 from hodlrkit.kernels._embedding import Embedding, SphereAxis, column_indices, with_positions
-from hodlrkit.kernels._known_kernels import FORMULAS, class_name
+from hodlrkit.kernels._known_kernels import FORMULAS, class_name, free_hyperparameters, theta_size
 from hodlrkit.support._checks import Array
 
 _ROLES = {"constant_value": "variance", "noise_level": "noise", "length_scale": "length"}
-_ONLY_HYPERPARAMETER = {
-    known.ConstantKernel: "constant_value",
-    known.WhiteKernel: "noise_level",
-    known.RBF: "length_scale",
-    known.Matern: "length_scale",
-}
 _WRAPPERS = (OnColumns, OnSphere, Rotated, known.Exponentiation)
 # These mix their columns, so a kernel inside them may tell a half turn from none.
 _BENDING = (OnSphere, Rotated)
@@ -40,16 +34,17 @@ def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
         return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
     if type(kernel) in (OnColumns, OnSphere):
         return _take_theta(kernel.kernel, theta)
-    name = _ONLY_HYPERPARAMETER.get(type(kernel))
-    hyperparameter = name and getattr(kernel, f"hyperparameter_{name}")
-    count = hyperparameter.n_elements * (not hyperparameter.fixed) if hyperparameter else kernel.n_dims
+    count = theta_size(kernel)
     if count > len(theta):
         return None
-    if name is None:
+    if class_name(kernel) not in FORMULAS:
         kernel.theta = theta[:count]
-    elif count:
-        setattr(kernel, name, np.exp(theta[:count] if count > 1 else theta[0]))
-    return theta[count:]
+        return theta[count:]
+    for each in free_hyperparameters(kernel):
+        count = each.n_elements
+        setattr(kernel, each.name, np.exp(theta[:count] if count > 1 else theta[0]))
+        theta = theta[count:]
+    return theta
 
 
 def roles(kernel: Any) -> list[str]:

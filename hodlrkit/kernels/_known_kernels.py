@@ -47,9 +47,30 @@ def find_entry(kernel: Any, columns: int) -> Entry | None:
     return None if describe is None else describe(kernel, columns)
 
 
+def theta_size(kernel: Any) -> int:
+    """``kernel.n_dims``, whose introspection takes a good part of a likelihood at a thousand points."""
+    name = class_name(kernel)
+    if name in (SKLEARN + "Sum", SKLEARN + "Product"):
+        return theta_size(kernel.k1) + theta_size(kernel.k2)
+    if name in FORMULAS:
+        return sum(each.n_elements for each in free_hyperparameters(kernel))
+    return kernel.n_dims
+
+
+def free_hyperparameters(kernel: Any) -> list[Any]:
+    """Those of a kernel that has an entry, in the order of ``theta``."""
+    hyperparameters = [getattr(kernel, name) for name in _hyperparameter_properties(kernel.__class__)]
+    return [each for each in hyperparameters if not each.fixed]
+
+
+@functools.cache
+def _hyperparameter_properties(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("hyperparameter_")]
+
+
 def find_derivative(kernel: Any, entry: Entry, index: int) -> Definition:
     """The derivative in ``kernel.theta[index]``."""
-    free = [each for each in kernel.hyperparameters if not each.fixed]
+    free = free_hyperparameters(kernel)
     name, element = [(each.name, element) for each in free for element in range(each.n_elements)][index]
     if name not in entry.derivatives:
         raise NotImplementedError(f"The entry of {type(kernel).__name__} has no derivative in {name}.")

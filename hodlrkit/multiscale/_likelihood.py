@@ -25,6 +25,7 @@ import numpy as np
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, have_same_formula
 from hodlrkit.kernels._formula import Formula
+from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size
 from hodlrkit.multiscale._covariances import (
@@ -64,7 +65,7 @@ def likelihood_sums(
     plan: Plan, A: KernelMatrix, columns: Array, with_derivatives: bool, client: Any = None
 ) -> LikelihoodSums:
     """The sums for Z = ``columns``. The derivatives are in ``A.kernel.theta``, and empty unless asked for."""
-    directions, mixing = _directions(A, A.kernel.n_dims if with_derivatives else 0)
+    directions, mixing = _directions(A, theta_size(A._kernel) if with_derivatives else 0)
     matrices = [A, *directions]
 
     def sum_over_groups(hierarchy: Hierarchy) -> LikelihoodSums:

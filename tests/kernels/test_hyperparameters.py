@@ -13,6 +13,7 @@ from sklearn.gaussian_process import kernels as sk
 import hodlrkit as hk
 from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, Rotated
 from hodlrkit.kernels import _hyperparameters as hyper
+from hodlrkit.kernels._known_kernels import theta_size
 
 FRAME = pd.DataFrame(np.random.default_rng(0).random((6, 3)), columns=["day", "lat", "lon"])
 BY_NAME = OnColumns(OnSphere(sk.Matern(90.0)), ["lon", "lat"]) * OnColumns(sk.RBF(), "day")
@@ -26,7 +27,7 @@ def test_random_expressions():
         theta = kernel.theta + 0.1
         hyper.set_theta(kernel, theta)
         assert_allclose(kernel.theta, theta)
-        assert len(hyper.roles(kernel)) == len(theta)
+        assert len(hyper.roles(kernel)) == len(theta) == theta_size(kernel)
         for names in (None, ["x", "y"]):
             labels = hyper.labels(kernel, names)
             assert len(set(labels.values())) == sum(each.n_elements for each in kernel.hyperparameters)
