@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.gp._process import GaussianProcess
+from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, each_warning_once, warn
 
@@ -75,13 +76,16 @@ def log_likelihood(gp: GaussianProcess, theta: Any, y: Any) -> jax.Array:
             "set JAX_ENABLE_X64=1."
         )
     model = gp._setting.model
-    theta = _as_vector(theta, model.kernel.n_dims, "theta", "entries of kernel.theta")
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y)):
+    theta = _as_vector(theta, theta_size(model.kernel), "theta", "entries of kernel.theta")
+    is_y_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))
+    if is_y_known:
         y = gp._checked(y)
-    y = _as_vector(y, len(model.points), "y", "points")
+    # The tree or the pattern is found here, where a failure may raise.
     if gp._setting.family is None:
-        gp._held  # noqa: B018  (finds the tree or the pattern here, where it may raise)
-    return _differentiable(gp, theta, y)
+        gp._held  # noqa: B018
+    elif is_y_known:
+        gp._held_for(y)
+    return _differentiable(gp, theta, _as_vector(y, len(model.points), "y", "points"))
 
 
 def _as_vector(values: Any, size: int, name: str, counted: str) -> jax.Array:
@@ -104,7 +108,10 @@ def _differentiable(gp: GaussianProcess, theta: jax.Array, y: jax.Array) -> jax.
 def _forward(gp: GaussianProcess, theta: Any, y: Any) -> tuple[jax.Array, list[jax.Array]]:
     """Each argument has a ``value``, and is ``perturbed`` if a derivative in it is wanted."""
     if y.perturbed and gp._setting.family is not None:
-        raise ValueError('Only likelihood="gaussian" has a gradient in y. Pass y as plain data.')
+        raise ValueError(
+            'Only likelihood="gaussian" has a gradient in y. Pass the observations as they are, and give the '
+            "GaussianProcess the mean as its trend or offset."
+        )
     value, *gradients = _call_back(_Evaluation(gp, gradients=2 if y.perturbed else 1), theta.value, y.value)
     return value, gradients
 

@@ -40,6 +40,15 @@ def check_approximations(out, _):
     assert len(kl) == 7 and all(kl > 1) and all(proxies < 1.3 * kl)
 
 
+def check_bayesian(out, names):
+    low, median, high = out.figures("^cycles a day +# +# +#")
+    assert low < high and median == pytest.approx(1, abs=1e-3)
+    assert out.figures("within # nats") < 1e-6
+    theta, y = names["thetas"][-1], names["temperatures"] - 50
+    dense = dense_log_likelihood(names["kernel"].clone_with_theta(theta)(names["days"]), y)
+    assert names["gp"].log_likelihood(y, theta) == pytest.approx(dense, abs=1e-4)
+
+
 def check_budget(out, _):
     budgets, kl = out.figures(r"max_kl=#: .* MB, KL #")
     assert len(kl) == 3 and all(kl <= budgets) and all(kl > budgets / 10)

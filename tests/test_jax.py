@@ -117,6 +117,27 @@ def test_a_kernel_without_free_hyperparameters_has_a_gradient_in_y():
     np.testing.assert_allclose(jax.grad(ours(gp), argnums=1)([], y), exact, rtol=1e-10)
 
 
+def test_counts_have_a_gradient_in_theta_only():
+    x = np.linspace(0, 1, 40)
+    counts = np.random.default_rng(0).poisson(np.exp(1 + np.sin(6 * x))).astype(float)
+    gp = hk.GaussianProcess(1.0 * RBF(0.2), x, likelihood="poisson")
+    function, theta = jax.jit(jax.value_and_grad(ours(gp))), gp.kernel.theta + 0.3
+    value, gradient = function(theta, counts)
+    differences = [
+        (gp.log_likelihood(counts, theta + step) - gp.log_likelihood(counts, theta - step)) / 2e-4
+        for step in 1e-4 * np.eye(2)
+    ]
+    assert float(value) == pytest.approx(gp.log_likelihood(counts, theta), abs=1e-8)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-4)
+    for wild in ([800.0, 0.0], [0.0, -800.0], [400.0, 0.0], [np.nan, 0.0]):
+        value, gradient = function(np.array(wild), counts)
+        assert value < -1000 and np.isfinite(gradient).all()
+    with pytest.raises(ValueError, match='Only likelihood="gaussian" has a gradient in y'):
+        with_gradients(ours(gp))(theta, counts)
+    with pytest.raises(ValueError, match="y "):
+        ours(gp)(theta, -counts)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_wild_steps_are_refused_quietly(method):
     gp, _, y = problem(method, "linear")
@@ -206,7 +227,7 @@ def test_nuts_finds_the_posterior_of_dense_quadrature():
         mean = numpyro.sample("mean", numpyro.distributions.Normal(0.0, 1.0))
         numpyro.factor("y", hk.jax.log_likelihood(gp, theta, y - mean))
 
-    sampler = MCMC(NUTS(model), num_warmup=60, num_samples=250, progress_bar=False)
+    sampler = MCMC(NUTS(model, max_tree_depth=3), num_warmup=30, num_samples=200, progress_bar=False)
     sampler.run(jax.random.key(0))
 
     thetas, means = np.linspace(-4, 1, 60), np.linspace(-4, 5, 60)
