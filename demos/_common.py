@@ -10,12 +10,15 @@ matplotlib.use("Agg")
 import matplotlib.pyplot as plt
 
 
-def parse_options(description):
+def parse_options(description, **flags):
+    """``flags`` are a demo's own switches, each with its help."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="run at a small size")
     parser.add_argument(
         "--output", type=Path, default=Path(__file__).parent / "output", help="folder for pictures"
     )
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", action="store_true", help=text)
     return parser.parse_args()
 
 
