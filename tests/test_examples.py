@@ -150,6 +150,12 @@ def check_terrain(out, names):
     assert actual < np.std(names["truth"]) / 2
     assert actual == pytest.approx(expected, rel=0.25)
     assert 90 <= out.figures("#% lie within their 95% intervals") <= 99
+    means, deviations, true = out.figures("cloud: # m, give or take # m. It is # m")
+    assert len(means) == 3 and all(np.abs(means - true) < 3 * deviations)
+    rmse, crps, coverage = out.figures(r"^(?:model|trend alone) +# +# +\S+ +#%")
+    assert rmse[0] < rmse[1] and crps[0] < crps[1] and coverage[0] > 85
+    loaded = hk.load(names["options"].output / "terrain_model.npz")
+    assert loaded.predict(names["new"]) == pytest.approx(names["means"])
 
 
 def dense_log_likelihood(covariance, y):

@@ -4,6 +4,7 @@ import pytest
 
 import hodlrkit as hk
 from hodlrkit.gp import _setting
+from hodlrkit.gp.kriging import _exact
 
 
 @pytest.fixture
@@ -23,3 +24,10 @@ def regressor(request):
         "multiscale": {"method": "multiscale", "max_kl": 1e-4},
     }
     return functools.partial(hk.GaussianProcessRegressor, **options[request.param])
+
+
+@pytest.fixture(params=["dense", "hodlr", "multiscale"])
+def method(request, monkeypatch):
+    """Each format by name. The multiscale one predicts as it does for many points, with no dense factor."""
+    monkeypatch.setattr(_exact, "LARGEST_DENSE", 0)
+    return request.param

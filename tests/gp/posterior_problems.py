@@ -5,7 +5,6 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 import hodlrkit as hk
 
-METHODS = ["dense", "hodlr", "multiscale"]
 ROUGH, SMOOTH = 1.5 * Matern(0.15, nu=1.5), 0.7 * RBF(0.6)
 KERNEL = ROUGH + SMOOTH + WhiteKernel(0.04)
 

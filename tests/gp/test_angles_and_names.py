@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from posterior_problems import METHODS, assert_predicts
+from posterior_problems import assert_predicts
 from scipy.stats import multivariate_normal
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
@@ -105,7 +105,6 @@ def survey():
 NAMED = 1.0 * OnColumns(Rotated(Matern(LENGTHS), 30.0), ["east", "north"]) + WhiteKernel(0.05)
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("trend", [["height"], with_height])
 def test_names_give_what_dense_formulas_give_by_position(method, trend, survey):
     (table, y), new = survey, survey[0].iloc[:9] + 0.03

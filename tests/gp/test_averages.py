@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
-from posterior_problems import KERNEL, METHODS, ROUGH, SMOOTH, Problem, assert_predicts
+from posterior_problems import KERNEL, ROUGH, SMOOTH, Problem, assert_predicts
 from sklearn.gaussian_process.kernels import ConstantKernel, WhiteKernel
 
 import hodlrkit as hk
@@ -26,7 +26,6 @@ def expected(target, has_trend, regions=REGIONS):
     return means @ regions, np.diag(regions.T @ covariance @ regions)
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("block_size", [2**22, 1000])
 def test_each_part_equals_the_dense_formula(method, block_size, monkeypatch):
     monkeypatch.setattr(_averages, "_NUMBERS_PER_BLOCK", block_size)

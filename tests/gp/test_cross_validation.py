@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from posterior_problems import KERNEL, METHODS, Problem, assert_predicts, linear
+from posterior_problems import KERNEL, Problem, assert_predicts, linear
 from scipy import integrate, stats
 from sklearn.gaussian_process.kernels import RBF
 
@@ -21,7 +21,6 @@ def held_out(problem, folds):
     return means + problem.offset, variances
 
 
-@pytest.mark.parametrize("method", METHODS)
 def test_blocks_and_labels_equal_dense_refits(method):
     posterior = PROBLEM.posterior(method)
     blocks = posterior.cross_validate(3, rng=0)
@@ -32,7 +31,6 @@ def test_blocks_and_labels_equal_dense_refits(method):
     assert_predicts((groups.means, groups.deviations), *held_out(PROBLEM, labels), method)
 
 
-@pytest.mark.parametrize("method", METHODS)
 def test_leaving_out_each_point_equals_dense_refits(method):
     problem = Problem(150)
     result = problem.posterior(method).cross_validate()

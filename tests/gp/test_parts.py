@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from posterior_problems import METHODS, ROUGH, SMOOTH, Problem, assert_predicts
+from posterior_problems import ROUGH, SMOOTH, Problem, assert_predicts
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, DotProduct, Matern, WhiteKernel
 
 import hodlrkit as hk
@@ -10,7 +10,6 @@ from hodlrkit.gp import _dense, _hodlr
 from hodlrkit.kernels import OnColumns
 
 
-@pytest.mark.parametrize("method", METHODS)
 def test_each_part_equals_the_dense_formula_and_they_add_up(method):
     problem = Problem(400)
     posterior, new = problem.posterior(method), 1.2 * np.random.default_rng(1).random((60, 2))

@@ -2,7 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from posterior_problems import METHODS, Problem, linear
+from posterior_problems import Problem, linear
 from scipy.spatial.distance import pdist
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
@@ -27,7 +27,6 @@ def prior_curves(kernel, X, ax):
     return curves(hk.GaussianProcess(kernel, X, method="dense").condition(np.zeros(len(X))), ax)
 
 
-@pytest.mark.parametrize("method", METHODS)
 def test_both_curves_equal_dense_sums_over_the_pairs(method, ax, monkeypatch):
     monkeypatch.setattr(_variogram, "_longest_lag", lambda lags, expected: 0.6)
     monkeypatch.setattr(_variogram, "_BINS", 4)
