@@ -17,7 +17,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
 
-options = parse_options(__doc__, whole="take the whole map, which needs some minutes on two cores")
+options = parse_options(__doc__, whole="take the whole map, which is four times as large")
 raster = cbook.get_sample_data("jacksboro_fault_dem.npz")
 window = np.s_[:44, :48] if options.quick else np.s_[:, :] if options.whole else np.s_[60:240, 130:330]
 truth = raster["elevation"][window].astype(float)

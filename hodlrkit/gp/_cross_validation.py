@@ -99,7 +99,7 @@ class CrossValidation:
         # One outlier must not squeeze all the others into a single bar.
         limit = float(np.clip(np.abs(residuals).max(), 4, 8))
         count = int(np.clip(2 * len(residuals) ** (1 / 3), 8, 60) * limit / 4)
-        label = f"mean {residuals.mean():.2f}, deviation {residuals.std():.2f}"
+        label = f"mean {residuals.mean():z.2f}, deviation {residuals.std():.2f}"
         if beyond := int(np.sum(np.abs(residuals) > limit)):
             label += f";\n{beyond:,} beyond ±{limit:g}, in the end bars"
         ax.hist(np.clip(residuals, -limit, limit), count, range=(-limit, limit), density=True, label=label)

@@ -142,7 +142,9 @@ class Posterior:
         means, variances = block_kriging(predictor, setting.model, regions, setting.accuracy)
         means = squeezed(means * self._scale + regions.sum(axis=0)[:, None] * self._shift(part))
         deviations = self._deviations(variances)
-        return (means, deviations) if np.ndim(weights) == 2 else (means[0], deviations[0])
+        if np.ndim(weights) == 2:
+            return means, deviations
+        return (means.item(), deviations.item()) if means.ndim == 1 else (means[0], deviations[0])
 
     def sample(self, X: Any, size: int = 1, *, part: Any = "field", rng: Seed = None) -> Array:
         """Draw from the posterior. For thousands of points, no dense covariance is made.

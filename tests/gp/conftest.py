@@ -5,6 +5,7 @@ import pytest
 import hodlrkit as hk
 from hodlrkit.gp import _setting
 from hodlrkit.gp.kriging import _exact
+from hodlrkit.hodlr.construction import _from_entries
 
 
 @pytest.fixture
@@ -28,6 +29,7 @@ def regressor(request):
 
 @pytest.fixture(params=["dense", "hodlr", "multiscale"])
 def method(request, monkeypatch):
-    """Each format by name. The multiscale one predicts as it does for many points, with no dense factor."""
+    """Each format by name. The compressed ones work as they do for many points, with no dense factor."""
+    monkeypatch.setattr(_from_entries, "_DENSE_SURFACE", 0)
     monkeypatch.setattr(_exact, "LARGEST_DENSE", 0)
     return request.param
