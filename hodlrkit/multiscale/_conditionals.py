@@ -11,8 +11,6 @@ for its pattern. The groups are independent. Cost: N³/3 for a group of N variab
 Schäfer, Katzfuss and Owhadi, "Sparse Cholesky factorization by Kullback–Leibler minimization" (2021).
 """
 
-import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,17 +20,13 @@ import scipy.sparse
 
 from hodlrkit.geometry._separation import concatenated_ranges, nearest_boxes
 from hodlrkit.kernels._evaluators import Evaluator
-from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, PairBlocks, require_definite
+from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks, require_definite
 from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._layouts import BatchLayout, Rows, Segments, run_sums, runs_of
-from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._threads import run_tasks
+from hodlrkit.support._checks import Array
 
 # A batch is the groups of one task. It holds their covariances, and Ctrl-C waits for its end.
 _BATCH_ENTRIES, _BATCH_FLOPS = 2**24, 2e10
-#: A whole level is factorized in panels of this many rows, on which the BLAS is near its peak.
-PANEL = 512
 
 
 class ChosenNeighbours(NamedTuple):
@@ -156,74 +150,3 @@ class GroupBatch:
 def square_size(segments: Segments) -> int:
     """The room for the covariance of the largest group."""
     return int(segments.widths.max() + 16) ** 2
-
-
-def condition_whole_level(
-    A: KernelMatrix,
-    hierarchy: Hierarchy,
-    level: int,
-    covariance: LevelCovariance,
-    advance: Callable[[float], None],
-) -> list[Rows]:
-    """The rows of a level that is one large group, by a blocked Cholesky factorization and its inversion.
-
-    Only the lower triangle is ever held, in panels of rows. Each panel of fine variables becomes a group.
-    ``advance`` gets the operations of each step.
-    """
-    basis, width = hierarchy.basis, hierarchy.basis.rotations[level].shape[1]
-    firsts, coarse = np.arange(2**level) * width, basis.coarse_count(level)
-    fine = concatenated_ranges(firsts + coarse, basis.fine_counts(level))
-    order = np.append((firsts[:, None] + np.arange(coarse)).ravel(), fine)
-    given = len(order) - len(fine)
-    edges = [*range(0, given, PANEL), *range(given, len(order), PANEL), len(order)]
-    spans = [slice(*ends) for ends in itertools.pairwise(edges)]
-
-    panels, corners, largest = list[Array](), list[Array](), 0.0
-    for own in spans:
-        panel = _covariance_rows(A, hierarchy.levels[level], covariance, order[own], order[: own.stop])
-        largest = max(largest, panel[:, own].diagonal().max())
-        for span, earlier, corner in zip(spans, panels, corners, strict=False):
-            rest = panel[:, span] - panel[:, : span.start] @ earlier.T
-            panel[:, span] = scipy.linalg.blas.dtrsm(1.0, corner, rest.T, lower=True, overwrite_b=True).T
-        left = panel[:, : own.start]
-        corner, failure = scipy.linalg.lapack.dpotrf(panel[:, own] - left @ left.T, lower=True)
-        succeeded = not failure and corner.diagonal().min() ** 2 > 8 * EPS * largest
-        require_definite(succeeded, hierarchy.levels[level].is_exact)
-        panels.append(left)
-        corners.append(corner)
-        advance((own.stop**3 - own.start**3) / 3)
-
-    # From the last panel up, as each needs only the factor's rows up to its own.
-    rows: list[Rows] = []
-    while panels and (own := spans[len(panels) - 1]).start >= given:
-        inverse = np.eye(own.stop - own.start, own.stop, own.start)
-        for span, left, corner in reversed(list(zip(spans, panels, corners, strict=False))):
-            solved = scipy.linalg.blas.dtrsm(1.0, corner, inverse[:, span].T, lower=True, trans_a=True).T
-            inverse[:, span] = solved
-            inverse[:, : span.start] -= solved @ left
-        rows.insert(
-            0, Rows(np.array([len(inverse)]), np.array([own.stop]), order[: own.stop], inverse.ravel())
-        )
-        del panels[-1], corners[-1]
-        advance((own.stop**3 - own.start**3) / 3)
-    return rows
-
-
-def _covariance_rows(
-    A: KernelMatrix, level: BoxLevel, covariance: LevelCovariance, rows: Array, columns: Array
-) -> Array:
-    """The covariances between some variables of a level, noise included. ``rows`` is sorted."""
-    width = level.sources.weights.shape[2]
-    out, partners = np.empty((len(rows), len(columns))), np.arange(columns.max() // width + 1)
-
-    def fill(run: slice) -> None:
-        own = np.unique(rows[run] // width)
-        pairs = np.column_stack([own.repeat(len(partners)), np.tile(partners, len(own))])
-        pair_blocks = PairBlocks(level, A._coordinates, pairs, width)
-        blocks = pair_blocks.evaluate(A._evaluator, pair_blocks.known(covariance))
-        blocks[pairs[:, 0] == pairs[:, 1]] += covariance.noise[own]
-        strip = blocks.reshape(len(own), -1, width, width).swapaxes(1, 2).reshape(len(own) * width, -1)
-        out[run] = strip[rows[run] - own[0] * width].take(columns, axis=1)
-
-    run_tasks(fill, runs_of(np.diff(rows // (4 * width), prepend=-1) > 0))
-    return out

@@ -14,6 +14,7 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._layouts import Rows
+from hodlrkit.multiscale._whole_level import WholeLevel
 from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
@@ -26,12 +27,21 @@ class SparseFactor:
     """``levels`` has the rows of each level in a few runs, root first. White noise is in that order too."""
 
     basis: Basis
-    levels: list[list[Rows]]
+    levels: list[list[Rows | WholeLevel]]
 
     @property
     def nbytes(self) -> int:
-        arrays = [array for level in self.levels for rows in level for array in rows]
-        return sum(array.nbytes for array in (*arrays, *self.basis.rotations, self.basis.scales))
+        runs = [rows for level in self.levels for rows in level]
+        return sum(each.nbytes for each in runs) + sum(
+            each.nbytes for each in (*self.basis.rotations, self.basis.scales)
+        )
+
+    def rows_of(self, level: int) -> list[Rows]:
+        return [
+            rows
+            for run in self.levels[level]
+            for rows in (run.rows() if isinstance(run, WholeLevel) else [run])
+        ]
 
     def logdet(self) -> float:
         """log det H."""
@@ -58,13 +68,13 @@ class SparseFactor:
         from hodlrkit.multiscale._factor_loops import add_own_blocks
 
         inherited = np.zeros((1, 0, 0))
-        for rotations, runs in zip(self.basis.rotations, self.levels, strict=True):
+        for level, rotations in enumerate(self.basis.rotations):
             blocks, coarse = np.zeros(rotations.shape), inherited.shape[1]
             blocks[:, :coarse, :coarse] = inherited
-            for rows in runs:
+            for rows in self.rows_of(level):
                 add_own_blocks(rows, blocks, np.empty(rows.widths.max() + 1, np.int64))
             rotated = rotations @ blocks
-            if rotations is not self.basis.rotations[-1]:
+            if level < self.basis.tree.depth:
                 by_child = 2 * len(rotations), -1, rotations.shape[2]
                 inherited = rotated.reshape(by_child) @ rotations.reshape(by_child).mT
         at_slots = np.vecdot(rotated, rotations).ravel()
@@ -95,13 +105,15 @@ class SparseFactor:
         return self.basis.from_leaves(variables)
 
 
-def _apply(rows: Rows, variables: Array, white: Array, transposed: bool, invert: bool) -> None:
+def _apply(rows: Rows | WholeLevel, variables: Array, white: Array, transposed: bool, invert: bool) -> None:
     from hodlrkit.multiscale._factor_loops import apply_rows
 
     count = white.shape[1]
-    apply_rows(
-        rows, variables.reshape(-1, count), white, transposed, invert, np.empty(rows.widths.max() * count)
-    )
+    variables = variables.reshape(-1, count)
+    if isinstance(rows, WholeLevel):
+        rows.apply(variables, white, transposed, invert)
+    else:
+        apply_rows(rows, variables, white, transposed, invert, np.empty(rows.widths.max() * count))
 
 
 def _in_tasks(operation: Callable[[Array], Array], columns: Array) -> Array:
@@ -129,9 +141,9 @@ def to_arrays(factor: SparseFactor, kl: float) -> dict[str, Array]:
         "scales": basis.scales,
         "depth": np.array(basis.tree.depth, np.int64),
     }
-    for level, runs in enumerate(factor.levels):
+    for level in range(len(factor.levels)):
         arrays[f"level_{level}_rotations"] = basis.rotations[level]
-        for name, parts in zip(Rows._fields, zip(*runs, strict=True), strict=True):
+        for name, parts in zip(Rows._fields, zip(*factor.rows_of(level), strict=True), strict=True):
             arrays[f"level_{level}_{name}"] = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return arrays
 

@@ -47,6 +47,10 @@ class Rows(NamedTuple):
     indices: Array
     values: Array
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
     def pivots(self) -> Array:
         """The diagonals of those triangles: one over each conditional deviation."""
         from_last = concatenated_ranges(np.zeros_like(self.heights), self.heights)

@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.multiscale._conditionals import PANEL, GroupBatch, Pattern, condition
+from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, condition
 from hodlrkit.multiscale._covariances import LevelCovariance
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
+from hodlrkit.multiscale._whole_level import PANEL
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -40,6 +41,8 @@ _OUTLIER = 6
 WIDEST = 8000
 #: A whole level with more variables than this is factorized in panels.
 WIDEST_IN_ONE_PIECE = 1200
+# The most that a trial may cost, as a share of the whole level. Its pattern costs a few times that.
+_DEAREST_TRIAL = 0.1
 # Ten times the operations that a point of a plain 2-D problem takes.
 _SLOW_PER_POINT = 1e7
 
@@ -85,14 +88,15 @@ class Problem:
         """Each group's time, in operations: its Cholesky factor, the inverse's last rows, and its entries."""
         widths = pattern.widths(self.hierarchy)
         given = widths - pattern.height(self.hierarchy)
-        return widths**3 / 3 + (widths**3 - given**3) / 3 + 100 * widths**2
+        inversion = 0.0 if self.is_stored and self.is_in_panels(pattern) else (widths**3 - given**3) / 3
+        return widths**3 / 3 + inversion + 100 * widths**2
 
     def nbytes(self, pattern: Pattern) -> float:
         """The memory of one level of the factor, with its rotations and, for the root, the points' scales."""
-        height = pattern.height(self.hierarchy)
-        rows = pattern.widths(self.hierarchy).sum() * (height + 1)
-        if self.is_in_panels(pattern):
-            rows -= height * max(height - 2 * PANEL, 0) / 2
+        widths = pattern.widths(self.hierarchy).sum()
+        rows = widths * (
+            (widths + PANEL) / 2 + 1 if self.is_in_panels(pattern) else pattern.height(self.hierarchy) + 1
+        )
         scales = 0 if pattern.level else self.A.shape[0]
         return 8.0 * (rows + scales + self.hierarchy.basis.rotations[pattern.level].size)
 
@@ -172,14 +176,14 @@ def choose_patterns(
     problem: Problem, rng: np.random.Generator, report: Reporter, must_meet_budget: bool = True
 ) -> tuple[list[Pattern], float]:
     """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL."""
-    levels, sizes = range(len(problem.covariances)), problem.hierarchy.sizes
+    levels = range(len(problem.covariances))
     limit = problem.memory_limit()
-    counts = [sizes.first_neighbours for _ in levels]
+    counts = [problem.hierarchy.sizes.first_neighbours for _ in levels]
     options: list[list[_Option]] = [[] for _ in levels]
     unsure = list(levels)
     while unsure:
         report("Pricing patterns", len(levels) - len(unsure), len(levels))
-        trials = [Pattern.uniform(level, counts[level], sizes.neighbours_per_member) for level in unsure]
+        trials = [_trial(problem, level, counts[level]) for level in unsure]
         for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
             options[trial.level] = _options(problem, trial, kls, options[trial.level])
         frontier = _Frontier(options, problem.budget)
@@ -205,6 +209,25 @@ def fits_whole(problem: Problem, level: int) -> bool:
     )
 
 
+def _trial(problem: Problem, level: int, neighbours: int) -> Pattern:
+    """The pattern to price next. It is the whole level if the trial alone would cost much of that."""
+    trial = Pattern.uniform(level, neighbours, problem.hierarchy.sizes.neighbours_per_member)
+    whole = Pattern.whole(level)
+    if problem.is_stored and problem.is_in_panels(whole) and problem.max_bytes is None:
+        cost = _sample_size(trial) * problem.costs(_with_margin(trial))[0]
+        if (
+            cost > _DEAREST_TRIAL * problem.costs(whole)[0]
+            and 2 * problem.nbytes(whole) < problem.memory_limit()
+        ):
+            return whole
+    return trial
+
+
+def _with_margin(trial: Pattern) -> Pattern:
+    counts = np.ceil(_MARGIN * trial.neighbours).astype(np.int64)
+    return replace(trial, neighbours=np.minimum(counts, trial.most_neighbours))
+
+
 def _options(problem: Problem, trial: Pattern, kls: Array, earlier: list[_Option]) -> list[_Option]:
     """What a trial shows, given the level's KL at each count of neighbours."""
 
@@ -214,7 +237,7 @@ def _options(problem: Problem, trial: Pattern, kls: Array, earlier: list[_Option
 
     is_last = trial.is_whole or _MARGIN**2 * trial.widths(problem.hierarchy)[0] > WIDEST
     if trial.is_whole:
-        options = [each._replace(is_guess=False) for each in earlier]
+        options = [each for each in earlier if not each.is_guess]
     else:
         priced = int(trial.neighbours[0])
         fewest = max(priced // 3 - 2, _FEWEST_NEIGHBOURS)
@@ -274,8 +297,7 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
     # The leaves first, as a failure there needs no second try.
     for trial in reversed(trials):
         if not trial.is_whole:
-            counts = np.minimum(np.ceil(_MARGIN * trial.neighbours).astype(np.int64), trial.most_neighbours)
-            wider = replace(trial, neighbours=counts)
+            wider = _with_margin(trial)
             tasks += [
                 (wider, groups)
                 for groups in wider.batches(problem.hierarchy, _sample(trial, rng), matrices=16)
@@ -297,12 +319,16 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
     return kls
 
 
-def _sample(trial: Pattern, rng: np.random.Generator) -> Array:
-    """One group from each of a few runs, so that the sample is spread over the points."""
+def _sample_size(trial: Pattern) -> int:
     groups = len(trial.neighbours)
     # A group of many boxes is an average already.
     fewest = {1: 8, 2: 4, 4: 4}.get(trial.members, 2)
-    size = min(groups, int(np.clip(groups // 64, fewest, 32)))
+    return min(groups, int(np.clip(groups // 64, fewest, 32)))
+
+
+def _sample(trial: Pattern, rng: np.random.Generator) -> Array:
+    """One group from each of a few runs, so that the sample is spread over the points."""
+    groups, size = len(trial.neighbours), _sample_size(trial)
     return ((np.arange(size) + rng.random(size)) * groups / size).astype(np.int64)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.linalg._checked import require_symmetric
-from hodlrkit.multiscale._conditionals import Pattern, condition_whole_level
+from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._confirmation import Confirmation, Measurement
 from hodlrkit.multiscale._covariances import InterpolationError
 from hodlrkit.multiscale._factor import SparseFactor
@@ -23,6 +23,7 @@ from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.multiscale._selection import chosen_by_gain
+from hodlrkit.multiscale._whole_level import WholeLevel, factorize_whole_level
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Seed, as_positive, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -38,7 +39,7 @@ _LEAST_GROWTH, _MOST_GROWTH, _REMOVED = 1.3, 2.5, 0.6
 _PATIENCE, _LEAST_PROGRESS = 3, 0.15
 # Once factorizing has cost this many times as much as exact covariances, interpolation is not worth its risk.
 _WORTH_EXACT = 5.0
-# A level is factorized as a whole if its widened groups would cost this share of that, as more may follow.
+# A level is factorized as a whole once its widenings would have cost this share of that, as more may follow.
 _WORTH_WHOLE = 0.5
 
 
@@ -222,13 +223,18 @@ class GrowingFactor:
         #: For each level, the groups of each run of rows, and those rows.
         self._runs: dict[int, list[Array]] = {}
         self._rows: dict[int, dict[int, Rows]] = {}
+        self._whole_levels: dict[int, WholeLevel] = {}
+        self._spent_on_widening = np.zeros(len(problem.covariances))
         #: The operations so far, and those that the current factorization began and will end at.
         self._spent = self._start = self._end = 0.0
         self._thread, self._lock = threading.get_ident(), threading.Lock()
 
     @property
     def factor(self) -> SparseFactor:
-        levels = [[rows[run] for run in sorted(rows)] for _, rows in sorted(self._rows.items())]
+        levels: list[list[Rows | WholeLevel]] = [
+            [rows[run] for run in sorted(rows)] or [self._whole_levels[level]]
+            for level, rows in sorted(self._rows.items())
+        ]
         return SparseFactor(self.problem.hierarchy.basis, levels)
 
     def factorize(self, patterns: list[Pattern]) -> SparseFactor:
@@ -254,17 +260,19 @@ class GrowingFactor:
                 self._rows[pattern.level] = {}
             if not problem.is_in_panels(pattern):
                 costs = is_new * problem.costs(pattern)
+                self._spent_on_widening[pattern.level] += costs.sum() if self.patterns else 0.0
                 for run, groups in enumerate(self._runs[pattern.level]):
                     if is_new[groups].any():
                         tasks.append((costs[groups].sum(), pattern, run, groups[is_new[groups]]))
         # The longest first, so that no thread is left with one at the end.
         tasks.sort(key=lambda task: -task[0])
         run_tasks(lambda task: self._condition_run(*task), tasks)
-        for pattern in reversed(patterns):
-            if problem.is_in_panels(pattern) and not self._rows[pattern.level]:
-                level, covariance = pattern.level, problem.covariances[pattern.level]
-                panels = condition_whole_level(problem.A, problem.hierarchy, level, covariance, self._advance)
-                self._rows[level] = dict(enumerate(panels))
+        for level in reversed(range(len(patterns))):
+            if problem.is_in_panels(patterns[level]) and changes[level].any():
+                hierarchy, covariance = problem.hierarchy, problem.covariances[level]
+                self._whole_levels[level] = factorize_whole_level(
+                    problem.A, hierarchy.basis, hierarchy.levels[level], covariance, self._advance
+                )
         self.patterns, self._spent = patterns, self._end
         self._report("Factorizing", 100, 100)
         return self.factor
@@ -290,16 +298,10 @@ class GrowingFactor:
             if threshold > worth.max():
                 raise self.too_large(measured)
         for level, pattern in enumerate(wider):
-            whole = Pattern.whole(level)
-            is_cheaper = (
-                problem.costs(pattern)[self._changes(pattern)].sum() > _WORTH_WHOLE * problem.costs(whole)[0]
-            )
-            if (
-                is_cheaper
-                and fits_whole(problem, level)
-                and self._fits([*wider[:level], whole, *wider[level + 1 :]])
-            ):
-                wider[level] = whole
+            cost, whole = problem.costs(pattern)[self._changes(pattern)].sum(), Pattern.whole(level)
+            if cost and self._spent_on_widening[level] + cost > _WORTH_WHOLE * problem.costs(whole)[0]:
+                with_whole = [*wider[:level], whole, *wider[level + 1 :]]
+                wider = with_whole if fits_whole(problem, level) and self._fits(with_whole) else wider
         self.factorize(wider)
         return True
 

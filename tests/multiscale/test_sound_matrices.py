@@ -1,12 +1,21 @@
 """No matrix that dense Cholesky can factorize is refused, whatever its layout or its kernel."""
 
+import pickle
+import re
+
 import numpy as np
 import pytest
-from sklearn.gaussian_process.kernels import RBF, Matern, RationalQuadratic
+from numpy.testing import assert_allclose
+from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, RationalQuadratic
 from spatial_problems import dense_kl
 
 import hodlrkit as hk
 from hodlrkit.kernels import OnColumns, OnSphere
+from hodlrkit.multiscale import _hierarchy, _pricing, _whole_level
+from hodlrkit.multiscale._conditionals import Pattern
+from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
+from hodlrkit.multiscale._matrix import inverse_diagonal
+from hodlrkit.multiscale._sparsify import choose_plan, factor_of, preconditioner
 
 
 def exponential(length):
@@ -95,3 +104,83 @@ def random_problem(seed, size):
 def test_matrices_that_were_once_refused_meet_the_budget(name):
     A = known_case(name, seed=1)
     assert dense_kl(A, hk.sparsify(A, rng=0)) <= 1
+
+
+@pytest.fixture
+def more_skeletons(monkeypatch):
+    """Give small problems as many levels with skeletons as large ones have."""
+    monkeypatch.setattr(_hierarchy, "_FEW_BOXES_LEVEL", 2)
+    monkeypatch.setattr(_hierarchy, "_FEW_BOXES_LEVEL_IF_EXACT", 3)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_layouts_and_kernels_meet_the_budget(seed, more_skeletons):
+    A, rng = random_problem(seed, 1300), np.random.default_rng(seed)
+    assert dense_kl(A, hk.sparsify(A, max_kl=2.0, rng=rng)) <= 2
+    # A plan aims at less than half of its budget, but nothing measures it.
+    plan = choose_plan(A, 10.0, rng)
+    assert dense_kl(A, factor_of(plan, A)) <= 20
+    assert np.isfinite(preconditioner(A, 10.0, rng).logdet())
+
+
+def test_a_plan_finds_the_few_bad_groups_of_clustered_points():
+    A = hk.KernelMatrix(RBF(0.5), np.random.default_rng(0).standard_normal((1500, 2)) ** 3, 0.1)
+    assert dense_kl(A, factor_of(choose_plan(A, 10.0, np.random.default_rng(0)), A)) <= 10
+
+
+@pytest.mark.parametrize("is_checked", [True, False])
+def test_a_held_plan_stays_sound_far_from_where_it_was_chosen(is_checked, more_skeletons, monkeypatch):
+    points = np.random.default_rng(0).random((1500, 2))
+    plan = choose_plan(hk.KernelMatrix(RBF(0.5), points, 1.0), 5.0, np.random.default_rng(0))
+    # With this many neighbours, the old skeletons leave some groups indefinite.
+    plan = Plan(plan.hierarchy, [Pattern.uniform(each.level, 16) for each in plan.patterns], plan.kl)
+    moved = hk.KernelMatrix(RBF(0.15), points, 1e-8)
+    assert not plan.hierarchy.suits(moved)
+    if not is_checked:
+        monkeypatch.setattr(_hierarchy.Hierarchy, "suits", lambda *_: True)
+    H = factor_of(plan, moved)
+    assert likelihood_sums(plan, moved, np.ones((1500, 1)), False).logdet == pytest.approx(
+        H.logdet(), rel=1e-6
+    )
+    # With the true covariances, each white residual has unit variance.
+    assert np.trace(H.solve(moved.toarray())) == pytest.approx(1500, abs=1)
+
+
+def test_a_periodic_kernel_s_whole_levels_act_as_the_rows_that_a_pickle_holds(monkeypatch):
+    monkeypatch.setattr(_pricing, "WIDEST_IN_ONE_PIECE", 100)
+    monkeypatch.setattr(_whole_level, "PANEL", 70)
+    points, x = np.split(np.random.default_rng(0).random((601, 5)), [2], axis=1)
+    kernel = OnColumns(ExpSineSquared(0.3, 0.21), [0]) * OnColumns(ExpSineSquared(0.3, 0.17), [1])
+    A = hk.KernelMatrix(kernel, points, 0.01)
+    H = hk.sparsify(A, max_kl=1e-6, rng=0)
+    assert isinstance(H._factor.levels[-1][0], _whole_level.WholeLevel)
+    assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-9)
+    assert H.logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-8)
+    assert_allclose(inverse_diagonal(H), np.linalg.inv(A.toarray()).diagonal(), rtol=1e-8)
+    W, loaded = H.factor(), pickle.loads(pickle.dumps(H)).factor()
+    for own, other in ((W, loaded), (W.T, loaded.T)):
+        assert_allclose(own @ x, other @ x, rtol=0, atol=1e-8)
+        assert_allclose(own.solve(x), other.solve(x), rtol=0, atol=1e-8)
+
+
+def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monkeypatch):
+    monkeypatch.setattr(_pricing, "WIDEST", 600)
+    monkeypatch.setattr(_pricing, "available_bytes", lambda: 1e7)
+    with pytest.raises(MemoryError, match=r"dense factor of about [\d.]+ MB"):
+        choose_plan(known_case("sum-metric", seed=0), 1e-3, np.random.default_rng(0))
+
+
+def test_a_slow_job_warns_before_it_factorizes_and_its_advice_helps(monkeypatch):
+    monkeypatch.setattr(_pricing, "MINUTE", 1e8)
+    monkeypatch.setattr(_pricing, "_SLOW_PER_POINT", 4e5)
+    A = hk.KernelMatrix(RBF(0.1), np.random.default_rng(0).random((2000, 2)), 1e-6)
+
+    def minutes_and_advice(max_kl):
+        stages = set()
+        with pytest.raises(hk.PerformanceWarning) as warning:
+            hk.sparsify(A, max_kl=max_kl, rng=0, progress=lambda stage, *_: stages.add(stage))
+        assert "Factorizing" not in stages
+        return map(float, re.search(r"about (\d+) minutes.*max_kl to (\S+)", str(warning.value)).groups())
+
+    minutes, looser = minutes_and_advice(0.01)
+    assert next(minutes_and_advice(looser)) <= 0.6 * minutes

@@ -6,6 +6,7 @@ from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, WhiteK
 from spatial_problems import MATERN, dense_kl, spatial_problem
 
 import hodlrkit as hk
+from hodlrkit.support import _memory
 
 SQUARE = np.random.default_rng(0).random((1000, 2))
 
@@ -77,6 +78,7 @@ def test_progress_names_each_stage():
     hk.sparsify(spatial_problem("uniform", 400), rng=0, progress=lambda *call: calls.append(call))
     assert len({stage for stage, _, _ in calls}) == 4
     assert all(0 <= done <= total for _, done, total in calls)
+    assert all(done == total for _, done, total in {call[0]: call for call in calls}.values())
 
 
 def test_more_than_three_dimensions_work_with_a_warning():
@@ -120,14 +122,16 @@ def group_effect(X, Y):
 @pytest.mark.parametrize(
     "kernel, points", [(group_effect, SQUARE), (ExpSineSquared(0.05, 1.0), 30 * SQUARE[:, 0])]
 )
-def test_a_kernel_that_is_not_smooth_is_right_or_refused(kernel, points):
+def test_a_kernel_that_is_not_smooth_meets_the_budget_too(kernel, points):
     A = hk.KernelMatrix(kernel, points, noise=0.01)
-    try:
-        H = hk.sparsify(A, rng=0)
-    except (ValueError, hk.NotPositiveDefiniteError) as error:
-        assert re.search("periodic.*compress", str(error))
-    else:
-        assert dense_kl(A, H) <= 1
+    assert dense_kl(A, hk.sparsify(A, rng=0)) <= 1
+
+
+def test_too_many_points_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 1e8)
+    A = hk.KernelMatrix(MATERN, np.random.default_rng(0).random((300_000, 2)), noise=0.01)
+    with pytest.raises(MemoryError, match="an A with fewer points"):
+        hk.sparsify(A, progress=lambda *_: pytest.fail("Work has begun."))
 
 
 def test_bad_arguments_are_named():
