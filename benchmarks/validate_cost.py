@@ -32,13 +32,15 @@ def measure(size, inducing_points, measures, rtol):
     return building, *timed(lambda: hk.validate(A, H, measures=measures, rtol=rtol, rng=0))
 
 
-def main(size):
+def main(size, skip_report):
     inducing_points = min(1000, size // 100)
     rows = [
         ("The KL of a Multiscale", "0.7", size, 0, "kl", 0.1),
         ("The whole report on it", "5, in 10 GiB", size, 0, None, 0.2),
         (f"The KL of {inducing_points:,} inducing points", "5", size // 10, inducing_points, "kl", 0.1),
     ]
+    if skip_report:
+        del rows[1]
     print("| Measure | n | rtol | KL | W2² | sparsify (s) | validate (s) | Ratio | Target | Peak (GiB) |")
     print("|---|---|---|---|---|---|---|---|---|---|")
     for name, target, *arguments in rows:
@@ -53,4 +55,5 @@ def main(size):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=100_000)
+    parser.add_argument("--skip-report", action="store_true", help="leave out the slowest row")
     main(**vars(parser.parse_args()))

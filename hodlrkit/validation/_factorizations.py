@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import splu
 
 from hodlrkit.linalg._factored import LinearMap, SquareRoot, square_root
 from hodlrkit.linalg._lanczos import extreme_ritz_values
@@ -146,11 +146,14 @@ def _of_sparse(matrix: scipy.sparse.csr_array, name: str) -> Factorization:
     if (factors.perm_r != forward).any() or _is_rounding(pivots, matrix.diagonal()[backward]):
         raise _not_definite(name)
     lower = scipy.sparse.csr_array(factors.L @ scipy.sparse.diags_array(np.sqrt(pivots)))
-    upper, identity = lower.T.tocsr(), scipy.sparse.eye_array(len(pivots))
+    upper = lower.T.tocsr()
+    identity = scipy.sparse.eye_array(len(pivots))
+    # SciPy's spsolve_triangular would copy and rescale the factor at every call.
+    solve = splu(lower.tocsc(), "NATURAL", diag_pivot_thresh=0.0).solve
     # Indexing W's columns as its rows are keeps the proxy's subblocks in the caller's order.
     return Factorization(
-        lambda x: spsolve_triangular(lower, x[backward], lower=True)[forward],
-        lambda x: spsolve_triangular(upper, x[backward], lower=False)[forward],
+        lambda x: solve(x[backward])[forward],
+        lambda x: solve(x[backward], "T")[forward],
         lambda x: (lower @ x[backward])[forward],
         lambda x: (upper @ x[backward])[forward],
         lambda shift: _symmetric_lu(matrix + shift * identity).solve,

@@ -46,6 +46,7 @@ from hodlrkit.validation._factorizations import (
     dense_function,
     polynomial,
 )
+from hodlrkit.validation._inputs import PrecisionFactor
 from hodlrkit.validation._kl import CLOSE, FLOOR_MARGIN, Spectrum, TraceOfG, bolt_on_g
 from hodlrkit.validation._pair import Pair
 from hodlrkit.validation._roots import exact_w2
@@ -189,9 +190,9 @@ def eigenvalue_range(pair: Pair) -> tuple[float, float]:
 def _prefers_polynomials(pair: Pair) -> bool:
     if pair.factors.function is not None:
         return False
-    # A dozen sparse factorizations of a large matrix can fill in far beyond its own memory.
-    is_large_and_sparse = not pair.H.is_factored and pair.size > LARGEST_FORMED
-    return pair.factors.shifted_solver is None or is_large_and_sparse
+    # Shifted solves with a large precision factor would fill in far beyond its own memory.
+    is_large_precision = isinstance(pair.H.matrix, PrecisionFactor) and pair.size > LARGEST_FORMED
+    return pair.factors.shifted_solver is None or is_large_precision
 
 
 def _shifted_integral(
