@@ -9,6 +9,9 @@ import scipy.special
 
 from hodlrkit.support._checks import EPS, Array
 
+#: The scatter of fewer probes is too uncertain to narrow an interval.
+TRUSTED_PROBES = 24
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -153,8 +156,6 @@ def _skewed_spread(variance: float, growth: float, quantile: float, scale: float
 
 
 INFINITE = Estimate(math.inf, 0.0, math.inf, math.inf, 0)
-#: The scatter of fewer probes is too uncertain to narrow an interval.
-TRUSTED_PROBES = 24
 
 
 class SampledTrace(NamedTuple):

@@ -26,6 +26,14 @@ from hodlrkit.support._errors import NotPositiveDefiniteError
 # Relative to the largest eigenvalue: the typical error of a computed one, and the largest that passes for 0.
 _ROUNDING = 4 * EPS
 _ZERO = 32 * EPS
+# The chance that random probes give an eigenvector so little weight that it is wrongly ruled out.
+_MISS_PROBABILITY = 1e-4
+# The distances from the Ritz values at which eigenvalues are ruled out, on a logarithmic scale from 0 to 1.
+_LADDER = np.linspace(0, 1, 48)
+# The range of p in the model error ∝ steps^−p. At the slow end the error is 35 times the last change.
+_SLOWEST, _FASTEST = 0.1, 60.0
+_SCAN_POINTS = 2**14
+LEFT, RIGHT = -1, 1
 
 
 @dataclass(frozen=True)
@@ -111,16 +119,6 @@ class Integrand:
 
 def is_zero(nodes: Array) -> Array:
     return np.abs(nodes) <= _ZERO * np.abs(nodes).max()
-
-
-# The chance that random probes give an eigenvector so little weight that it is wrongly ruled out.
-_MISS_PROBABILITY = 1e-4
-# The distances from the Ritz values at which eigenvalues are ruled out, on a logarithmic scale from 0 to 1.
-_LADDER = np.linspace(0, 1, 48)
-# The range of p in the model error ∝ steps^−p. At the slow end the error is 35 times the last change.
-_SLOWEST, _FASTEST = 0.1, 60.0
-_SCAN_POINTS = 2**14
-LEFT, RIGHT = -1, 1
 
 
 class Forms(NamedTuple):

@@ -35,6 +35,13 @@ from hodlrkit.support._progress import Progress, Reporter, logger
 
 # Products and diagonals are put together from subblocks of at least this size.
 _TILE = 256
+_FIRST_RADIUS = 8
+# Up to this size, reorthogonalizing costs little even beside a sparse product.
+_SMALL_NEIGHBOURHOOD = 1024
+FORMS = ("subblocks_of_f", "f_of_subblocks")
+_SLOW_TO_TILE = 10_000
+# A sparse matrix is localized around this many indices at a time, since far ones share no neighbours.
+_LOCAL_WIDTH = 8
 
 
 class PrincipalSubblocks:
@@ -120,11 +127,6 @@ def subblocks_from_products(size: int, subsets: list[Array], columns: int) -> Ta
         batch = slice(first, first + columns)
         parts.append(np.take_along_axis((yield unit_vectors(size, indices[batch])), rows[:, batch], axis=0))
     return np.hsplit(np.hstack(parts), len(subsets))
-
-
-_FIRST_RADIUS = 8
-# Up to this size, reorthogonalizing costs little even beside a sparse product.
-_SMALL_NEIGHBOURHOOD = 1024
 
 
 def subblock_slq(
@@ -223,13 +225,6 @@ def neighbourhood(matrix: Any, indices: Array, radius: int) -> Array:
         if len(shells[-1]) == 0:
             break
     return np.sort(np.concatenate(shells))
-
-
-FORMS = ("subblocks_of_f", "f_of_subblocks")
-
-_SLOW_TO_TILE = 10_000
-# A sparse matrix is localized around this many indices at a time, since far ones share no neighbours.
-_LOCAL_WIDTH = 8
 
 
 def subblock_trace(

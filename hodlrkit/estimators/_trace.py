@@ -29,6 +29,14 @@ from hodlrkit.support._memory import as_limit, available_bytes, require_memory
 from hodlrkit.support._progress import Progress, Reporter
 from hodlrkit.support._threads import worker_count
 
+_PROBES_FOR_RTOL = 4096
+# Beyond this size, products with a sparse matrix cost less than the work on a wide block or on a basis.
+_LARGE_SPARSE = 4096
+_SPARSE_WIDTH = 2
+# By default a block has at most so many entries, but 4 columns, and a kept basis has at most so many.
+_BLOCK_ENTRIES = 2**24
+_BASIS_ENTRIES = 2**27
+
 
 class Moments(NamedTuple):
     """The mean and the standard deviation of the eigenvalues."""
@@ -233,14 +241,6 @@ def _mean_rule(forms: Sequence[Forms]) -> tuple[Array, Array, Array]:
 
 
 METHODS = ("bolt", "slq", "hutchinson", *SKETCHES)
-
-_PROBES_FOR_RTOL = 4096
-# Beyond this size, products with a sparse matrix cost less than the work on a wide block or on a basis.
-_LARGE_SPARSE = 4096
-_SPARSE_WIDTH = 2
-# By default a block has at most so many entries, but 4 columns, and a kept basis has at most so many.
-_BLOCK_ENTRIES = 2**24
-_BASIS_ENTRIES = 2**27
 
 
 def trace(

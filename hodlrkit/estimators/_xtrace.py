@@ -17,6 +17,9 @@ from hodlrkit.linalg._factored import LinearMap
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
+# Each sample is paired with this many others to estimate their covariance.
+_PARTNERS = 4
+
 
 def hutch_plus_plus(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
     """Return samples of tr F and their covariance, which is 0. The arguments are those of ``xtrace``."""
@@ -25,10 +28,6 @@ def hutch_plus_plus(multiply: LinearMap, probes: Array, size: int, rescale: bool
     block = np.hstack([basis, tests - basis @ (basis.conj().T @ tests)])
     exact, sampled = np.split(np.einsum("ij,ij->j", block.conj(), multiply(block)).real, 2)
     return exact.sum() + sampled, 0.0
-
-
-# Each sample is paired with this many others to estimate their covariance.
-_PARTNERS = 4
 
 
 def xtrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:

@@ -34,6 +34,8 @@ _SINGULAR_FACTOR = (
     "pass it as B to proxy_kl."
 )
 
+SYMMETRY_REMEDY = "A covariance equals its transpose."
+
 
 class SampleCovariance(Operator):
     """The covariance of some samples, as an operator that never forms the n×n matrix.
@@ -148,9 +150,6 @@ def _sparse_solver(L: scipy.sparse.csr_array) -> Callable[[Array, bool], Array]:
         raise NotPositiveDefiniteError(_SINGULAR_FACTOR) from None
     back = np.argsort(order)
     return lambda x, transposed: factors.solve(x[order], "T" if transposed else "N")[back]
-
-
-SYMMETRY_REMEDY = "A covariance equals its transpose."
 
 
 class Operand(CheckedOperator):

@@ -37,6 +37,10 @@ _RESIDUAL = 0.15
 CLOSE = 0.5
 # A pair that so many steps do not show to be close counts as far.
 _STEPS_TO_TELL = 5
+# The quadrature's error is held to this share of rtol, or of the sampling error's worst case, √(2/probes).
+_QUADRATURE_SHARE = 0.2
+#: Rounding that is dropped or mistaken for signal can be this many times its expected share of the trace.
+FLOOR_MARGIN = 6.0
 
 
 class Spectrum:
@@ -113,12 +117,6 @@ class Spectrum:
         self.converged = run.exhausted or (run.steps >= 3 and bool(is_settled) and is_complete)
         if self._bounds is None and (self._is_close or is_last or self.converged):
             self._bounds = low, high
-
-
-# The quadrature's error is held to this share of rtol, or of the sampling error's worst case, √(2/probes).
-_QUADRATURE_SHARE = 0.2
-#: Rounding that is dropped or mistaken for signal can be this many times its expected share of the trace.
-FLOOR_MARGIN = 6.0
 
 
 def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Estimate]:

@@ -35,6 +35,21 @@ _WIDEST_BLOCK = 32
 FEWEST_COLUMNS = 4
 # Beyond this many entries in a measure's bases, Lanczos orthogonalizes against the last two blocks only.
 _LARGEST_BASIS = 2**23
+PROBES = 96
+STEPS = 40
+SPECTRUM_WIDTH = 16
+# With rtol: enough probes for 6% even if all the error lies in one direction.
+_MOST_PROBES = 4096
+# The factors by which a round may multiply the probes. A forecast further ahead would often overshoot.
+_GROWTHS = np.geomspace(1.2, 4, 12)
+# An X of this norm is far above the rounding in any factor that can be used at all.
+_FAR_FROM_ROUNDING = 0.01
+# With rtol, the share of it that an inexact product may take.
+_PRODUCT_SHARE = 0.15
+# Stored matrices up to this size are compared exactly, in about the time that an estimate would take.
+_LARGEST_EXACT = 2048
+# An inexact product should resolve this KL, or this share of the KL that H expects, if that is more.
+_RESOLVED_KL, _RESOLVED_SHARE = 1e-8, 1e-5
 
 
 class Workspace:
@@ -68,23 +83,6 @@ class Workspace:
     def keeps_basis(self, probes: int, steps: int) -> bool:
         entries = self._size * min(self._size, probes * steps)
         return entries <= _LARGEST_BASIS and 8 * entries <= self.bytes / 30
-
-
-PROBES = 96
-STEPS = 40
-SPECTRUM_WIDTH = 16
-# With rtol: enough probes for 6% even if all the error lies in one direction.
-_MOST_PROBES = 4096
-# The factors by which a round may multiply the probes. A forecast further ahead would often overshoot.
-_GROWTHS = np.geomspace(1.2, 4, 12)
-# An X of this norm is far above the rounding in any factor that can be used at all.
-_FAR_FROM_ROUNDING = 0.01
-# With rtol, the share of it that an inexact product may take.
-_PRODUCT_SHARE = 0.15
-# Stored matrices up to this size are compared exactly, in about the time that an estimate would take.
-_LARGEST_EXACT = 2048
-# An inexact product should resolve this KL, or this share of the KL that H expects, if that is more.
-_RESOLVED_KL, _RESOLVED_SHARE = 1e-8, 1e-5
 
 
 class _CoarseProductError(Exception):

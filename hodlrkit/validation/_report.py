@@ -28,6 +28,8 @@ _NEGLIGIBLE_KL = 0.01
 # A likelihood ratio of e¹⁰ is decisive on any common scale. An H that can blur one is far from A.
 _DECISIVE_MARGIN = 10.0
 _LINE_WIDTH = 79
+# The share of the axes' height that the spectrum and its labels take.
+_SPECTRUM_SHARE = 0.48
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -231,10 +233,6 @@ def _strict(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-# The share of the axes' height that the spectrum and its labels take.
-_SPECTRUM_SHARE = 0.48
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":

@@ -28,6 +28,10 @@ from hodlrkit.validation._wasserstein import eigenvalue_range, w2_task
 
 _MEASURES = (*LABELS, "spectrum")
 _HISTOGRAM_BINS = 24
+# Up to this relative error, the exact norm of H tells that of A better than probes do.
+_SMALL = 0.1
+# The relative error of a product itself.
+_ROUNDING = 8 * EPS
 
 
 def validate(
@@ -223,12 +227,6 @@ def _spectrum_fields(spectrum: Spectrum, pair: Pair) -> dict[str, Any]:
         "spectrum": (0.0 if spectrum.is_singular else 1 + low, 1 + high),
         "_histogram": (tuple(edges.tolist()), tuple(counts.tolist())),
     }
-
-
-# Up to this relative error, the exact norm of H tells that of A better than probes do.
-_SMALL = 0.1
-# The relative error of a product itself.
-_ROUNDING = 8 * EPS
 
 
 def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
