@@ -35,6 +35,10 @@ class Family(abc.ABC):
     def is_possible(self, y: Array) -> Array:
         return (y >= 0) & (y == np.round(y))
 
+    def is_full(self, y: Array) -> Array:
+        """Where y is as large as it can be."""
+        return np.zeros(len(y), bool)
+
     def guess(self, y: Array) -> Array:
         """A finite η that suits each y on its own."""
         return np.log(y + 0.5)
@@ -87,6 +91,9 @@ class Binomial(Family):
 
     def is_possible(self, y: Array) -> Array:
         return super().is_possible(y) & (y <= self.trials)
+
+    def is_full(self, y: Array) -> Array:
+        return y == self.trials
 
     def guess(self, y: Array) -> Array:
         return np.log((y + 0.5) / (self.trials - y + 0.5))

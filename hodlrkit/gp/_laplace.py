@@ -25,7 +25,7 @@ import scipy.linalg
 import scipy.optimize
 
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, inner_products
-from hodlrkit.gp._families import Family
+from hodlrkit.gp._families import Family, log_predictive_density
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
 from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
@@ -44,6 +44,10 @@ _FORCING = 0.02
 _STALE = 2.0
 # The step of a central difference, in a logarithm or in standard errors. Its square is the relative error.
 _DIFFERENCE = 0.02
+# In nats. Where the data have no field, chance moves a leave-one-out score by one or two.
+_CLEARLY_WORSE = 5.0
+# With k controls for each event, a sample keeps about k / (k + 1) of the information.
+_CONTROLS_PER_EVENT, _FEWEST_CONTROLS = 3, 100
 # From a cold start on separated classes, the mode takes about twenty.
 _MOST_NEWTON_STEPS = 200
 _NO_MODE = (
@@ -69,6 +73,8 @@ class Mode:
     #: 1 / w.
     noise: Array
     value: float
+    #: About the variance of the field at each point, given the other observations.
+    left_out_variances: Array
     #: u.
     adjoint: Array
     #: In β, and then in the logarithm of any dispersion.
@@ -94,11 +100,24 @@ class LaplaceLikelihood:
             family = replace(family, dispersion=float(np.clip(self.residuals.var() / 2, 1e-4, 0.5)))
         coefficients, self.has_maximum = regression(family, y, self.offset, basis)
         self.start = Start(coefficients, family.dispersion)
+        self._without_field = self.offset + basis @ coefficients
+        self._last: Mode | None = None
 
-    def on_subset(self, rows: Array) -> "LaplaceLikelihood":
+    def on_subset(self, rows: Array, shift: float = 0.0) -> "LaplaceLikelihood":
         basis, values = np.linalg.svd(self.basis[rows], full_matrices=False)[:2]
-        family = self.family.on_subset(rows)
-        return LaplaceLikelihood(family, self.y[rows], self.offset[rows], basis[:, values > 1e-8], self.slack)
+        family, offset = self.family.on_subset(rows), self.offset[rows] + shift
+        return LaplaceLikelihood(family, self.y[rows], offset, basis[:, values > 1e-8], self.slack)
+
+    def thinned(self) -> "tuple[Array, LaplaceLikelihood] | None":
+        """A case-control sample of rare events. Keeping a share of the others shifts the log odds."""
+        is_full = self.family.is_full(self.y)
+        is_common, sign = max((self.y == 0, -1), (is_full, 1), key=lambda pair: pair[0].sum())
+        common, events = np.flatnonzero(is_common), np.flatnonzero(~is_common)
+        kept = max(_CONTROLS_PER_EVENT * len(events), _FEWEST_CONTROLS)
+        if 2 * kept > len(common):
+            return None
+        rows = np.union1d(events, np.random.default_rng(0).choice(common, kept, replace=False))
+        return rows, self.on_subset(rows, sign * math.log(kept / len(common)))
 
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
         if backend.expected_kl == 0:  # A tree does not depend on the noise.
@@ -118,8 +137,24 @@ class LaplaceLikelihood:
         """The mode at the best trend and dispersion for this kernel."""
         problem = ModeProblem(self, backend, model, self.slack)
         mode = problem.profile(self.start)
-        self.start = mode.at
+        self.start, self._last = mode.at, mode
         return problem, mode
+
+    def is_credible(self) -> bool:
+        """Whether the last mode predicts each left-out observation about as well as no field at all.
+
+        Below a few percent of events, log q has a false maximum, often its highest: a huge uncorrelated
+        field, which gives each event a spike. The approximation overlooks how many more spikes it implies.
+        """
+        if (mode := self._last) is None:
+            return True
+        family = replace(self.family, dispersion=mode.at.dispersion)
+        least = family.log_density(self.y, self._without_field).sum() - _CLEARLY_WORSE
+        means = mode.at.field - mode.left_out_variances * mode.at.weights
+        # A true field may fail either test: the first if it is mostly noise, the second if it is huge.
+        if family.log_density(self.y, means).sum() > least:
+            return True
+        return bool(log_predictive_density(family, self.y, means, mode.left_out_variances).sum() > least)
 
     def budget(self, max_kl: float) -> float:
         """The KL of a pattern that moves the trend, the dispersion and the standard errors only slightly."""
@@ -221,7 +256,8 @@ class ModeProblem:
                 information, np.square(from_others * of_log_weight).sum() / 2
             )
             information = information[-len(gradient) :, -len(gradient) :]
-        return Mode(at, noise, float(value), adjoint, gradient, information)
+        left_out = np.clip(noise / from_others - noise, 0, self._variance)
+        return Mode(at, noise, float(value), left_out, adjoint, gradient, information)
 
     def score(self, mode: Mode) -> Score:
         """The gradient in ``theta``, and the information of the Gaussian problem at the mode."""

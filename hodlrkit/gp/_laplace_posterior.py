@@ -237,14 +237,21 @@ def condition_by_laplace(
     return posterior
 
 
-def warn_if_degenerate(posterior: LaplacePosterior) -> None:
-    """After a fit, name what has no finite estimate although the trend has one."""
+def warn_if_degenerate(posterior: LaplacePosterior, likelihood: LaplaceLikelihood) -> None:
+    """After a fit, name the other ways in which the estimates can be meaningless."""
     latent, family, y = posterior._latent, posterior._family, posterior._observed
-    is_extreme = not y.any() or (isinstance(family, Binomial) and (y == family.trials).all())
+    is_extreme = not y.any() or family.is_full(y).all()
     if is_extreme and not latent.trend.spans_constants(latent.model.points):
         warn(
             "The likelihood has no maximum: y is all at one extreme, such as all 0, which ever larger "
             "fields explain ever better. The estimates mean nothing. Check y.",
+            ConvergenceWarning,
+        )
+    if not likelihood.is_credible():
+        warn(
+            "The fit ended on a false maximum of Laplace's approximation, as it can with few events: the "
+            "model predicts left-out observations worse than its trend alone. Bound the kernel's variance "
+            "from above or its length scale from below, and drop any WhiteKernel.",
             ConvergenceWarning,
         )
     if family.has_dispersion and _is_at_bound(family.dispersion):

@@ -40,6 +40,9 @@ class Likelihood(Protocol):
     def on_subset(self, rows: Array) -> "Likelihood":
         """The likelihood of some observations."""
 
+    def thinned(self) -> "tuple[Array, Likelihood] | None":
+        """Far fewer rows that hold most of the information, with their likelihood, if there are such."""
+
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
         """``backend.held_at`` the covariance that this likelihood factorizes."""
 
@@ -48,6 +51,9 @@ class Likelihood(Protocol):
 
     def score_at(self, backend: Backend, model: Model) -> Score:
         """It, with its gradient and information in ``theta``."""
+
+    def is_credible(self) -> bool:
+        """False if the last evaluation was high only through an error of the approximation."""
 
 
 @dataclass(frozen=True)
@@ -96,6 +102,12 @@ class GaussianLikelihood:
         sums = backend.sums(model, self.columns, True)
         size = self.target_count * len(self.columns)
         return Score(self.value(sums), self.gradient(sums), self._information(sums), size)
+
+    def thinned(self) -> None:
+        return None
+
+    def is_credible(self) -> bool:
+        return True
 
     def value(self, sums: Sums) -> float:
         q = self.trend_size

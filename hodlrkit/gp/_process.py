@@ -361,7 +361,7 @@ def _fit_by_laplace(
         warn_if_short(end)
         setting = at_estimates(setting, end.theta)
     posterior = condition_by_laplace(setting, likelihood, backend, report)
-    warn_if_degenerate(posterior)
+    warn_if_degenerate(posterior, likelihood)
     return posterior
 
 

@@ -212,7 +212,12 @@ class Search:
         return Found(end, stage.backend)
 
     def _pilot_stage(self) -> Stage | None:
-        return replace(self._whole, backend=DenseBackend()).on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
+        stage = replace(self._whole, backend=DenseBackend())
+        if (thinned := stage.likelihood.thinned()) and _accepts_subsets(model := stage.model):
+            rows, likelihood = thinned
+            model = Model(model.kernel, model.points[rows], model.noise[rows])
+            stage = replace(stage, model=model, likelihood=likelihood)
+        return stage.on_patches("pilot", _PILOT_SIZE, _PILOT_PATCH)
 
     def _subsample(self) -> Stage | None:
         size = int(len(self._whole.model.points) * _SUBSAMPLE_SHARE)
@@ -237,9 +242,10 @@ class Search:
 
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
         patience = {"most_refusals": 3} if stage.backend.expected_kl > 0 else {}
-        return fisher_scoring(
+        end = fisher_scoring(
             stage.score, start, self.bounds, linear_below, gains, report, secants, **patience
         )
+        return end if stage.likelihood.is_credible() else end._replace(value=-math.inf)
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
         """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""
