@@ -145,6 +145,15 @@ def check_regression(out, names):
     assert covered >= 90
 
 
+def check_presence(out, _):
+    assert out.figures("#% are on the right side") > 85
+    brier, guessing = out.figures("score there is #, against #")
+    assert brier < guessing / 2
+    said, found = out.figures("it says #% on average and #% is land")
+    assert 80 < said < found
+    assert np.diff(out.figures(r"^(?:model|trend alone) +\S+ +\S+ +#")) > 0.2
+
+
 def check_terrain(out, names):
     actual, expected = out.figures("error is # m, and the model expects # m")
     assert actual < np.std(names["truth"]) / 2

@@ -47,7 +47,7 @@ _DIFFERENCE = 0.02
 # In nats. Where the data have no field, chance moves a leave-one-out score by one or two.
 _CLEARLY_WORSE = 5.0
 # With k controls for each event, a sample keeps about k / (k + 1) of the information.
-_CONTROLS_PER_EVENT, _FEWEST_CONTROLS = 3, 100
+_CONTROLS_PER_EVENT, _FEWEST_CONTROLS = 3, 40
 # From a cold start on separated classes, the mode takes about twenty.
 _MOST_NEWTON_STEPS = 200
 _NO_MODE = (
@@ -141,20 +141,25 @@ class LaplaceLikelihood:
         return problem, mode
 
     def is_credible(self) -> bool:
-        """Whether the last mode predicts each left-out observation about as well as no field at all.
+        """Whether the last mode predicts left-out observations about as well as no field, or better.
 
-        Below a few percent of events, log q has a false maximum, often its highest: a huge uncorrelated
-        field, which gives each event a spike. The approximation overlooks how many more spikes it implies.
+        Where events are the rarer outcome, log q has a false maximum, often its highest: a huge
+        uncorrelated field with a spike at each event. It overlooks how many more spikes that implies.
         """
+        # A true field may fail either test: the first if it is mostly noise, the second if it is huge.
+        return self.predicts_well(with_spread=False) or self.predicts_well(with_spread=True)
+
+    def predicts_well(self, with_spread: bool) -> bool:
+        """Whether the last mode's leave-one-out log score is not clearly worse than the trend's alone."""
         if (mode := self._last) is None:
             return True
-        family = replace(self.family, dispersion=mode.at.dispersion)
-        least = family.log_density(self.y, self._without_field).sum() - _CLEARLY_WORSE
-        means = mode.at.field - mode.left_out_variances * mode.at.weights
-        # A true field may fail either test: the first if it is mostly noise, the second if it is huge.
-        if family.log_density(self.y, means).sum() > least:
-            return True
-        return bool(log_predictive_density(family, self.y, means, mode.left_out_variances).sum() > least)
+        family, variances = replace(self.family, dispersion=mode.at.dispersion), mode.left_out_variances
+        means = mode.at.field - variances * mode.at.weights
+        if with_spread:
+            scores = log_predictive_density(family, self.y, means, variances)
+        else:
+            scores = family.log_density(self.y, means)
+        return bool(scores.sum() > family.log_density(self.y, self._without_field).sum() - _CLEARLY_WORSE)
 
     def budget(self, max_kl: float) -> float:
         """The KL of a pattern that moves the trend, the dispersion and the standard errors only slightly."""

@@ -247,12 +247,11 @@ def warn_if_degenerate(posterior: LaplacePosterior, likelihood: LaplaceLikelihoo
             "fields explain ever better. The estimates mean nothing. Check y.",
             ConvergenceWarning,
         )
-    if not likelihood.is_credible():
+    if isinstance(family, Binomial) and not likelihood.predicts_well(with_spread=True):
         warn(
-            "The fit ended on a false maximum of Laplace's approximation, as it can with few events: the "
-            "model predicts left-out observations worse than its trend alone. Bound the kernel's variance "
-            "from above or its length scale from below, and drop any WhiteKernel.",
-            ConvergenceWarning,
+            "The field's variance is so large that Laplace's probabilities are too near 1/2: for left-out "
+            'observations they score worse than the trend alone. Rank places by part="field", or bound the '
+            "kernel's variance from above."
         )
     if family.has_dispersion and _is_at_bound(family.dispersion):
         remedy = 'Pass likelihood="poisson"' if family.is_count else "Use a smoother kernel, or model log y"

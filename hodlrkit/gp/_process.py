@@ -358,8 +358,19 @@ def _fit_by_laplace(
     if kernel.n_dims:
         search = Search(setting.model, likelihood, backend, setting.max_kl, report)
         end, backend = search.maximize(kernel.theta, restarts)
-        warn_if_short(end)
-        setting = at_estimates(setting, end.theta)
+        theta = end.theta
+        if (end.converged and math.isfinite(end.value)) or likelihood.is_credible():
+            warn_if_short(end)
+        else:
+            warn(
+                "The search found only a false maximum of Laplace's approximation, as it can with few "
+                "events: a huge field that predicts worse than none. The kernel has its earlier, rough "
+                "estimates instead. Check them with cross_validate, or bound the variance from above.",
+                ConvergenceWarning,
+            )
+            theta = theta if math.isfinite(end.value) else search.rough_model(kernel.theta).kernel.theta
+            likelihood, backend = setting.laplace(y), setting.backend
+        setting = at_estimates(setting, theta)
     posterior = condition_by_laplace(setting, likelihood, backend, report)
     warn_if_degenerate(posterior, likelihood)
     return posterior

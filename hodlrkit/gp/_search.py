@@ -300,7 +300,10 @@ class Search:
         uncorrelated = stage.value(self._shifted(theta, lengths, -_FARTHEST))
         if values.max() <= uncorrelated + _EVIDENCE:
             # No length beats pure noise. Take the longest that the data allow, as it has a gradient.
-            return trials[np.flatnonzero(values >= values.max() - _EVIDENCE)[-1]], uncorrelated
+            # Beyond the data's extent, a field is hardly more than a trend, and its variance may vanish.
+            is_allowed = values >= values.max() - _EVIDENCE
+            is_within = is_allowed & (_SHIFTS < 0)
+            return trials[np.flatnonzero(is_within if is_within.any() else is_allowed)[-1]], uncorrelated
         if len(lengths) == 1:
             return trials[values.argmax()], uncorrelated
         # With equal lengths an angle has no gradient, and halfway between two axes they stay equal.

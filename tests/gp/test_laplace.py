@@ -23,7 +23,7 @@ from laplace_problems import (
 from scipy import integrate, stats
 from scipy.special import expit
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern, WhiteKernel
 
 import hodlrkit as hk
 from hodlrkit.gp._families import FAMILIES, Binomial, log_predictive_density
@@ -251,7 +251,7 @@ def test_the_mode_is_found_on_hard_data(case, method):
 )
 def test_a_likelihood_without_a_maximum_is_named(name, trend, y):
     X = np.random.default_rng(0).random((60, 2))
-    with pytest.warns(ConvergenceWarning) as caught:
+    with pytest.warns(Warning) as caught:
         posterior = hk.GaussianProcess(KERNEL, X, likelihood=name, trend=trend).fit(y(X))
     assert any("likelihood has no maximum:" in str(each.message) for each in caught)
     assert np.isfinite(posterior.predict(X)).all()
@@ -349,3 +349,29 @@ def test_an_edited_file_is_refused_with_its_cause(name, change, cause, tmp_path)
         np.savez(tmp_path / "model.npz", **{**archive, name: change(archive[name])})
     with pytest.raises(ValueError, match=f"Cannot load.*{cause}"):
         hk.load(tmp_path / "model.npz")
+
+
+def test_rare_events_do_not_lead_to_the_false_maximum():
+    """Laplace's value is far higher at a huge uncorrelated field, which would predict 40% everywhere."""
+    rng = np.random.default_rng(0)
+    X = 1000 * rng.random((700, 2))
+    chances = expit(-4.2 + 2.5 * np.sin(X[:, 0] / 200) * np.sin(X[:, 1] / 200))
+    y = rng.random(700) < chances
+    process = hk.GaussianProcess(1.0 * Matern(nu=1.5), X, likelihood="binomial", trend="constant")
+    posterior = process.fit(y)
+    assert process.log_likelihood(y, np.log([3000, 0.01])) > posterior.log_likelihood.value
+    found = posterior.predict(X + 1, part="observation")
+    assert np.abs(found - chances).mean() < np.abs(y.mean() - chances).mean()
+
+    white = hk.GaussianProcess(WhiteKernel(), X[:200], likelihood="binomial", trend="constant")
+    with pytest.warns(ConvergenceWarning, match="false maximum"):
+        assert white.fit(np.arange(200) < 2).predict(X[:1], part="observation") < 0.03
+
+
+def test_probabilities_that_are_worse_than_none_get_a_warning():
+    X = np.random.default_rng(0).random((200, 2))
+    kernel = ConstantKernel(2000.0, "fixed") * RBF(0.15, "fixed")
+    process = hk.GaussianProcess(kernel, X, likelihood="binomial", trend="constant")
+    with pytest.warns(hk.AccuracyWarning, match="too near 1/2"):
+        result = process.fit(np.hypot(*(X - 0.5).T) < 0.12).cross_validate()
+    assert result.log_score > result.trend_alone.log_score
