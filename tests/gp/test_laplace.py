@@ -370,7 +370,7 @@ def test_rare_events_do_not_lead_to_the_false_maximum():
 
 def test_probabilities_that_are_worse_than_none_get_a_warning():
     X = np.random.default_rng(0).random((200, 2))
-    kernel = ConstantKernel(2000.0, "fixed") * RBF(0.15, "fixed")
+    kernel = ConstantKernel(2000.0, "fixed") * RBF(0.07, "fixed")
     process = hk.GaussianProcess(kernel, X, likelihood="binomial", trend="constant")
     with pytest.warns(hk.AccuracyWarning, match="too near 1/2"):
         result = process.fit(np.hypot(*(X - 0.5).T) < 0.12).cross_validate()
