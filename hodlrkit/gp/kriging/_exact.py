@@ -179,7 +179,7 @@ class ExactSolver:
         return kept.multiply(weights)
 
     def quadratic_forms(self, rows_at: Callable[[slice], Array], errors: Array) -> Array:
-        """bᵀA⁻¹b for each row b of ``rows_at``, exactly or to within the square of its error."""
+        """bᵀA⁻¹b for each row b of ``rows_at``, exactly or to within its error."""
         forms = np.empty(len(errors))
         runs = column_runs(len(errors), self.size)
         if self.prefers_dense(len(errors)):
@@ -190,7 +190,7 @@ class ExactSolver:
         multiply = self.product(runs[0].stop, EXPECTED_STEPS * len(runs))
         for run in runs:
             block = rows_at(run).T
-            solution = self.solve_within(block, errors[run])
+            solution = self.solve_within(block, np.sqrt(errors[run]))
             forms[run] = np.einsum("ij,ij->j", solution, 2 * block - multiply(solution))
         return forms
 

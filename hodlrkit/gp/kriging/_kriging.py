@@ -30,6 +30,8 @@ from hodlrkit.support._memory import require_dense, require_memory
 _DENSE_DRAWS = 3000
 # Up to this many observations, a dense factorization costs less than the schedule for diffuse problems.
 _DENSE_IF_DIFFUSE = 12_000
+# The further probes of that schedule stop at this many numbers, of which about five copies are kept.
+_MOST_PROBE_NUMBERS = 2**24
 # Up to this many variances that local conditioning leaves too rough take a solve each.
 _MOST_SOLVED = 256
 # The variances of this many points, or of as many as there are observations, are found together.
@@ -109,7 +111,7 @@ class Kriging:
         variances, overruns = self._local_variances(predicted, points, 1 - (1 - self._accuracy) ** 2)
         rough = self._left_to_solve(overruns, "deviations")
         if len(rough):
-            errors = 0.1 * self._accuracy * np.sqrt(np.maximum(variances, ROUNDING * prior)[rough])
+            errors = self._allowed_errors(np.maximum(variances, ROUNDING * prior)[rough], overruns[rough])
             explained = self._solver.quadratic_forms(
                 lambda run: predicted.matrix._cross(points[rough[run]]), errors
             )
@@ -135,7 +137,7 @@ class Kriging:
                     "Some observations are determined by the others to rounding, so they cannot be left out "
                     "one at a time. Raise the noise (alpha)."
                 )
-            errors = 0.1 * self._accuracy * np.sqrt(precisions[rough])
+            errors = self._allowed_errors(precisions[rough], overruns[rough])
             precisions[rough] = self._solver.quadratic_forms(
                 lambda run: unit_rows(rough[run], self._size), errors
             )
@@ -232,6 +234,10 @@ class Kriging:
         )
         return rough[:0]
 
+    def _allowed_errors(self, estimates: Array, overruns: Array) -> Array:
+        """How far a solve may be off in each form. An estimate that may be far too large gets more digits."""
+        return np.where(overruns * self._accuracy < 0.25, 0.2, 1e-4) * self._accuracy * estimates
+
     def _target(self, kernel: Any) -> _Target:
         if kernel is None:
             return self._targets[0]
@@ -279,8 +285,11 @@ class Kriging:
             return local
         if self._size <= _DENSE_IF_DIFFUSE and self._solver.can_be_dense:
             return LocalKriging(self._solver, self._probes, anchors, SCREENED.rounds[:1])
-        more = draw_probes(self._solver, DIFFUSE.probes - SCREENED.probes, np.random.default_rng(2))
-        return LocalKriging(self._solver, self._probes.joined(more), anchors, DIFFUSE.rounds)
+        probes, rng = self._probes, np.random.default_rng(2)
+        missing = min(DIFFUSE.probes, _MOST_PROBE_NUMBERS // self._size) - probes.width
+        for run in column_runs(missing, self._size) if missing > 0 else []:
+            probes = probes.joined(draw_probes(self._solver, run.stop - run.start, rng))
+        return LocalKriging(self._solver, probes, anchors, DIFFUSE.rounds)
 
     def _is_slow(self, local: LocalKriging) -> bool:
         return local.typical_shortfall > self._accuracy
@@ -291,7 +300,9 @@ class Kriging:
 
     @functools.cached_property
     def _probes(self) -> WeightedSums:
-        return draw_probes(self._solver, SCREENED.probes, np.random.default_rng(1))
+        # A quick map has tolerance to spare for a noisier measure.
+        count = SCREENED.probes // 2 if self._accuracy >= 0.05 else SCREENED.probes
+        return draw_probes(self._solver, count, np.random.default_rng(1))
 
 
 def _smooth_summands(kernel: Any) -> list[Any]:

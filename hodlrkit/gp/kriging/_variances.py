@@ -55,11 +55,11 @@ class Schedule(NamedTuple):
 #: Usually near data screen far ones, and δ falls steeply from round to round.
 SCREENED = Schedule(
     32,
-    (Round(420, 8, 72), Round(760, 12, 72), Round(1400, 20, 100), Round(2700, 20, 150), Round(5200, 40, 200)),
+    (Round(420, 8, 72), Round(760, 8, 72), Round(1400, 16, 100), Round(2700, 16, 150), Round(5200, 40, 200)),
 )
 #: If very many observations each matter a little, δ falls slowly. Then more probes and larger cells cost
 #: less.
-DIFFUSE = Schedule(128, (Round(1400, 8, 260), Round(2700, 8, 500), Round(5200, 8, 700)))
+DIFFUSE = Schedule(224, (Round(1400, 4, 380), Round(2700, 4, 600), Round(5200, 4, 800)))
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
 # Up to this many times a round's size, one factorization of all the observations costs less than its cells.
