@@ -45,8 +45,8 @@ _WATCHED_DRAWS = 4
 # Lanczos keeps a block for each step, so its blocks are this many times narrower than a solve's.
 _BLOCKS_KEPT = 4
 _NATS_PER_POINT = 0.002
-# The least padding, as a share of the prior variance. With less, rounding may leave no factor.
-_LEAST_PADDING = 1e-9
+# With this share of the prior variance as padding, rounding leaves a factor. So it does with A's own noise.
+_SAFE_PADDING = 1e-9
 
 
 def prior_sample(A: KernelMatrix, count: int, rng: Any) -> Array:
@@ -98,7 +98,8 @@ def kriging_errors(
         old_padding = np.maximum(noise, solver.noise_level / 4)
     # More padding makes the factor cheaper, and the root take more steps.
     new_padding = np.clip(np.median(old_padding), variances / 16, 16 * variances)
-    new_padding = np.maximum(new_padding, np.maximum(white, _LEAST_PADDING * predicted._prior_variances(new)))
+    least = np.minimum(_SAFE_PADDING * predicted._prior_variances(new), solver.noise_level)
+    new_padding = np.maximum(new_padding, np.maximum(white, least))
 
     joint = _with_nugget(predicted._joint(new, 0.0), np.concatenate([noise, white]))
     joint_factor = _loose_factor(_with_nugget(joint, np.concatenate([old_padding, new_padding])))
