@@ -12,11 +12,16 @@ equations", Appl. Numer. Math. 31 (1999).
 
 import numpy as np
 
-from hodlrkit.linalg._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap, SquareRoot
 from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_memory
+
+
+def whitened(multiply: LinearMap, root: SquareRoot) -> LinearMap:
+    """The product with W⁻¹A W⁻ᵀ, given that with A."""
+    return lambda block: root.whiten(multiply(root.whiten_adjoint(block)))
 
 
 class PowerProduct:
@@ -52,6 +57,10 @@ class PowerProduct:
         coefficients = self._coefficients()
         overflow = np.linalg.norm(self._run.residual_blocks[-1]) * abs(coefficients[-1])
         return float(overflow / np.linalg.norm(self._run.tridiagonal() @ coefficients))
+
+    def least_ritz_value(self) -> float:
+        """The polynomial is fitted down to this eigenvalue, and may be far off below it."""
+        return float(np.linalg.eigvalsh(self._run.tridiagonal())[0])
 
     def _coefficients(self) -> Array:
         values, vectors = np.linalg.eigh(self._run.tridiagonal())

@@ -22,12 +22,13 @@ from hodlrkit.gp.kriging._exact import (
     ExactSolver,
     column_runs,
     harmonic_mean_eigenvalue,
+    least_ratio,
     product_rounding,
 )
 from hodlrkit.hodlr.construction._constructors import compress
 from hodlrkit.linalg._factored import FactoredCovariance, LinearMap, square_root
-from hodlrkit.linalg._matrix_power import PowerProduct
-from hodlrkit.multiscale._sparsify import preconditioner
+from hodlrkit.linalg._matrix_power import PowerProduct, whitened
+from hodlrkit.multiscale._sparsify import preconditioner, sparsify
 from hodlrkit.products._cheapest import cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
@@ -45,6 +46,8 @@ _WATCHED_DRAWS = 4
 # Lanczos keeps a block for each step, so its blocks are this many times narrower than a solve's.
 _BLOCKS_KEPT = 4
 _NATS_PER_POINT = 0.002
+# The root then takes about ten times the steps that it would with an exact factor.
+_LEAST_RATIO = 0.01
 # With this share of the prior variance as padding, rounding leaves a factor. So it does with A's own noise.
 _SAFE_PADDING = 1e-9
 
@@ -64,7 +67,8 @@ def prior_sample(A: KernelMatrix, count: int, rng: Any) -> Array:
     H = _loose_factor(_with_nugget(A, padding))
     runs = column_runs(count, _BLOCKS_KEPT * size)
     error = max(1e-3 * harmonic_mean_eigenvalue(H), product_rounding(A))
-    multiply = cheapest_product(A, error, runs[0].stop, EXPECTED_STEPS * len(runs)).matmat
+    multiply = cheapest_product(A, error, runs[0].stop, EXPECTED_STEPS * (1 + len(runs))).matmat
+    H = _sound_factor(H, A, multiply, padding)
 
     def effect(change: Array) -> float:
         return float(np.sqrt(np.mean(change * H.solve(change))))
@@ -102,14 +106,18 @@ def kriging_errors(
     new_padding = np.maximum(new_padding, np.maximum(white, least))
 
     joint = _with_nugget(predicted._joint(new, 0.0), np.concatenate([noise, white]))
-    joint_factor = _loose_factor(_with_nugget(joint, np.concatenate([old_padding, new_padding])))
     runs = column_runs(count, _BLOCKS_KEPT * joint.shape[0])
     error = min(solver.product_error, 1e-3 * new_padding.min())
-    usage = runs[0].stop, 3 * EXPECTED_STEPS * len(runs)
-    multiply_joint = solver.other_product(joint, error, *usage)
+
+    def set_up(matrix: KernelMatrix, padding: Array) -> tuple[LinearMap, FactoredCovariance]:
+        multiply = solver.other_product(matrix, error, runs[0].stop, 3 * EXPECTED_STEPS * len(runs))
+        return multiply, _sound_factor(
+            _loose_factor(_with_nugget(matrix, padding)), matrix, multiply, padding
+        )
+
+    multiply_joint, joint_factor = set_up(joint, np.concatenate([old_padding, new_padding]))
     if rest is not None:
-        rest_factor = _loose_factor(_with_nugget(rest, old_padding))
-        multiply_rest = solver.other_product(_with_nugget(rest, noise), error, *usage)
+        multiply_rest, rest_factor = set_up(_with_nugget(rest, noise), old_padding)
 
     def extended(block: Array) -> Array:
         return np.pad(block, ((0, joint.shape[0] - len(block)), (0, 0)))
@@ -161,10 +169,23 @@ def _with_nugget(matrix: KernelMatrix, nugget: Array) -> KernelMatrix:
 def _loose_factor(A: KernelMatrix) -> FactoredCovariance:
     """The multiscale factor where it serves, and otherwise HODLR's."""
     budget = max(1.0, _NATS_PER_POINT * A.shape[0])
-    if A._positions().shape[1] >= 2:
+    if 2 <= A._positions().shape[1] <= 4:  # A sphere with time has four axes.
         with contextlib.suppress(ValueError):  # The kernel is not smooth enough.
             return preconditioner(A, budget, np.random.default_rng(0))
     return compress(A, max_kl=budget, rng=0)
+
+
+def _sound_factor(
+    H: FactoredCovariance, matrix: KernelMatrix, multiply: LinearMap, padding: Array
+) -> FactoredCovariance:
+    """H, unless it is far too large in some direction. Draws would then be too, for very many steps."""
+    extra = (padding - matrix._nugget)[:, None]
+    if least_ratio(lambda block: multiply(block) + extra * block, H) >= _LEAST_RATIO:
+        return H
+    # A KL that is confirmed to be within one nat keeps the ratio above 0.05.
+    with contextlib.suppress(ValueError):
+        return sparsify(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
+    return compress(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
 
 
 def _lanczos_draws(
@@ -173,7 +194,7 @@ def _lanczos_draws(
     """Draws for the matrix of ``multiply``. ``effect`` says in deviations what a change to them does."""
     root = square_root(H, "H")
     normals = rng.standard_normal((count, H.shape[0])).T
-    power = PowerProduct(lambda x: root.whiten(multiply(root.whiten_adjoint(x))), normals, 0.5)
+    power = PowerProduct(whitened(multiply, root), normals, 0.5)
     before, change = None, np.inf
     for steps in _CHECKED_STEPS:
         power.advance(steps)

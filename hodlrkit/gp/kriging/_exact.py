@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
-from hodlrkit.linalg._factored import FactoredCovariance, LinearMap
+from hodlrkit.linalg._factored import FactoredCovariance, LinearMap, square_root
+from hodlrkit.linalg._matrix_power import PowerProduct, whitened
 from hodlrkit.products._cheapest import cheapest_cross_product, cheapest_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._tiles import ClusterTiles
@@ -32,6 +33,7 @@ EXPECTED_STEPS = 10
 # Data may be this many times larger than a draw of the model. More digits than that are not to be had.
 _MOST_EXCESS = 1e4
 _CHECKED_ROWS = 32
+_MOST_LANCZOS_STEPS = 300
 _NUMBERS_PER_BLOCK = 2**23
 _STRIP = 96
 
@@ -71,16 +73,16 @@ class DenseFactor:
             divide_in_place(self._upper[first:, first:], rows[:, first:], False)
         return rows
 
-    def weights(self, whitened: Array) -> Array:
+    def weights(self, rows: Array) -> Array:
         """Return x C⁻¹ from the result of ``whiten``, which is overwritten."""
         from hodlrkit.gp.kriging._dense_loops import divide_in_place
 
-        if whitened.size:
-            divide_in_place(self._upper, whitened, True)
+        if rows.size:
+            divide_in_place(self._upper, rows, True)
         if not self.is_singular:
-            return whitened
-        weights = np.zeros((len(whitened), self._size))
-        weights[:, self._kept] = whitened
+            return rows
+        weights = np.zeros((len(rows), self._size))
+        weights[:, self._kept] = rows
         return weights
 
 
@@ -184,8 +186,7 @@ class ExactSolver:
         runs = column_runs(len(errors), self.size)
         if self.prefers_dense(len(errors)):
             for run in runs:
-                whitened = self.dense_factor.whiten(rows_at(run))
-                forms[run] = np.einsum("ij,ij->i", whitened, whitened)
+                forms[run] = np.square(self.dense_factor.whiten(rows_at(run))).sum(axis=1)
             return forms
         multiply = self.product(runs[0].stop, EXPECTED_STEPS * len(runs))
         for run in runs:
@@ -215,6 +216,10 @@ class ExactSolver:
             return matrix
 
         return DenseFactor(covariance)
+
+    @functools.cached_property
+    def least_ratio(self) -> float:
+        return least_ratio(self.product(1, EXPECTED_STEPS), self.H)
 
     @functools.cached_property
     def noise_level(self) -> float:
@@ -266,6 +271,19 @@ class ExactSolver:
 def _needs_own_product(matrix: KernelMatrix, columns: int) -> bool:
     """Products that take a space-time kernel apart cost the same for each column. Others serve any width."""
     return matrix._evaluator.has_creases and columns >= 16
+
+
+def least_ratio(multiply: LinearMap, H: FactoredCovariance) -> float:
+    """The least eigenvalue of H⁻¹A, for the A of ``multiply``. It can be tiny although the KL is small."""
+    size = H.shape[0]
+    start = np.random.default_rng(0).standard_normal((size, 1))
+    power = PowerProduct(whitened(multiply, square_root(H, "H")), start, -1.0)
+    for steps in range(1, _MOST_LANCZOS_STEPS + 1):
+        power.advance(steps)
+        # Each eigenvector holds about 1/√n of the start, so one that is overlooked leaves that residual.
+        if power.residual() <= 0.05 / np.sqrt(size):
+            break
+    return power.least_ritz_value()
 
 
 def harmonic_mean_eigenvalue(H: FactoredCovariance) -> float:

@@ -17,7 +17,7 @@ import numpy as np
 from hodlrkit.gp.kriging._exact import EXPECTED_STEPS, ExactSolver, column_runs
 from hodlrkit.gp.kriging._summaries import pivoted_cholesky
 from hodlrkit.linalg._factored import square_root
-from hodlrkit.linalg._matrix_power import PowerProduct
+from hodlrkit.linalg._matrix_power import PowerProduct, whitened
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
@@ -25,7 +25,9 @@ from hodlrkit.support._memory import require_memory
 
 # Lanczos stops at this residual. What the probes measure is then biased by a few percent of itself.
 _PROBE_RESIDUAL = 0.1
-_MOST_STEPS = 100
+# It must also have come within this factor of the least eigenvalue, whose weight is then a third or more.
+_REACH = 6.0
+_MOST_STEPS = 200
 # A summand gets anchors until they leave this share of its variance, but no more than so many.
 _ENOUGH_LEFT, _MOST_ANCHORS = 1e-3, 128
 # If they leave more than this, it is rough, and they would be of little use.
@@ -64,12 +66,13 @@ def draw_probes(solver: ExactSolver, count: int, rng: np.random.Generator) -> We
     """With H = W Wᵀ, M = W⁻¹A W⁻ᵀ and standard normal z, the weights W⁻ᵀ M^−½ z have covariance A⁻¹."""
     _require_room(solver.size, count)
     root = square_root(solver.H, "H")
-    multiply = solver.product(count, 3)
-    normals = rng.standard_normal((solver.size, count))
-    power = PowerProduct(lambda x: root.whiten(multiply(root.whiten_adjoint(x))), normals, -0.5)
+    multiply = whitened(solver.product(count, 3), root)
+    power = PowerProduct(multiply, rng.standard_normal((solver.size, count)), -0.5)
     for steps in range(1, _MOST_STEPS + 1):
         power.advance(steps)
-        if power.residual() <= _PROBE_RESIDUAL:
+        # A few directions in which H is far too large hardly show in the residual, but can hold all of a
+        # miss.
+        if power.residual() <= _PROBE_RESIDUAL and power.least_ritz_value() <= _REACH * solver.least_ratio:
             break
     else:
         warn(

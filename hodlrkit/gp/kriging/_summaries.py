@@ -38,7 +38,7 @@ class Observations(NamedTuple):
     members: Array
     #: (boxes, rank, rank) covariances of the noise, which is independent from box to box.
     noise: Array
-    #: (boxes, rank, draws) values, for some draws of the data.
+    #: (boxes, rank, draws) values that they take for each column of ``draws``.
     values: Array
 
 
@@ -91,11 +91,13 @@ def summarize(
 ) -> tuple[Observations, Array]:
     """Merge pairs of boxes. Also return the degrees of freedom that each merger drops."""
     count, rank = left.members.shape
-    boxes, slots = np.arange(count)[:, None], np.arange(2 * rank)
+    boxes = np.arange(count)[:, None]
+    slots = np.arange(2 * rank)
     members = np.hstack([left.members, right.members])
     noise = np.zeros((count, 2 * rank, 2 * rank))
     noise[:, :rank, :rank], noise[:, rank:, rank:] = left.noise, right.noise
-    present, points = members != EMPTY, coordinates[members]
+    present = members != EMPTY
+    points = coordinates[members]
     signal = evaluator.batch(points, points)
     signal *= present[:, :, None] & present[:, None, :]
     rounding = _ROUNDING * np.abs(signal[:, slots, slots])
@@ -133,12 +135,15 @@ def summarize(
 def pivoted_cholesky(signal: Array, noise: Array, rounding: Array, rank: int) -> tuple[Array, Array, Array]:
     """Return the pivots, which of them exist, and F of shape (boxes, rank, slots) with signal ≈ Fᵀ F.
 
-    Each pivot is the point whose unexplained variance is largest against its noise.
+    Each pivot is the point whose unexplained variance is largest against its noise. A variance below
+    ``rounding`` counts as explained.
     """
     boxes = np.arange(len(signal))
     left = signal.diagonal(axis1=1, axis2=2).copy()
-    floor, scale = np.maximum(rounding, _SILENT * noise), noise + rounding + np.finfo(float).tiny
-    pivots, chosen = np.zeros((len(signal), rank), int), np.zeros((len(signal), rank), bool)
+    floor = np.maximum(rounding, _SILENT * noise)
+    scale = noise + rounding + np.finfo(float).tiny
+    pivots = np.zeros((len(signal), rank), int)
+    chosen = np.zeros((len(signal), rank), bool)
     factor = np.zeros((len(signal), rank, signal.shape[1]))
     for step in range(rank):
         ratios = np.where(left > floor, left, 0) / scale

@@ -13,7 +13,10 @@ which a few draws of y measure for all points at once. A point whose δ is small
 The others go on to a round with more boxes and richer summaries. The cells and the draws depend on the data
 alone, so a point's result does not depend on the other points.
 
-Cost: a few products with 32 columns, and 10⁷ to 10¹¹ operations for each cell, by its last round.
+The summaries' covariances are approximate, which adds an error that the same draws bound. Cells may also
+condition on anchors (see ``_probes``).
+
+Cost: a few products with the probes, and 10⁷ to 10¹¹ operations for each cell, by its last round.
 
 Probing only what local conditioning leaves is the idea of Sidén, Lindgren, Bolin and Villani, "Efficient
 covariance approximations for large sparse precision matrices", J. Comput. Graph. Stat. 27 (2018).

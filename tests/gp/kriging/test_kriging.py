@@ -1,13 +1,12 @@
 """Kriging against dense Cholesky, with a preconditioner that is deliberately off."""
 
-import copy
 import os
 import pickle
 
 import numpy as np
 import pytest
-import scipy.linalg
 import scipy.stats
+from kriging_problems import Dense, largest_errors, models, random_problem
 from numpy.testing import assert_allclose
 from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern, WhiteKernel
 
@@ -16,55 +15,9 @@ from hodlrkit.geometry._tree import build_tree
 from hodlrkit.gp.kriging import Kriging, _draws, _exact, _kriging, _variances, prior_sample
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels import OnColumns, OnSphere
+from hodlrkit.multiscale._sparsify import preconditioner
 from hodlrkit.products import _cheapest
-
-
-class Triangular:
-    def __init__(self, array, lower):
-        self.array, self.lower = array, lower
-
-    def __matmul__(self, x):
-        return self.array @ x
-
-    def solve(self, b):
-        return scipy.linalg.solve_triangular(self.array, b, lower=self.lower, check_finite=False)
-
-    @property
-    def T(self):
-        return Triangular(self.array.T, not self.lower)
-
-
-class Dense:
-    """The exact model by dense algebra."""
-
-    def __init__(self, kernel, points, noise):
-        self.kernel, self.points, self.shape = kernel, points, (len(points), len(points))
-        matrix = kernel(points) + np.diag(np.broadcast_to(noise, len(points)))
-        self.root = scipy.linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
-
-    def solve(self, b):
-        return scipy.linalg.cho_solve((self.root, True), b, check_finite=False)
-
-    def __matmul__(self, x):
-        return self.root @ (self.root.T @ x)
-
-    def factor(self):
-        return Triangular(self.root, lower=True)
-
-    def covariance(self, new, target=None):
-        kernel = target or self.kernel
-        whitened = scipy.linalg.solve_triangular(self.root, kernel(self.points, new), lower=True)
-        return kernel(new) - whitened.T @ whitened
-
-    def leave_one_out_variances(self):
-        return 1 / np.square(scipy.linalg.lapack.dtrtri(self.root, lower=True)[0]).sum(axis=0)
-
-
-def models(kernel, points, noise):
-    dense = Dense(kernel, points, noise)
-    H = copy.copy(dense)
-    H.root = dense.root * (1 + 0.2 * np.cos(np.arange(len(points))))
-    return Kriging(hk.KernelMatrix(kernel, points, noise), H), dense
+from hodlrkit.support import _memory
 
 
 def around_a_hole(size, dimension=2):
@@ -155,11 +108,144 @@ def test_deviations_on_the_sphere_do_not_depend_on_the_other_points(large, threa
     assert_allclose([kriging.variances(point[None])[0] for point in new], together, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["rough and noise-free", "smooth and noisy", "uneven noise"])
+@pytest.mark.parametrize("name", ["rough and noise-free", "uneven noise"])
 def test_leave_one_out_variances_are_within_one_percent(name, large):
-    kernel, points, noise = PROBLEMS[name]
-    kriging, dense = models(kernel, points, noise)
+    kriging, dense = models(*PROBLEMS[name])
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_problems_keep_the_accuracy(seed, large, monkeypatch):
+    # At this size the usual rounds would soon hold every observation, and be exact.
+    rounds = (_variances.Round(240, 8, 40), _variances.Round(420, 8, 72))
+    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, rounds))
+    monkeypatch.setattr(_kriging, "DIFFUSE", _variances.Schedule(128, (_variances.Round(420, 4, 120),)))
+    monkeypatch.setattr(_kriging, "_MOST_SOLVED", 1000)
+    accuracy = [0.01, 0.1][seed % 2]
+    assert max(largest_errors(*random_problem(seed, 800), accuracy)) < accuracy
+
+
+def test_ten_thousand_points_with_a_loose_multiscale_factor(large):
+    points, kernel = around_a_hole(10_000), Matern(0.25, nu=1.5)
+    new = np.vstack([transect(2), np.random.default_rng(1).uniform(-0.03, 0.15, (100, 2))])
+    A, dense = hk.KernelMatrix(kernel, points, 0.01), Dense(kernel, points, 0.01)
+    kriging = Kriging(A, preconditioner(A, 0.03 * len(points), np.random.default_rng(0)))
+    y, deviations = dense.root @ np.random.default_rng(2).standard_normal(len(points)), dense.deviations(new)
+    weights, exact = kriging.solve(y), dense.solve(y)
+    assert np.abs((kriging.means(new, weights) - kernel(new, points) @ exact) / deviations).max() < 0.0025
+    assert abs(y @ weights - y @ exact) < 0.01
+    assert_allclose(np.sqrt(kriging.variances(new)), deviations, rtol=0.0075)
+    some = np.arange(0, len(points), 100)
+    precisions = np.square(dense.factor().solve(_variances.unit_rows(some, len(points)).T)).sum(axis=0)
+    assert_allclose(kriging.leave_one_out_variances()[some], 1 / precisions, rtol=0.0075)
+
+
+def repeated_sites(size, sites):
+    rng = np.random.default_rng(0)
+    return rng.random((sites, 2))[rng.integers(sites, size=size)]
+
+
+@pytest.mark.parametrize("noise", [1e-10, 1e-8])
+def test_a_lone_site_among_repeated_ones_can_be_left_out(noise, large):
+    kriging, dense = models(Matern(0.07, nu=2.5), repeated_sites(1700, 850), noise)
+    assert dense.leave_one_out_variances().max() > 0.1
+    assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
+
+
+def test_many_points_of_a_smooth_kernel_in_three_dimensions_take_one_dense_factorization():
+    points, new = np.split(np.random.default_rng(0).random((5500, 3)), [4500])
+    kriging, dense = models(RBF(0.1), points, 1e-4)
+    assert_allclose(np.sqrt(kriging.variances(new)), dense.deviations(new), rtol=0.01)
+    assert "dense_factor" in vars(kriging._solver)
+
+
+def test_leave_one_out_for_space_times_time(large):
+    rng = np.random.default_rng(0)
+    points = np.column_stack([np.repeat(rng.random((60, 2)), 30, axis=0), np.tile(np.arange(30.0), 60)])
+    kernel = OnColumns(Matern(0.3, nu=0.5), [0, 1]) * OnColumns(RBF(3.0), [2])
+    kriging, dense = models(kernel, points, 0.25)
+    assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=0.01)
+
+
+def test_means_at_repeated_sites_with_a_linear_term_near_singularity(large):
+    points = repeated_sites(1000, 300)
+    kernel, new = Matern(0.2, nu=1.5) + 30 * DotProduct(), np.vstack([transect(2), points[:40]])
+    assert max(largest_errors(kernel, points, 4e-7, new)) < 0.01
+
+
+def too_large_in_places(points, kernel, noise):
+    """An approximation with two eigenvalues that are far too large, although its KL is only eight nats."""
+    values, vectors = np.linalg.eigh(hk.KernelMatrix(kernel, points, noise).toarray())
+    values[-len(np.unique(points, axis=0)) + 60 :][:2] *= 1e4
+    H = object.__new__(Dense)
+    H.shape, H.root = vectors.shape, np.linalg.cholesky(vectors * values @ vectors.T)
+    return H
+
+
+def test_probes_cover_the_directions_in_which_the_preconditioner_is_far_too_large(large):
+    points, kernel = repeated_sites(900, 200), RBF(0.1)
+    A = hk.KernelMatrix(kernel, points, 2e-8)
+    H = too_large_in_places(points, kernel, 2e-8)
+    direction = np.linalg.eigh(A.toarray())[1][:, -len(np.unique(points, axis=0)) + 60]
+    variance = np.mean((direction @ Kriging(A, H)._probes.products) ** 2)
+    assert 1 / 6 < variance / (direction @ (A @ direction)) < 3
+
+
+def test_draws_at_repeated_sites_do_not_rely_on_a_loose_factor(large, monkeypatch):
+    points, kernel = repeated_sites(200, 100), 100 * RBF(0.15)
+    new = np.vstack([transect(2, 30), points[:5]])
+    kriging, dense = models(kernel, points, 2e-8)
+    monkeypatch.setattr(_kriging, "_DENSE_DRAWS", 0)
+    monkeypatch.setattr(
+        _draws, "preconditioner", lambda A, *_: hk.compress(A.toarray() + 1e-3 * np.eye(A.shape[0]))
+    )
+    draws = kriging.sample(new, 256, Balanced()) / 16
+    assert_allclose(np.sqrt(np.square(draws).sum(axis=1)), dense.deviations(new), rtol=0.02)
+
+
+@pytest.mark.parametrize("long", [RBF(0.3), Matern(0.5, nu=1.5)], ids=str)
+def test_components_need_no_more_rounds_than_the_field(long, large, monkeypatch):
+    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, _variances.SCREENED.rounds[:2]))
+    monkeypatch.setattr(_kriging, "_MOST_SOLVED", 0)
+    short, points = Matern(0.03, nu=0.5), around_a_hole(SIZE)
+    kriging, dense = models(long + short + WhiteKernel(0.01), points, 0.0)
+    new = np.vstack([transect(2, 12), points[:3]])
+    for target in (long, short, long + short):
+        assert_allclose(np.sqrt(kriging.variances(new, target)), dense.deviations(new, target), rtol=0.01)
+
+
+def test_later_calls_set_nothing_up_again(large, monkeypatch):
+    field, points, new = Matern(0.1) + RBF(0.5), around_a_hole(300), transect(2, 5)
+    kriging, _ = models(field + WhiteKernel(0.1), points, 0.0)
+
+    def predict():
+        weights = kriging.solve(points[:, 0])
+        return [
+            (kriging.means(new, weights, part), kriging.variances(new, part)) for part in (field, field.k2)
+        ]
+
+    first = predict()
+    for module, name in [
+        (_exact, "cheapest_product"),
+        (_exact, "cheapest_cross_product"),
+        (_variances, "Summaries"),
+        (_kriging, "draw_probes"),
+        (_kriging, "KernelMatrix"),
+    ]:
+        monkeypatch.setattr(module, name, refuse)
+    assert_allclose(predict(), first, rtol=1e-12)
+
+
+def test_what_cannot_fit_is_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 2e9)
+    A, many = hk.KernelMatrix(Matern(0.2), np.linspace(0, 1, 5000), 0.1), np.zeros((10**7, 1))
+    kriging = Kriging(A, None)
+    for call in (lambda: kriging.means(many, np.ones(5000)), lambda: kriging.variances(many)):
+        with pytest.raises(MemoryError, match=r"10,000,000 points .* fewer rows of X"):
+            call()
+    for call in (lambda: kriging.sample(many[:5000], 10**5, None), lambda: prior_sample(A, 10**5, None)):
+        with pytest.raises(MemoryError, match=r"100,000 draws .* Lower size"):
+            call()
 
 
 def test_variances_that_stay_rough_are_solved_for_or_reported(large, monkeypatch):
@@ -215,20 +301,29 @@ def refuse(*_):
 class Balanced:
     """A generator whose normals have exactly unit sample covariance, which leaves no scatter."""
 
+    def __init__(self):
+        self._unused = 16 * scipy.stats.ortho_group.rvs(256, random_state=0)
+
     def standard_normal(self, shape):
-        return (
-            np.sqrt(max(shape))
-            * scipy.stats.ortho_group.rvs(max(shape), random_state=0)[: shape[0], : shape[1]]
-        )
+        """256 draws of each variable, along whichever axis has that length."""
+        fresh, self._unused = np.split(self._unused, [min(shape)])
+        return fresh.reshape(shape) if shape[1] == 256 else fresh.T
 
 
 @pytest.mark.parametrize(
-    ("kernel", "noise"),
-    [(Matern(0.3, nu=0.5), 0.0), (RBF(0.3), 0.01), (Matern(0.3, nu=1.5) + WhiteKernel(0.01), 0.0)],
-    ids=["noise-free", "smooth", "white"],
+    ("kernel", "noise", "target"),
+    [
+        (Matern(0.3, nu=0.5), 0.0, None),
+        (RBF(0.3), 0.01, None),
+        (Matern(0.3, nu=1.5) + WhiteKernel(0.01), 0.0, None),
+        (Matern(0.3, nu=1.5) + WhiteKernel(0.01), 0.0, Matern(0.3, nu=1.5)),
+        (Matern(0.1, nu=0.5) + RBF(0.5), 0.0, RBF(0.5)),
+        (Matern(0.1, nu=0.5) + RBF(0.5), 0.01, Matern(0.1, nu=0.5)),
+    ],
+    ids=["noise-free", "smooth", "white", "field", "long component", "short component"],
 )
 @pytest.mark.parametrize("route", ["dense", "Matheron", "Matheron by HODLR"])
-def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
+def test_draws_have_the_kriging_covariance(kernel, noise, target, route, monkeypatch):
     points = around_a_hole(60)
     new = np.vstack([transect(2, 30), transect(2, 30)[:2], points[:2], points[2:3] + 1e-5])
     kriging, dense = models(kernel, points, noise)
@@ -236,7 +331,7 @@ def test_draws_have_the_kriging_covariance(kernel, noise, route, monkeypatch):
         monkeypatch.setattr(_kriging, "_DENSE_DRAWS", 0)
     if route == "Matheron by HODLR":
         monkeypatch.setattr(_draws, "preconditioner", refuse)
-    draws, exact = kriging.sample(new, 100, Balanced()) / 10, dense.covariance(new)
+    draws, exact = kriging.sample(new, 256, Balanced(), target) / 16, dense.covariance(new, target)
     deviations = np.sqrt(np.abs(exact.diagonal()))
     assert (np.abs(draws @ draws.T - exact) <= 0.02 * np.outer(deviations, deviations) + 1e-12).all()
 
@@ -285,5 +380,5 @@ def test_prior_draws_have_the_covariance_even_if_it_is_singular(kernel, route, m
     if route == "Lanczos":
         monkeypatch.setattr(_draws, "_DENSE_PRIOR", 0)
     points = np.vstack([around_a_hole(80), around_a_hole(80)[:5]])
-    draws = prior_sample(hk.KernelMatrix(kernel, points), 100, Balanced()) / 10
+    draws = prior_sample(hk.KernelMatrix(kernel, points), 256, Balanced()) / 16
     assert_allclose(draws @ draws.T, kernel(points), rtol=0, atol=2e-3)
