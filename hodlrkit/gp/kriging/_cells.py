@@ -111,10 +111,10 @@ def _most_urgent(boxes: Boxes, summaries: Summaries, cells: Cells, count: int) -
     candidates = np.ones((len(nodes), 1), int)
     ceiling = np.full(candidates.shape, np.inf)
     for level in range(summaries.tree.depth):
-        found = _urgency(boxes, summaries, cells, candidates)
+        scores = _urgency(boxes, summaries, cells, candidates)
         if cells.own_nodes.any():
-            found[_are_in_line(candidates, level, cells.own_nodes[:, None])] = np.inf
-        urgency = np.hstack([urgency, np.minimum(found, ceiling)])
+            scores[_are_in_line(candidates, level, cells.own_nodes[:, None])] = np.inf
+        urgency = np.hstack([urgency, np.minimum(scores, ceiling)])
         best = np.argsort(-urgency, axis=1, kind="stable")[:, :count]
         nodes = np.take_along_axis(np.hstack([nodes, candidates]), best, axis=1)
         urgency = np.take_along_axis(urgency, best, axis=1)
