@@ -19,7 +19,7 @@ import hodlrkit as hk
 
 numpyro.enable_x64()
 options = parse_options(__doc__)
-hours_apart, warm_up, draws = (45, 15, 20) if options.quick else (3, 60, 300)
+hours_apart, warm_up, draws = (45, 15, 20) if options.quick else (3, 50, 200)
 table = local_data.seattle_temps()[::hours_apart]
 days = ((table["date"] - table["date"].min()) / np.timedelta64(1, "D")).to_numpy()[:, None]
 temperatures = table["temp"].to_numpy()
@@ -61,7 +61,7 @@ inverse_mass = np.linalg.inv((curvature + curvature.T) / 2)
 nuts = NUTS(
     model, inverse_mass_matrix=inverse_mass, dense_mass=True, adapt_mass_matrix=False, max_tree_depth=4
 )
-sampler = MCMC(nuts, num_warmup=warm_up, num_samples=draws, progress_bar=False)
+sampler = MCMC(nuts, num_warmup=warm_up, num_samples=draws, progress_bar=not options.quick)
 
 print(f"Sampling at {len(days):,} temperatures of 2010, {hours_apart} hours apart", flush=True)
 began = time.perf_counter()
@@ -89,10 +89,12 @@ axes["data"].plot(days, means, color="C0", alpha=0.3, linewidth=1)[0].set_label(
 axes["data"].set(xlabel="day of 2010", ylabel="°F", title="Seattle's temperature, and the posterior by NUTS")
 axes["data"].legend(loc="upper left")
 for name, column, fitted in zip(NAMES, np.exp(thetas.T), np.exp(best.kernel.theta), strict=True):
-    axes[name].hist(column, bins=25)
+    axes[name].hist(column, bins=np.geomspace(column.min(), column.max(), 20))
     axes[name].axvline(fitted, color="k", linestyle=":", label="best fit")
     axes[name].set(xlabel=name, yticks=[])
     axes[name].locator_params(axis="x", nbins=4)
     axes[name].ticklabel_format(axis="x", useOffset=False)
+    if column.max() > 10 * column.min():
+        axes[name].set_xscale("log")
 axes[NAMES[0]].legend()
 save_figure(figure, options, "bayesian")

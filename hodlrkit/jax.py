@@ -11,7 +11,7 @@ import functools
 import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -125,6 +125,7 @@ def _backward(gp: GaussianProcess, gradients: list[jax.Array], cotangent: Any) -
 _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _call_back(evaluation: "_Evaluation", theta: jax.Array, y: jax.Array) -> list[jax.Array]:
     """Each float travels as two 32-bit words.
 
@@ -134,6 +135,12 @@ def _call_back(evaluation: "_Evaluation", theta: jax.Array, y: jax.Array) -> lis
     shapes = [jax.ShapeDtypeStruct((*shape, 2), np.uint32) for shape in evaluation.shapes(theta, y)]
     results = jax.pure_callback(evaluation, shapes, *words, vmap_method="sequential")
     return [jax.lax.bitcast_convert_type(each, np.float64) for each in results]
+
+
+@_call_back.defjvp
+def _refuse_second_derivatives(evaluation: "_Evaluation", primals: Any, tangents: Any) -> NoReturn:
+    """JAX would take the words for constants, and so return a Hessian of zero."""
+    raise TypeError("hodlrkit.jax.log_likelihood has no second derivatives. Take differences of jax.grad.")
 
 
 @dataclass(frozen=True)

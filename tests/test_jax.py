@@ -182,6 +182,16 @@ def test_bad_arguments_are_refused_before_anything_runs():
         jax.jit(ours(gp))(THETA, y[1:])
 
 
+def test_second_derivatives_and_forward_mode_are_refused():
+    gp, _, y = problem("dense")
+    for function in (ours(gp), jax.jit(ours(gp))):
+        for second in (jax.hessian(function), jax.jacrev(jax.grad(function)), jax.hessian(function, 1)):
+            with pytest.raises(TypeError, match="no second derivatives"):
+                second(THETA, y)
+    with pytest.raises(TypeError, match="forward-mode"):
+        jax.jacfwd(ours(gp))(THETA, y)
+
+
 def test_single_precision_is_refused_with_the_remedy():
     gp, _, y = problem("dense")
     jax.config.update("jax_enable_x64", False)
