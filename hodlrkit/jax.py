@@ -97,7 +97,8 @@ def _as_vector(values: Any, size: int, name: str, counted: str) -> jax.Array:
             f"{name} must have one value for each of the {size} {counted}, not the shape {array.shape}. "
             "For a batch, use jax.vmap."
         )
-    return array.astype(float).ravel()
+    # Without the copy, JAX 0.12 fails on jit(vmap(grad(...))) of a constant NumPy array.
+    return array.astype(float).ravel().copy()
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -113,13 +114,14 @@ def _forward(gp: GaussianProcess, theta: Any, y: Any) -> tuple[jax.Array, list[j
             "GaussianProcess the mean as its trend or offset."
         )
     value, *gradients = _call_back(_Evaluation(gp, gradients=2 if y.perturbed else 1), theta.value, y.value)
-    return value, gradients
+    # JAX mixes up the results if one compiled function returns now two gradients, and now one.
+    return value, gradients if y.perturbed else [*gradients, jnp.zeros_like(y.value)]
 
 
 def _backward(gp: GaussianProcess, gradients: list[jax.Array], cotangent: Any) -> tuple[Any, Any]:
     if isinstance(cotangent, jax.custom_derivatives.SymbolicZero):
         return None, None
-    return cotangent * gradients[0], cotangent * gradients[1] if len(gradients) == 2 else None
+    return cotangent * gradients[0], cotangent * gradients[1]
 
 
 _differentiable.defvjp(_forward, _backward, symbolic_zeros=True)

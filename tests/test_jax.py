@@ -110,6 +110,14 @@ def test_each_evaluation_is_one_call_that_does_only_what_is_needed(monkeypatch):
     assert calls == [False, True, True, "factor"]
 
 
+def test_one_compiled_function_is_differentiated_in_each_argument_in_turn():
+    gp, _, y = problem("dense")
+    exact, function = with_gradients(ours(gp))(THETA, y)[1], jax.jit(ours(gp))
+    for arguments in [(0,), (0, 1), (1,), (0,)]:
+        for argument, gradient in zip(arguments, jax.grad(function, arguments)(THETA, y), strict=True):
+            np.testing.assert_allclose(gradient, exact[argument], rtol=1e-12)
+
+
 def test_a_kernel_without_free_hyperparameters_has_a_gradient_in_y():
     x, y = np.linspace(0, 1, 20), np.arange(20.0)
     gp = hk.GaussianProcess(RBF(0.1, "fixed"), x, noise=0.5, offset=2.0)
