@@ -96,5 +96,6 @@ for name, column, fitted in zip(NAMES, np.exp(thetas.T), np.exp(best.kernel.thet
     axes[name].ticklabel_format(axis="x", useOffset=False)
     if column.max() > 10 * column.min():
         axes[name].set_xscale("log")
+        axes[name].tick_params(which="minor", labelbottom=False)
 axes[NAMES[0]].legend()
 save_figure(figure, options, "bayesian")
