@@ -139,10 +139,12 @@ def _call_back(evaluation: "_Evaluation", theta: jax.Array, y: jax.Array) -> lis
     return [jax.lax.bitcast_convert_type(each, np.float64) for each in results]
 
 
-@_call_back.defjvp
 def _refuse_second_derivatives(evaluation: "_Evaluation", primals: Any, tangents: Any) -> NoReturn:
     """JAX would take the words for constants, and so return a Hessian of zero."""
     raise TypeError("hodlrkit.jax.log_likelihood has no second derivatives. Take differences of jax.grad.")
+
+
+_call_back.defjvp(_refuse_second_derivatives)
 
 
 @dataclass(frozen=True)
