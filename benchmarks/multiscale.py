@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.ndimage
 from _measure import in_child, medians, timed
 from _vecchia import Model, vecchia_logdet
+from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
 
@@ -85,6 +86,18 @@ def growth(large):
     print(f"By its log-determinant, our KL there is {(logdet - true) / 2:.2g}.")
 
 
+def at_its_worst(sizes):
+    """Kernels on which no sparse pattern meets the budget, or none that is cheaper than a dense factor."""
+    space, time = hk.kernels.OnColumns(Matern(0.25, nu=0.5), [0, 1]), hk.kernels.OnColumns(Matern(0.1), [2])
+    print("\n| Kernel in 3-D | n | `sparsify` (s) | Dense (s) | Ratio |\n|---|---|---|---|---|")
+    for name, kernel in {"RBF": RBF(0.08), "space + time + product": space + time + space * time}.items():
+        for size in sizes:
+            A = hk.KernelMatrix(kernel, uniform(size, 3), noise=1e-4)
+            ours, _ = timed(functools.partial(hk.sparsify, A, rng=0))
+            theirs, _ = timed(functools.partial(dense_logdet, A))
+            print(f"| {name} | {size:,} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.1f} |")
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", nargs="?", type=Path)
@@ -93,3 +106,4 @@ if __name__ == "__main__":
     hk.sparsify(HEATON.matrix(uniform(2000, 2)), rng=0)
     beside_gpboost(arguments.file)
     growth(arguments.large)
+    at_its_worst([5000, 10_000, 20_000] if arguments.large else [5000, 10_000])

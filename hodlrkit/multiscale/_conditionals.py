@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from hodlrkit.geometry._separation import concatenated_ranges, nearest_boxes
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.multiscale._covariances import BoxLevel, PairBlocks, require_definite
 from hodlrkit.multiscale._hierarchy import Hierarchy
@@ -102,7 +102,7 @@ class Pattern:
         boxes = first_boxes + places - is_fine * (members + counts[owners])
         if self.chosen is None:
             nodes = len(self.neighbours) + groups
-            boxes[is_neighbour] = nearest_boxes(hierarchy.boxes, self.level, nodes, counts)
+            boxes[is_neighbour] = hierarchy.nearest(self.level, nodes, counts)
         else:
             entries = concatenated_ranges((np.cumsum(self.neighbours) - self.neighbours)[groups], counts)
             boxes[is_neighbour] = self.chosen.boxes[entries]

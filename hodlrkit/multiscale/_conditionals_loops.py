@@ -194,7 +194,7 @@ def condition_groups(
     return True
 
 
-@inlined_helper
+@ordered_helper
 def _add_both_products(block: Array, share: float, top: int, left: int, vectors: Array, out: Array) -> None:
     """Add a symmetric matrix times the vectors, for ``share`` of the block at (top, left) and its mirror."""
     height, width = block.shape
@@ -235,9 +235,12 @@ def _times_derivative(
             low, high = (this, that) if is_stored else (that, this)
             low_place, high_place = (top, left) if is_stored else (left, top)
             share = 0.5 if this == that else 1.0
-            for source in range(0 if len(blocks) else 1, 2 if boxes[this] == boxes[that] else 1):
-                whole = noise[boxes[low]] if source else blocks[_find_pair(layout, boxes[low], boxes[high])]
+            if len(blocks):
+                whole = blocks[_find_pair(layout, boxes[low], boxes[high])]
                 block = part(whole, firsts[low], lengths[low], firsts[high], lengths[high])
+                _add_both_products(block, share, low_place, high_place, vectors, out)
+            if boxes[this] == boxes[that]:
+                block = part(noise[boxes[low]], firsts[low], lengths[low], firsts[high], lengths[high])
                 _add_both_products(block, share, low_place, high_place, vectors, out)
             left += lengths[that]
         top += lengths[this]

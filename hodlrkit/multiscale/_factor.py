@@ -5,6 +5,7 @@ Cost: two operations for each stored number and vector. Files and pickles hold t
 arrays (docs/file-format.md).
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -122,8 +123,11 @@ def _in_tasks(operation: Callable[[Array], Array], columns: Array) -> Array:
     def task(run: tuple[int, int]) -> None:
         out[:, slice(*run)] = operation(columns[:, slice(*run)])
 
+    # Waking a thread takes longer than a small block does.
     workers = worker_count() if columns.size > 2**13 else 1
-    run_tasks(task, split_range(count, workers * -(-count // (workers * _VECTORS_PER_TASK))) if count else [])
+    tasks_per_worker = math.ceil(count / (workers * _VECTORS_PER_TASK))
+    if count:
+        run_tasks(task, split_range(count, workers * tasks_per_worker))
     return out
 
 

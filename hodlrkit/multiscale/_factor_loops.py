@@ -43,8 +43,9 @@ def _gather(variables: Array, indices: Any, out: Array) -> None:
         source, target = row(variables, indices[k]), row(out, k)
         if count == 1:
             target[0] = source[0]
-        for j in range(0, count if count > 1 else 0, LANES):
-            store(target, j, count, load(source, j, count))
+        else:
+            for j in range(0, count, LANES):
+                store(target, j, count, load(source, j, count))
 
 
 @helper
@@ -54,8 +55,9 @@ def _scatter_add(values: Array, indices: Any, variables: Array) -> None:
         source, target = row(values, k), row(variables, indices[k])
         if count == 1:
             target[0] += source[0]
-        for j in range(0, count if count > 1 else 0, LANES):
-            store(target, j, count, plus_product(load(target, j, count), one, load(source, j, count)))
+        else:
+            for j in range(0, count, LANES):
+                store(target, j, count, plus_product(load(target, j, count), one, load(source, j, count)))
 
 
 @entry_point
@@ -67,16 +69,21 @@ def apply_rows(
     With ``invert``, solve instead. R ``variables`` = ``white`` gives the fine variables, which must start as
     zero, and overwrites ``white``. The transpose finds the ``white`` whose subtraction clears them.
     """
-    groups, count, backward = len(rows.widths), white.shape[1], transposed and invert
+    groups, count = len(rows.widths), white.shape[1]
+    backward = transposed and invert
+    # Where the current group lies in the white noise, the indices and the values.
     top, first, start = (len(white), len(rows.indices), len(rows.values)) if backward else (0, 0, 0)
     for step in range(groups):
         group = groups - 1 - step if backward else step
         height, width = rows.heights[group], rows.widths[group]
         if backward:
             top, first, start = top - height, first - width, start - height * width
-        matrix, indices = matrix_from(ahead(rows.values, start), height, width), ahead(rows.indices, first)
-        own, gathered = part(white, top, height, 0, count), matrix_from(ahead(work, 0), width, count)
-        triangle, predicted = part(matrix, 0, height, width - height, height), ahead(indices, width - height)
+        matrix = matrix_from(ahead(rows.values, start), height, width)
+        triangle = part(matrix, 0, height, width - height, height)
+        indices = ahead(rows.indices, first)
+        predicted = ahead(indices, width - height)
+        own = part(white, top, height, 0, count)
+        gathered = matrix_from(ahead(work, 0), width, count)
         if not backward:
             top, first, start = top + height, first + width, start + height * width
         if height == 0:

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from hodlrkit.geometry._separation import concatenated_ranges, nearest_boxes
 from hodlrkit.geometry._tree import Boxes, Tree, build_tree
 from hodlrkit.kernels._evaluators import CompiledKernel
 from hodlrkit.multiscale._basis import Basis, Sources, joined, principal_rotations
@@ -72,6 +73,8 @@ _LOOSE_SIZES = {
 _FEW_BOXES_LEVEL, _FEW_BOXES_LEVEL_IF_EXACT = 5, 7
 _LARGEST_SKELETON = 1024
 _SAMPLE_BOXES = 48
+# An ignored axis keeps this share of its length, so that it still breaks ties.
+_FLATTENED = 0.02
 _NO_PAIRS = np.empty((0, 2), np.int64)
 # A second try allows this share of the interpolation error that the first did.
 _TIGHTER = 1e-5
@@ -96,8 +99,8 @@ class Hierarchy:
     """All that turns a kernel into covariances of boxes. It can serve other hyperparameters too."""
 
     basis: Basis
-    #: Where the boxes lie, for finding their neighbours.
-    boxes: Boxes
+    #: Where the boxes lie, for finding their neighbours: on all axes, and in each of ``_partial_views``.
+    views: list[Boxes]
     sizes: BoxSizes
     #: The nats that the factor may cost, and a factor on the share of them that interpolation gets.
     budget: float
@@ -108,6 +111,17 @@ class Hierarchy:
     @property
     def is_exact(self) -> bool:
         return self.levels[0].is_exact
+
+    def nearest(self, level: int, nodes: Array, counts: Array) -> Array:
+        """For each node in turn, its ``counts`` nearest boxes of a level. The views take turns."""
+        by_view = [nearest_boxes(view, level, nodes, counts) for view in self.views]
+        if len(by_view) == 1:
+            return by_view[0]
+        boxes = np.column_stack(by_view).ravel()
+        owners = np.arange(len(nodes)).repeat(len(by_view) * counts)
+        first_mentions = np.sort(np.unique(owners << level | boxes, return_index=True)[1])
+        starts = np.searchsorted(owners[first_mentions], np.arange(len(nodes)))
+        return boxes[first_mentions[concatenated_ranges(starts, counts)]]
 
     def covariances(self, A: KernelMatrix) -> list[LevelCovariance]:
         """Those of any matrix on the same points, root first."""
@@ -162,7 +176,8 @@ def build_hierarchy(
     if sizes.largest_leaf != guess.largest_leaf:
         tree = build_tree(size, sizes.largest_leaf, positions)
     basis = Basis(tree, _scales(A, tree), [])
-    return _with_levels(Hierarchy(basis, Boxes(tree, positions), sizes, budget, 1.0, [], []), A, rng, report)
+    views = [Boxes(tree, positions * stretch) for stretch in [1.0, *_partial_views(A)]]
+    return _with_levels(Hierarchy(basis, views, sizes, budget, 1.0, [], []), A, rng, report)
 
 
 def with_sound_covariances(
@@ -190,12 +205,13 @@ def _with_levels(
 ) -> tuple[Hierarchy, list[LevelCovariance]]:
     """Fill in the levels and their checks, and the rotations too if the basis has none yet."""
     basis, sizes, tree = blank.basis, blank.sizes, blank.basis.tree
-    has_rotations, covariances = bool(basis.rotations), list[LevelCovariance]()
+    has_rotations = bool(basis.rotations)
+    covariances: list[LevelCovariance] = []
     large_levels = sum(tree.node_length(level) > sizes.most_without_skeleton for level in range(tree.depth))
     picker = SkeletonPicker(A, tree, large_levels, sizes.dimension, rng)
     _require_room(tree.size, sizes, sum(map(len, picker.near)))
-    size, has_warned = SkeletonSize(sizes.smallest_skeleton), False
-    is_all_near = False
+    size = SkeletonSize(sizes.smallest_skeleton)
+    is_all_near = has_warned = False
 
     for level in range(tree.depth, -1, -1):
         report("Building the basis", tree.depth - level, tree.depth + 1)
@@ -210,7 +226,8 @@ def _with_levels(
             )
         rotations = basis.rotations[level if has_rotations else 0]
         sources = Sources(sources.points, sources.weights @ rotations)
-        is_exact, near = children is None or children.is_exact, _NO_PAIRS
+        is_exact = children is None or children.is_exact
+        near = _NO_PAIRS
 
         if level < large_levels:
             is_all_near = is_all_near or level <= _FEW_BOXES_LEVEL
@@ -273,8 +290,8 @@ def _picked_skeletons(
     most = min(len(boxes), _LARGEST_SKELETON)
     if not hierarchy.looseness or sources.points.shape[1] > 4 * _LARGEST_SKELETON:
         return None
-    with_distant = level <= _FEW_BOXES_LEVEL_IF_EXACT or not len(picker.far[level])
-    sample = picker.sample_pairs(level, sources, *own, with_distant and level <= 10)
+    # The levels above need every pair of a high level, however distant.
+    sample = picker.sample_pairs(level, sources, *own, with_distant=level <= _FEW_BOXES_LEVEL_IF_EXACT)
     if not len(sample.boxes):
         return None
     tolerance = hierarchy.tolerance(len(picker.far[level]))
@@ -302,10 +319,22 @@ def _warns_of_exact_covariances(A: KernelMatrix, sources: Sources) -> bool:
 
 
 def _require_room(size: int, sizes: BoxSizes, near_pairs: int) -> None:
-    # Measured: the sources, rotations, noise and sparsest rows take about 22 numbers a coarse variable.
+    # On the low side: the peaks measured for the sparsest factors were 1.4 to 2 times this.
     numbers = 22 * sizes.coarse * size + near_pairs * (2 * sizes.coarse) ** 2
     remedy = "Pass an A with fewer points, or free some memory."
     require_memory(8.0 * numbers, f"Even the sparsest multiscale factor of {size:,} points", remedy)
+
+
+def _partial_views(A: KernelMatrix) -> list[Array]:
+    """For each summand that ignores some axes, factors on the positions that nearly flatten those axes.
+
+    Under such a kernel, the same site on a distant day says more than a near site does.
+    """
+    evaluator = A._evaluator
+    if not isinstance(evaluator, CompiledKernel):
+        return []
+    is_used = np.unique(evaluator._term_weights()[:, evaluator.axis_scales() > 0] > 0, axis=0)
+    return [np.where(own, 1.0, _FLATTENED) for own in is_used if own.any() and not own.all()]
 
 
 def _without_strays(positions: Array) -> Array:

@@ -78,10 +78,10 @@ def likelihood_sums(
     sums = plan.run(sum_over_groups, A)
 
     # The derivative along A itself is known without a pass.
-    size, logdet_gradient = len(columns), np.append(len(columns), sums.logdet_gradient)
+    logdet_gradient = np.append(len(columns), sums.logdet_gradient)
     fisher = np.empty((len(directions) + 1,) * 2)
     fisher[1:, 1:] = sums.fisher
-    fisher[0] = fisher[:, 0] = np.append(size, sums.logdet_gradient) / 2
+    fisher[0] = fisher[:, 0] = logdet_gradient / 2
     return LikelihoodSums(
         float(sums.logdet[0] + 2 * np.log(plan.hierarchy.basis.scales).sum()),
         sums.gram,
@@ -275,10 +275,10 @@ def _cut(
 ) -> _Subtree:
     """The task for the boxes ``own`` of the first pattern's level. It has the groups that start in them."""
     top = patterns[0].level
-    groups = [
-        np.arange(*(-(-(end << place) // pattern.members) for end in (own.start, own.stop)))
-        for place, pattern in enumerate(patterns)
-    ]
+    groups = []
+    for place, pattern in enumerate(patterns):
+        first_box, end_box = own.start << place, own.stop << place
+        groups.append(np.arange(math.ceil(first_box / pattern.members), math.ceil(end_box / pattern.members)))
     batches = _batches(hierarchy, patterns, groups, len(matrices))
     own_boxes = np.arange(own.start, own.stop)
     partners = _pairs_from(hierarchy.levels[top].near, own_boxes)[:, 1]
@@ -302,7 +302,8 @@ def _cut(
         [hierarchy.basis.rotations[top + place][kept] for place, kept in enumerate(boxes[:-1])],
         [(place, each._replace(boxes=np.searchsorted(boxes[place], each.boxes))) for place, each in batches],
     )
-    first, nuggets = int(np.searchsorted(roots, own.start)), [each._nugget[points] for each in matrices]
+    nuggets = [each._nugget[points] for each in matrices]
+    first = int(np.searchsorted(roots, own.start))
     return _Subtree(forest, nuggets, columns[points], slice(first, first + len(own_boxes)))
 
 

@@ -82,7 +82,7 @@ def test_the_factor_applies_its_rows(problem):
 
 
 def test_the_search_finds_the_nearest_boxes(problem):
-    boxes, level = problem.hierarchy.boxes, problem.hierarchy.basis.tree.depth
+    boxes, level = problem.hierarchy.views[0], problem.hierarchy.basis.tree.depth
     leaves = np.arange(2**level, 2 ** (level + 1))
     centres, sizes = (boxes.low + boxes.high)[leaves] / 2, (boxes.high - boxes.low)[leaves].max(axis=1)
     distances = boxes.gaps(*np.meshgrid(leaves, leaves)).reshape(len(leaves), -1)
@@ -94,7 +94,7 @@ def test_the_search_finds_the_nearest_boxes(problem):
 
 
 def test_the_far_pairs_and_the_near_leaves_cover_each_pair_of_leaves_once(problem):
-    levels = list(near_and_far_pairs(problem.hierarchy.boxes))
+    levels = list(near_and_far_pairs(problem.hierarchy.views[0]))
     counts = np.zeros((1, 1))
     for level, (near, far) in enumerate(levels):
         counts = np.kron(counts, np.ones((2, 2))) if level else counts

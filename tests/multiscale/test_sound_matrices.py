@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, Ration
 from spatial_problems import dense_kl
 
 import hodlrkit as hk
+from hodlrkit.geometry._separation import nearest_boxes
 from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.multiscale import _hierarchy, _pricing, _whole_level
 from hodlrkit.multiscale._conditionals import Pattern
@@ -184,3 +185,18 @@ def test_a_slow_job_warns_before_it_factorizes_and_its_advice_helps(monkeypatch)
 
     minutes, looser = minutes_and_advice(0.01)
     assert next(minutes_and_advice(looser)) <= 0.6 * minutes
+
+
+def test_a_summand_on_some_columns_brings_its_own_neighbours():
+    hierarchy = choose_plan(known_case("sum-metric", seed=0), 1000.0, np.random.default_rng(0)).hierarchy
+    level, counts = hierarchy.basis.tree.depth, np.array([7, 0, 20])
+    nodes = 2**level + np.array([3, 50, 100])
+    assert len(hierarchy.views) == 3
+    by_view = [
+        np.split(nearest_boxes(view, level, nodes, counts), counts.cumsum()) for view in hierarchy.views
+    ]
+    expected = [
+        list(dict.fromkeys(np.ravel([each[place] for each in by_view], "F")))[:count]
+        for place, count in enumerate(counts)
+    ]
+    assert hierarchy.nearest(level, nodes, counts).tolist() == [box for own in expected for box in own]
