@@ -69,7 +69,7 @@ def fisher_scoring(
     gains: Gains,
     report: Callable[[int, int], None],
     secants: Secants = (),
-    most_refusals: int = _MOST_STEPS,
+    most_refusals: float = np.inf,
 ) -> Optimum:
     """Maximize ``score``, which returns None where the covariance is not positive definite.
 

@@ -36,12 +36,15 @@ PLAN_REACH = 0.5
 # A dense likelihood of this size takes a few milliseconds. Patches show the short distances.
 _PILOT_SIZE, _PILOT_PATCH = 320, 16
 _SUBSAMPLE_SHARE, _LEAST_SUBSAMPLE, _SUBSAMPLE_PATCH = 1 / 8, 2500, 128
-# The factor between one pattern's KL and the next.
-_TIGHTENING = 10
+# The most that one pattern's KL falls from the one before. After a factor of 10, a move that was small by
+# chance left errors of a third of a standard error on real data.
+_TIGHTENING = 30
 # On real space-time data, the estimates' error went as this power of the pattern's KL.
 _ERROR_EXPONENT = 0.75
 # The error that a pattern may leave in the estimates, in standard errors: a quarter, with some margin.
 _PATTERN_ERROR = 0.2
+# On a few hundred points even a pattern within max_kl can move them more. None is tighter than this share.
+_LEAST_SHARE = 0.03
 # How often a search may choose a plan.
 _MOST_PLANS = 8
 # The pilot's ends are compared, so they must be evaluated. What a subsample leaves, the next stage corrects.
@@ -184,16 +187,16 @@ class Search:
     def _tightened(self, stage: Stage, planned: Array, end: Optimum) -> Found:
         """Go on with new patterns, until the last one's error in the estimates is slight."""
         allowed = _PATTERN_ERROR * min(1.0, math.sqrt(self._max_kl))
-        budget, error = self._loosest_budget(stage), math.inf
+        budget, least_budget, error = self._loosest_budget(stage), _LEAST_SHARE * self._max_kl, math.inf
         for count in range(2, _MOST_PLANS + 1):
             kl = stage.backend.expected_kl
-            is_tight = end.converged and (error <= allowed or min(kl, budget) <= self._max_kl)
+            is_tight = end.converged and (error <= allowed or min(kl, budget) <= least_budget)
             if kl == 0 or not math.isfinite(end.value) or (is_tight and not self._has_outrun(planned, end)):
                 break
             if not is_tight:
                 factor = float(np.clip((error / allowed) ** (1 / _ERROR_EXPONENT), 3, _TIGHTENING))
                 # A plan spends about a third of its budget. Far less shows that none is looser.
-                budget = max(min(budget, 3 * kl) / factor, self._max_kl)
+                budget = max(min(budget, 3 * kl) / factor, least_budget)
             planned = end.theta
             try:
                 tighter = replace(self._whole, name=f"pattern {count}").held_at(planned, budget)
@@ -241,10 +244,8 @@ class Search:
             self._report(f"fit: {stage.name}", done, total)
 
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
-        patience = {"most_refusals": 3} if stage.backend.expected_kl > 0 else {}
-        end = fisher_scoring(
-            stage.score, start, self.bounds, linear_below, gains, report, secants, **patience
-        )
+        refusals = 3 if stage.backend.expected_kl > 0 else math.inf
+        end = fisher_scoring(stage.score, start, self.bounds, linear_below, gains, report, secants, refusals)
         return end if stage.likelihood.is_credible() else end._replace(value=-math.inf)
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:

@@ -49,7 +49,7 @@ def test_the_fit_finds_the_angle_from_the_worst_starts(method, angle, start):
         posterior = hk.GaussianProcessRegressor(start).fit(X, y).posterior_
     else:
         # On so few points, a whole nat of KL can itself move the angle by a third of a standard error.
-        posterior = hk.GaussianProcess(start, X, method=method, max_kl=0.1).fit(y)
+        posterior = hk.GaussianProcess(start, X, method=method).fit(y)
     best = hk.GaussianProcess(slanted(angle), X).fit(y).summary()
     found, expected = (each.hyperparameters["k1__k2__angle"] for each in (posterior.summary(), best))
     assert 0 <= found.value < 180
