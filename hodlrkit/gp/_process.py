@@ -338,6 +338,7 @@ def fit(
             posterior = condition(at_estimates(setting, found.end.theta), y, reml, found.backend, report)
             _warn_if_misled(posterior, found)
             return posterior
+        setting = setting.with_kernel(model.kernel.clone_with_theta(found.end.theta))
     except NotPositiveDefiniteError:
         if not has_way_out:
             raise

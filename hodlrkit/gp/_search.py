@@ -244,7 +244,8 @@ class Search:
             self._report(f"fit: {stage.name}", done, total)
 
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
-        refusals = 3 if stage.backend.expected_kl > 0 else math.inf
+        # Otherwise the search is at the edge of singularity, where further steps only follow the rounding.
+        refusals = 3 if stage.backend.expected_kl > 0 else 8
         end = fisher_scoring(stage.score, start, self.bounds, linear_below, gains, report, secants, refusals)
         return end if stage.likelihood.is_credible() else end._replace(value=-math.inf)
 
@@ -313,7 +314,7 @@ class Search:
         ends = [self._scan_each_axis(stage, each, lengths) for each in starts]
         return max(ends, key=stage.value), uncorrelated
 
-    def _extent_of_data(self, stage: Stage, theta: Array, index: int) -> float:
+    def _extent_of_data(self, stage: Stage, theta: Array, index: np.integer) -> float:
         """The logarithm of the points' spread, in whatever columns this length scale applies to.
 
         It is where the length has half of its effect on the kernel, with the other lengths out of the way.
