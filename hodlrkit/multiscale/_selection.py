@@ -154,7 +154,7 @@ def _least_worth(levels: list[_Level], excess: float) -> float:
     worth = np.concatenate([level.worth() for level in levels])
     order = np.argsort(-worth, kind="stable")
     held = np.cumsum(np.concatenate([level.beyond for level in levels])[order])
-    return float(worth[order[min(np.searchsorted(held, 1.5 * excess), len(order) - 1)]])
+    return float(worth[order[min(int(np.searchsorted(held, 1.5 * excess)), len(order) - 1)]])
 
 
 def _price(levels: list[_Level], kl: float) -> float:
