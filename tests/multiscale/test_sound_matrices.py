@@ -11,11 +11,14 @@ from spatial_problems import dense_kl
 
 import hodlrkit as hk
 from hodlrkit.geometry._separation import nearest_boxes
+from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
-from hodlrkit.multiscale import _hierarchy, _pricing, _whole_level
+from hodlrkit.multiscale import _covariances, _hierarchy, _pricing, _whole_level
+from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import inverse_diagonal
+from hodlrkit.multiscale._skeletons import SkeletonPicker, SkeletonSize
 from hodlrkit.multiscale._sparsify import choose_plan, factor_of, preconditioner
 
 
@@ -200,3 +203,35 @@ def test_a_summand_on_some_columns_brings_its_own_neighbours():
         for place, count in enumerate(counts)
     ]
     assert hierarchy.nearest(level, nodes, counts).tolist() == [box for own in expected for box in own]
+
+
+@pytest.mark.parametrize("is_called", [False, True])
+def test_the_kernel_s_own_values_pick_the_skeletons_across_a_crease(is_called):
+    kernel = in_space(exponential(1.0)) * in_time(exponential(5.0))
+    points = np.random.default_rng(0).random((4096, 3)) * [1, 1, 0.3]
+    A = hk.KernelMatrix(kernel.__call__ if is_called else kernel, points, 0.01)
+    tree, level = build_tree(len(points), 64, points * [1, 1, 0]), 6
+    picker = SkeletonPicker(A, tree, level + 1, 3, np.random.default_rng(0))
+    averages = Sources(tree.order.reshape(64, 64), np.full((64, 64, 1), 1 / 64))
+    sample = picker.sample_pairs(
+        level, averages, np.ones((64, 1, 1)), np.zeros((64, 1, 1)), with_distant=True
+    )
+
+    def nats(size):
+        skeletons = picker.pick(level, sample.boxes, sample.sources, size)
+        return sample.nats(sample.blocks(A, skeletons) - sample.blocks(A, sample.sources))
+
+    assert nats(SkeletonSize(32, by_kernel=True)) < nats(SkeletonSize(32)) / 10
+
+
+def test_exact_covariances_warn_if_slow_and_need_no_stored_strip(monkeypatch):
+    A = hk.KernelMatrix(exponential(0.3), np.random.default_rng(0).random((900, 2)), 0.01)
+    plan = choose_plan(A, 1.0, np.random.default_rng(0))
+    monkeypatch.setattr(_hierarchy, "_FEW_BOXES_LEVEL", 0)
+    monkeypatch.setattr(_hierarchy, "_FEW_BOXES_LEVEL_IF_EXACT", 0)
+    monkeypatch.setattr(_hierarchy, "MINUTE", 1e6)
+    monkeypatch.setattr(_covariances, "_MOST_IN_STRIPS", 20)
+    with pytest.warns(hk.PerformanceWarning, match="exact.*Raise max_kl"):
+        exact = plan.hierarchy.with_new_sources(A, looseness=0.0)
+    H = factor_of(Plan(exact, [Pattern.whole(each.level) for each in plan.patterns], 0.0), A)
+    assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-11)
