@@ -9,8 +9,7 @@ import scipy.sparse
 
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._factored import FactoredCovariance
-from hodlrkit.products._cheapest import cheapest_product, exact_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.products._tiles import Product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -70,7 +69,7 @@ def check_symmetry(operator: CheckedOperator) -> int:
 
 def can_interpolate(A: Any) -> bool:
     """Whether A is a kernel matrix whose exact products take O(n²)."""
-    return isinstance(A, KernelMatrix) and exact_product(A).name == "tiles"
+    return isinstance(A, KernelMatrix) and A._exact_product().name == "tiles"
 
 
 def choose_product(
@@ -85,7 +84,7 @@ def choose_product(
     rows = A.entries(np.linspace(0, size - 1, 5).astype(int), np.arange(size))
     finest = _FINEST_INTERPOLATION * math.sqrt(size) * float(np.median(np.linalg.norm(rows, axis=1)))
     if size <= _LARGEST_TILED and finest > _TOLERABLE_EXCESS * wanted_error:
-        return exact_product(A)
+        return A._exact_product()
     product = cheapest_product(A, max(wanted_error, finest), columns, passes)
     if size > _LARGEST_TILED and product.name == "tiles":
         product = cheapest_product(A, _TOLERABLE_EXCESS * max(wanted_error, finest), columns, passes)

@@ -20,8 +20,7 @@ from hodlrkit.gp._backend import Model
 from hodlrkit.gp._inputs import as_table
 from hodlrkit.gp._trend import UniversalKriging
 from hodlrkit.kernels._dense import kernel_values
-from hodlrkit.products._cheapest import cheapest_cross_product, cheapest_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_cross_product, cheapest_product
 from hodlrkit.support._checks import EPS, Array, as_numbers
 
 # An array of this many numbers takes 32 MB. Smaller kernel matrices are formed, which compiles nothing.

@@ -29,7 +29,7 @@ from hodlrkit.gp._families import Family, log_predictive_density
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
 from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
-from hodlrkit.products._cheapest import cheapest_product
+from hodlrkit.products._kernel_matrix import cheapest_product
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 

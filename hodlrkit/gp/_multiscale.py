@@ -21,8 +21,7 @@ from hodlrkit.multiscale._confirmation import measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of, preconditioner
-from hodlrkit.products._cheapest import cheapest_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Reporter, as_reporter

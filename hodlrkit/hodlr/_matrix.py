@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.hodlr import _algebra, _serial
+from hodlrkit.hodlr import _algebra
 from hodlrkit.hodlr._apply import apply_rows, frobenius_norm
 from hodlrkit.hodlr._inverse import invert
-from hodlrkit.hodlr._storage import Origin, Storage, dense_matrix, subblock
+from hodlrkit.hodlr._storage import Origin, Storage, dense_matrix, from_arrays, subblock, to_arrays
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._solver import Solver
 from hodlrkit.linalg._factored import Factorized
@@ -243,11 +243,11 @@ class HODLR(Factorized):
         return -self + x
 
     def __getstate__(self) -> dict[str, Array]:
-        return _serial.to_arrays(self._storage, self._origin)
+        return to_arrays(self._storage, self._origin)
 
     def __setstate__(self, state: dict[str, Array]) -> None:
         try:
-            HODLR.__init__(self, *_serial.from_arrays(state))
+            HODLR.__init__(self, *from_arrays(state))
         except ValueError as error:
             raise ValueError(f"Cannot unpickle a HODLR matrix: {error}") from None
 

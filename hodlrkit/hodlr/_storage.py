@@ -2,22 +2,27 @@
 
 Indices are in *slot order*, which ``geometry/_tree.py`` defines along with pads and the numbers of nodes.
 For rank r and leaves of width w, a Hermitian matrix has about n (w + r log₂(n / w)) numbers.
+
+``to_arrays`` names the stored arrays, in the versioned form that files and pickles share
+(docs/file-format.md).
 """
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from hodlrkit.geometry._tree import Tree
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.geometry._tree import Tree, read_tree
+from hodlrkit.support._checks import EPS, Array, Fields
 
 # The columns of ``Storage.table``.
 RANK, FIRST, SECOND = range(3)
 # How far rounding may have moved the inner products of a level in SVD form.
 _NEAR_SVD = 1e-11
+_SIDES = ("upper", "lower")
 
 
 @dataclass(frozen=True)
@@ -356,3 +361,60 @@ def _level_entries(level: Level, rows: Array, columns: Array) -> Array:
 def by_node(rows: Array, level: int) -> Array:
     """View rows in slot order as (nodes, rows, slots of a node)."""
     return rows.reshape(len(rows), 2**level, rows.shape[1] >> level).swapaxes(0, 1)
+
+
+def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
+    arrays: dict[str, Array] = {
+        "version": np.array(2, np.int64),
+        "kind": np.frombuffer(b"HODLR", np.uint8),
+        "symmetric": np.array(storage.hermitian, np.int64),
+        "matvecs": np.array(origin.matvecs, np.int64),
+        "kl": np.array([] if origin.kl is None else [origin.kl], np.float64),
+        "advice": np.frombuffer(origin.advice.encode(), np.uint8),
+        "order": storage.tree.order.astype(np.int64, copy=False),
+        "leaves": storage.leaves,
+    }
+    for name, side in zip(_SIDES, storage.sides, strict=False):
+        for index, level in enumerate(side):
+            arrays[f"{name}_{index}_ranks"] = level.ranks.astype(np.int64, copy=False)
+            arrays[f"{name}_{index}_first"] = level.first
+            arrays[f"{name}_{index}_second"] = level.second
+    return arrays
+
+
+def in_oldest_version(arrays: dict[str, Array], storage: Storage) -> dict[str, Array]:
+    """Version 1, which every release reads, has the same arrays but promises SVD form."""
+    if not all(level.is_in_svd_form() for side in storage.sides for level in side):
+        return arrays
+    without_kind = {name: array for name, array in arrays.items() if name != "kind"}
+    return without_kind | {"version": np.array(1, np.int64)}
+
+
+def from_arrays(arrays: Mapping[str, Array]) -> tuple[Storage, Origin]:
+    """Check all that compiled code relies on. A ValueError's message goes on from "Cannot load …: "."""
+    fields = Fields(arrays)
+    if fields.kind() != "HODLR":
+        raise ValueError("it does not hold a HODLR matrix.")
+    hermitian = bool(fields.counts("symmetric", (), 1))
+    tree = read_tree(fields, fields.length("leaves"))
+    dtype = np.complex128 if np.iscomplexobj(arrays["leaves"]) else np.float64
+    leaves = fields.take("leaves", dtype, (tree.leaf_count, tree.width, tree.width))
+
+    def level(name: str, index: int) -> Level:
+        length = tree.node_length(index + 1)
+        ranks = fields.counts(f"{name}_{index}_ranks", (2**index,), length)
+        shape = (int(ranks.sum()), length)
+        return Level(
+            ranks, *(fields.take(f"{name}_{index}_{end}", dtype, shape) for end in ("first", "second"))
+        )
+
+    sides = [[level(name, index) for index in range(tree.depth)] for name in _SIDES[: 2 - hermitian]]
+    origin = _origin(fields)
+    fields.require_all_read()
+    return Storage.from_sides(tree, leaves, sides), origin
+
+
+def _origin(fields: Fields) -> Origin:
+    kl = fields.take("kl", np.float64, (min(fields.length("kl"), 1),))
+    advice = fields.text("advice")
+    return Origin(int(fields.counts("matvecs", (), math.inf)), float(kl[0]) if len(kl) else None, advice)

@@ -17,7 +17,7 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from hodlrkit.hodlr import _serial as hodlr_serial
+from hodlrkit.hodlr import _storage as hodlr_serial
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.multiscale import _factor as multiscale_factor
 from hodlrkit.multiscale._matrix import Multiscale

@@ -13,8 +13,7 @@ from sklearn.gaussian_process.kernels import (
     StationaryKernelMixin,
 )
 
-from hodlrkit.geometry._coordinates import sphere_positions
-from hodlrkit.kernels._embedding import column_indices, has_names, with_positions
+from hodlrkit.kernels._embedding import column_indices, has_names, sphere_positions, with_positions
 from hodlrkit.kernels._evaluators import formula_of
 from hodlrkit.kernels._known_kernels import angle_derivative, by_differences
 from hodlrkit.kernels._matern import matern_tables

@@ -13,10 +13,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hodlrkit.geometry._coordinates import ROUNDING
 from hodlrkit.kernels._embedding import Embedding, exact_origin
 from hodlrkit.kernels._known_kernels import by_differences
-from hodlrkit.support._checks import EPS, Array, all_finite, as_numbers
+from hodlrkit.support._checks import EPS, ROUNDING, Array, all_finite, as_numbers
 
 _TILE = 2048
 # Up to this many points, a claim to be stationary is checked on every entry.

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.special import cosdg, sindg
 
-from hodlrkit.geometry._coordinates import require_two_columns, sphere_positions
 from hodlrkit.kernels._known_kernels import FORMULAS, OURS, SKLEARN, class_name
 from hodlrkit.support._checks import Array, as_positive
 
@@ -19,6 +19,29 @@ ON_COLUMNS, ON_SPHERE, ROTATED = OURS + "OnColumns", OURS + "OnSphere", OURS + "
 
 # Formulas round values below exp(−300) to 0, which a smaller power would bring back into view.
 _SMALLEST_EXPONENT = 1 / 8
+
+
+def sphere_positions(degrees: Array, radius: float) -> Array:
+    """Return (n, 3) positions for (n, 2) rows of longitude and latitude."""
+    require_two_columns(degrees.shape[1])
+    longitude, latitude = degrees.T
+    if (np.abs(latitude) > 90).any():
+        raise ValueError(
+            f"OnSphere got a latitude of {latitude[np.abs(latitude).argmax()]:g}°, which is beyond 90°. "
+            "Check the order of the columns: longitude first, then latitude, both in degrees."
+        )
+    # Sines of degrees are exact at multiples of 90, so a pole is one point and 180° is −180°.
+    parallel = cosdg(latitude)
+    directions = [parallel * cosdg(longitude), parallel * sindg(longitude), sindg(latitude)]
+    return as_positive(radius, "radius") * np.column_stack(directions)
+
+
+def require_two_columns(count: int) -> None:
+    if count != 2:
+        raise ValueError(
+            f"OnSphere needs two columns, longitude and latitude, but got {count}. "
+            "Pick them with OnColumns(OnSphere(kernel), [0, 1])."
+        )
 
 
 class SphereAxis(NamedTuple):

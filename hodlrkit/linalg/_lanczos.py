@@ -2,6 +2,7 @@
 
 Each step multiplies one block of b columns by X. With full reorthogonalization, k steps also cost
 O(n b² k²), and without it O(n b² k). Directions in which the Krylov space has stopped growing are dropped.
+A run of width 1 also gives the extreme eigenvalues of X, and products with a power such as its square root.
 
 Golub and Underwood, "The block Lanczos method for computing eigenvalues" (1977).
 """
@@ -18,6 +19,7 @@ from hodlrkit.linalg._factored import LinearMap, SquareRoot
 from hodlrkit.linalg._probes import orthonormal_probes
 from hodlrkit.linalg._tasks import Task, run_task
 from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._threads import cancelled
 
@@ -75,7 +77,8 @@ class BlockLanczos:
     """The state of a run from orthonormal columns ``start``. ``block`` is the next to be multiplied."""
 
     def __init__(self, start: Array, plan: LanczosPlan | None = None) -> None:
-        self.plan, self.block = plan or LanczosPlan(), start
+        self.plan = plan or LanczosPlan()
+        self.block = start
         self.size, self.width = start.shape
         self.diagonal_blocks: list[Array] = []
         self.residual_blocks: list[Array] = []
@@ -85,7 +88,9 @@ class BlockLanczos:
         self.noise = 0.0
         #: The Gauss rules made so far, by their number of steps.
         self.gauss_rules: dict[int, Any] = {}
-        self._previous, self._panels, self._columns = start[:, :0], [start], self.width
+        self._previous = start[:, :0]
+        self._panels = [start]
+        self._columns = self.width
 
     @property
     def steps(self) -> int:
@@ -109,7 +114,8 @@ class BlockLanczos:
         if self.plan.keep_basis:
             self._require_room()
             self._project_out(residual)
-        self._previous, (self.block, coupling) = self.block, self._orthonormalize(residual)
+        following, coupling = self._orthonormalize(residual)
+        self._previous, self.block = self.block, following
         self.residual_blocks.append(coupling)
         self._store(self.block)
 
@@ -139,9 +145,8 @@ class BlockLanczos:
 
     def _require_room(self) -> None:
         # The stored basis counts against max_bytes, but is already gone from the free memory.
-        columns = _WORKING_BLOCKS * self.block.shape[1] + (
-            0 if self.plan.max_bytes is None else self._columns
-        )
+        stored = 0 if self.plan.max_bytes is None else self._columns
+        columns = _WORKING_BLOCKS * self.block.shape[1] + stored
         needed = self.block.itemsize * self.size * columns
         require_memory(needed, f"Step {self.steps} of block Lanczos", MEMORY_REMEDY, self.plan.max_bytes)
 
@@ -212,3 +217,73 @@ def _quick_qr(block: Array) -> tuple[Array, Array, bool]:
             return block @ (rotation / lengths), coupling, bool(squares[0] > 1e-2 * squares[-1])
     vectors, coupling = scipy.linalg.qr(block, mode="economic", check_finite=False)
     return vectors, coupling, False
+
+
+def whitened(multiply: LinearMap, root: SquareRoot) -> LinearMap:
+    """The product with W⁻¹A W⁻ᵀ, given that with A."""
+    return lambda block: root.whiten(multiply(root.whiten_adjoint(block)))
+
+
+class PowerProduct:
+    """Approximations of ``M**exponent @ block`` for a positive semidefinite M, better with each ``advance``.
+
+    Lanczos gives Mᵖ b ≈ ‖b‖ Q Tᵖ e₁, which is a polynomial in M times b. Here the whole block counts as one
+    long vector, so that all its columns get the same polynomial. That suits random columns, which see one
+    spectrum. Cost: one product a step, and one stored block a step.
+
+    Chow and Saad, "Preconditioned Krylov subspace methods for sampling multivariate Gaussian distributions",
+    SIAM J. Sci. Comput. 36 (2014). Jbilou, Messaoudi and Sadok, "Global FOM and GMRES algorithms for matrix
+    equations", Appl. Numer. Math. 31 (1999).
+    """
+
+    def __init__(self, multiply: LinearMap, block: Array, exponent: float) -> None:
+        self._multiply = multiply
+        self._exponent = exponent
+        self._shape = block.shape
+        self._length = float(np.linalg.norm(block))
+        self._run = BlockLanczos(block.reshape(-1, 1) / self._length, LanczosPlan(keep_basis=False))
+        self._basis = [self._run.block]
+
+    def advance(self, steps: int) -> None:
+        """Go on until so many steps have been taken in all, or the result is exact."""
+        run = self._run
+        while run.steps < steps and not run.exhausted:
+            require_memory(4 * run.block.nbytes, f"Step {run.steps + 1} of Lanczos", "Raise the noise.")
+            run.advance(self._multiply(run.block.reshape(self._shape)).reshape(-1, 1))
+            self._basis.append(run.block)
+
+    def result(self) -> Array:
+        return self._combine(self._coefficients())
+
+    def matrix_times_result(self) -> Array:
+        """``M @ result()``, which the Lanczos relation gives without another product."""
+        coefficients = self._coefficients()
+        overflow = self._run.residual_blocks[-1][:, 0] * coefficients[-1]
+        return self._combine(np.concatenate([self._run.tridiagonal() @ coefficients, overflow]))
+
+    def residual(self) -> float:
+        """The share of ``matrix_times_result`` that lies outside the space searched so far."""
+        coefficients = self._coefficients()
+        overflow = np.linalg.norm(self._run.residual_blocks[-1]) * abs(coefficients[-1])
+        return float(overflow / np.linalg.norm(self._run.tridiagonal() @ coefficients))
+
+    def least_ritz_value(self) -> float:
+        """The polynomial is fitted down to this eigenvalue, and may be far off below it."""
+        return float(np.linalg.eigvalsh(self._run.tridiagonal())[0])
+
+    def _coefficients(self) -> Array:
+        values, vectors = np.linalg.eigh(self._run.tridiagonal())
+        if self._exponent < 0 and values[0] <= 0:
+            raise NotPositiveDefiniteError(
+                "The covariance is indefinite, or singular to rounding. Check that the kernel is positive "
+                "definite, and raise the noise."
+            )
+        # Rounding can take an eigenvalue of a singular matrix just below zero.
+        powers = np.maximum(values, 0) ** self._exponent
+        return np.asarray(self._length * vectors @ (powers * vectors[0]))
+
+    def _combine(self, coefficients: Array) -> Array:
+        total = np.zeros(self._basis[0].shape)
+        for coefficient, vector in zip(coefficients, self._basis, strict=False):
+            total += coefficient * vector
+        return total.reshape(self._shape)

@@ -19,8 +19,7 @@ from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values
 from hodlrkit.linalg._tasks import run_task
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.products._cheapest import Product, cheapest_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix, Product, cheapest_product
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._progress import Reporter
 

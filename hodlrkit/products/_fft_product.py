@@ -11,16 +11,18 @@ Dietrich and Newsam, SIAM Journal on Scientific Computing 18 (1997).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 
-from hodlrkit.geometry._coordinates import ROUNDING, Grid, find_grid
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import ROUNDING, Array
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
+# On an emptier grid, the FFT's memory would no longer be in proportion to the points.
+_MAX_CELLS_PER_POINT = 8
 _ITEMS_PER_TRANSFORM = 2**19
 _ITEMS_WORTH_THREADS = 2**16
 # Relative to the largest entry: changes that need no correction, and what a correction may leave.
@@ -28,6 +30,40 @@ _NEGLIGIBLE, _LARGEST_REMAINDER = 1e-12, 1e-10
 # A called kernel may round this much.
 _SINGLE_PRECISION = 1e-6
 _CHECKED_ROWS = 64
+
+
+class Grid(NamedTuple):
+    """The points are ``corner + cells * spacing + deviations``. An axis with one value has spacing 0."""
+
+    cells: Array
+    spacing: Array
+    deviations: Array
+
+
+def find_grid(points: Array, origin: Array) -> Grid | None:
+    """Return the grid of (n, d) points, or None if they have none or would leave most of it empty.
+
+    ``origin`` has been subtracted from the points. They were rounded at their size before that.
+    """
+    grid = Grid(np.zeros(points.shape, np.int64), np.zeros(points.shape[1]), np.zeros(points.shape))
+    cells_allowed = float(_MAX_CELLS_PER_POINT * len(points))
+    for axis, values in enumerate(points.T):
+        ticks = np.unique(values)
+        if len(ticks) == 1:
+            continue
+        span, gaps = ticks[-1] - ticks[0], np.diff(ticks)
+        if span > gaps.min() * cells_allowed:
+            return None
+        # Gap by gap, because the smallest gap has too few right digits to divide the whole span by.
+        intervals = np.rint(gaps / gaps.min()).sum()
+        cells_allowed /= intervals + 1
+        spacing, offsets = span / intervals, values - ticks[0]
+        cells = np.rint(offsets / spacing)
+        deviations = offsets - cells * spacing
+        if np.abs(deviations).max() > ROUNDING * max(span, np.abs(ticks + origin[axis]).max()):
+            return None
+        grid.cells[:, axis], grid.spacing[axis], grid.deviations[:, axis] = cells, spacing, deviations
+    return grid
 
 
 def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":

@@ -1,4 +1,8 @@
-"""The true covariance matrix of a kernel on points."""
+"""The true covariance matrix of a kernel on points, and the choice of a product with it.
+
+``KernelMatrix`` multiplies exactly. ``cheapest_product`` and ``cheapest_cross_product`` take the cheapest of
+the candidates in ``_plans`` that is accurate enough.
+"""
 
 import copy
 import functools
@@ -17,7 +21,7 @@ from hodlrkit.kernels._evaluators import (
 )
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
 from hodlrkit.products._multipole import CannotInterpolate, Interpolation, least_memory
-from hodlrkit.products._plans import Job, as_product, first_success, worthwhile_in_pieces
+from hodlrkit.products._plans import Job, as_product, first_success, plans, worthwhile_in_pieces
 from hodlrkit.products._tiles import ClusterTiles, Product, tiled_product
 from hodlrkit.support._checks import Array, as_indices, as_numbers, as_points, as_positive, by_real_parts
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -28,6 +32,10 @@ from hodlrkit.support._operator import Operator
 _EXPECTED_PRODUCTS, _EXPECTED_COLUMNS = 10, 16
 # How many rows estimate the norm.
 _ROWS_FOR_NORM = 16
+# Shorter jobs would not repay compiling the interpolation.
+_LEAST_COST = 5e8
+# Looking for a grid and setting up its FFT costs about as much as this many entries a point.
+_FFT_SET_UP = 300
 
 
 class KernelMatrix(Operator):
@@ -167,7 +175,8 @@ class KernelMatrix(Operator):
         >>> fast.name, np.allclose(fast @ points, A @ points)
         ('interpolation', True)
         """
-        tol, exact = as_positive(tol, "tol", below=1), self._exact_product()
+        tol = as_positive(tol, "tol", below=1)
+        exact = self._exact_product()
         if exact.name == "FFT":
             return exact
         try:
@@ -319,3 +328,64 @@ def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+def cheapest_product(A: KernelMatrix, absolute_error: float, columns: int, products: int = 1) -> Product:
+    """A, noise included, to within ``absolute_error`` in the spectral norm.
+
+    The cost is that of about ``products`` calls with ``columns`` columns each. There is never a warning.
+    """
+    exact = A._exact_product()
+    if exact.name == "FFT":
+        return exact
+    product = _beating_tiles(A, A.shape[0] ** 2, Job(absolute_error, columns, products))
+    # The matrix's own tiles evaluate twice as many entries as the planned ones, but can use its cluster.
+    if product is None or (product.name == "tiles" and A._cluster is not None):
+        return exact
+    return product
+
+
+def cheapest_cross_product(
+    A: KernelMatrix, points: Any, absolute_error: float, columns: int, products: int = 1
+) -> Product:
+    """The same for ``kernel(points, A.points)``, which has no noise.
+
+    All ways but tiles treat it as a block of the kernel matrix on both sets of points together.
+    """
+    points = as_points(points)
+    shape = len(points), A.shape[0]
+    entries = shape[0] * shape[1]
+    joint = A._joint(points, 0.0)
+    repays_fft = entries * products > _FFT_SET_UP * sum(shape)
+    if repays_fft and joint._fft_product is not None:
+        whole: Product | None = joint._exact_product()
+    else:
+        whole = _beating_tiles(joint, entries, Job(absolute_error, columns, products))
+    if whole is None:
+        known, new = np.split(joint._coordinates, [shape[1]])
+        return Product(functools.partial(_tiled_block, A._evaluator, new, known), shape, A.dtype, "tiles")
+    return Product(functools.partial(_joint_block, whole, shape[1]), shape, A.dtype, whole.name, whole.error)
+
+
+def _beating_tiles(A: KernelMatrix, tiled_entries: int, job: Job) -> Product | None:
+    """The cheapest product that succeeds, if it is cheaper than tiles of so many entries."""
+    tiled_cost = job.cost(A._evaluator, tiled_entries)
+    if tiled_cost < _LEAST_COST:
+        return None
+    cheaper = [plan for plan in plans(A._evaluator, A._coordinates, job) if plan.cost < tiled_cost]
+    try:
+        return as_product(*first_success(cheaper), A._nugget, A.dtype)
+    except CannotInterpolate:
+        return None
+
+
+def _tiled_block(evaluator: Evaluator, new: Array, known: Array, vectors: Array, adjoint: bool) -> Array:
+    left, right = (known, new) if adjoint else (new, known)
+    return tiled_product(evaluator, left, right, vectors, adjoint)
+
+
+def _joint_block(joint: Product, known_count: int, vectors: Array, adjoint: bool) -> Array:
+    known, new = slice(known_count), slice(known_count, None)
+    padded = np.zeros((joint.shape[0], vectors.shape[1]), vectors.dtype)
+    padded[new if adjoint else known] = vectors
+    return joint._matmat(padded, adjoint)[known if adjoint else new].copy()

@@ -15,10 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.geometry._coordinates import find_grid
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator
 from hodlrkit.kernels._formula import Term
-from hodlrkit.products._fft_product import plan_fft
+from hodlrkit.products._fft_product import find_grid, plan_fft
 from hodlrkit.products._multipole import CannotInterpolate, Interpolation, Multipole
 from hodlrkit.products._space_time import (
     Distinct,

@@ -21,9 +21,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from hodlrkit.geometry._coordinates import Grid
 from hodlrkit.kernels._evaluators import CompiledKernel, positions_of
 from hodlrkit.linalg._decomposition import interpolative_decomposition
+from hodlrkit.products._fft_product import Grid
 from hodlrkit.products._multipole import SAFETY, CannotInterpolate
 from hodlrkit.products._tiles import tiled_product
 from hodlrkit.support._checks import Array

@@ -14,6 +14,8 @@ Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | None
 
 EPS = float(np.finfo(np.float64).eps)
+#: How far rounding may have moved a number, relative to its size.
+ROUNDING = 4 * EPS
 
 
 def as_rng(rng: Seed) -> np.random.Generator:

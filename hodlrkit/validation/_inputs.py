@@ -17,7 +17,6 @@ from hodlrkit.linalg._checked import CheckedOperator, as_explicit, require_symme
 from hodlrkit.linalg._factored import FactoredCovariance, as_operator
 from hodlrkit.linalg._probes import unit_vectors
 from hodlrkit.linalg._tasks import Task
-from hodlrkit.products._cheapest import exact_product
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._tiles import Product
 from hodlrkit.support._checks import Array, as_indices, as_numbers
@@ -205,7 +204,7 @@ class Operand(CheckedOperator):
 
     @property
     def product_name(self) -> str:
-        product = exact_product(self.source) if isinstance(self.source, KernelMatrix) else self.source
+        product = self.source._exact_product() if isinstance(self.source, KernelMatrix) else self.source
         return product.name if isinstance(product, Product) else "direct"
 
     @property

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hodlrkit.linalg._matrix_power import PowerProduct
+from hodlrkit.linalg._lanczos import PowerProduct
 
 
 @pytest.mark.parametrize("exponent", [0.5, -0.5, -1.0])

@@ -23,8 +23,9 @@ from sklearn.gaussian_process.kernels import (
 import hodlrkit as hk
 from hodlrkit.geometry._separation import LEAST_GAP, Separation
 from hodlrkit.linalg._decomposition import interpolative_decomposition
-from hodlrkit.products import _cheapest, _multipole, _skeletons
+from hodlrkit.products import _multipole, _skeletons
 from hodlrkit.products import _skeletons_loops as loops
+from hodlrkit.products._kernel_matrix import cheapest_cross_product, cheapest_product
 from hodlrkit.support import _memory
 from hodlrkit.support._threads import forced_threads
 
@@ -269,10 +270,10 @@ def test_threads_do_not_change_the_set_up():
 
 def test_the_cheapest_product_follows_the_work_and_never_warns():
     A = hk.KernelMatrix(Matern(0.2), point_set("line", 3000), 0.1)
-    assert _cheapest.cheapest_product(A, 1e-7, columns=1).name == "tiles"
-    assert _cheapest.cheapest_product(A, 1e-20, columns=64, products=100).name == "tiles"
-    assert _cheapest.cheapest_product(hk.KernelMatrix(RBF(), np.arange(3000)), 1e-7, 64, 100).name == "FFT"
-    fast = _cheapest.cheapest_product(A, 1e-7, columns=64, products=100)
+    assert cheapest_product(A, 1e-7, columns=1).name == "tiles"
+    assert cheapest_product(A, 1e-20, columns=64, products=100).name == "tiles"
+    assert cheapest_product(hk.KernelMatrix(RBF(), np.arange(3000)), 1e-7, 64, 100).name == "FFT"
+    fast = cheapest_product(A, 1e-7, columns=64, products=100)
     assert_within(fast, A, 1e-7)
     assert fast.error <= 1e-7
 
@@ -281,7 +282,7 @@ def test_the_cheapest_product_follows_the_work_and_never_warns():
 def test_the_cross_product_inside_and_outside_the_data(products, name):
     known, kernel = point_set("line", 4000) + 500, Matern(0.2) + WhiteKernel()
     new = np.vstack([known[:100], 3 * point_set("line", 900) + 499])
-    cross = _cheapest.cheapest_cross_product(hk.KernelMatrix(kernel, known, 0.3), new, 1e-6, 1, products)
+    cross = cheapest_cross_product(hk.KernelMatrix(kernel, known, 0.3), new, 1e-6, 1, products)
     dense, x = kernel(new - 500, known - 500), np.random.default_rng(0).normal(size=4000) / 4000**0.5
     assert cross.name == name and cross.error <= 1e-6
     assert np.linalg.norm(cross @ x - dense @ x) <= cross.error + 1e-13

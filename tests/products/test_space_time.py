@@ -10,7 +10,8 @@ from sklearn.gaussian_process.kernels import RBF, ExpSineSquared, Matern, Ration
 
 import hodlrkit as hk
 from hodlrkit.kernels import FreeMatern, OnColumns, OnSphere, Rotated
-from hodlrkit.products import _cheapest, _multipole, _plans, _space_time, _tiles
+from hodlrkit.products import _kernel_matrix, _multipole, _plans, _space_time, _tiles
+from hodlrkit.products._kernel_matrix import cheapest_cross_product, cheapest_product
 from hodlrkit.support._threads import forced_threads
 
 
@@ -104,12 +105,12 @@ def test_derivatives(name, where):
 @pytest.mark.parametrize(("name", "where"), [("joint and rough", "stations"), ("seasonal", "scattered")])
 def test_a_poor_interpolation_is_noticed_and_another_way_is_taken(name, where, monkeypatch):
     monkeypatch.setattr(_space_time, "_SAMPLES", 1)
-    monkeypatch.setattr(_cheapest, "_LEAST_COST", 0)
+    monkeypatch.setattr(_kernel_matrix, "_LEAST_COST", 0)
     points = layout(where)
     A, x = hk.KernelMatrix(KERNELS[name], points), np.ones(len(points))
     with pytest.raises(_multipole.CannotInterpolate):
         check_every_plan(A, A.toarray(), 1e-8)
-    assert np.linalg.norm(_cheapest.cheapest_product(A, 1e-8, 1, 1000) @ x - A @ x) < 1e-8 * np.linalg.norm(x)
+    assert np.linalg.norm(cheapest_product(A, 1e-8, 1, 1000) @ x - A @ x) < 1e-8 * np.linalg.norm(x)
 
 
 def test_a_piece_that_cannot_be_interpolated_takes_tiles_on_its_own():
@@ -133,7 +134,7 @@ def test_many_factors_have_few_plans(monkeypatch):
 
 def test_slabs_over_the_multipole_method_are_symmetric_and_can_be_pickled(threads):
     A = hk.KernelMatrix(KERNELS["on the sphere"], layout("scattered", 12000), 0.1)
-    fast, x = _cheapest.cheapest_product(A, 1e-4, 1, 30), np.random.default_rng(1).normal(size=(12000, 3))
+    fast, x = cheapest_product(A, 1e-4, 1, 30), np.random.default_rng(1).normal(size=(12000, 3))
     found = fast @ x
     assert fast.name == "interpolation" and 0 < fast.error <= 1e-4
     assert 1e-9 < np.linalg.norm(found - A @ x) / 3**0.5 <= fast.error
@@ -152,7 +153,7 @@ def test_stations_are_interpolated_and_predicted_at_old_and_new_sites(name, monk
     assert np.linalg.norm(fast @ (1j * x) - 1j * (A @ x)) <= fast.error + 1e-12
     assert (fast @ x[:, :0]).shape == (4000, 0)
     new = np.vstack([points[:500] + np.array([0, 0, 9]), points[:500] + np.array([1, 2, 0])])
-    cross, dense = _cheapest.cheapest_cross_product(A, new, 1e-6, 2, 500), KERNELS[name](new, points)
+    cross, dense = cheapest_cross_product(A, new, 1e-6, 2, 500), KERNELS[name](new, points)
     assert cross.name == "interpolation" and cross.error <= 1e-6
     assert np.linalg.norm(cross @ x - dense @ x) <= cross.error + 1e-12
     assert np.linalg.norm(cross.T @ x[:1000] - dense.T @ x[:1000]) <= cross.error + 1e-12
@@ -163,7 +164,7 @@ def test_new_points_on_the_grid_of_the_old_go_by_fft():
         np.random.default_rng(0).permutation(np.argwhere(np.ones((45, 40)))),
         Matern(5.0) + WhiteKernel(),
     )
-    cross = _cheapest.cheapest_cross_product(hk.KernelMatrix(kernel, grid[:1000], 0.3), grid[900:], 1e-6, 1)
+    cross = cheapest_cross_product(hk.KernelMatrix(kernel, grid[:1000], 0.3), grid[900:], 1e-6, 1)
     assert cross.name == "FFT"
     assert_allclose(cross @ grid[:1000], kernel(grid[900:], grid[:1000]) @ grid[:1000], rtol=0, atol=1e-9)
 

@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
 from hodlrkit.estimators import _products
-from hodlrkit.products import _cheapest, _plans
+from hodlrkit.products import _kernel_matrix, _plans
 
 POINTS = np.random.default_rng(0).random(1000)
 OPTIONS = {"probes": 16, "rng": 0}
@@ -15,7 +15,7 @@ OPTIONS = {"probes": 16, "rng": 0}
 
 @pytest.fixture(autouse=True)
 def interpolate_small_matrices(monkeypatch):
-    monkeypatch.setattr(_cheapest, "_LEAST_COST", 0)
+    monkeypatch.setattr(_kernel_matrix, "_LEAST_COST", 0)
     monkeypatch.setattr(_plans, "_MIRRORED_SHARE", 1)
 
 

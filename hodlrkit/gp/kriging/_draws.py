@@ -27,10 +27,9 @@ from hodlrkit.gp.kriging._exact import (
 )
 from hodlrkit.hodlr.construction._constructors import compress
 from hodlrkit.linalg._factored import FactoredCovariance, LinearMap, square_root
-from hodlrkit.linalg._matrix_power import PowerProduct, whitened
+from hodlrkit.linalg._lanczos import PowerProduct, whitened
 from hodlrkit.multiscale._sparsify import preconditioner, sparsify
-from hodlrkit.products._cheapest import cheapest_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_memory

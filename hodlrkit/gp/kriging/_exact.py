@@ -15,9 +15,8 @@ from scipy.linalg import lapack
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.linalg._factored import FactoredCovariance, LinearMap, square_root
-from hodlrkit.linalg._matrix_power import PowerProduct, whitened
-from hodlrkit.products._cheapest import cheapest_cross_product, cheapest_product
-from hodlrkit.products._kernel_matrix import KernelMatrix
+from hodlrkit.linalg._lanczos import PowerProduct, whitened
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_cross_product, cheapest_product
 from hodlrkit.products._tiles import ClusterTiles
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn

@@ -17,7 +17,7 @@ import numpy as np
 from hodlrkit.gp.kriging._exact import EXPECTED_STEPS, ExactSolver, column_runs
 from hodlrkit.gp.kriging._summaries import pivoted_cholesky
 from hodlrkit.linalg._factored import square_root
-from hodlrkit.linalg._matrix_power import PowerProduct, whitened
+from hodlrkit.linalg._lanczos import PowerProduct, whitened
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn

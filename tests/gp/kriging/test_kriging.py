@@ -16,7 +16,7 @@ from hodlrkit.gp.kriging import Kriging, _draws, _exact, _kriging, _variances, p
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.multiscale._sparsify import preconditioner
-from hodlrkit.products import _cheapest
+from hodlrkit.products import _kernel_matrix
 from hodlrkit.support import _memory
 
 
@@ -272,7 +272,7 @@ def test_means_and_covariances_are_those_of_the_exact_model(product, large, monk
     hidden = (np.abs(everywhere - 0.4) < 0.05) | (rng.random(2000) < 0.2)
     points, new, kernel = everywhere[~hidden, None], everywhere[hidden, None], Matern(0.2, nu=1.5)
     if product == "interpolation":
-        monkeypatch.setattr(_cheapest, "_LEAST_COST", 0)
+        monkeypatch.setattr(_kernel_matrix, "_LEAST_COST", 0)
         monkeypatch.setattr(_exact, "EXPECTED_STEPS", 10**4)
     kriging, dense = models(kernel, points, 1e-3)
     assert kriging.product(1, _exact.EXPECTED_STEPS).__self__.name == product
