@@ -95,8 +95,8 @@ class Stage:
         model = self.at(theta)
         try:
             return replace(self, backend=self.likelihood.hold(self.backend, model, max_kl))
-        except ValueError as error:  # A singular covariance, or a budget that is out of reach.
-            raise type(error)(f"For the kernel {model.kernel}: {error}") from None
+        except NotPositiveDefiniteError as error:
+            raise NotPositiveDefiniteError(f"For the kernel {model.kernel}: {error}") from None
 
     def on_patches(self, name: str, size: int, patch: int) -> "Stage | None":
         """On about ``size`` points in scattered patches, or None if the kernel takes no subsets."""
@@ -138,7 +138,7 @@ class Search:
         # The user may know better than the pilot, whose values can even be singular on more points.
         try:
             stage = first.held_at(rough, self._loosest_budget(first))
-        except ValueError:
+        except (NotPositiveDefiniteError, MemoryError):
             stage, rough = first.held_at(start, self._loosest_budget(first)), start
         candidates = [rough] if np.array_equal(rough, start) else [rough, start]
         if is_sure and len(candidates) > 1:
@@ -201,8 +201,15 @@ class Search:
             try:
                 tighter = replace(self._whole, name=f"pattern {count}").held_at(planned, budget)
                 later = self._scoring(tighter, planned, self._final_gains(), end.secants)
-            except ValueError:
+            except NotPositiveDefiniteError:
                 later = None
+            except MemoryError:
+                warn(
+                    "A tighter pattern does not fit in memory, so the estimates may be off by more than a "
+                    "quarter of a standard error. Free some memory, or pass fewer rows of X.",
+                    ConvergenceWarning,
+                )
+                break
             if later is None or not math.isfinite(later.value):
                 return Found(end._replace(converged=False), stage.backend)
             if end.converged:

@@ -13,7 +13,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 
 import hodlrkit as hk
-from hodlrkit.gp import _search
+from hodlrkit.gp import _multiscale, _search
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
 from hodlrkit.multiscale import _pricing
 
@@ -164,3 +164,16 @@ def test_progress_is_shown_only_when_asked(capsys):
     for progress in (None, True):
         Regressor(POOR_START, method="multiscale", progress=progress).fit(*sample_data(60, 2))
         assert ("fit: pilot: 1 of" in capsys.readouterr().err) == bool(progress)
+
+
+def test_a_tighter_pattern_that_does_not_fit_ends_the_search_with_a_warning(monkeypatch):
+    def choose_plan(A, max_kl, rng, choose=_multiscale.choose_plan):
+        if max_kl < 10:
+            raise MemoryError
+        return choose(A, max_kl, rng)
+
+    monkeypatch.setattr(_multiscale, "choose_plan", choose_plan)
+    X, y = sample_data(700, 2)
+    with pytest.warns(ConvergenceWarning, match="tighter pattern does not fit in memory"):
+        loose = hk.GaussianProcess(POOR_START, X, method="multiscale").fit(y)
+    assert loose.log_likelihood.value > hk.GaussianProcess(POOR_START, X).fit(y).log_likelihood.value - 3
