@@ -166,10 +166,10 @@ def _with_nugget(matrix: KernelMatrix, nugget: Array) -> KernelMatrix:
 
 
 def _loose_factor(A: KernelMatrix) -> FactoredCovariance:
-    """The multiscale factor where it serves, and otherwise HODLR's."""
+    """HODLR's ranks stay low on a line, and the multiscale factor's patterns in a few dimensions."""
     budget = max(1.0, _NATS_PER_POINT * A.shape[0])
     if 2 <= A._positions().shape[1] <= 4:  # A sphere with time has four axes.
-        with contextlib.suppress(ValueError):  # The kernel is not smooth enough.
+        with contextlib.suppress(NotPositiveDefiniteError):
             return preconditioner(A, budget, np.random.default_rng(0))
     return compress(A, max_kl=budget, rng=0)
 
@@ -182,7 +182,7 @@ def _sound_factor(
     if least_ratio(lambda block: multiply(block) + extra * block, H) >= _LEAST_RATIO:
         return H
     # A KL that is confirmed to be within one nat keeps the ratio above 0.05.
-    with contextlib.suppress(ValueError):
+    with contextlib.suppress(NotPositiveDefiniteError):
         return sparsify(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
     return compress(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
 

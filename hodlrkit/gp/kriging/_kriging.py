@@ -300,9 +300,7 @@ class Kriging:
 
     @functools.cached_property
     def _probes(self) -> WeightedSums:
-        # A quick map has tolerance to spare for a noisier measure.
-        count = SCREENED.probes // 2 if self._accuracy >= 0.05 else SCREENED.probes
-        return draw_probes(self._solver, count, np.random.default_rng(1))
+        return draw_probes(self._solver, SCREENED.probes, np.random.default_rng(1))
 
 
 def _smooth_summands(kernel: Any) -> list[Any]:

@@ -295,7 +295,7 @@ def test_a_solve_that_fails_says_so(large):
 
 
 def refuse(*_):
-    raise ValueError("The kernel is not smooth.")
+    raise hk.NotPositiveDefiniteError("This is not to be used.")
 
 
 class Balanced:
