@@ -23,7 +23,7 @@ from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import require_memory
 
-# Lanczos stops at this residual. What the probes measure is then biased by a few percent of itself.
+# Lanczos stops at this residual. It takes two or three steps with a factor at 0.01 to 0.03 nat a point.
 _PROBE_RESIDUAL = 0.1
 # It must also have come within this factor of the least eigenvalue, whose weight is then a third or more.
 _REACH = 6.0

@@ -69,6 +69,8 @@ ROUNDING = 256 * EPS
 _DENSE_RATIO = 6
 # The chance that the probes understate δ by more than is allowed for, at the δ for which that is likeliest.
 _CHANCE = 2e-5
+# The probes are not exact draws. Against exact ones they measured up to a sixth too little.
+_PROBE_BIAS = 1.15
 _TRIAL_POINTS = 16
 _TARGETS_PER_SOLVE = 1024
 
@@ -84,8 +86,8 @@ class Query(NamedTuple):
     prior: Array
     #: kᵀv for the weights v of each probe, which is its exact mean, and then for those of each anchor.
     products: Array
-    #: A cell of observations that are left out holds at most one in so many of its sources.
-    thinning: int = 4
+    #: The most observations that are left out in one cell.
+    most_left_out: int = 0
 
     def results(self, forms: Array, which: Array) -> Array:
         """The variances, or with observations left out their inverses."""
@@ -172,7 +174,7 @@ class LocalKriging:
         """The share of the field's variance that the first round leaves to the probes, at trial points."""
         trial = self._tree.order[np.linspace(0, self._solver.size - 1, _TRIAL_POINTS + 2).astype(int)[1:-1]]
         # New points get cells of about this size.
-        query = self._leaving_out._replace(thinning=24)
+        query = self._leaving_out._replace(most_left_out=self._rounds[0].size // 24)
         precisions, missed, summary_errors = self._condition(self._rounds[0], query, trial)
         # The variance 1 / precision is the noise's plus the field's. It changes by δ / precision².
         scales = precisions - self._A._nugget[trial] * precisions**2
@@ -183,7 +185,7 @@ class LocalKriging:
 
     @property
     def _leaving_out(self) -> Query:
-        return Query(self._A, None, np.zeros(self._solver.size), self._weights)
+        return Query(self._A, None, np.zeros(self._solver.size), self._weights, self._rounds[0].size // 4)
 
     def _refine(self, query: Query, rtol: float) -> tuple[Array, Array]:
         count = len(query.prior)
@@ -197,6 +199,7 @@ class LocalKriging:
             )
         # The probes measure δ as δ χ²/p, which can be this many times too small.
         understatement = self._probe_count / (2 * gammaincinv(self._probe_count / 2, _CHANCE))
+        understatement *= _PROBE_BIAS
         for index, this_round in enumerate(rounds):
             forms, missed, summary_errors = self._condition(this_round, query, waiting)
             errors = (understatement - 1) * missed + summary_errors
@@ -224,9 +227,7 @@ class LocalKriging:
         summaries = self._summaries_of(this_round.rank)
         if query.new is None:
             targets = which
-            cells, cell_of = cells_of_observations(
-                self._boxes, self._tree, which, this_round.size // query.thinning
-            )
+            cells, cell_of = cells_of_observations(self._boxes, self._tree, which, query.most_left_out)
         else:
             targets = query.matrix._evaluator.embed(query.new[which])
             coarsest = self._summaries_of(self._rounds[0].rank)
@@ -318,8 +319,10 @@ def _summary_errors(problem: LocalProblem, weights: Array, misses: Array, missed
     count = misses.shape[1]
     weights = weights[:, : len(problem.averaging)]
     added = weights @ problem.averaging
-    standard_errors = np.sqrt(_row_dots(added, added) * missed) / count
-    measured = 2 * (np.abs(_row_dots(added, misses)) / count + 4.5 * standard_errors)
+    added_variances = _row_dots(added, added) / count
+    covariances = np.abs(_row_dots(added, misses)) / count
+    # That estimate gets 4.5 standard errors. The term of second order is the summaries' error in Var c.
+    measured = 2 * (covariances + 4.5 * np.sqrt(added_variances * missed / count)) + added_variances
     # With much averaging c is large, and that measure is too noisy. But against dense answers the difference
     # stayed below 1.4 √(δ η), where η is the variance that the summaries' noise adds to the prediction.
     by_box = np.zeros((*problem.present.shape, len(weights)))
