@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from hodlrkit.gp._process import GaussianProcess
+from hodlrkit.gp._process import GaussianProcess, is_absurd
 from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, each_warning_once, warn
@@ -28,8 +28,6 @@ except ImportError as error:
 
 __all__ = ["log_likelihood"]
 
-# A format refuses norms beyond e³⁰⁰, which a product of three hyperparameters reaches from here on.
-_ABSURD_THETA = 100.0
 #: The warnings that each process has given.
 _warned: weakref.WeakKeyDictionary[GaussianProcess, set[str]] = weakref.WeakKeyDictionary()
 
@@ -180,6 +178,6 @@ class _Evaluation:
         except NotPositiveDefiniteError:
             return None
         except (ValueError, ArithmeticError, MemoryError) as error:
-            if np.abs(theta).max(initial=0.0) < _ABSURD_THETA:
+            if not is_absurd(theta):
                 warn(f"The log-likelihood failed, and counts as −∞. {type(error).__name__}: {error}")
             return None

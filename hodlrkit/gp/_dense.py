@@ -234,5 +234,5 @@ def _warn_if_near_singular(L: Array) -> None:
     if rounding > _ROUNDING_LIMIT:
         warn(
             "The covariance is so near singular that rounding may have moved its log-determinant by "
-            f"{30 * rounding:.0e}. Raise the noise variance (alpha)."
+            f"{30 * rounding:.0e}. Raise the noise variance (noise or alpha)."
         )

@@ -257,7 +257,7 @@ class HodlrKriging(KrigingBySolves):
         except Breakdown:
             warn(
                 "The covariance is too near indefinite to be compressed together with the new points, "
-                "so each variance takes a solve. Raise the noise variance (alpha), or lower tol.",
+                "so each variance takes a solve. Raise the noise variance (noise or alpha).",
                 PerformanceWarning,
             )
             return super().means_and_variances(new, weights, target)

@@ -101,7 +101,7 @@ class MultiscaleBackend:
                 raise
         H = factor_and_plan(A, budget, _rng(), report)[0]
         warn(
-            f"A factor within max_kl={self.max_kl:g} does not fit in memory, so covariance_ has a KL of "
+            f"A factor within max_kl={self.max_kl:g} does not fit in memory, so the one in use has a KL of "
             f"{H.kl:.3g}. The likelihood and the predictions are still those of the exact model. Raise "
             "max_kl, or free some memory."
         )

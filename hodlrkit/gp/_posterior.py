@@ -375,7 +375,7 @@ def without_negatives(variances: Array) -> Array:
     if (variances < 0).any():
         warn(
             f"Predicted variances smaller than 0, down to {np.nanmin(variances):.1e}, were set to 0: they "
-            "are below the accuracy of the covariance. Raise the noise variance (alpha), or lower tol."
+            "are below the accuracy of the covariance. Raise the noise variance (noise or alpha)."
         )
     return np.maximum(variances, 0)
 

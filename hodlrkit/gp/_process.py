@@ -34,12 +34,16 @@ from hodlrkit.kernels._hyperparameters import (
     with_column_names,
     without_white_noise,
 )
+from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_points, as_positive, as_rng
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
+
+# A format refuses norms beyond e³⁰⁰, which a product of three hyperparameters reaches from here on.
+_ABSURD_THETA = 100.0
 
 
 class GaussianProcess:
@@ -155,18 +159,31 @@ class GaussianProcess:
         Returns
         -------
         value : float
-            −∞ where the covariance is not positive definite.
+            −∞ where the covariance is not positive definite, or ``theta`` is so extreme that it overflows.
         gradient : array of shape (p,), if ``gradient``
         """
-        if self._setting.family is not None:
-            return self._laplace_at(self._checked(y), self._model_at(theta), gradient)
-        likelihood, model = self._setting.likelihood(self._checked(y)), self._model_at(theta)
-        backend = self._held
+        y, is_gaussian = self._checked(y), self._setting.family is None
+        impossible = (-math.inf, np.zeros(theta_size(self._setting.model.kernel))) if gradient else -math.inf
         try:
-            sums = backend.sums(model, likelihood.columns, gradient)
+            likelihood, backend = (
+                (self._setting.likelihood(y), self._held) if is_gaussian else self._held_for(y)
+            )
         except NotPositiveDefiniteError:
-            return (-math.inf, np.zeros(model.kernel.n_dims)) if gradient else -math.inf
-        return (likelihood.value(sums), likelihood.gradient(sums)) if gradient else likelihood.value(sums)
+            if theta is None:
+                return impossible
+            raise  # The pattern is the own kernel's, so this says nothing about theta.
+        with np.errstate(all="ignore"):
+            model = self._model_at(theta)
+            may_overflow = theta is not None and is_absurd(theta)
+            try:
+                result = self._evaluate(likelihood, backend, model, gradient)
+            except (ValueError, ArithmeticError) as error:
+                if may_overflow or isinstance(error, NotPositiveDefiniteError):
+                    return impossible
+                raise
+        if may_overflow and not np.isfinite(np.hstack(result)).all():
+            return impossible
+        return result if gradient else result[0]
 
     def validate(self, theta: Any = None, **options: Any) -> Report:
         """Compare the covariance behind ``log_likelihood`` with the exact one.
@@ -277,16 +294,15 @@ class GaussianProcess:
             kept = self._kept = likelihood, likelihood.hold(setting.backend, setting.model, None)
         return copy.copy(kept[0]), kept[1]
 
-    def _laplace_at(self, y: Array, model: Model, with_gradient: bool) -> Any:
-        likelihood, backend = self._held_for(y)
-        try:
-            return (
-                likelihood.score_at(backend, model)[:2]
-                if with_gradient
-                else likelihood.value_at(backend, model)
-            )
-        except NotPositiveDefiniteError:
-            return (-math.inf, np.zeros(model.kernel.n_dims)) if with_gradient else -math.inf
+    def _evaluate(self, likelihood: Any, backend: Backend, model: Model, gradient: bool) -> tuple[Any, ...]:
+        """The value alone, or with its gradient."""
+        if not gradient:
+            return (likelihood.value_at(backend, model),)
+        if self._setting.family is not None:
+            return likelihood.score_at(backend, model)[:2]
+        # A score would also make the information, which takes more solves.
+        sums = backend.sums(model, likelihood.columns, True)
+        return likelihood.value(sums), likelihood.gradient(sums)
 
     def _draws(self, count: int, rng: np.random.Generator) -> Array:
         model = self._setting.model
@@ -375,6 +391,11 @@ def _fit_by_laplace(
     posterior = condition_by_laplace(setting, likelihood, backend, report)
     warn_if_degenerate(posterior, likelihood)
     return posterior
+
+
+def is_absurd(theta: Any) -> bool:
+    """Whether a sampler has strayed so far that a failure there only means "step back"."""
+    return bool(np.abs(theta).max(initial=0.0) >= _ABSURD_THETA)
 
 
 def at_estimates(setting: Setting, theta: Array) -> Setting:

@@ -193,8 +193,8 @@ def _of_operator(W: Any, multiply: LinearMap, solve: LinearMap, name: str) -> Sq
     color_adjoint, whiten_adjoint = method(adjoint, "__matmul__"), method(adjoint, "solve")
     if not ((color or whiten_adjoint) and (whiten or color_adjoint)):
         raise TypeError(
-            f"{name}.factor() returned a {type(W).__name__}. It must return an array W with W Wᵀ = {name}, "
-            "or an operator with W @ x, and with W.solve(b) or W.T @ x."
+            f"{name}.factor() returned a {type(W).__name__}. It must return an array W with W @ W.T = "
+            f"{name}, or an operator with W @ x, and with W.solve(b) or W.T @ x."
         )
     # SciPy gives every operator an adjoint, which works only if it was defined. So prefer W.solve.
     if whiten and not whiten_adjoint:
@@ -216,10 +216,10 @@ def _require_consistent(
     product, colored = multiply(probe), root.color(probe)
     # Each solve is multiplied back, so that an ill-conditioned H passes too.
     identities = {
-        f"W Wᵀ = {name}": (root.color(root.color_adjoint(probe)), product),
+        f"W @ W.T = {name}": (root.color(root.color_adjoint(probe)), product),
         f"{name} @ {name}.solve(b) = b": (multiply(solve(product)), product),
         "W @ W.solve(b) = b": (root.color(root.whiten(colored)), colored),
-        f"{name} W⁻ᵀ = W": (multiply(root.whiten_adjoint(probe)), colored),
+        f"{name} @ inv(W.T) = W": (multiply(root.whiten_adjoint(probe)), colored),
     }
     for identity, (left, right) in identities.items():
         if not np.abs(left - right).max() <= _FACTOR_MISMATCH * np.abs(right).max():

@@ -105,7 +105,7 @@ def kl_divergence(
 
     estimate = pair.measured(measure)
     if math.isinf(estimate.value):
-        raise NotPositiveDefiniteError(f"B⁻¹A is singular to working precision. {_USE_PROXY}")
+        raise NotPositiveDefiniteError(f"inv(B) @ A is singular to working precision. {_USE_PROXY}")
     return _finished(estimate, pair, offset, offset_error)
 
 

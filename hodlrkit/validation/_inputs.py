@@ -110,7 +110,9 @@ class PrecisionFactor(Operator):
 
     def __init__(self, L: Any) -> None:
         if isinstance(L, LinearOperator):
-            raise TypeError("L must be an array or a sparse matrix. For an operator, compare LᵀAL with I.")
+            raise TypeError(
+                "L must be an array or a sparse matrix. For an operator, compare L.T @ A @ L with I."
+            )
         self._factor = as_explicit(L, "L").copy()
         if self._factor.dtype.kind == "c":
             raise TypeError("L is complex. Pass real numbers.")

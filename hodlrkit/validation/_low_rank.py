@@ -155,7 +155,7 @@ class _MiddleFactor:
         if EPS * values[-1] > 0.01:
             raise NotPositiveDefiniteError(
                 "The LowRank matrix is singular to working precision: its diagonal is lost in the rounding "
-                "of U Uᵀ. Raise diagonal."
+                "of U @ U.T. Raise diagonal."
             )
         # Smaller values are rounding, and ``function`` divides by them.
         self.values = np.maximum(values, EPS * max(1.0, values[-1]))

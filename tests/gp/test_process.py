@@ -243,3 +243,23 @@ def test_a_dataframes_columns_must_keep_their_order():
         assert np.array_equal(model.predict(frame), model.predict(X))
         with pytest.raises(ValueError, match=r"columns \[1, 0\], but the observations have \[0, 1\]"):
             model.predict(frame[[1, 0]])
+
+
+@each_method
+@pytest.mark.parametrize("likelihood", ["gaussian", "poisson"])
+def test_a_theta_that_overflows_makes_a_sampler_step_back(method, likelihood):
+    y = np.round(Y[:200] - Y[:200].min())
+    gp = hk.GaussianProcess(1.0 * Matern(0.3) + NOISE, X[:200], likelihood=likelihood, method=method)
+    before = gp.log_likelihood(y)
+    for theta in ([800, 0, 0], [0, -800, 0], [0, -400, 0], [0, 0, 800]):
+        value, gradient = gp.log_likelihood(y, theta, gradient=True)
+        assert gp.log_likelihood(y, theta) == value == -np.inf
+        assert not gradient.any()
+    assert gp.log_likelihood(y, [400, 0, 0]) < before - 1000
+    assert gp.log_likelihood(y) == before
+
+
+@each_method
+def test_a_singular_covariance_has_no_likelihood(method):
+    gp = hk.GaussianProcess(RBF(1.0), np.vstack([X[:100], X[:100]]), method=method)
+    assert gp.log_likelihood(Y[:200]) == -np.inf

@@ -77,3 +77,10 @@ def test_no_class_shows_a_sign_without_making_it_printable():
             if isinstance(node, ast.FunctionDef) and node.name in ("__str__", "__repr__"):
                 source = ast.unparse(node)
                 assert source.isascii() or "printable(" in source, f"{path.name}, line {node.lineno}"
+
+
+def test_the_text_of_each_exception_prints_in_cp1252():
+    for path in (ROOT / "hodlrkit").rglob("*.py"):
+        raises = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if type(node) is ast.Raise]
+        for text in map(ast.unparse, raises):
+            assert text.encode("cp1252", "ignore").decode("cp1252") == text, path

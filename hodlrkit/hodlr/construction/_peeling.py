@@ -185,7 +185,7 @@ class FromProducts(Builder):
                 scales = None
 
         if _nonlinearity(images) > _LARGEST_NONLINEARITY:
-            raise ValueError("A is not linear: A(x − y) differs from Ax − Ay. Check its product.")
+            raise ValueError("A is not linear: A(x - y) differs from Ax - Ay. Check its product.")
         # The root mean square of the four images' norms is half their Frobenius norm.
         typical_rounding = _nonlinearity(images) * np.linalg.norm(images) / 2
         self._rounding = float(3 * max(typical_rounding, EPS * norm))
