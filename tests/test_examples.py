@@ -188,8 +188,15 @@ def test_a_page_has_examples_that_run_and_links_that_hold(page, tmp_path, monkey
     text = page.read_text(encoding="utf-8")
     exec(compile("\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)), page.name, "exec"), {})
     plt.close("all")
-    for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
-        assert (page.parent / target).exists()
+    for name, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", text):
+        target = page.parent / name if name else page
+        assert target.exists()
+        assert not anchor or anchor in anchors(target), (name, anchor)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_has_every_public_name():

@@ -2,6 +2,13 @@
 
 Compiled code never allocates and never checks an index. Its callers size every buffer. A two-dimensional
 array may have any row stride, but the entries of a row must be adjacent unless a function says otherwise.
+
+Loops use no closures, comprehensions or array expressions: leaving out Numba's passes for those keeps
+compiling short. A helper that holds a loop is compiled once for all its callers. Make it an
+``inlined_helper`` if the call would count.
+
+A new loop is an ``entry_point`` in a ``*_loops.py`` module, a test against its NumPy twin, and a use in
+``precompile/_jobs``. To add a release of Numba, list it in ``TESTED_NUMBA`` and run ``make test`` on it.
 """
 
 import contextlib

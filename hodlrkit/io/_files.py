@@ -1,6 +1,10 @@
 """Keep a matrix or a fitted model in an .npz archive. docs/file-format.md describes the format.
 
 A file is written atomically, and read without trusting any size that it states.
+
+To store a new array, raise ``NEWEST_VERSION`` in ``support/_checks``. Then, beside the format's
+``to_arrays``, set the version that it writes, give older files a default in ``from_arrays``, and for HODLR
+keep ``in_oldest_version`` true. Record new fixtures beside the old ones.
 """
 
 import contextlib

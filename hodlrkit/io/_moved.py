@@ -1,4 +1,8 @@
-"""Pickles name the module of each class. This keeps the names in earlier releases' pickles importable."""
+"""Pickles name the module of each class. This keeps the names in earlier releases' pickles importable.
+
+List here any removed or renamed module whose classes can be pickled. If a module stays and only a class
+leaves it, import the class into it instead.
+"""
 
 import functools
 import importlib

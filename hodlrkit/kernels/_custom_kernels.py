@@ -2,6 +2,14 @@
 
 The truth is the kernel called once on all the user's points. That takes O(n²), so it is called on pieces
 of them instead, after the checks here have shown that pieces give the same.
+
+- A kernel whose value for two points depends on the other points in the call is refused.
+- One that wrongly claims to be stationary gets no FFT, and its points are not shifted.
+- What ``kernel(X)`` has on its diagonal beyond ``kernel(X, X)`` is white noise. The call is believed over
+  ``diag(X)``, except for noise that is held for each of too many points to call the kernel on.
+
+Small problems are checked on every entry and large ones on samples. What a check does not sample, it cannot
+see.
 """
 
 import contextlib

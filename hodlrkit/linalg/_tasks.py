@@ -2,6 +2,9 @@
 
 A task yields a block of columns and is sent the matrix times that block. It may yield None to sit a pass out.
 One product with a wide block costs far less than many with narrow ones, above all for a kernel matrix.
+
+Each measure and each block of probes has its own random stream, so a seed's probes depend neither on the
+threads nor on the other tasks.
 """
 
 from collections.abc import Callable, Generator, Sequence

@@ -9,6 +9,9 @@ A skeleton serves only the directions and distances that it was fitted to. So ev
 closest in full, and lone points are favoured over crowded ones. Evenly drawn samples left errors 10,000 times
 too large for a short length scale on clustered points.
 
+Nothing is shared with the skeletons of the multiscale factor, so that validation does not inherit their
+errors.
+
 Martinsson and Rokhlin, "An accelerated kernel-independent fast multipole method in one dimension" (2007).
 """
 

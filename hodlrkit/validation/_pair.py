@@ -2,6 +2,10 @@
 
 I + X is symmetric and has the eigenvalues of H⁻¹A. Working with X itself keeps the digits of a close pair.
 The measures of a pair share its passes over A, and a ``Workspace`` keeps their probes within a memory limit.
+
+Rounding in A − H sets a floor of the order of (ε κ)² under the KL, for a condition number κ. It is measured
+in each run, and near it only a figure's order of magnitude has meaning. An error Δ in the product with A
+moves the root of the KL by about ½‖Δ‖_F / λ, for the least eigenvalue λ of H. Both go into the intervals.
 """
 
 import copy

@@ -8,6 +8,10 @@ block is whitened by those, and a direction with singular value σ gets the pric
 Directions are dropped in the order of their price per stored number. The prices ignore how blocks interact,
 so the KL of the result is then computed exactly, as ½(tr H⁻¹(R − H) + log det H − log det R).
 Cost: one tight build and, as a rule, two factorizations.
+
+That figure is ``H.kl``. It rests on R being as near to A as construction estimates, which is within a
+thousandth of the budget where rounding allows. For an array or an operator, random products measure that
+distance if the estimate is too coarse.
 """
 
 import math

@@ -4,6 +4,10 @@ Only a formula that falls with distance is known to hold no surprises between di
 may: group effects, calendar effects and sharp periodic kernels do. Up to ``EXACT_SIZE`` rows, its blocks are
 therefore held against exact random products. Above that, or if it is a formula with broad periodic peaks, the
 blocks are sampled and the result is held against some exact rows.
+
+If those rows show missed entries, the build starts again and reads every entry, or above ``REPAIR_SIZE``
+takes larger samples and warns if they fail too. An effect on m rows escapes r exact rows with a probability
+of about exp(−m r / n).
 """
 
 import dataclasses
