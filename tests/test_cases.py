@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.linalg
+from gaussian_pairs import oscillatory
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, cg
 from sklearn.gaussian_process.kernels import RBF, Matern
 from vega_datasets import local_data
@@ -228,13 +229,8 @@ def test_bad_input_names_the_argument_and_the_fix(points, noise, message):
         hk.KernelMatrix(RBF(1.0), points, noise)
 
 
-def wavy(X, Y):
-    r = np.abs(X - Y.T)
-    return np.cos(2 * np.pi * 24 * r) / (1 + (r / 0.04) ** 2)
-
-
 def test_an_indefinite_compression_solves_and_names_its_remedy():
-    A = hk.KernelMatrix(wavy, np.linspace(0, 1, 1024), 0.01)
+    A = hk.KernelMatrix(oscillatory, np.linspace(0, 1, 1024), 0.01)
     H, y = hk.compress(A, rank=6, leaf_size=64, rng=0), np.ones(1024)
     np.testing.assert_allclose(H @ H.solve(y), y, rtol=0, atol=1e-9)
     for use in (H.logdet, H.factor, H.sample):
@@ -243,7 +239,11 @@ def test_an_indefinite_compression_solves_and_names_its_remedy():
 
 
 def test_a_coarse_inverse_preconditions_conjugate_gradients():
-    A, y, steps = hk.KernelMatrix(wavy, np.linspace(0, 1, 1024), 0.01, stationary=True), np.ones(1024), []
+    A, y, steps = (
+        hk.KernelMatrix(oscillatory, np.linspace(0, 1, 1024), 0.01, stationary=True),
+        np.ones(1024),
+        [],
+    )
     x, info = cg(A, y, rtol=1e-10, M=hk.compress(A, max_kl=1.0, rng=0).inv(), callback=steps.append)
     assert info == 0
     assert len(steps) < 20

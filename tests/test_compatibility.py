@@ -3,15 +3,13 @@
 import json
 import operator
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from fixtures.record_release import COMPLEX, NOISE, SAMPLES, TRIANGLE, X, Y, parameters
-from numpy.testing import assert_allclose
+from released import assert_near, load_in_new_process, loader_of
 from sklearn import gaussian_process
 from sklearn.base import clone
 
@@ -47,17 +45,7 @@ def test_every_released_call_still_binds_the_same_way(release, name):
     assert [name for name, kind, default in added if default is None and not kind.startswith("VAR_")] == []
 
 
-@pytest.fixture(params=["as released", "pickled again"])
-def load(request):
-    def load(name):
-        value = pickle.loads(PICKLES[name])
-        return value if request.param == "as released" else pickle.loads(pickle.dumps(value))
-
-    return load
-
-
-def assert_near(actual, expected, tolerance=1e-7):
-    assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+load = loader_of(PICKLES)
 
 
 def test_kernel_matrices(load):
@@ -156,8 +144,7 @@ def test_an_unfitted_regressor(load):
 
 @pytest.mark.parametrize("name", ["inverse", "errors"])
 def test_a_moved_class_is_found_before_the_package_is_imported(name):
-    code = "import pickle, sys; pickle.load(sys.stdin.buffer)"
-    subprocess.run([sys.executable, "-c", code], input=PICKLES[name], check=True)
+    load_in_new_process(PICKLES[name])
 
 
 def test_errors_and_warnings(load):

@@ -1,14 +1,13 @@
 """What was stored with the second release still opens. fixtures/record_second_release.py recorded it."""
 
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from fixtures.record_second_release import LINE, NEW_POINTS, TRIANGLE, X, Y, kernels, quadratic_trend
 from numpy.testing import assert_allclose
+from released import assert_near, load_in_new_process, loader_of
 from sklearn.base import clone
 from sklearn.gaussian_process.kernels import RBF, Matern
 
@@ -19,17 +18,7 @@ PICKLES, ANSWERS = pickle.loads((FIXTURES / "v2_objects.pickle").read_bytes())
 DENSE = Matern(1.0)(X) + 0.05 * np.eye(len(X))
 
 
-@pytest.fixture(params=["as released", "pickled again"])
-def load(request):
-    def load(name):
-        value = pickle.loads(PICKLES[name])
-        return value if request.param == "as released" else pickle.loads(pickle.dumps(value))
-
-    return load
-
-
-def assert_near(actual, expected, tolerance=1e-7):
-    assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+load = loader_of(PICKLES)
 
 
 def kl_from_dense(H):
@@ -138,5 +127,4 @@ def test_fitted_regressors(load, name, design, y):
 
 @pytest.mark.parametrize("name", ["Summary", "interpolated product", "Multiscale's inverse", "FreeMatern"])
 def test_a_moved_class_is_found_before_the_package_is_imported(name):
-    code = "import pickle, sys; pickle.load(sys.stdin.buffer)"
-    subprocess.run([sys.executable, "-c", code], input=PICKLES[name], check=True)
+    load_in_new_process(PICKLES[name])
