@@ -36,9 +36,20 @@ def bolt(
     The paper fixes the number of steps. Here they go on until ``is_accurate`` accepts the quadrature.
     """
     run = BlockLanczos(orthonormal_probes(rng, size, width, distribution), plan)
-    for steps in plan.pauses(width):
+    return (yield from quadrature_until(is_accurate, run, f, scale=size))
+
+
+def quadrature_until(
+    is_accurate: Callable[[Forms], bool],
+    run: BlockLanczos,
+    f: Integrand,
+    scale: float,
+    random_start: bool = True,
+) -> Task[Forms]:
+    """Advance a run until its quadrature is accurate, or the steps of its plan run out."""
+    for steps in run.plan.pauses(run.width):
         yield from lanczos(run, steps)
-        forms = lanczos_quadrature(Quadrature(run), f, scale=size)
+        forms = lanczos_quadrature(Quadrature(run, random_start), f, scale)
         if is_accurate(forms) or run.exhausted:
             return forms._replace(resolved=True)
     return forms

@@ -1,6 +1,5 @@
 """Draw independent batches of samples, here or on a cluster, until their mean is accurate enough."""
 
-import functools
 import math
 import threading
 from collections.abc import Sequence
@@ -164,9 +163,7 @@ class Driver:
         else:
             # A lone batch has only its steps to show.
             report = self.report if len(generators) == 1 else None
-            batches += map(
-                counted, map(functools.partial(sampler.draw, target=target, report=report), generators)
-            )
+            batches += [counted(sampler.draw(rng, target, report)) for rng in generators]
 
     def _shortfall(
         self, value: float, reach: float, quadrature: float, rounding: float, resolved: bool, count: int

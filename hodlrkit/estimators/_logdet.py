@@ -65,36 +65,15 @@ def logdet(
     preconditioner : FactoredCovariance, optional
         A positive definite H = W Wᴴ near A, such as a ``HODLR`` or a ``Multiscale``. The result is
         log det H plus an estimate of the small remainder, which takes fewer steps and scatters less.
-    method : {"bolt", "slq", "hutchinson", "hutch++", "xtrace", "xnystrace"}
-        The trace estimator. See ``trace``.
-    block_size : int, optional
-        The probes in a block, by default 32 or as many as fit. A block as wide as A gives the exact answer.
-    blocks : int, optional
-        The number of independent blocks, by default enough for 32 probes. With ``rtol`` it is a limit.
-    steps : int, optional
-        The Lanczos steps from each block; with ``rtol``, a limit. By default they go on until the error of
-        the quadrature is well below that of sampling.
     rtol : float, optional
         Go on until the whole interval is within this relative distance of log det A.
-    confidence : float
-        The level of the interval.
-    distribution : {"gaussian", "rademacher"}
-        The probes' entries.
-    control_variates : bool, optional
-        Take tr A and tr A² from the entries of an array or sparse matrix. See ``trace``.
-    size : int, optional
-        The number of rows, if A is a function.
     exact_products : bool
         A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
         goes into the interval. True forces exact products, which take O(n²) each.
-    max_bytes : float, optional
-        The limit on working memory, by default what is available.
-    progress : bool or function of (stage, done, total), optional
-        True shows the steps and blocks as they are done. A function is called with them.
-    client : distributed.Client, optional
-        Run the blocks on this Dask cluster. The answer for a seed stays the same.
-    rng : None, int or numpy.random.Generator
-        The seed or source of the probes.
+    method, block_size, blocks, steps, confidence, distribution, control_variates, size
+        As for ``trace``.
+    max_bytes, progress, client, rng
+        As for ``trace``.
 
     Returns
     -------

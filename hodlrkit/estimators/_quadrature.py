@@ -201,7 +201,9 @@ class Quadrature:
         That gains accuracy for no product. Return the Gauss rule if f is not finite on the new nodes.
         """
         nodes = self.gauss.nodes
-        pole = f.pole if f.pole is not None else 0.0 if nodes[0] > 0 else -math.inf
+        pole = f.pole
+        if pole is None:
+            pole = 0.0 if nodes[0] > 0 else -math.inf
         if self.run.exhausted or nodes[0] - pole <= 2 * self._tiny:
             return self.gauss
         shares = (np.abs(self._last_rows) ** 2).sum(axis=0) / (nodes - pole if pole > -math.inf else 1)
@@ -345,4 +347,6 @@ def _unseen_error(f: Integrand, nodes: Array, steps: int) -> float:
     # Ritz values approach the ends of the spectrum as 1/steps², and a gap holds about 1/steps of it.
     reach = span * min(1.0, 4 / steps**2)
     bend = deviation(np.linspace(nodes[0] - reach, nodes[-1] + reach, _SCAN_POINTS))
-    return 0.0 if bend <= 100 * noise else bend / steps if bend < 1e150 else np.inf
+    if bend <= 100 * noise:
+        return 0.0
+    return bend / steps if bend < 1e150 else np.inf

@@ -18,14 +18,16 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit.estimators._bolt import quadrature_until
 from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, QuadratureTarget
 from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, sample_spread
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
-from hodlrkit.estimators._quadrature import Forms, Integrand, Quadrature, is_zero, lanczos_quadrature
+from hodlrkit.estimators._quadrature import Forms, Integrand, is_zero
 from hodlrkit.estimators._trace import as_choice
+from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import as_operator
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, lanczos_bytes
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos_bytes
 from hodlrkit.linalg._probes import unit_vectors
 from hodlrkit.linalg._tasks import Task, run_task
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
@@ -161,12 +163,7 @@ def diagonal_of_function(
 ) -> Task[Forms]:
     """Lemma 3.1: ``scale`` times the diagonal of f(A) at ``indices``, by Lanczos from their unit vectors."""
     run = BlockLanczos(unit_vectors(size, indices), plan)
-    for steps in plan.pauses(len(indices)):
-        yield from lanczos(run, steps)
-        forms = lanczos_quadrature(Quadrature(run, random_start=False), f, scale)
-        if is_accurate(forms) or run.exhausted:
-            return forms._replace(resolved=True)
-    return forms
+    return (yield from quadrature_until(is_accurate, run, f, scale, random_start=False))
 
 
 def localized_diagonal(
@@ -218,9 +215,7 @@ def neighbourhood(matrix: Any, indices: Array, radius: int) -> Array:
         seen[shells[-1]] = True
         starts = matrix.indptr[shells[-1]]
         counts = matrix.indptr[shells[-1] + 1] - starts
-        linked = matrix.indices[
-            np.repeat(starts + counts - np.cumsum(counts), counts) + np.arange(counts.sum())
-        ]
+        linked = matrix.indices[concatenated_ranges(starts, counts)]
         shells.append(np.unique(linked[~seen[linked]]))
         if len(shells[-1]) == 0:
             break
@@ -317,10 +312,10 @@ def subblock_trace(
         steps, driver.rtol, _LOCAL_WIDTH if matrix.is_sparse else width, max_bytes
     )
 
-    if not by_lanczos:
-        needed = 32.0 * width * (matrix.size if matrix.needs_products else width)
-    else:
+    if by_lanczos:
         needed = 0 if matrix.is_sparse else lanczos_bytes(matrix.size, width, steps or 2)
+    else:
+        needed = 32.0 * width * (matrix.size if matrix.needs_products else width)
     require_memory(
         needed, f"A subblock of {width:,} rows", "Lower subblock_size, or raise max_bytes.", max_bytes
     )
@@ -413,15 +408,16 @@ class _SubblocksOfFunction(_SubblockSampler):
             return target.is_met(batch, value, spread.stderr)
 
         if matrix.is_sparse:
+            source = matrix.operator.source
             parts: list[Forms] = []
             matvecs = 0
             for group in np.array_split(rng.permutation(indices), groups):
-                arguments = self.f, group, self.dimension, self.plan, is_accurate
                 expected_steps = parts[-1].steps if parts else 2
                 part, spent = localized_diagonal(
-                    matrix.operator.source, self.active, *arguments, expected_steps
+                    source, self.active, self.f, group, self.dimension, self.plan, is_accurate, expected_steps
                 )
-                parts, matvecs = [*parts, part], matvecs + spent
+                parts.append(part)
+                matvecs += spent
             return Batch.of(parts, matvecs)._replace(forms=())
 
         multiply = CountedProducts(matrix.operator, False, report, self.plan.most_steps)

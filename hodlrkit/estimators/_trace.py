@@ -382,15 +382,18 @@ class TracePlan:
 
         basis = width / run_width * size * min(size, run_width * plan.most_steps)
         keep_basis = not large_sparse and basis <= _BASIS_ENTRIES and needed(plan.most_steps, True) <= limit
-        least = needed(0 if f.is_identity else plan.first_pause, keep_basis)
-        least = copies * 32.0 * size**2 if width == size else least
+        if width == size:
+            least = copies * 32.0 * size**2
+        else:
+            least = needed(0 if f.is_identity else plan.first_pause, keep_basis)
         self._require_memory(least, width, size)
 
         controlled = self._control_variates
         if controlled is None:
             controlled = large_sparse and method == "bolt" and not f.is_identity
         needs_symmetry = not f.is_identity or operator.is_complex or method == "xnystrace"
-        kind = Exact if width == size else Sketching if method in SKETCHES else Probing
+        sampled = Sketching if method in SKETCHES else Probing
+        kind = Exact if width == size else sampled
         sampler = kind(
             operator,
             f,

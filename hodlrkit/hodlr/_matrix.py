@@ -127,10 +127,10 @@ class HODLR(Factorized):
         rows, columns : sequence of int
             Indices in any order. They may repeat, and negative ones count from the end.
         """
-        rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
-        require_dense(
-            (len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.", copies=4
-        )
+        rows = as_indices(rows, self.shape[0], "rows")
+        columns = as_indices(columns, self.shape[0], "columns")
+        remedy = "Ask for fewer rows or columns at a time."
+        require_dense((len(rows), len(columns)), self.dtype, remedy, copies=4)
         return subblock(self._storage, rows, columns)
 
     def add_diagonal(self, shift: Any) -> "HODLR":
@@ -253,9 +253,12 @@ class HODLR(Factorized):
 
     def __repr__(self) -> str:
         size, ranks = self.shape[0], self._storage.level_ranks
-        kinds = ("Hermitian", "complex") if self.dtype.kind == "c" else ("symmetric", "general")
+        if self.dtype.kind == "c":
+            kind = "Hermitian" if self.symmetric else "complex"
+        else:
+            kind = "symmetric" if self.symmetric else "general"
         return printable(
-            f"<HODLR {size:,} × {size:,} {kinds[not self.symmetric]}, {len(ranks)} levels, "
+            f"<HODLR {size:,} × {size:,} {kind}, {len(ranks)} levels, "
             f"largest ranks {ranks}, {self._describe_memory()}>"
         )
 

@@ -408,7 +408,8 @@ def from_arrays(arrays: Mapping[str, Array]) -> tuple[Storage, Origin]:
             ranks, *(fields.take(f"{name}_{index}_{end}", dtype, shape) for end in ("first", "second"))
         )
 
-    sides = [[level(name, index) for index in range(tree.depth)] for name in _SIDES[: 2 - hermitian]]
+    names = _SIDES[:1] if hermitian else _SIDES
+    sides = [[level(name, index) for index in range(tree.depth)] for name in names]
     origin = _origin(fields)
     fields.require_all_read()
     return Storage.from_sides(tree, leaves, sides), origin

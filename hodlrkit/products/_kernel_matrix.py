@@ -120,9 +120,13 @@ class KernelMatrix(Operator):
         rows, columns : array_like of int
             Indices in any order. Negative ones count from the end.
         """
-        rows, columns = as_indices(rows, self.shape[0], "rows"), as_indices(columns, self.shape[0], "columns")
+        rows = as_indices(rows, self.shape[0], "rows")
+        columns = as_indices(columns, self.shape[0], "columns")
         require_dense((len(rows), len(columns)), self.dtype, "Ask for fewer rows or columns at a time.")
-        return self._entries(rows, columns)
+        block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
+        on_diagonal, column = np.nonzero(rows[:, None] == columns)
+        block[on_diagonal, column] += self._nugget[rows[on_diagonal]]
+        return block
 
     def diagonal(self) -> Array:
         """Return the variance at each point, noise included."""
@@ -225,12 +229,16 @@ class KernelMatrix(Operator):
 
     def _by_multipole(self, tol: float) -> Product:
         size = self.shape[0]
-        dimension = int(np.count_nonzero(self._evaluator.axis_scales()))
+        needed = least_memory(size, self._varying_axis_count(), tol)
         what = f"Interpolating on {size:,} points at tol={tol:g}"
-        require_memory(least_memory(size, dimension, tol), what, "Raise tol, or pass fewer points.")
+        require_memory(needed, what, "Raise tol, or pass fewer points.")
         plan = Interpolation(self._evaluator, self._coordinates)
         multipole, error = plan.build(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
         return Product(multipole, self.shape, self.dtype, "interpolation", error)
+
+    def _varying_axis_count(self) -> int:
+        """How many of the embedded coordinates the kernel depends on."""
+        return int(np.count_nonzero(self._evaluator.axis_scales()))
 
     def _positions(self, points: Array | None = None) -> Array:
         """Where trees should place these points, by default the matrix's own."""
@@ -280,12 +288,6 @@ class KernelMatrix(Operator):
     def _cross(self, new: Array) -> Array:
         """The (m, n) kernel between new points and these."""
         return self._evaluator.cross(self._evaluator.embed(new), self._coordinates)
-
-    def _entries(self, rows: Array, columns: Array) -> Array:
-        block = self._evaluator.cross(self._coordinates[rows], self._coordinates[columns])
-        on_diagonal, column = np.nonzero(rows[:, None] == columns)
-        block[on_diagonal, column] += self._nugget[rows[on_diagonal]]
-        return block
 
     @functools.cached_property
     def _fft_product(self) -> FFTProduct | None:

@@ -72,8 +72,10 @@ def tiled_product(
     """Return ``K(left, right) @ vectors``, or ``K(right, left)ᴴ @ vectors`` for the adjoint."""
     vectors = np.require(vectors, requirements=["C", "W"])
     out = np.zeros((len(left), vectors.shape[1]), np.result_type(evaluator.dtype, vectors))
+    if vectors.size == 0:
+        return out
     span = _ADJOINT_SPAN if adjoint else _SPAN
-    for start in range(0, len(right) if vectors.size else 0, span):
+    for start in range(0, len(right), span):
         others, block = np.asfortranarray(right[start : start + span]), vectors[start : start + span]
 
         def add_strip(top: int, others: Array = others, block: Array = block) -> None:

@@ -70,10 +70,6 @@ def kl_divergence(
         The limit on working memory, beside the matrices and their factorizations. The probes go in batches
         that fit. By default it is half of what is available, and at most 5 GiB.
 
-    Returns
-    -------
-    Estimate
-
     Raises
     ------
     NotPositiveDefiniteError
@@ -134,33 +130,8 @@ def w2_squared(
     ----------
     A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
         Real covariances of one size. Either may be singular.
-    mean_a, mean_b : float or array of shape (n,), optional
-        The means, zero by default. Their part of the divergence is computed, not estimated.
-    probes : int, optional
-        How many random vectors to use, by default 96. The relative standard deviation is at most about
-        √(2/probes). With n or more the result is exact, which is the default up to n = 2,048 if both
-        covariances are arrays, sparse matrices, samples or precision factors.
-    rtol : float, optional
-        Add probes until the half-width of the interval is this share of the value, and no more. They start
-        at 24, and end at 4,096 or at ``probes`` if that is more.
-    steps : int
-        The most Lanczos steps, each one pass over A. If they do not suffice, ``converged`` is False.
-    confidence : float
-        The level of the interval.
-    rng : None, int or numpy.random.Generator
-        The seed or source of the random draws.
-    progress : bool or function of (stage, done, total), optional
-        True shows the passes over A as they are done. A function is called with them.
-    exact_products : bool
-        A large ``KernelMatrix`` on scattered points is by default multiplied by interpolation, whose error
-        goes into the interval. True forces exact products, which take O(n²) each.
-    max_bytes : float, optional
-        The limit on working memory, beside the matrices and their factorizations. The probes go in batches
-        that fit. By default it is half of what is available, and at most 5 GiB.
-
-    Returns
-    -------
-    Estimate
+    mean_a, mean_b, probes, rtol, steps, confidence, rng, progress, exact_products, max_bytes
+        As for ``kl_divergence``.
 
     Examples
     --------
@@ -201,18 +172,8 @@ def proxy_kl(
         The number s of indices in a subblock. With n or more, the result is the divergence itself.
     subblocks : int
         How many subblocks to average. The interval is for their expectation, not for the divergence.
-    mean_a, mean_b : float or array of shape (n,), optional
-        The means, zero by default. Their part of the divergence is computed, not estimated.
-    confidence : float
-        The level of the interval.
-    rng : None, int or numpy.random.Generator
-        The seed or source of the random draws.
-    progress : bool or function of (stage, done, total), optional
-        True shows the passes over A as they are done. A function is called with them.
-
-    Returns
-    -------
-    Estimate
+    mean_a, mean_b, confidence, rng, progress
+        As for ``kl_divergence``.
 
     Raises
     ------
@@ -261,24 +222,8 @@ def proxy_w2_squared(
 
     Parameters
     ----------
-    A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
-        Real covariances of one size. Either may be singular.
-    subblock_size : int
-        The number s of indices in a subblock. With n or more, the result is the divergence itself.
-    subblocks : int
-        How many subblocks to average. The interval is for their expectation, not for the divergence.
-    mean_a, mean_b : float or array of shape (n,), optional
-        The means, zero by default. Their part of the divergence is computed, not estimated.
-    confidence : float
-        The level of the interval.
-    rng : None, int or numpy.random.Generator
-        The seed or source of the random draws.
-    progress : bool or function of (stage, done, total), optional
-        True shows the passes over A as they are done. A function is called with them.
-
-    Returns
-    -------
-    Estimate
+    A, B, subblock_size, subblocks, mean_a, mean_b, confidence, rng, progress
+        As for ``proxy_kl``.
 
     Examples
     --------
@@ -359,4 +304,6 @@ def _w2_by_integral(pair: Pair, eigenvalues: tuple[float, float], rng: np.random
 
 
 def _factorization_cost(operand: Operand) -> int:
-    return 0 if operand.is_factored else 1 if operand.is_stored else 2
+    if operand.is_factored:
+        return 0
+    return 1 if operand.is_stored else 2

@@ -62,7 +62,7 @@ class SampleCovariance(Operator):
             raise ValueError(
                 "samples has one row, which is its own mean. Pass more, or assume_centered=True."
             )
-        degrees = len(samples) - (not assume_centered)
+        degrees = len(samples) if assume_centered else len(samples) - 1
         #: G with G Gᵀ equal to the covariance.
         self._root = (samples if assume_centered else samples - samples.mean(axis=0)).T / math.sqrt(degrees)
         self._largest_rank = min(degrees, samples.shape[1])

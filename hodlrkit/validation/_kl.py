@@ -135,9 +135,8 @@ def kl_task(pair: Pair, spectrum: Spectrum, rng: np.random.Generator) -> Task[Es
 
     def with_probes(probes: int) -> Task[SampledTrace]:
         more = max(FEWEST_COLUMNS, probes - sum(len(each.samples) for each in blocks))
-        blocks.extend(
-            (yield from through(pair.whitened, bolt_on_g(pair, more, pair.steps, is_accurate, rng)))
-        )
+        task = bolt_on_g(pair, more, pair.steps, is_accurate, rng)
+        blocks.extend((yield from through(pair.whitened, task)))
         trace = TraceOfG.pooled(blocks)
         fraction = min(len(each.samples) for each in blocks) / pair.size
         stderr = sample_spread(trace.samples / 2, pair.confidence, fraction).stderr

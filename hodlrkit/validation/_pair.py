@@ -60,12 +60,14 @@ class Workspace:
     """Room for ``columns`` probes of length ``size``. Tasks that do not fit wait for their turn."""
 
     def __init__(self, size: int, max_bytes: float | None) -> None:
-        self._size, self._used, probe = size, 0, 8.0 * _VECTORS_PER_PROBE * size
+        self._size = size
+        self._used = 0
+        probe_bytes = 8.0 * _VECTORS_PER_PROBE * size
         least = min(size, FEWEST_COLUMNS)
-        require_memory(least * probe, f"A block of {least} probes", "Raise max_bytes.", max_bytes)
+        require_memory(least * probe_bytes, f"A block of {least} probes", "Raise max_bytes.", max_bytes)
         self.bytes = min(_DEFAULT_BYTES, available_bytes() / 2) if max_bytes is None else as_limit(max_bytes)
         # A tenth is left for the Lanczos bases.
-        self.columns = int(max(least, min(0.9 * self.bytes / probe, 2**20)))
+        self.columns = int(max(least, min(0.9 * self.bytes / probe_bytes, 2**20)))
 
     def admit(self, columns: int, task: Task[Result]) -> Task[Result]:
         """Start a task of so many probes once there is room for it."""
@@ -147,7 +149,8 @@ class Pair:
     @property
     def whitened_error(self) -> float:
         """A bound on the Frobenius norm of what an inexact product with A changes in X."""
-        return self.A.product_error and self.A.product_error / self.least_variance
+        # Exact products save the Lanczos run behind the least variance.
+        return self.A.product_error / self.least_variance if self.A.product_error else 0.0
 
     def swapped(self) -> "Pair":
         """The pair in the other order. Call it before H is factorized."""

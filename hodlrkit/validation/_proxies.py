@@ -55,9 +55,8 @@ class Proxies:
                 return [root[S] @ root[S].T - np.eye(len(S)) for S in subsets]
             if whole is not None:
                 return [whole[np.ix_(S, S)] for S in subsets]
-            return (
-                yield from through(pair.whitened, subblocks_from_products(pair.size, subsets, self._columns))
-            )
+            task = subblocks_from_products(pair.size, subsets, self._columns)
+            return (yield from through(pair.whitened, task))
 
         ranks = _Ranks(pair.A.name)
         error = pair.factors.error

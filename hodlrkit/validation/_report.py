@@ -125,10 +125,6 @@ class Report:
         ----------
         ax : matplotlib.axes.Axes, optional
             Where to draw, by default in a new figure.
-
-        Returns
-        -------
-        matplotlib.axes.Axes
         """
         note = "" if self.positive_definite else "H is not positive definite"
         return draw_report(ax, self._estimates(), self.confidence, self._histogram, note)

@@ -85,9 +85,8 @@ def w2_by_root(pair: Pair, rng: np.random.Generator) -> Estimate:
 def _root_cost(operand: Operand) -> float:
     if isinstance(operand.matrix, SampleCovariance):
         return operand.matrix._largest_rank - 0.5
-    return (
-        operand.size if isinstance(operand.matrix, np.ndarray) or operand.size <= LARGEST_FORMED else math.inf
-    )
+    can_form = isinstance(operand.matrix, np.ndarray) or operand.size <= LARGEST_FORMED
+    return operand.size if can_form else math.inf
 
 
 def _explicit_root(operand: Operand) -> Array:
@@ -154,12 +153,14 @@ def _by_polynomial_root(
             pair.size / width * np.square(rooted - coarse(probes)).sum(),
         )
 
-    blocks, widths = [], pair.workspace.block_widths(pair.probes)
+    blocks = []
+    widths = pair.workspace.block_widths(pair.probes)
     for done, width in enumerate(widths):
         pair.report("blocks", done, len(widths))
         blocks.append(block(width))
     samples = np.concatenate([each[0] for each in blocks])
-    value, (error, squared_root_error) = float(samples.mean()), np.mean([each[1:] for each in blocks], axis=0)
+    value = float(samples.mean())
+    error, squared_root_error = np.mean([each[1:] for each in blocks], axis=0)
     # W2 is a distance, and R² is within ‖R − √H‖_F of H in it.
     error += squared_root_error + 2 * math.sqrt(squared_root_error * max(value, 0.0))
     return value, sample_spread(samples, pair.confidence), error

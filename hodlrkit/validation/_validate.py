@@ -87,10 +87,6 @@ def validate(
         The limit on working memory, beside the matrices and their factorizations. The probes go in batches
         that fit. By default it is half of what is available, and at most 5 GiB.
 
-    Returns
-    -------
-    Report
-
     Raises
     ------
     NotPositiveDefiniteError
@@ -183,7 +179,9 @@ def _measure(
     }
     results = pair.run(tasks | {name: task for name, task in measures.items() if name in wanted})
     fields = {name: results.get(name) for name in LABELS}
-    return fields | _spectrum_fields(spectrum, pair) if "spectrum" in wanted else fields
+    if "spectrum" in wanted:
+        fields |= _spectrum_fields(spectrum, pair)
+    return fields
 
 
 def _as_measures(measures: Iterable[str] | None) -> set[str]:
@@ -242,12 +240,11 @@ def frobenius_task(pair: Pair, rng: np.random.Generator) -> Task[Estimate]:
 
     if pair.is_exact:
         pair.require_dense(copies=4)
-    # A root halves the relative error, so a third of the probes match the other measures.
-    widths = (
-        [pair.size]
-        if pair.is_exact
-        else pair.workspace.block_widths(max(8, (PROBES if pair.rtol else pair.probes) // 3))
-    )
+        widths = [pair.size]
+    else:
+        # A root halves the relative error, so a third of the probes match the other measures.
+        others = PROBES if pair.rtol else pair.probes
+        widths = pair.workspace.block_widths(max(8, others // 3))
     blocks = []
     for width in widths:
         blocks.append((yield from pair.workspace.admit(width, lengths(width))))

@@ -151,7 +151,7 @@ def w2_task(
     if integral is None:
         integral = yield from _shifted_integral(pair, low, high, eigenvalues, rng)
 
-    def total(nodes: list[_Node] = integral.nodes) -> SampledTrace:
+    def total(nodes: list[_Node]) -> SampledTrace:
         # W2 is a distance. An error Δ in A moves it by at most ‖Δ‖_F / (2 √λ), for A's least eigenvalue λ.
         least = eigenvalues[0] * float(np.clip(1 + spectrum.values[0], EPS, 1))
         root_error = pair.A.product_error / (2 * math.sqrt(least))
@@ -159,14 +159,16 @@ def w2_task(
 
     def with_probes(probes: int) -> Task[SampledTrace]:
         yield from integral.top_up(integral.allot(probes))
-        return total()
+        return total(integral.nodes)
 
-    estimate = yield from pair.narrowed("W2²", total(), with_probes, math.ceil(total().probes))
+    first = total(integral.nodes)
+    estimate = yield from pair.narrowed("W2²", first, with_probes, math.ceil(first.probes))
     if estimate is None:
         return exact_w2(pair)
-    if not total().resolved:
+    if not total(integral.nodes).resolved:
         warn(f"The quadrature of W2² has not settled after {pair.steps} steps. Raise steps.")
     if any(node.borrowed_weight for node in integral.nodes):
+        # Nodes without a filter were bounded from above, so the lower end leaves them out.
         pair.findings["w2_is_upper_bound"] = True
         own = [replace(node, weight=node.weight - node.borrowed_weight) for node in integral.nodes]
         return replace(estimate, low=total(own).estimate(pair.confidence).low)

@@ -50,7 +50,7 @@ def compress(
     max_bytes: float | None = None,
     progress: Progress = None,
 ) -> HODLR:
-    """Build a HODLR matrix from entries.
+    """Build a HODLR matrix H from the entries of A, with its rows and columns in the order of A.
 
     Without ``tol``, ``rank`` and ``max_kl``, the result can stand in for a dense Cholesky factorization.
 
@@ -84,11 +84,6 @@ def compress(
         The most memory that H may take, by default what is free. Giving it ends the warnings of cost.
     progress : bool or callable, optional
         True shows progress. A function gets (stage, done, total).
-
-    Returns
-    -------
-    HODLR
-        The approximation H, with rows and columns in the order of A.
 
     Warns
     -----
@@ -133,6 +128,8 @@ def peel(
 ) -> HODLR:
     """Build a HODLR matrix from O(log n) products. ``H.matvecs`` says how many it took.
 
+    Its rows and columns are in the order of A.
+
     Parameters
     ----------
     A : LinearOperator, array or sparse matrix
@@ -143,11 +140,6 @@ def peel(
         Whether A equals its adjoint, which is checked. If False, A needs an ``rmatvec``.
     tol, rank, max_kl, leaf_size, rng, like, max_bytes, progress
         As for ``compress``.
-
-    Returns
-    -------
-    HODLR
-        The approximation H, with rows and columns in the order of A.
 
     Examples
     --------
@@ -298,4 +290,4 @@ def _could_be_slow(A: KernelMatrix, builds: float) -> bool:
 
 def spatial_dimension(A: KernelMatrix) -> int:
     """A sphere has three coordinates but two dimensions, and a kernel may ignore some columns."""
-    return min(A.points.shape[1], int(np.count_nonzero(A._evaluator.axis_scales())))
+    return min(A.points.shape[1], A._varying_axis_count())

@@ -158,7 +158,8 @@ class FromEntries(Builder):
             return self._through_crosses(accuracy, size)
         for lines in (_SOME_LINES, size if size <= REPAIR_SIZE else _MANY_LINES):
             built = self._through_crosses(accuracy, lines + source.lines_for_peaks)
-            if built.is_verified or not (error := self._unexpected_error(built)):
+            error = 0.0 if built.is_verified else self._unexpected_error(built)
+            if not error:
                 return built
         warn(
             f"H lacks entries between distant points: exact rows show an error of about {error:.1g} in the "
