@@ -95,7 +95,9 @@ class Driver:
     def __init__(self, unit: str, rtol: Any, confidence: Any, progress: Progress, client: Any) -> None:
         self.rtol = None if rtol is None else as_positive(rtol, "rtol")
         self._confidence = as_positive(confidence, "confidence", below=1)
-        self._unit, self.report, self._client = unit, as_reporter(progress), client
+        self._unit = unit
+        self.report = as_reporter(progress)
+        self._client = client
         if client is not None:
             require_client(client)
 
@@ -122,7 +124,8 @@ class Driver:
             value += offset
             quadrature = float(np.mean([batch.quadrature_error for batch in batches]))
             bias = known_error + quadrature + float(np.mean([batch.rounding for batch in batches]))
-            resolved, reach = all(batch.resolved for batch in batches), max(spread.below, spread.above)
+            resolved = all(batch.resolved for batch in batches)
+            reach = max(spread.below, spread.above)
             if self.rtol is None:
                 converged = resolved or quadrature <= spread.stderr < math.inf
                 break

@@ -97,7 +97,9 @@ def logdet(
     """
     plan = TracePlan(method, block_size, blocks, steps, distribution, control_variates, max_bytes)
     driver = Driver("blocks", rtol, confidence, progress, client)
-    operator, generator, H = CheckedOperator(as_operator(A, "A"), size=size), as_rng(rng), preconditioner
+    operator = CheckedOperator(as_operator(A, "A"), size=size)
+    generator = as_rng(rng)
+    H = preconditioner
     if H is not None and not isinstance(H, FactoredCovariance):
         raise TypeError(
             f"preconditioner must be a FactoredCovariance, not {type(H).__name__}. Pass compress(A), peel(A) "
@@ -107,7 +109,8 @@ def logdet(
         raise ValueError(f"preconditioner has {H.shape[0]} rows, but A has {operator.size}.")
     root = None if H is None else square_root(H, "H")
 
-    bounds, product_error = eigenvalue_bounds(operator.source), 0.0
+    bounds = eigenvalue_bounds(operator.source)
+    product_error = 0.0
     is_sampled = (block_size or 0) < operator.size
     if can_interpolate(A) and is_sampled and not exact_products:
         plan.require_room_for_probes(operator.size)

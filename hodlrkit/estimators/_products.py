@@ -35,7 +35,9 @@ class CountedProducts:
         report: Reporter | None = None,
         most_steps: int = 0,
     ) -> None:
-        self._operator, self._report, self._most_steps = copy.copy(operator), report, most_steps
+        self._operator = copy.copy(operator)
+        self._report = report
+        self._most_steps = most_steps
         self._unchecked: list[tuple[Array, Array]] | None = [] if check_symmetry else None
         self._steps = self.matvecs = 0
 

@@ -154,7 +154,8 @@ def lanczos_quadrature(quadrature: "Quadrature", f: Integrand, scale: float) -> 
     """``scale`` · vᴴ f(X) v for each start vector v. Raise if f is undefined at a Ritz value."""
     f.checked(quadrature.gauss.nodes)
     nodes, weights = rule = quadrature.best(f)
-    error, rounding = quadrature.error(f, rule), float(weights.mean(axis=0) @ f.rounding(nodes))
+    error = quadrature.error(f, rule)
+    rounding = float(weights.mean(axis=0) @ f.rounding(nodes))
     run, least = quadrature.run, float(quadrature.gauss.nodes[0])
     return Forms(
         nodes, f(nodes), weights, scale, scale * error, scale * rounding, run.steps, least, run.noise
@@ -223,7 +224,8 @@ class Quadrature:
         distance of x. But random probes V give every u about the same weight. E₁ and Eₖ are the first and
         last block columns of I, and Bₖ is the last residual block.
         """
-        end, unit = self._end(side), float(np.hypot.reduce(self.residual_norms))
+        end = self._end(side)
+        unit = float(np.hypot.reduce(self.residual_norms))
         if unit == 0:
             return end
         distances = 1e-4 * (1e4 / math.sqrt(self._least_weight)) ** _LADDER

@@ -123,7 +123,8 @@ class PrincipalSubblocks:
 
 def subblocks_from_products(size: int, subsets: list[Array], columns: int) -> Task[list[Array]]:
     """A[S, S] for index sets S of one length, from products with ``columns`` unit vectors at a time."""
-    indices, rows = np.concatenate(subsets), np.repeat(subsets, len(subsets[0]), axis=0).T
+    indices = np.concatenate(subsets)
+    rows = np.repeat(subsets, len(subsets[0]), axis=0).T
     parts = []
     for first in range(0, len(indices), columns):
         batch = slice(first, first + columns)
@@ -180,7 +181,8 @@ def localized_diagonal(
 
     It also returns the number of vectors multiplied.
     """
-    radius, matvecs = max(_FIRST_RADIUS, plan.first_pause, expected_steps + expected_steps // 4), 0
+    radius = max(_FIRST_RADIUS, plan.first_pause, expected_steps + expected_steps // 4)
+    matvecs = 0
 
     def multiply(block: Array) -> Array:
         nonlocal matvecs
@@ -191,7 +193,8 @@ def localized_diagonal(
         radius = min(radius, plan.most_steps)
         near = neighbourhood(matrix, indices, radius)
         near = near if active is None else near[np.isin(near, active)]
-        local, places = matrix[near][:, near], np.searchsorted(near, indices)
+        local = matrix[near][:, near]
+        places = np.searchsorted(near, indices)
         first_pause = max(plan.first_pause, expected_steps - expected_steps // 4)
         local_plan = replace(
             plan, most_steps=radius, first_pause=first_pause, keep_basis=len(near) <= _SMALL_NEIGHBOURHOOD
@@ -301,8 +304,10 @@ def subblock_trace(
     """
     width, budget = as_count(subblock_size, "subblock_size"), as_count(subblocks, "subblocks")
     steps = None if steps is None else as_count(steps, "steps")
-    driver, generator = Driver("subblocks", rtol, confidence, progress, client), as_rng(rng)
-    form, matrix = as_choice(form, "form", FORMS), PrincipalSubblocks(as_operator(A, "A"), size, width)
+    driver = Driver("subblocks", rtol, confidence, progress, client)
+    generator = as_rng(rng)
+    form = as_choice(form, "form", FORMS)
+    matrix = PrincipalSubblocks(as_operator(A, "A"), size, width)
     active = None if min_diagonal is None else _active_indices(matrix, min_diagonal)
     dimension = matrix.size if active is None else len(active)
     if width >= dimension:
@@ -398,7 +403,8 @@ class _SubblocksOfFunction(_SubblockSampler):
     def draw(
         self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
     ) -> Batch:
-        matrix, indices = self.matrix, random_subset(rng, self.population, self.width)
+        matrix = self.matrix
+        indices = random_subset(rng, self.population, self.width)
         groups = math.ceil(self.width / _LOCAL_WIDTH) if matrix.is_sparse else 1
         target = replace(target, batches=target.batches * groups)
 

@@ -221,7 +221,8 @@ class Sketching(BlockSampler):
 
     def _estimate_on(self, nodes: Array, first_rows: Array, triangle: Array) -> tuple[Array, float]:
         """Run the method in the basis of the Ritz vectors, where f(T) is diagonal."""
-        values, probes = self.f(nodes), first_rows.conj().T @ triangle
+        values = self.f(nodes)
+        probes = first_rows.conj().T @ triangle
         # Nyström needs a semidefinite matrix, and a shift changes the trace by a known amount.
         shift = min(0.0, values.min()) if self.method == "xnystrace" else 0.0
         samples, covariance = self._estimate(lambda block: (values - shift)[:, None] * block, probes)

@@ -44,7 +44,8 @@ def xtrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tupl
     # F in the basis, and between the basis and the part of each probe that lies outside it.
     core, to_basis = basis.conj().T @ images, basis.conj().T @ outside_images
     from_basis = images.conj().T @ outside
-    own, lengths = _dots(outside, outside_images), _dots(outside, outside).real
+    own = _dots(outside, outside_images)
+    lengths = _dots(outside, outside).real
 
     def estimates(dropped: list[Array]) -> Array:
         """The samples when, for each probe, these directions leave the basis."""
@@ -76,7 +77,8 @@ def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> t
     roots = np.sqrt(np.maximum(squares, EPS * squares[-1]))
     # The approximation is factor·factorᴴ, and the columns of ``inside`` stand for F^½ times the probes.
     factor, inside = sketch @ (rotation / roots), roots[:, None] * rotation.conj().T
-    gram, triangle = factor.conj().T @ factor, np.asarray(np.linalg.qr(probes, mode="r"))
+    gram = factor.conj().T @ factor
+    triangle = np.asarray(np.linalg.qr(probes, mode="r"))
 
     def estimates(dropped: list[Array], plain: list[Array]) -> Array:
         forms = sum(np.abs(_dots(direction, inside)) ** 2 for direction in dropped)

@@ -103,7 +103,8 @@ class Separation:
         members = self.tree.sources.reshape(self.tree.leaf_count, self.tree.width)
         spread = self.positions[members]
         distances = np.square(spread - spread.mean(axis=1, keepdims=True)).sum(axis=2)
-        points, distances = members[np.arange(len(members)), distances.argmax(axis=1)], distances.max(axis=1)
+        points = members[np.arange(len(members)), distances.argmax(axis=1)]
+        distances = distances.max(axis=1)
         by_level = [points[:1]]
         for count in 2 ** np.arange(self.tree.depth + 1):
             by_level.append(

@@ -50,7 +50,9 @@ LevelTerms = Callable[[int], tuple[list[Terms], list[Terms]]]
 
 def coupling(storage: Storage, level: int) -> Terms:
     """A level's blocks, filled up with zeros to its largest rank."""
-    tree, upper, lower = storage.tree, storage.upper[level], storage.lower[level]
+    tree = storage.tree
+    upper = storage.upper[level]
+    lower = storage.lower[level]
 
     def spread(on_first: Level, on_second: Level) -> Array:
         rows = tree.empty_rows(storage.level_ranks[level], storage.dtype)
@@ -137,7 +139,8 @@ def _leaf_blocks(tree: Tree, terms: Terms) -> Array:
 
 
 def _joined(tree: Tree, parts: Sequence[Terms]) -> Terms:
-    count, dtype = sum(len(part.left) for part in parts), parts[0].left.dtype
+    count = sum(len(part.left) for part in parts)
+    dtype = parts[0].left.dtype
     what = f"Adding terms of rank {count:,}"
     require_memory(4 * count * tree.slot_count * dtype.itemsize, what, "Recompress the operands first.")
     return Terms(
@@ -197,7 +200,8 @@ def multiply(a: Storage, b: Storage) -> Storage:
 
 def add_low_rank(storage: Storage, left: Array, right: Array) -> Storage:
     """Add ``left @ right.conj().T``, for blocks of columns in the caller's order."""
-    tree, dtype = storage.tree, np.result_type(storage.dtype, left, right)
+    tree = storage.tree
+    dtype = np.result_type(storage.dtype, left, right)
     storage = storage.astype(dtype)
     left_peaks, right_peaks = np.abs(left).max(axis=0), np.abs(right).max(axis=0)
     used = (left_peaks > 0) & (right_peaks > 0)

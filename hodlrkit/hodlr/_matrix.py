@@ -141,7 +141,8 @@ class HODLR(Factorized):
         shift : number or array_like of shape (n,)
             What to add to every diagonal entry, or to each.
         """
-        shift, size = as_numbers(shift, "shift", allow_complex=True), self.shape[0]
+        shift = as_numbers(shift, "shift", allow_complex=True)
+        size = self.shape[0]
         if shift.shape not in ((), (size,), (size, 1)):
             raise ValueError(f"shift must be a number or have shape ({size},), not {shift.shape}.")
         return HODLR(_algebra.add_diagonal(self._storage, shift.ravel()))

@@ -107,7 +107,8 @@ class Level:
         if not np.allclose(row_norms(self.second), 1, rtol=0, atol=_NEAR_SVD):
             return False
         first, second = self.grams()
-        squares, identity = first.diagonal(axis1=1, axis2=2).real, np.eye(first.shape[1])
+        squares = first.diagonal(axis1=1, axis2=2).real
+        identity = np.eye(first.shape[1])
         allowed = _NEAR_SVD * squares[:, :1]
         return bool(
             (np.abs(second * (1 - identity)) <= _NEAR_SVD).all()
@@ -327,7 +328,8 @@ def dense_matrix(storage: Storage) -> Array:
     matrix = np.empty((tree.slot_count,) * 2, storage.dtype)
     _diagonal_blocks(matrix, tree.leaf_count)[...] = storage.leaves
     for upper, lower in zip(storage.upper, storage.lower, strict=True):
-        nodes, half = _diagonal_blocks(matrix, len(upper.ranks)), upper.first.shape[1]
+        nodes = _diagonal_blocks(matrix, len(upper.ranks))
+        half = upper.first.shape[1]
         nodes[:, :half, half:] = above = _dense_blocks(upper)
         nodes[:, half:, :half] = adjoints(above if storage.hermitian else _dense_blocks(lower))
     return matrix[np.ix_(tree.slots, tree.slots)]
@@ -344,7 +346,8 @@ def _dense_blocks(level: Level) -> Array:
 
 def _level_entries(level: Level, rows: Array, columns: Array) -> Array:
     """The level's share of the entries at these slots."""
-    length, terms = level.first.shape[1], np.arange(level.ranks.max())
+    length = level.first.shape[1]
+    terms = np.arange(level.ranks.max())
 
     def coefficients(factor: Array, slots: Array) -> Array:
         blocks = slots // (2 * length)

@@ -85,7 +85,8 @@ class FreeMatern(Matern):
 
     def _scaled(self, X: Any) -> Array:
         """The points in the unit of the tables, in which squared distances are r² / 2ℓ²."""
-        points, scales = np.atleast_2d(X), np.ravel(self.length_scale)
+        points = np.atleast_2d(X)
+        scales = np.ravel(self.length_scale)
         if len(scales) not in (1, points.shape[1]):
             raise ValueError(
                 f"FreeMatern has {len(scales)} length scales, but X has {points.shape[1]} columns. "

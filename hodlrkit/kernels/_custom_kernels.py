@@ -189,7 +189,8 @@ class CalledKernel:
 
     def _variogram(self, axis: int) -> tuple[Array, Array]:
         """Ascending steps along an axis, and the most that √(k(x, x) + k(y, y) − 2k(x, y)) is within each."""
-        ticks, starts = np.unique(self._coordinates[:, axis]), spread(self._coordinates, 8)
+        ticks = np.unique(self._coordinates[:, axis])
+        starts = spread(self._coordinates, 8)
         strides = np.unique(np.geomspace(1, len(ticks), 16).astype(int))
         steps, changes = [np.zeros(1)], [np.zeros(1)]
         for start in starts:

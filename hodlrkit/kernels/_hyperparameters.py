@@ -115,14 +115,16 @@ def labels(kernel: Any, column_names: Sequence[Any] | None = None) -> dict[str, 
     found, values = {}, kernel.get_params()
     for hyperparameter in kernel.hyperparameters:
         path, name = _path_to(kernel, hyperparameter.name)
-        label, count = _label(path, name), np.size(values[hyperparameter.name])
+        label = _label(path, name)
+        count = np.size(values[hyperparameter.name])
         for index in range(count):
             columns = ""
             if name in ("length_scale", "periodicity", "frequency") or count > 1:
                 columns = _describe_columns(path, index if count > 1 else None, column_names)
             row = hyperparameter.name + (f"[{index}]" if count > 1 else "")
             found[row] = f"{label} ({columns})" if columns else label
-    totals, seen = collections.Counter(found.values()), collections.Counter[str]()
+    totals = collections.Counter(found.values())
+    seen = collections.Counter[str]()
     for row, label in found.items():
         seen[label] += 1
         found[row] = f"{label} #{seen[label]}" if totals[label] > 1 else label

@@ -93,7 +93,8 @@ def _rbf(kernel: Any, columns: int) -> Entry:
 
 
 def _matern(kernel: Any, columns: int) -> Entry:
-    nu, inverses = float(kernel.nu), _inverses(kernel.length_scale)
+    nu = float(kernel.nu)
+    inverses = _inverses(kernel.length_scale)
     if nu == math.inf:
         return _rbf(kernel, columns)
     if nu in (0.5, 1.5, 2.5):
@@ -143,8 +144,10 @@ def _rational_quadratic(kernel: Any, columns: int) -> Entry:
 
 
 def _exp_sine_squared(kernel: Any, columns: int) -> Entry:
-    frequency, depth = _inverse(kernel.periodicity), 2 * _inverse(kernel.length_scale) ** 2
-    value, cycles = RadialFactor(Shape.PERIODIC, frequency, depth), _distance(frequency)
+    frequency = _inverse(kernel.periodicity)
+    depth = 2 * _inverse(kernel.length_scale) ** 2
+    value = RadialFactor(Shape.PERIODIC, frequency, depth)
+    cycles = _distance(frequency)
     return Entry(
         replace(_correlation(value), is_definite=columns == 1),
         {
@@ -179,7 +182,8 @@ def pairwise_derivative(kernel: Any, left: Array, right: Array) -> Array:
     """A PairwiseKernel's derivative in log γ. scikit-learn's own difference has about six right digits."""
     options = kernel.pairwise_kernels_kwargs or {}
     if kernel.metric in ("poly", "polynomial"):
-        degree, inner = options.get("degree", 3), kernel.gamma * (left @ right.T)
+        degree = options.get("degree", 3)
+        inner = kernel.gamma * (left @ right.T)
         return degree * inner * (inner + options.get("coef0", 1)) ** (degree - 1)
     if kernel.metric == "sigmoid":
         return kernel.gamma * (left @ right.T) * (1 - kernel(left, right) ** 2)

@@ -61,7 +61,8 @@ def sample_points(exponents: range) -> Array:
 
 def fit_pieces(exponents: range, samples: Array, below: float, above: float) -> Piecewise:
     """Interpolate the values at ``sample_points(exponents)``. Outside the octaves, take two constants."""
-    pieces, nodes = 2**PIECE_BITS, chebyshev.chebpts1(COEFFICIENTS)
+    pieces = 2**PIECE_BITS
+    nodes = chebyshev.chebpts1(COEFFICIENTS)
     in_octave = (2 * np.arange(pieces)[:, None] + 1 + nodes).ravel() / pieces - 1
     # Without their level, the samples lose fewer digits in the steps below.
     level = samples.mean(axis=1, keepdims=True)

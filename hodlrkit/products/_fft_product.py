@@ -83,7 +83,8 @@ def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":
         return values.reshape(offsets.shape[:-1])
 
     values, gradients = kernel_at(0.0), {}
-    peak, steps = np.abs(values).max(), 2 * np.abs(grid.deviations).max(axis=0)
+    peak = np.abs(values).max()
+    steps = 2 * np.abs(grid.deviations).max(axis=0)
     for axis in np.flatnonzero(steps > 2 * ROUNDING * extent * grid.spacing):
         # Points with the same cell along this axis have the same deviation along it.
         shift = np.where(offsets != 0, steps, 0.0) * (np.arange(len(extent)) == axis)
@@ -105,7 +106,8 @@ def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":
 
 def _matches_rows(product: "FFTProduct", evaluator: Evaluator, coordinates: Array) -> bool:
     rng, size = np.random.default_rng(0), len(coordinates)
-    rows, probe = rng.permutation(size)[:_CHECKED_ROWS], rng.standard_normal((size, 1))
+    rows = rng.permutation(size)[:_CHECKED_ROWS]
+    probe = rng.standard_normal((size, 1))
     exact = evaluator.multiply(coordinates[rows], coordinates, probe)
     return bool(np.linalg.norm(product(probe)[rows] - exact) <= _SINGLE_PRECISION * np.linalg.norm(exact))
 
@@ -114,7 +116,8 @@ class FFTProduct:
     """Multiplies (n, k) blocks, given the kernel and some of its gradient at the circulant's offsets."""
 
     def __init__(self, grid: Grid, values: Array, gradients: dict[int, Array]) -> None:
-        self._extent, self._period = tuple((grid.cells.max(axis=0) + 1).tolist()), values.shape
+        self._extent = tuple((grid.cells.max(axis=0) + 1).tolist())
+        self._period = values.shape
         self._spectrum = scipy.fft.rfftn(values)
         #: For each axis that needs it, how far each point has moved and the spectrum of the gradient.
         self._corrections = [

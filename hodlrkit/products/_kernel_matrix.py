@@ -215,7 +215,8 @@ class KernelMatrix(Operator):
         if not isinstance(self._evaluator, CompiledKernel):
             return None
         # The norm is at least any entry, and at least the root mean square of the rows' sums.
-        ones, variance = np.ones((size, 1)), float(np.abs(self.diagonal()).max())
+        ones = np.ones((size, 1))
+        variance = float(np.abs(self.diagonal()).max())
         sums = self._rows_times(np.arange(0, size, size // _ROWS_FOR_NORM + 1), ones)
         cautious_norm = max(variance, float(np.sqrt(np.mean(sums**2))) / 2)
         job = Job(tol * cautious_norm, _EXPECTED_COLUMNS, _EXPECTED_PRODUCTS)

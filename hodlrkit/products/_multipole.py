@@ -55,7 +55,8 @@ class Multipole:
 
     def __call__(self, vectors: Array, adjoint: bool = False, with_nugget: bool = True) -> Array:
         """Multiply a block of the kernel's dtype, in batches of columns that fit the memory."""
-        out, count = np.empty(vectors.shape, vectors.dtype), vectors.shape[1]
+        out = np.empty(vectors.shape, vectors.dtype)
+        count = vectors.shape[1]
         width = _MAX_COLUMNS
         if count > _FEW_COLUMNS:
             column_bytes = 2 * self._axes.shape[1] * vectors.itemsize
@@ -97,7 +98,8 @@ class Multipole:
 
         for top, height, first_run, end_run in strips:
             starts, lengths, is_mirrored = self._runs[first_run:end_run].T
-            targets, slots = slice(top, top + height), concatenated_ranges(starts, lengths)
+            targets = slice(top, top + height)
+            slots = concatenated_ranges(starts, lengths)
             mirrored = np.repeat(is_mirrored, lengths)[:, None]
             for start in range(0, len(slots), _SOURCES_PER_CALL):
                 if cancelled():
@@ -197,7 +199,9 @@ class Interpolation:
 
     def __init__(self, evaluator: Evaluator, coordinates: Array) -> None:
         positions = positions_of(evaluator, coordinates)
-        self._evaluator, self._coordinates, self._size = evaluator, coordinates, len(coordinates)
+        self._evaluator = evaluator
+        self._coordinates = coordinates
+        self._size = len(coordinates)
         varies = np.ptp(positions, axis=0) > 0
         positions = positions[:, varies] if varies.any() else np.zeros((self._size, 1))
         self._dimension = positions.shape[1]
@@ -221,10 +225,13 @@ class Interpolation:
         self, nugget: Array, error: float, *, relative: bool, products: float
     ) -> tuple[Multipole, float]:
         """K + diag(nugget) to within ``error``, or that times its norm, for about so many products."""
-        kernel, tree = (self._evaluator, self._coordinates), self._separation.tree
+        kernel = (self._evaluator, self._coordinates)
+        tree = self._separation.tree
         if np.all(self._separation.pairs >= self._separation.first_raw):
             raise CannotInterpolate(self._why_costly())
-        tightening, bound, rng = _TIGHTENING, math.inf, np.random.default_rng(0)
+        tightening = _TIGHTENING
+        bound = math.inf
+        rng = np.random.default_rng(0)
         check = _Check(*kernel, tree, self.checked_rows, rng)
         for effort in _EFFORTS:
             # Each attempt gets new rows. A check of all rows is dear, and holds for any attempt.
@@ -273,7 +280,8 @@ class _Check:
     ) -> None:
         self._evaluator, self._coordinates = evaluator, coordinates
         bounds = np.arange(count + 1) * tree.size // count
-        self._rows, self._weights = tree.order[rng.integers(bounds[:-1], bounds[1:])], np.diff(bounds)
+        self._rows = tree.order[rng.integers(bounds[:-1], bounds[1:])]
+        self._weights = np.diff(bounds)
         # Most kernels have a leading eigenvector near the constant one, so the first probe measures the norm.
         self._probes = rng.standard_normal((tree.size, _PROBES)).astype(evaluator.dtype, copy=False)
         self._probes[:, 0] = 1.0

@@ -149,13 +149,15 @@ def _cheapest_piece(kernel: CompiledKernel, coordinates: Array, job: Job) -> Pro
 
 
 def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> ProductPlan:
-    interpolation, entry = Interpolation(evaluator, coordinates), _entry_cost(evaluator)
+    interpolation = Interpolation(evaluator, coordinates)
+    entry = _entry_cost(evaluator)
     entries = interpolation.entries * (_CREASE_PENALTY if evaluator.has_creases else 1)
     set_up = entries * (_SKETCHED_ENTRIES * entry + _DECOMPOSITION_COST)
     check = (entries + interpolation.checked_rows * len(coordinates)) * entry
 
     def build() -> tuple[Multiply, float]:
-        no_nugget, uses = np.zeros(len(coordinates)), job.cost(evaluator, 1)
+        no_nugget = np.zeros(len(coordinates))
+        uses = job.cost(evaluator, 1)
         return interpolation.build(no_nugget, job.error, relative=False, products=uses)
 
     return ProductPlan("interpolation", set_up + check + job.cost(evaluator, entries, True), build)
@@ -176,7 +178,8 @@ def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
 
 
 def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Array, job: Job) -> ProductPlan:
-    share, parts = job._replace(error=job.error / len(groups)), []
+    share = job._replace(error=job.error / len(groups))
+    parts = []
     for terms in groups:
         part, own = _restricted(kernel, terms, coordinates)
         if part.formula.factors:
@@ -264,8 +267,10 @@ def _on_lattice(space: _Side, time: _Side, job: Job) -> ProductPlan:
 
 
 def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _Side, job: Job) -> ProductPlan:
-    size, order = len(coordinates), np.argsort(time.points.labels, kind="stable")
-    times, limit = time.points.rows[time.points.labels[order]], job.error / 2 / space.peak
+    size = len(coordinates)
+    order = np.argsort(time.points.labels, kind="stable")
+    times = time.points.rows[time.points.labels[order]]
+    limit = job.error / 2 / space.peak
     # The rank of a slab hardly depends on its size, so one in the middle stands for all.
     rank = len(slab_skeleton(time.kernel, times, 7, 16, limit)[0])
 

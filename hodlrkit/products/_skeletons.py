@@ -216,7 +216,9 @@ class Skeletons:
 
     def _add_level(self, level: int, products: float) -> bool:
         """Choose the skeletons of a level, and return whether the kernel may still compress further up."""
-        nodes, starts, stops = np.arange(2**level, 2 ** (level + 1)), self.groups.starts, self.groups.stops
+        nodes = np.arange(2**level, 2 ** (level + 1))
+        starts = self.groups.starts
+        stops = self.groups.stops
         counts = stops[2 * nodes + 1] - starts[2 * nodes]
         total = int(counts.sum())
         # Without smaller skeletons, a product takes at worst all pairs of this level's candidates.

@@ -73,7 +73,8 @@ class KroneckerSum:
     def __init__(
         self, sites: Distinct, weights: scipy.sparse.csr_array, pairs: Sequence[tuple[Multiply, Multiply]]
     ) -> None:
-        self._pairs, self._table_shape = pairs, (len(sites.rows), weights.shape[1])
+        self._pairs = pairs
+        self._table_shape = (len(sites.rows), weights.shape[1])
         entries = weights.tocoo()
         cells = sites.labels[entries.row] * weights.shape[1] + entries.col
         shape = (len(sites.labels), math.prod(self._table_shape))
@@ -108,7 +109,9 @@ class Lags:
     """
 
     def __init__(self, kernel: CompiledKernel, sites: Distinct, axis: int, times: Grid, error: float) -> None:
-        self._kernel, self._sites, self._steps = kernel, sites, times.cells[:, 0]
+        self._kernel = kernel
+        self._sites = sites
+        self._steps = times.cells[:, 0]
         self._limit, count = error, int(self._steps.max()) + 1
         self._direction = np.eye(sites.rows.shape[1])[axis]
         self._lags = np.outer(np.arange(count) * times.spacing[0], self._direction)

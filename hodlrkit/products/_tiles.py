@@ -76,7 +76,8 @@ def tiled_product(
         return out
     span = _ADJOINT_SPAN if adjoint else _SPAN
     for start in range(0, len(right), span):
-        others, block = np.asfortranarray(right[start : start + span]), vectors[start : start + span]
+        others = np.asfortranarray(right[start : start + span])
+        block = vectors[start : start + span]
 
         def add_strip(top: int, others: Array = others, block: Array = block) -> None:
             these = left[top : top + STRIP]
@@ -99,8 +100,10 @@ def symmetric_product(
     """
     if vectors.size == 0:
         return np.zeros(vectors.shape)
-    axes, vectors = np.array(points.T, order="C"), np.require(vectors, requirements=["C", "W"])
-    out, rounds = np.zeros(vectors.shape), collections.defaultdict(list)
+    axes = np.array(points.T, order="C")
+    vectors = np.require(vectors, requirements=["C", "W"])
+    out = np.zeros(vectors.shape)
+    rounds = collections.defaultdict(list)
     for start, stop in itertools.pairwise([0, len(points)] if blocks is None else blocks):
         cuts = start + np.array(split_range(stop - start, -(-(stop - start) // _REGION)))
         for (i, rows), (j, columns) in itertools.combinations_with_replacement(enumerate(cuts.tolist()), 2):

@@ -84,7 +84,8 @@ def kl_divergence(
     """
     options = {"probes": probes, "rtol": rtol, "steps": steps, "exact_products": exact_products}
     pair = _pair(A, B, confidence=confidence, progress=progress, max_bytes=max_bytes, **options)
-    gap, generator = _mean_gap(mean_a, mean_b, pair.size), as_rng(rng)
+    gap = _mean_gap(mean_a, mean_b, pair.size)
+    generator = as_rng(rng)
     try:
         require_enough_samples(pair.A)
         offset = _mahalanobis(pair, gap) / 2
@@ -190,7 +191,8 @@ def proxy_kl(
     pair = _pair(A, B, confidence=confidence, progress=progress)
     proxies = Proxies(pair, subblock_size, subblocks)
     pair.expected_vectors = proxies.vectors + 1
-    gap, generator = _mean_gap(mean_a, mean_b, pair.size), as_rng(rng)
+    gap = _mean_gap(mean_a, mean_b, pair.size)
+    generator = as_rng(rng)
     try:
         offset = _mahalanobis(pair, gap) / 2
         measure = proxies.kl

@@ -127,7 +127,8 @@ class Pair:
         self.steps = as_count(steps, "steps")
         self.confidence = as_positive(confidence, "confidence", below=1)
         self.report = as_reporter(progress)
-        self._exact_products, self._max_bytes = exact_products or self.is_exact, max_bytes
+        self._exact_products = exact_products or self.is_exact
+        self._max_bytes = max_bytes
         self.workspace = Workspace(self.size, max_bytes)
         #: What the measures found beside their estimates, by the names of the report's fields.
         self.findings: dict[str, Any] = {}

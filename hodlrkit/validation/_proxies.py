@@ -31,7 +31,8 @@ class Proxies:
     """The proxies of a pair, each from ``subblocks`` subblocks of ``subblock_size`` indices."""
 
     def __init__(self, pair: Pair, subblock_size: int, subblocks: int) -> None:
-        self._pair, self._count = pair, as_count(subblocks, "subblocks")
+        self._pair = pair
+        self._count = as_count(subblocks, "subblocks")
         self._width = min(as_count(subblock_size, "subblock_size"), pair.size)
         usual = max(_LEAST_COLUMNS, _ENTRIES_PER_PASS // pair.size)
         #: How many unit vectors a proxy multiplies, if it cannot read entries.
@@ -141,7 +142,8 @@ class _Ranks:
 
 def _kl(block: Array, whitening_error: float, ranks: _Ranks) -> tuple[float, float]:
     """½ tr g of a subblock of X, and its rounding error."""
-    values, noise = np.linalg.eigvalsh((block + block.T) / 2), entry_noise(block)
+    values = np.linalg.eigvalsh((block + block.T) / 2)
+    noise = entry_noise(block)
     error = eigenvalue_error(noise, len(block), np.abs(values).max()) + whitening_error
     require_semidefinite(1 + values[0] + 8 * error, 1 + values[-1], ranks.name)
     ranks.is_full(1 + values > error)

@@ -196,7 +196,8 @@ class WhitenedBlocks:
         """R with ``ranks[node]`` directions, and the rest, which serves only for traces off the leaves."""
 
         def split_level(index: int) -> tuple[Level, Level]:
-            level, own = self._storage.upper[index], ranks[2**index : 2 ** (index + 1)].copy()
+            level = self._storage.upper[index]
+            own = ranks[2**index : 2 ** (index + 1)].copy()
             is_kept = (np.arange(own.max()) < own[:, None])[:, :, None]
             to_u, to_v = (mixer[:, : own.max()] * is_kept for mixer in self._mixers[index])
             u, v = level.stack(level.first), level.stack(level.second)

@@ -382,7 +382,8 @@ def _all_places(blocks: Blocks, runs: int) -> Array:
 
 def _sample_of_each_node(length: int, leaves: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Its two ends and one place from each of equal runs, with the weight that makes up for the rest."""
-    nodes, runs = np.arange(1, 2 * leaves), _POINTS_PER_SAMPLE - 2
+    nodes = np.arange(1, 2 * leaves)
+    runs = _POINTS_PER_SAMPLE - 2
     depths = levels_of(nodes).astype(np.int64)
     sizes = length >> depths
     # The first and the last share lie outside [0, 1], so they are clipped to the ends.

@@ -300,7 +300,9 @@ class FromEntries(Builder):
 
     def _asymmetry(self) -> float:
         """How far the leaves and a few rows are from those of the adjoint, against their largest entry."""
-        entries, some, every = self._source.entries, self._spread(_ROWS_COMPARED), self.tree.order
+        entries = self._source.entries
+        some = self._spread(_ROWS_COMPARED)
+        every = self.tree.order
         pairs = [(entries(some, every), entries(every, some)), (self._leaves, self._leaves)]
         peak = max(np.abs(one).max() for one, _ in pairs)
         return max(np.abs(one - adjoints(other)).max() for one, other in pairs) / peak if peak else 0.0

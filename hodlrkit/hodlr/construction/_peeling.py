@@ -81,7 +81,9 @@ class Remainder:
     def __init__(
         self, tree: Tree, multiply: Product, adjoint: Product, dtype: np.dtype, hermitian: bool
     ) -> None:
-        self.tree, self._products, self._dtype = tree, (multiply, adjoint), dtype
+        self.tree = tree
+        self._products = (multiply, adjoint)
+        self._dtype = dtype
         empty = [Level.zero(2**level, tree.node_length(level + 1), dtype) for level in range(tree.depth)]
         self.found = [list(empty) for _ in range(1 if hermitian else 2)]
 
@@ -132,7 +134,8 @@ class FromProducts(Builder):
 
     def __init__(self, A: Any, options: Options) -> None:
         self.operator = operator = CheckedOperator(A)
-        self.options, self.hermitian = options, options.symmetric is not False
+        self.options = options
+        self.hermitian = options.symmetric is not False
         self._dtype = np.dtype(np.complex128 if operator.is_complex else np.float64)
         self._adjoint = operator if self.hermitian else operator.adjoint
         points = options.checked_points(operator.size)

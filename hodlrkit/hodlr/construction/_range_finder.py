@@ -90,7 +90,9 @@ class Sketcher:
         """
         from hodlrkit.hodlr.construction._range_finder_loops import extend_bases
 
-        blocks, length, dtype = 2**level, self._tree.node_length(level + 1), products.dtype
+        blocks = 2**level
+        length = self._tree.node_length(level + 1)
+        dtype = products.dtype
         limit = self._accuracy.truncation(threshold, length).search_rank
         floor = float(max(_NEGLIGIBLE * threshold, rounding))
         ranks, residuals = np.zeros(blocks, np.int64), np.zeros(blocks)

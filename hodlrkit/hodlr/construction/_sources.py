@@ -93,7 +93,8 @@ class FormulaSource(EntrySource):
     """Entries from a compiled formula, which is real, symmetric and stationary, and so needs no scaling."""
 
     def __init__(self, tree: Tree, evaluator: CompiledKernel, points: Array) -> None:
-        entries, turned = kernel_entries(evaluator, points), in_frame(evaluator, points)
+        entries = kernel_entries(evaluator, points)
+        turned = in_frame(evaluator, points)
         super().__init__(tree, entries, evaluator.dtype, turned, evaluator.axis_scales())
         self.evaluator, self.decays_with_distance = evaluator, evaluator.decays_with_distance
         #: One row for each axis, in slot order.

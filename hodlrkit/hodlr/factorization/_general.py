@@ -79,7 +79,8 @@ class LU:
         from hodlrkit.hodlr.factorization._lu_loops import solve
 
         def step(node: int, below: bool, vectors: slice) -> None:
-            x, arrays = rows[vectors], (self.storage.table, self._layout, self._factors)
+            x = rows[vectors]
+            arrays = (self.storage.table, self._layout, self._factors)
             solve(*arrays, x, 2**first_level, node, below, np.empty(2 * len(x) * self._max_rank, x.dtype))
 
         if len(rows):
@@ -146,7 +147,8 @@ class ULV:
         tree = self._tree
         x = view = by_node(rows, tree.depth).swapaxes(1, 2)
         height = sum(bases.shape[2] for bases in self._sibling_bases.values())
-        sent, eliminated = np.zeros((tree.leaf_count, height, len(rows)), rows.dtype), {}
+        sent = np.zeros((tree.leaf_count, height, len(rows)), rows.dtype)
+        eliminated = {}
         for level in range(tree.depth, first_level, -1):
             if step := self._eliminations.get(level):
                 x, free = np.split(adjoints(step.equations) @ x, [height], axis=1)
