@@ -147,7 +147,7 @@ class Posterior:
         return (means.item(), deviations.item()) if means.ndim == 1 else (means[0], deviations[0])
 
     def sample(self, X: Any, size: int = 1, *, part: Any = "field", rng: Seed = None) -> Array:
-        """Draw from the posterior. For thousands of points, no dense covariance is made.
+        """Draw from the posterior. Beyond a few thousand new points, no dense covariance is made.
 
         Parameters
         ----------

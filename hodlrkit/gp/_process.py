@@ -245,7 +245,7 @@ class GaussianProcess:
         """Return the posterior at the hyperparameters of highest likelihood.
 
         The search starts at the kernel's values. If those lead nowhere, as when they are in the wrong units,
-        it goes on from values that it reads off the data.
+        it goes on from values that it reads off the data. It is local, and stays within the kernel's bounds.
 
         Parameters
         ----------

@@ -7,6 +7,8 @@ factorization is known to be accurate. Errors are measured after ``_scaling``.
 Refinement is the generalized conjugate residual method, which converges even where the factorization is too
 poor for plain refinement. Cost: one solve and one product a step.
 
+The backward error ‖Hx − b‖ / (n ε ‖H‖ ‖x‖) stays under 30, as LAPACK's own tests ask, or the solve raises.
+
 Eisenstat, Elman and Schultz, "Variational iterative methods for nonsymmetric systems", 1983.
 """
 
