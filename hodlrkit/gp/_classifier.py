@@ -19,7 +19,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from hodlrkit.gp import _lbfgs
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._families import Binomial
-from hodlrkit.gp._inputs import as_floats, column_labels, is_numeric, refuse_masks, require_numeric_columns
+from hodlrkit.gp._inputs import (
+    as_floats,
+    column_labels,
+    is_numeric,
+    refuse_masks,
+    require_labels,
+    require_numeric_columns,
+)
 from hodlrkit.gp._posterior import without_negatives
 from hodlrkit.gp._process import GaussianProcess, at_estimates, checked_method, fit
 from hodlrkit.gp._search import Search, random_starts
@@ -112,6 +119,7 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
             with_column_names(clone(kernel), column_labels(X)),
             kernel.requires_vector_input,
         )
+        labels = column_labels(X)
         refuse_masks(X=X, y=y)
         if needs_vectors:
             require_numeric_columns(X, "X")
@@ -123,12 +131,12 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
                 f"{classes[0]} is present)"
             )
         options = self.optimizer, self.n_restarts_optimizer, self.copy_X_train, self.random_state, self.method
-        estimator = BinaryClassifier(kernel, *options)
+        estimator = BinaryClassifier(kernel, *options, labels)
         if len(classes) > 2:
             strategy = OneVsRestClassifier if self.multi_class == "one_vs_rest" else OneVsOneClassifier
             estimator = strategy(estimator, n_jobs=self.n_jobs)
         self.base_estimator_ = estimator.fit(X, y)
-        self.classes_, self.n_classes_ = classes, len(classes)
+        self.classes_, self.n_classes_, self._labels = classes, len(classes), labels
         binaries = getattr(estimator, "estimators_", [estimator])
         self.log_marginal_likelihood_value_ = np.mean([each.log_marginal_likelihood() for each in binaries])
         posteriors = [each.posterior_ for each in binaries]
@@ -143,8 +151,7 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
         X : array of shape (m, d)
             The new points.
         """
-        refuse_masks(X=X)
-        return super().predict(X)
+        return super().predict(self._checked(X))
 
     def predict_proba(self, X: Any) -> Array:
         """Return each class's probability at each row of X, over the uncertainty of the field.
@@ -154,8 +161,24 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
         X : array of shape (m, d)
             The new points.
         """
+        return super().predict_proba(self._checked(X))
+
+    def latent_mean_and_variance(self, X: Any) -> tuple[Array, Array]:
+        """Return the mean and the variance of the log odds, for two classes.
+
+        Parameters
+        ----------
+        X : array of shape (m, d)
+            The new points.
+        """
+        return super().latent_mean_and_variance(self._checked(X))
+
+    def _checked(self, X: Any) -> Any:
+        check_is_fitted(self)
         refuse_masks(X=X)
-        return super().predict_proba(X)
+        if not hasattr(self, "feature_names_in_"):  # scikit-learn checks only labels that are text.
+            require_labels(X, self._labels)
+        return X
 
 
 class BinaryClassifier(ClassifierMixin, BaseEstimator):
@@ -169,6 +192,7 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         copy_X_train: bool,
         random_state: Any,
         method: str,
+        labels: list[Any] | None,
     ) -> None:
         self.kernel = kernel
         self.optimizer = optimizer
@@ -176,13 +200,14 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         self.copy_X_train = copy_X_train
         self.random_state = random_state
         self.method = method
+        self.labels = labels
 
     def fit(self, X: Array, y: Array) -> "BinaryClassifier":
         self.X_train_ = np.copy(X) if self.copy_X_train else X
         self.classes_, self.y_train_ = np.unique(y, return_inverse=True)
         model = Model(clone(self.kernel), as_floats(np.array(X)), np.zeros(len(X)))
         method = checked_method(self.method, model, None, Binomial()) if is_numeric(model.points) else "dense"
-        setting = Setting(model, Trend(None, model.points), method, family=Binomial())
+        setting = Setting(model, Trend(None, model.points), method, labels=self.labels, family=Binomial())
         self.posterior_ = self._posterior(setting, self.y_train_.astype(float))
         self._process = GaussianProcess._of(self.posterior_._latent)
         self.kernel_ = self.posterior_.kernel

@@ -27,6 +27,7 @@ import scipy.optimize
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, inner_products
 from hodlrkit.gp._families import Family, log_predictive_density
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
+from hodlrkit.gp._likelihood import FalseMaximum
 from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.products._kernel_matrix import cheapest_product
@@ -101,7 +102,9 @@ class LaplaceLikelihood:
         coefficients, self.has_maximum = regression(family, y, self.offset, basis)
         self.start = Start(coefficients, family.dispersion)
         self._without_field = self.offset + basis @ coefficients
-        self._last: Mode | None = None
+        self.last: Any = None
+        self.went_astray = False
+        self._trials: list[tuple[Array, Mode]] = []
 
     def on_subset(self, rows: Array, shift: float = 0.0) -> "LaplaceLikelihood":
         basis, values = np.linalg.svd(self.basis[rows], full_matrices=False)[:2]
@@ -130,36 +133,54 @@ class LaplaceLikelihood:
         return self.profile(backend, model)[1].value
 
     def score_at(self, backend: Backend, model: Model) -> Score:
+        start = self.start
         problem, mode = self.profile(backend, model)
+        if self._is_false(mode):
+            self.start, self.went_astray = start, True
+            raise FalseMaximum
+        self._trials.append((model.kernel.theta, mode))
         return problem.score(mode)
 
     def profile(self, backend: Backend, model: Model) -> tuple["ModeProblem", Mode]:
         """The mode at the best trend and dispersion for this kernel."""
         problem = ModeProblem(self, backend, model, self.slack)
         mode = problem.profile(self.start)
-        self.start, self._last = mode.at, mode
+        self.start, self.last = mode.at, mode
         return problem, mode
 
-    def is_credible(self) -> bool:
-        """Whether the last mode predicts left-out observations about as well as no field, or better.
+    def predicts_well(self, mode: Mode, with_spread: bool) -> bool:
+        """Whether the leave-one-out log score is not clearly worse than that of the trend alone."""
+        return self._left_out_score(mode, with_spread) > self._value_without_field(mode) - _CLEARLY_WORSE
 
-        Where events are the rarer outcome, log q has a false maximum, often its highest: a huge
-        uncorrelated field with a spike at each event. It overlooks how many more spikes that implies.
+    def better_than(self, theta: Array | None) -> Array | None:
+        """After a false maximum, the trial that predicts best, unless ``theta`` does about as well."""
+        if not (self.went_astray and self._trials):
+            return None
+        thetas = np.array([each for each, _ in self._trials])
+        scores = np.array([self._left_out_score(mode, True) for _, mode in self._trials])
+        own = -math.inf if theta is None else scores[np.abs(thetas - theta).sum(axis=1).argmin()]
+        return thetas[scores.argmax()] if scores.max() > own + _CLEARLY_WORSE else None
+
+    def _is_false(self, mode: Mode) -> bool:
+        """Whether log q beats that of no field, although the field predicts clearly worse than none.
+
+        Where events are the rarer outcome, log q is often highest at a huge uncorrelated field with a spike
+        at each event. It overlooks how many more spikes that implies.
         """
         # A true field may fail either test: the first if it is mostly noise, the second if it is huge.
-        return self.predicts_well(with_spread=False) or self.predicts_well(with_spread=True)
+        is_sound = self.predicts_well(mode, with_spread=False) or self.predicts_well(mode, with_spread=True)
+        return not is_sound and mode.value > self._value_without_field(mode)
 
-    def predicts_well(self, with_spread: bool) -> bool:
-        """Whether the last mode's leave-one-out log score is not clearly worse than the trend's alone."""
-        if (mode := self._last) is None:
-            return True
+    def _left_out_score(self, mode: Mode, with_spread: bool) -> float:
         family, variances = replace(self.family, dispersion=mode.at.dispersion), mode.left_out_variances
         means = mode.at.field - variances * mode.at.weights
         if with_spread:
-            scores = log_predictive_density(family, self.y, means, variances)
-        else:
-            scores = family.log_density(self.y, means)
-        return bool(scores.sum() > family.log_density(self.y, self._without_field).sum() - _CLEARLY_WORSE)
+            return float(log_predictive_density(family, self.y, means, variances).sum())
+        return float(family.log_density(self.y, means).sum())
+
+    def _value_without_field(self, mode: Mode) -> float:
+        family = replace(self.family, dispersion=mode.at.dispersion)
+        return float(family.log_density(self.y, self._without_field).sum())
 
     def budget(self, max_kl: float) -> float:
         """The KL of a pattern that moves the trend, the dispersion and the standard errors only slightly."""

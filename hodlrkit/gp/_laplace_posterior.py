@@ -107,7 +107,7 @@ class LaplacePosterior(Posterior):
         return (means, spread) if np.ndim(weights) == 2 else (means[0], spread[0])
 
     def cross_validate(self, folds: Any = None, rng: Seed = None) -> CrossValidation:
-        latent, family, y = self._latent, self._family, self._observed
+        latent, family, y = self._latent, self._family, self._observed.copy()
         numbers = fold_numbers(folds, latent.model, rng)
         require_trend_without_each(numbers, latent.basis)
         plain = CrossValidation(y, numbers, *_forecast_of_regression(latent, y, numbers))
@@ -247,7 +247,7 @@ def warn_if_degenerate(posterior: LaplacePosterior, likelihood: LaplaceLikelihoo
             "fields explain ever better. The estimates mean nothing. Check y.",
             ConvergenceWarning,
         )
-    if isinstance(family, Binomial) and not likelihood.predicts_well(with_spread=True):
+    if isinstance(family, Binomial) and not likelihood.predicts_well(likelihood.last, with_spread=True):
         warn(
             "The field's variance is so large that Laplace's probabilities are too near 1/2: for left-out "
             'observations they score worse than the trend alone. Rank places by part="field", or bound the '

@@ -22,6 +22,10 @@ from hodlrkit.gp._fisher_scoring import Score
 from hodlrkit.support._checks import Array
 
 
+class FalseMaximum(Exception):
+    """A search has climbed to where the likelihood is high only through an error of its approximation."""
+
+
 class Likelihood(Protocol):
     """What the search maximizes: a function of the kernel alone, with all other parameters at their best."""
 
@@ -50,10 +54,7 @@ class Likelihood(Protocol):
         """The log-likelihood."""
 
     def score_at(self, backend: Backend, model: Model) -> Score:
-        """It, with its gradient and information in ``theta``."""
-
-    def is_credible(self) -> bool:
-        """False if the last evaluation was high only through an error of the approximation."""
+        """It, with its gradient and information in ``theta``. It may raise ``FalseMaximum``."""
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,6 @@ class GaussianLikelihood:
 
     def thinned(self) -> None:
         return None
-
-    def is_credible(self) -> bool:
-        return True
 
     def value(self, sums: Sums) -> float:
         q = self.trend_size

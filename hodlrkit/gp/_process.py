@@ -299,7 +299,8 @@ class GaussianProcess:
         if not gradient:
             return (likelihood.value_at(backend, model),)
         if self._setting.family is not None:
-            return likelihood.score_at(backend, model)[:2]
+            problem, mode = likelihood.profile(backend, model)
+            return problem.score(mode)[:2]
         # A score would also make the information, which takes more solves.
         sums = backend.sums(model, likelihood.columns, True)
         return likelihood.value(sums), likelihood.gradient(sums)
@@ -375,18 +376,20 @@ def _fit_by_laplace(
     if kernel.n_dims:
         search = Search(setting.model, likelihood, backend, setting.max_kl, report)
         end, backend = search.maximize(kernel.theta, restarts)
-        theta = end.theta
-        if (end.converged and math.isfinite(end.value)) or likelihood.is_credible():
+        is_found = end.converged and math.isfinite(end.value)
+        theta = likelihood.better_than(end.theta if is_found else None)
+        if theta is None and (is_found or not likelihood.went_astray):
             warn_if_short(end)
+            theta = end.theta
         else:
             warn(
-                "The search found only a false maximum of Laplace's approximation, as it can with few "
-                "events: a huge field that predicts worse than none. The kernel has its earlier, rough "
-                "estimates instead. Check them with cross_validate, or bound the variance from above.",
+                "The search climbed towards a false maximum of Laplace's approximation, as it can with few "
+                "events: a huge field that predicts worse than none. The kernel is instead the one on its "
+                "way that predicts best. Check it with cross_validate, or bound the variance from above.",
                 ConvergenceWarning,
             )
-            theta = theta if math.isfinite(end.value) else search.rough_model(kernel.theta).kernel.theta
-            likelihood, backend = setting.laplace(y), setting.backend
+            theta, backend = end.theta if theta is None else theta, setting.backend
+            likelihood = setting.laplace(y)
         setting = at_estimates(setting, theta)
     posterior = condition_by_laplace(setting, likelihood, backend, report)
     warn_if_degenerate(posterior, likelihood)

@@ -23,7 +23,7 @@ from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DenseBackend
 from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.gp._inputs import is_numeric
-from hodlrkit.gp._likelihood import Likelihood
+from hodlrkit.gp._likelihood import FalseMaximum, Likelihood
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import roles, set_theta
@@ -253,8 +253,12 @@ class Search:
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.
         # Otherwise the search is at the edge of singularity, where further steps only follow the rounding.
         refusals = 3 if stage.backend.expected_kl > 0 else 8
-        end = fisher_scoring(stage.score, start, self.bounds, linear_below, gains, report, secants, refusals)
-        return end if stage.likelihood.is_credible() else end._replace(value=-math.inf)
+        try:
+            return fisher_scoring(
+                stage.score, start, self.bounds, linear_below, gains, report, secants, refusals
+            )
+        except FalseMaximum:
+            return Optimum(start, -math.inf, False, Score(-math.inf, 0 * start, np.diag(0 * start), 1))
 
     def _has_outrun(self, planned: Array, end: Optimum) -> bool:
         """Whether the search has moved too far from its plan. A noise that hardly matters may move far."""

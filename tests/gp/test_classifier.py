@@ -102,3 +102,11 @@ model.predict_proba(X), model.posterior_.summary(), model.posterior_.cross_valid
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_reordered_columns_are_refused_whatever_their_labels():
+    table = pd.DataFrame(X)
+    model = hk.GaussianProcessClassifier().fit(table, TWO)
+    for method in (model.predict, model.predict_proba, model.posterior_.predict):
+        with pytest.raises(ValueError, match="has the columns"):
+            method(table[[1, 0]])
