@@ -22,6 +22,7 @@ from hodlrkit.gp._inputs import is_numeric
 from hodlrkit.gp._summary import NORMAL_QUANTILE
 from hodlrkit.gp._trend import LeastSquares
 from hodlrkit.support._checks import Array, Seed, as_count, as_rng
+from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.validation._report import axes_or_new
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 # A fold that holds all but this share of some combination of the trend's columns leaves it undetermined.
 _LEAST_SHARE_LEFT = 1e-9
+# A fold costs some tens of microseconds for each observation of the whole, so this many take minutes.
+_SLOW_FOLDS_TIMES_POINTS = 10**7
 _SCORE_TITLES = {"crps": "CRPS", "log score": "log score", "brier": "Brier score", "coverage": "95% coverage"}
 
 
@@ -143,6 +146,13 @@ def fold_numbers(folds: Any, model: Model, rng: Seed) -> Array:
         found = _numbered_labels(folds, size)
     if not found.any():
         raise ValueError("All the observations are in one fold, so none is left to predict it from.")
+    count = int(found.max()) + 1
+    if count < size and count * size > _SLOW_FOLDS_TIMES_POINTS:
+        warn(
+            f"Cross-validation of {size:,} points in {count:,} folds may take minutes or hours, as each fold "
+            "takes solves or a factorization of its own. Merge the folds into a few, or pass folds=None.",
+            PerformanceWarning,
+        )
     return found
 
 

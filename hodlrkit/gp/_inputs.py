@@ -51,9 +51,11 @@ def as_table(values: Any, name: str) -> Any:
     return values.to_numpy(float) if hasattr(values, "isna") else values
 
 
-def as_new_points(X: Any, labels: list[Any] | None, width: int) -> Array:
+def as_new_points(X: Any, labels: list[Any] | None, observed: Array) -> Array:
     require_labels(X, labels)
-    points = as_points(as_table(X, "X"), "X")
+    if not is_numeric(observed):
+        return np.asarray(X)
+    points, width = as_points(as_table(X, "X"), "X"), observed.shape[1]
     if points.shape[1] != width:
         raise ValueError(f"X has {points.shape[1]} columns, but the observations have {width}.")
     return points

@@ -307,7 +307,7 @@ class Posterior:
 
     def _predictor(self, X: Any, part: Any) -> UniversalKriging:
         setting = self._setting
-        new = as_new_points(X, setting.labels, setting.model.points.shape[1])
+        new = as_new_points(X, setting.labels, setting.model.points)
         target = self._kernel_of(part)
         basis = (
             setting.trend.basis(new) if isinstance(part, str) else np.zeros((len(new), setting.trend.size))

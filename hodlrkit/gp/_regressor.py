@@ -96,7 +96,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     X_train_, y_train_, kernel_, alpha_, log_marginal_likelihood_value_, n_features_in_, feature_names_in_
         As in scikit-learn. With a trend, ``alpha_`` belongs to the residuals.
     posterior_ : Posterior
-        The fitted model, in the units of y. Edits to the other attributes do not reach it.
+        The fitted model. It predicts in the units of y, while its kernel and its likelihood are those of
+        ``y_train_``. Edits to the other attributes do not reach it.
     L_ : array of shape (n, n)
         The lower Cholesky factor. A large model does not need it, and makes it each time it is read.
     covariance_ : HODLR or Multiscale
@@ -351,7 +352,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """Give each hyperparameter and trend coefficient with its standard error, as ``posterior_`` does."""
         check_is_fitted(self, "X_train_")
         summary = self.posterior_.summary()
-        if self._format == "hodlr" or (self._format == "multiscale" and "covariance_" in vars(self)):
+        if self._format != "dense":
             summary = replace(summary, kl=self.covariance_.kl)
         method = vars(self).get("_method", self.method)
         return replace(summary, log_likelihood=float(self.log_marginal_likelihood_value_), method=method)

@@ -137,6 +137,8 @@ def positive_row(value: float, error: float, is_at_bound: bool) -> Parameter:
 def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str, Parameter]:
     """The coefficients and their standard errors have one column for each target."""
     rows = {}
+    if len(set(names)) < len(names):  # X may repeat a name, or have a column called "intercept".
+        names = [f"{name}[{index}]" for index, name in enumerate(names)]
     for target in range(coefficients.shape[1]):
         suffix = f" (target {target})" if coefficients.shape[1] > 1 else ""
         for name, value, error in zip(

@@ -169,10 +169,19 @@ class Trend:
 
 
 def _positions(columns: Sequence[Any], labels: list[Any] | None, width: int) -> list[int]:
-    """A name is looked up among the labels, and an integer is a position."""
+    """A name is looked up among the labels, an integer is a position, and booleans are a mask."""
+    if any(isinstance(column, bool | np.bool_) for column in columns):
+        if np.asarray(columns).dtype != bool or len(columns) != width:
+            raise ValueError(f"As a mask, trend needs True or False for each of the {width} columns of X.")
+        return np.flatnonzero(columns).tolist()
     positions = []
     for column in columns:
         if isinstance(column, int | np.integer) and -width <= column < width:
+            if labels is not None and column in labels and labels[column] != column:
+                raise ValueError(
+                    f"trend asks for the column {column}, which is the label of one column of X and the "
+                    "position of another. Give the columns names that are strings, or pass X as an array."
+                )
             positions.append(int(column) % width)
         elif labels is not None and column in labels:
             positions.append(labels.index(column))

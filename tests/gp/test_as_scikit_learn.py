@@ -204,6 +204,9 @@ def test_a_kernel_on_strings():
     words, y, new = ["ant", "ape", "bat", "bee", "cow"], [1.0, 1.2, -2.0, -1.7, 0.3], ["asp", "dog"]
     ours, theirs = (kind(1.0 * SameLetter() + WhiteKernel()).fit(words, y) for kind in (Regressor, Theirs))
     assert_allclose(ours.predict(new, True), theirs.predict(new, True), rtol=1e-4)
+    assert_allclose(
+        ours.posterior_.predict(new, return_std=True, part="observation"), ours.predict(new, True)
+    )
 
 
 class OnEarth(Matern):

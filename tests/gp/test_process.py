@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern, WhiteKernel
 
 import hodlrkit as hk
-from hodlrkit.gp import _multiscale, _setting
+from hodlrkit.gp import _multiscale, _regressor, _setting
 from hodlrkit.support import _memory
 
 LARGE, SMALL, NOISE = 2.0 * RBF(0.5), 0.5 * Matern([0.1, 0.2], nu=1.5), WhiteKernel(0.03)
@@ -263,3 +263,42 @@ def test_a_theta_that_overflows_makes_a_sampler_step_back(method, likelihood):
 def test_a_singular_covariance_has_no_likelihood(method):
     gp = hk.GaussianProcess(RBF(1.0), np.vstack([X[:100], X[:100]]), method=method)
     assert gp.log_likelihood(Y[:200]) == -np.inf
+
+
+def test_a_trend_takes_the_columns_that_were_meant():
+    def coefficients(points, trend):
+        return hk.GaussianProcess(KERNEL, points, trend=trend).condition(Y[:50]).trend_coef
+
+    assert_allclose(coefficients(X[:50], [True, False]), coefficients(X[:50], [0]))
+    with pytest.raises(ValueError, match="each of the 2 columns"):
+        coefficients(X[:50], [True])
+    with pytest.raises(ValueError, match="label of one column of X and the position of another"):
+        coefficients(pd.DataFrame(X[:50], columns=[1, 2]), [1])
+
+
+@pytest.mark.parametrize("columns", [["intercept", "b"], ["b", "b"]])
+def test_columns_of_the_same_name_keep_their_own_coefficients(columns):
+    plain, named = (
+        hk.GaussianProcess(KERNEL, points, trend="linear").condition(Y[:50]).summary()
+        for points in (X[:50], pd.DataFrame(X[:50], columns=columns))
+    )
+    assert [row.value for row in named.trend.values()] == pytest.approx(
+        [r.value for r in plain.trend.values()]
+    )
+    assert named.aic == pytest.approx(plain.aic)
+
+
+def test_the_regressors_summary_has_the_kl_of_its_covariance_before_that_is_read(monkeypatch):
+    monkeypatch.setattr(_setting, "DENSE_SIZE", 0)
+    for module in (_multiscale, _regressor):
+        monkeypatch.setattr(module, "QUICK_SIZE", 0)
+    model = hk.GaussianProcessRegressor(KERNEL, optimizer=None, method="multiscale").fit(X, Y)
+    assert "covariance_" not in vars(model)
+    assert model.summary().kl == model.covariance_.kl <= 1
+
+
+def test_very_many_folds_are_announced_before_the_work():
+    x = np.linspace(0, 1, 6000)
+    posterior = hk.GaussianProcess(Matern(0.2) + NOISE, x).condition(np.sin(5 * x))
+    with pytest.raises(hk.PerformanceWarning, match="3,000 folds"):  # Warnings are errors in the tests.
+        posterior.cross_validate(np.arange(6000) // 2)
