@@ -203,10 +203,8 @@ class CalledKernel:
             changes.append(np.sqrt(np.abs(block[0, 0] + block.diagonal() - block[0] - block[:, 0])))
         all_steps, all_changes = np.concatenate(steps), np.concatenate(changes)
         order = np.argsort(all_steps, kind="stable")
-        all_steps, highest = (
-            all_steps[order],
-            np.maximum.accumulate(np.where(all_steps > 0, all_changes, 0)[order]),
-        )
+        highest = np.maximum.accumulate(np.where(all_steps > 0, all_changes, 0)[order])
+        all_steps = all_steps[order]
         # Interpolation needs rising values. A flat curve keeps its last step.
         is_kept = np.diff(highest, prepend=-1) > 0
         return (all_steps[is_kept], highest[is_kept]) if highest[-1] else (all_steps[-1:], highest[-1:])

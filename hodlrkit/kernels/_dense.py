@@ -37,9 +37,8 @@ def kernel_and_derivatives(kernel: Any, points: Array) -> tuple[Array, list[Arra
     """``kernel(points)``, which the caller may write to, and its derivative in each entry of ``theta``."""
     shape = (len(points), len(points))
     values, derivatives = _evaluate(kernel, points, None, True)
-    return _writable(kernel, values, shape), [
-        each if np.ndim(each) else np.full(shape, each) for each in derivatives
-    ]
+    derivatives = [each if np.ndim(each) else np.full(shape, each) for each in derivatives]
+    return _writable(kernel, values, shape), derivatives
 
 
 def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool) -> tuple[Any, list[Any]]:
@@ -66,11 +65,14 @@ def _evaluate(kernel: Any, left: Array, right: Array | None, with_gradient: bool
         return values, derivatives
     if kind is known.ConstantKernel:
         value = float(kernel.constant_value)
-        return value, [value] * (with_gradient and not kernel.hyperparameter_constant_value.fixed)
+        has_derivative = with_gradient and not kernel.hyperparameter_constant_value.fixed
+        return value, [value] if has_derivative else []
     if kind is known.WhiteKernel and right is not None:
         return 0.0, []
     if kind in _STATIONARY and math.hypot(*left[0]) > _FAR * math.dist(left[0], left[-1]):
-        left, right = left - left[0], None if right is None else right - left[0]
+        origin = left[0]
+        left = left - origin
+        right = None if right is None else right - origin
     if kind is known.Matern and kernel.nu not in (0.5, 1.5, 2.5, math.inf):
         # scikit-learn's values overflow at a large ν, and its gradient is a coarse difference.
         kernel = FreeMatern(kernel.length_scale, kernel.nu, kernel.length_scale_bounds, "fixed")

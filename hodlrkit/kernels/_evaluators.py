@@ -385,7 +385,8 @@ def as_evaluator(kernel: Any, points: Array, stationary: bool | None = None) -> 
     if is_sklearn_kernel(kernel):
         sample = spread(coordinates, 32)
         block = evaluator.cross(sample, sample)
-        evaluator.symmetric = bool(np.abs(block - block.conj().T).max() <= 1e-6 * np.abs(block).max()) or None
+        looks_symmetric = np.abs(block - block.conj().T).max() <= 1e-6 * np.abs(block).max()
+        evaluator.symmetric = True if looks_symmetric else None
     return evaluator
 
 

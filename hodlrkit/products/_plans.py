@@ -106,7 +106,8 @@ def first_success(candidates: Sequence[ProductPlan]) -> tuple[str, Multiply, flo
 def _whole_plans(evaluator: Evaluator, coordinates: Array, job: Job) -> Iterator[ProductPlan]:
     if isinstance(evaluator, CompiledKernel):
         tiles = functools.partial(symmetric_product, evaluator, coordinates)
-        yield ProductPlan("tiles", job.cost(evaluator, len(coordinates) ** 2, True), lambda: (tiles, 0.0))
+        cost = job.cost(evaluator, len(coordinates) ** 2, is_mirrored=True)
+        yield ProductPlan("tiles", cost, lambda: (tiles, 0.0))
     if len(coordinates) > _FEW_POINTS and job.error > 0:
         with contextlib.suppress(CannotInterpolate):
             yield _by_multipole(evaluator, coordinates, job)
@@ -125,8 +126,10 @@ def _plans_in_pieces(kernel: Evaluator, coordinates: Array, job: Job) -> list[Pr
     values = [Distinct.of(axis[:, None]) for axis in coordinates.T]
     # Repeats and lattices save work only if each value is taken twice or more.
     is_repeated = [2 * len(each.rows) <= len(coordinates) for each in values]
-    if all(is_repeated) and 2 * len((points := Distinct.of(coordinates)).rows) <= len(coordinates):
-        return [_by_distinct_points(kernel, points, job)]
+    if all(is_repeated):
+        points = Distinct.of(coordinates)
+        if 2 * len(points.rows) <= len(coordinates):
+            return [_by_distinct_points(kernel, points, job)]
     if len(kernel.formula.terms) == 1 and len(kernel.formula.terms[0].independent_axes()) > 1:
         return list(_by_factors(kernel, coordinates, job))
     if len(values) == 1 or not all(is_repeated):
@@ -160,7 +163,9 @@ def _by_multipole(evaluator: Evaluator, coordinates: Array, job: Job) -> Product
         uses = job.cost(evaluator, 1)
         return interpolation.build(no_nugget, job.error, relative=False, products=uses)
 
-    return ProductPlan("interpolation", set_up + check + job.cost(evaluator, entries, True), build)
+    return ProductPlan(
+        "interpolation", set_up + check + job.cost(evaluator, entries, is_mirrored=True), build
+    )
 
 
 def _groups_of_terms(kernel: CompiledKernel) -> list[list[Term]]:
@@ -185,7 +190,8 @@ def _by_groups(kernel: CompiledKernel, groups: list[list[Term]], coordinates: Ar
         if part.formula.factors:
             parts.append(_cheapest_piece(part, own, share))
         else:
-            parts.append(_by_distinct_points(part, Distinct.of(0 * own), share))
+            # To a constant, all points are one.
+            parts.append(_by_distinct_points(part, Distinct.of(np.zeros_like(own)), share))
 
     def build() -> tuple[Multiply, float]:
         products, errors = zip(*(part.build() for part in parts), strict=True)
@@ -199,7 +205,9 @@ def _by_distinct_points(kernel: CompiledKernel, points: Distinct, job: Job) -> P
 
     def build() -> tuple[Multiply, float]:
         multiply, error = inner.build()
-        product = KroneckerSum(points, indicators(0 * points.labels), [(multiply, np.asarray)])
+        # The table has a single time, on which the kernel is the identity.
+        one_time = indicators(np.zeros_like(points.labels))
+        product = KroneckerSum(points, one_time, [(multiply, np.asarray)])
         return product, error * points.most_repeats
 
     return ProductPlan("interpolation", inner.cost + _table_cost(len(points.labels), job), build)
@@ -275,7 +283,7 @@ def _by_slabs(kernel: CompiledKernel, coordinates: Array, space: _Side, time: _S
     rank = len(slab_skeleton(time.kernel, times, 7, 16, limit)[0])
 
     # More slabs leave fewer exact entries, but give the table more columns. Balance the two costs.
-    exact_cost = job.cost(kernel, size**2, True)
+    exact_cost = job.cost(kernel, size**2, is_mirrored=True)
     narrow, wide = (space.plan(time, job, rank * count) for count in (8, 16))
     slab_cost = max(wide.cost - narrow.cost, 0) / 8 + _table_cost(len(space.points.rows) * rank, job)
     count = max(int(min(math.sqrt(exact_cost / slab_cost), min(size, _MOST_SLAB_COLUMNS) / rank)), 2)
@@ -308,7 +316,7 @@ def _by_lags(kernel: CompiledKernel, coordinates: Array, axis: int, job: Job) ->
     table_job = job._replace(columns=job.columns * time_count)
     each_lag = table_job.cost(kernel, site_count**2) + 4 * _table_cost(site_count * time_count, job)
     # Choosing the lags takes time, so not if even a few of them would cost more than tiles.
-    if 4 * each_lag < job.cost(kernel, len(coordinates) ** 2, True):
+    if 4 * each_lag < job.cost(kernel, len(coordinates) ** 2, is_mirrored=True):
         lags = Lags(kernel, sites, axis, times, job.error)
         yield ProductPlan("interpolation", _CHECK_COST + len(lags.chosen) * each_lag, lags.product)
 

@@ -112,7 +112,8 @@ class Lags:
         self._kernel = kernel
         self._sites = sites
         self._steps = times.cells[:, 0]
-        self._limit, count = error, int(self._steps.max()) + 1
+        self._limit = error
+        count = int(self._steps.max()) + 1
         self._direction = np.eye(sites.rows.shape[1])[axis]
         self._lags = np.outer(np.arange(count) * times.spacing[0], self._direction)
         self._repeats = Distinct.of((sites.labels * count + self._steps)[:, None]).most_repeats

@@ -31,14 +31,7 @@ from hodlrkit.hodlr._storage import (
     row_norms,
     symmetrize,
 )
-from hodlrkit.hodlr.construction._builder import (
-    Accuracy,
-    Builder,
-    Built,
-    Limits,
-    Options,
-    Scale,
-)
+from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
 from hodlrkit.hodlr.construction._cross_approximation import (
     EXACT_SIZE,
     ResidualSketch,

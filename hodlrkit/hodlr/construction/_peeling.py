@@ -27,14 +27,7 @@ from hodlrkit.hodlr._scaling import (
     unscale,
 )
 from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads, cut_levels, symmetrize
-from hodlrkit.hodlr.construction._builder import (
-    Accuracy,
-    Builder,
-    Built,
-    Limits,
-    Options,
-    Scale,
-)
+from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
 from hodlrkit.hodlr.construction._range_finder import BlockProducts, Sketcher, random_rows
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._power_method import norm_lower_bound

@@ -26,14 +26,7 @@ from hodlrkit.hodlr._storage import (
     row_norms,
     symmetrize,
 )
-from hodlrkit.hodlr.construction._builder import (
-    Accuracy,
-    Builder,
-    Built,
-    Limits,
-    Options,
-    Scale,
-)
+from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._decomposition import LARGEST_ROUNDING, truncate_blocks
 from hodlrkit.linalg._power_method import norm_lower_bound
@@ -224,7 +217,8 @@ class FromArray(Builder):
 
     def _sparse_blocks(self, level: int, side: int) -> tuple[BlockProducts, float]:
         rows, columns, values = self._entries
-        rows, columns, values = (columns, rows, values.conj()) if side else (rows, columns, values)
+        if side:
+            rows, columns, values = columns, rows, values.conj()
         if (scales := self.scale.rows) is not None:
             values = values * scales[self.tree.sources[rows]] * scales[self.tree.sources[columns]]
         length = self.tree.node_length(level + 1)
