@@ -214,6 +214,14 @@ def test_components_need_no_more_rounds_than_the_field(long, large, monkeypatch)
         assert_allclose(np.sqrt(kriging.variances(new, target)), dense.deviations(new, target), rtol=0.01)
 
 
+def test_batches_of_new_points_give_the_same_variances(large, monkeypatch):
+    kriging, _ = models(Matern(0.1), around_a_hole(500), 0.01)
+    new = np.random.default_rng(1).random((1200, 2))
+    together = kriging.variances(new)
+    monkeypatch.setattr(_kriging, "_POINTS_PER_BATCH", 1)
+    assert_allclose(kriging.variances(new), together, rtol=1e-9)
+
+
 def test_later_calls_set_nothing_up_again(large, monkeypatch):
     field, points, new = Matern(0.1) + RBF(0.5), around_a_hole(300), transect(2, 5)
     kriging, _ = models(field + WhiteKernel(0.1), points, 0.0)
