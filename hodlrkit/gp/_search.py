@@ -312,6 +312,7 @@ class Search:
         trials, values = self._scan(stage, theta, lengths)
         uncorrelated = stage.value(self._shifted(theta, lengths, -_FARTHEST))
         if values.max() <= uncorrelated + _EVIDENCE:
+            self._warn_if_out_of_bounds(stage, theta)
             # No length beats pure noise. Take the longest that the data allow, as it has a gradient.
             # Beyond the data's extent, a field is hardly more than a trend, and its variance may vanish.
             is_allowed = values >= values.max() - _EVIDENCE
@@ -324,6 +325,19 @@ class Search:
         starts = [trials[values.argmax()] + turn * (self._roles == "angle") for turn in turns]
         ends = [self._scan_each_axis(stage, each, lengths) for each in starts]
         return max(ends, key=stage.value), uncorrelated
+
+    def _warn_if_out_of_bounds(self, stage: Stage, theta: Array) -> None:
+        """``theta`` has the lengths that are nearest to the data's extent."""
+        is_length, points = self._roles == "length", stage.model.points
+        is_at_bound = np.abs(self.bounds - theta[:, None]).min(axis=1) < _SCAN_STEP
+        if not (is_at_bound[is_length].all() and is_numeric(points) and np.ptp(points, axis=0).any()):
+            return
+        if self._is_uncorrelated(stage, theta):
+            warn(
+                "No length scale within the bounds suits the spacing of the points, so the fit sees only "
+                "noise. Widen length_scale_bounds, or rescale X.",
+                ConvergenceWarning,
+            )
 
     def _extent_of_data(self, stage: Stage, theta: Array, index: np.integer) -> float:
         """The logarithm of the points' spread, in whatever columns this length scale applies to.

@@ -194,3 +194,12 @@ def test_alpha_may_be_any_sequence_and_n_jobs_is_accepted(kind):
     (X, y), alpha = sample_data(20, 1), np.linspace(0.1, 1, 20)
     ours = Regressor(NAIVE, alpha=kind(alpha), optimizer=None, n_jobs=2).fit(X, y)
     assert ours.log_marginal_likelihood_value_ == pytest.approx(exact_likelihood(NAIVE, X, y, alpha))
+
+
+@pytest.mark.parametrize("method", ["hodlr", "auto"])
+@pytest.mark.parametrize("unit", [1e-10, 1e9])
+def test_bounds_that_keep_a_search_on_its_plateau_are_named(unit, method):
+    X, y = sample_data(200, 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        Regressor(NAIVE, method=method, normalize_y=True).fit(unit * X, y)
+    assert any("Widen length_scale_bounds" in str(each.message) for each in caught)
