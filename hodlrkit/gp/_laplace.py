@@ -104,6 +104,7 @@ class LaplaceLikelihood:
         self._without_field = self.offset + basis @ coefficients
         self.last: Any = None
         self.went_astray = False
+        self._planned: Start | None = None
         self._trials: list[tuple[Array, Mode]] = []
 
     def on_subset(self, rows: Array, shift: float = 0.0) -> "LaplaceLikelihood":
@@ -126,7 +127,7 @@ class LaplaceLikelihood:
         if backend.expected_kl == 0:  # A tree does not depend on the noise.
             return backend.held_at(replace(model, noise=model.noise + 1), max_kl)
         problem = ModeProblem(self, backend, model, ROUGH)
-        self.start = problem.newton(self.start)
+        self.start = self._planned = problem.newton(self.start)
         return backend.held_at(with_noise(model, problem.noise_at(self.start)), max_kl)
 
     def value_at(self, backend: Backend, model: Model) -> float:
@@ -144,7 +145,13 @@ class LaplaceLikelihood:
     def profile(self, backend: Backend, model: Model) -> tuple["ModeProblem", Mode]:
         """The mode at the best trend and dispersion for this kernel."""
         problem = ModeProblem(self, backend, model, self.slack)
-        mode = problem.profile(self.start)
+        try:
+            mode = problem.profile(self.start)
+        except NotPositiveDefiniteError:
+            if self._planned is None or self._planned is self.start:
+                raise
+            # A distant trial's weights can differ from a pattern's by more than its basis resolves.
+            mode = problem.profile(self._planned)
         self.start, self.last = mode.at, mode
         return problem, mode
 

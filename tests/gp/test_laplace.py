@@ -375,3 +375,13 @@ def test_probabilities_that_are_worse_than_none_get_a_warning():
     with pytest.warns(hk.AccuracyWarning, match="too near 1/2"):
         result = process.fit(np.hypot(*(X - 0.5).T) < 0.12).cross_validate()
     assert result.log_score > result.trend_alone.log_score
+
+
+def test_a_pattern_for_separated_classes_survives_a_distant_trial():
+    X = np.random.default_rng(1).random((600, 2))
+    setting = hk.GaussianProcess(5e4 * RBF(1.5), X, likelihood="binomial", method="multiscale")._setting
+    likelihood = setting.laplace(1.0 * (X[:, 0] > 0.5))
+    backend = likelihood.hold(setting.backend, setting.model, 1.0)
+    first = likelihood.value_at(backend, setting.model)
+    likelihood.start = likelihood.start._replace(field=np.zeros(600), weights=np.zeros(600))
+    assert likelihood.value_at(backend, setting.model) == pytest.approx(first, abs=0.01)
