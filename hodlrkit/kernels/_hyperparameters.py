@@ -190,7 +190,7 @@ def summands(kernel: Any) -> list[Any]:
 
 def without_white_noise(kernel: Any) -> Any:
     """The kernel without its white terms, or None if it has no others. It shares the remaining parts."""
-    if type(kernel) is known.WhiteKernel:
+    if isinstance(kernel, known.WhiteKernel):  # A subclass usually lets the noise vary.
         return None
     if type(kernel) in _WRAPPERS:
         wrapper = copy.copy(kernel)

@@ -302,3 +302,21 @@ def test_very_many_folds_are_announced_before_the_work():
     posterior = hk.GaussianProcess(Matern(0.2) + NOISE, x).condition(np.sin(5 * x))
     with pytest.raises(hk.PerformanceWarning, match="3,000 folds"):  # Warnings are errors in the tests.
         posterior.cross_validate(np.arange(6000) // 2)
+
+
+class VaryingNoise(WhiteKernel):
+    def __call__(self, X, Y=None, eval_gradient=False):
+        return np.diag(self.diag(X)) if Y is None else np.zeros((len(X), len(Y)))
+
+    def diag(self, X):
+        return self.noise_level * (1 + X[:, 0] ** 2)
+
+
+@each_method
+def test_the_field_leaves_out_a_subclass_of_white_noise(method):
+    noise, points, y = VaryingNoise(0.1), X[:200], Y[:200]
+    as_kernel = hk.GaussianProcess(SMALL + noise, points, method=method).condition(y)
+    as_known = hk.GaussianProcess(SMALL, points, noise=noise.diag(points), method="dense").condition(y)
+    assert_allclose(
+        as_kernel.predict(NEW, return_std=True), as_known.predict(NEW, return_std=True), rtol=0.01
+    )
