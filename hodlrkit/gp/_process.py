@@ -202,9 +202,9 @@ class GaussianProcess:
         else:
             likelihood, backend = self._held_for(options.pop("y", None))
             model = with_noise(model, likelihood.profile(backend, model)[1].noise)
-        advice = (
-            "lower max_kl" if theta is None else "lower max_kl, or make the process with a kernel near theta"
-        )
+        advice = "lower max_kl" if self.method == "multiscale" else "raise the noise variance"
+        if theta is not None and self.method != "dense":
+            advice += ", or make the process with a kernel near theta"
         return validate_model(model.matrix(), backend.matrix(model), advice, **options)
 
     def sample(self, size: int = 1, rng: Seed = None) -> Array:

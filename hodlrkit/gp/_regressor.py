@@ -379,9 +379,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if isinstance(backend, MultiscaleBackend):
             return backend.within_budget(model.matrix(), report)
         if isinstance(backend, HodlrBackend):
-            if self.max_kl is None:
+            max_kl, rank = vars(self).get("_budget", (self.max_kl, self.rank))
+            if max_kl is None:
                 return backend.kriging(model, report).H
-            return backend.within_budget(model, self.max_kl, self.rank)
+            return backend.within_budget(model, max_kl, rank)
         return backend.matrix(model)
 
     @functools.cached_property
@@ -516,6 +517,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self.L_ = posterior._H
         if self._format == "hodlr" and self.max_kl is None:
             self.covariance_ = posterior._H
+        self._budget = self.max_kl, self.rank  # ``covariance_`` may be first read after ``set_params``.
         if self._format == "multiscale" and len(self.y_train_) <= QUICK_SIZE:
             self.covariance_ = posterior._H
 

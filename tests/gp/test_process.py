@@ -320,3 +320,16 @@ def test_the_field_leaves_out_a_subclass_of_white_noise(method):
     assert_allclose(
         as_kernel.predict(NEW, return_std=True), as_known.predict(NEW, return_std=True), rtol=0.01
     )
+
+
+def test_the_regressors_covariance_keeps_the_budget_of_the_fit():
+    first, second = (
+        hk.GaussianProcessRegressor(KERNEL, optimizer=None, max_kl=0.01).fit(X, Y) for _ in range(2)
+    )
+    assert second.set_params(max_kl=50.0, rank=2).covariance_.kl == first.covariance_.kl <= 0.01
+
+
+@each_method
+def test_only_the_multiscale_method_advises_a_lower_budget(method):
+    report = hk.GaussianProcess(KERNEL, X[:100], method=method).validate(rng=0)
+    assert ("max_kl" in report._advice) == (method == "multiscale")
