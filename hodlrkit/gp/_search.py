@@ -154,7 +154,8 @@ class Search:
     def go_on(self, theta: Array) -> Optimum:
         """Go on from where another optimizer ended, in case that was a plateau or short of the optimum."""
         end = self._scoring(self._whole, theta, _FINAL_GAINS)
-        if (pilot := self._pilot_stage()) is None or not self._is_on_plateau(pilot, end):
+        pilot = self._pilot_stage()
+        if pilot is None or (end.converged and not self._is_on_plateau(pilot, end)):
             return end
         rough = self._scoring(pilot, self._start_from_data(pilot, end.theta)[0], _PILOT_GAINS).theta
         if self._is_uncorrelated(pilot, end.theta) or self._whole.value(rough) > end.value:
