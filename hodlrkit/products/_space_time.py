@@ -179,7 +179,8 @@ class Slabs:
         self.bounds = np.arange(count + 1) * len(times) // count
         skeletons = [slab_skeleton(kernel, times, index, count, limit) for index in range(count)]
         chosen = np.concatenate([places for places, _ in skeletons])
-        self.weights = scipy.sparse.csr_array(scipy.sparse.block_diag([each.T for _, each in skeletons]))
+        blocks = [scipy.sparse.coo_array(each.T) for _, each in skeletons]
+        self.weights = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
         self.coupling = self._between_slabs(kernel, times, chosen, chosen)
 
         row_count = max(_CHECKED_ENTRIES // len(times), _LEAST_CHECKED_ROWS)
