@@ -17,7 +17,7 @@ import numpy as np
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums
 from hodlrkit.gp.kriging import Kriging
-from hodlrkit.multiscale._confirmation import measured_kl
+from hodlrkit.multiscale._confirmation import RELATIVE_ERROR, measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of, preconditioner
@@ -25,6 +25,7 @@ from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.support._checks import Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._progress import Reporter, as_reporter
+from hodlrkit.support._threads import serial_blas
 
 #: Up to this many points, a factor within ``max_kl`` takes a second or two, so no looser one is made.
 QUICK_SIZE = 5000
@@ -34,8 +35,10 @@ _LOOSE_NATS_PER_POINT = 0.003
 _LOOSEST_NATS_PER_POINT = 0.01
 # A few Newton steps, each with a few steps of conjugate gradients.
 _PRODUCTS_OF_A_PRIOR = 40
-# Interpolation keeps tr(H⁻¹A) from being n exactly. Against dense answers it cost under this share of the KL.
-_ERROR_OF_IDENTITY = 0.02
+# With the usual interpolation, tr(H⁻¹A) − n reached the KL itself. This share of its nats leaves a hundredth.
+_FINE_INTERPOLATION, _ERROR_OF_IDENTITY = 1e-4, 0.01
+# Student's quantile for a 95% interval from eight probes, and the nats that the solve may leave.
+_QUANTILE, _ERROR_OF_SOLVE = 2.4, 1e-3
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class MultiscaleBackend:
 
     def matrix(self, model: Model) -> Multiscale:
         A = model.matrix()
-        return self.within_budget(A, as_reporter(None)) if self.plan is None else factor_of(self.plan, A)
+        return self.within_budget(A, as_reporter(None))[0] if self.plan is None else factor_of(self.plan, A)
 
     def prior(self, model: Model, least_noise: float, error: float) -> Prior:
         K = KernelMatrix(model.kernel, model.points, model.noise, client=self.client)
@@ -86,26 +89,27 @@ class MultiscaleBackend:
         if H is not None:
             return MultiscaleKriging(model, A, H, replace(self, plan=None))
         if size <= QUICK_SIZE:
-            return MultiscaleKriging(model, A, self.within_budget(A, report), replace(self, plan=None))
+            H, plan = self.within_budget(A, report)
+            return MultiscaleKriging(model, A, H, replace(self, plan=plan))
         # A search leaves its last plan here.
         loose = max(self.max_kl, min(self.max_kl, 1.0) * _LOOSE_NATS_PER_POINT * size)
         plan = self.plan or choose_plan(A, loose, _rng())
         return MultiscaleKriging(model, A, factor_of(plan, A), replace(self, plan=plan))
 
-    def within_budget(self, A: KernelMatrix, report: Reporter) -> Multiscale:
+    def within_budget(self, A: KernelMatrix, report: Reporter) -> tuple[Multiscale, Plan]:
         """The factor within ``max_kl`` or, if that does not fit, one that will do as a preconditioner."""
         try:
-            return factor_and_plan(A, self.max_kl, _rng(), report)[0]
+            return factor_and_plan(A, self.max_kl, _rng(), report)
         except MemoryError:
             if (budget := _LOOSEST_NATS_PER_POINT * A.shape[0]) <= self.max_kl:
                 raise
-        H = factor_and_plan(A, budget, _rng(), report)[0]
+        H, plan = factor_and_plan(A, budget, _rng(), report)
         warn(
             f"A factor within max_kl={self.max_kl:g} does not fit in memory, so the one in use has a KL of "
             f"{H.kl:.3g}. The likelihood and the predictions are still those of the exact model. Raise "
             "max_kl, or free some memory."
         )
-        return H
+        return H, plan
 
 
 class MultiscaleKriging(Kriging):
@@ -115,7 +119,8 @@ class MultiscaleKriging(Kriging):
 
     def logdet(self) -> Estimate:
         logdet, kl, error, products = self._measurement
-        value, half_width = logdet - 2 * kl, 2 * (2 * error + _ERROR_OF_IDENTITY * kl)
+        value = logdet - 2 * kl
+        half_width = 2 * (_QUANTILE * error + _ERROR_OF_SOLVE) + _ERROR_OF_IDENTITY * kl
         return Estimate(value, 2 * error, value - half_width, value + half_width, products)
 
     def kl(self) -> float:
@@ -142,30 +147,37 @@ class MultiscaleKriging(Kriging):
     @functools.cached_property
     def _measurement(self) -> tuple[float, float, float, int]:
         """A factor's log-determinant, its KL with a standard error, and the number of products taken."""
-        model, H, max_kl = self._model, self.H, self._backend.max_kl
+        model, max_kl = self._model, self._backend.max_kl
         A, size = model.matrix(), len(model.points)
-        if size <= QUICK_SIZE and H.kl > max_kl:
+        if size <= QUICK_SIZE and self.H.kl > max_kl:
             # The factor within the budget did not fit in memory. A pass stores none.
-            tight = self._backend.held_at(model, max_kl)
-            return (
-                tight.sums(model, np.zeros((size, 1)), False).logdet,
-                tight.expected_kl,
-                tight.expected_kl,
-                0,
-            )
+            plan = _finely_interpolated(choose_plan(A, max_kl, _rng()), A)
+            return likelihood_sums(plan, A, np.zeros((size, 1)), False).logdet, plan.kl, plan.kl, 0
         multiply, widths = self.product(16, 4), []
 
         def counted(block: Array) -> Array:
             widths.append(block.shape[1])
             return multiply(block)
 
+        # A pickle drops the plan.
+        plan = self._backend.plan or choose_plan(A, max(self.H.kl, max_kl), _rng())
+        H = factor_of(_finely_interpolated(plan, A), A)
         kl, error = measured_kl(H, A, _rng(), math.inf, counted)
-        if kl > 3 * H.kl + max_kl:
-            # The sample that chose the pattern has missed some bad groups, which a measured search widens.
-            H = factor_and_plan(A, H.kl + max_kl, _rng(), as_reporter(None))[0]
-        if H is not self.H or error > max(max_kl / 20, _ERROR_OF_IDENTITY * kl):
+        if kl > 5 * plan.kl + max_kl:
+            # The plan has missed some bad groups, which a measured search widens.
+            plan = factor_and_plan(A, plan.kl + max_kl, _rng(), as_reporter(None))[1]
+            H, error = factor_of(_finely_interpolated(plan, A), A), math.inf
+        if error > max(max_kl / 20, RELATIVE_ERROR * kl):
             kl, error = measured_kl(H, A, _rng(), max_kl / 20, counted)
         return H.logdet(), kl, error, sum(widths)
+
+
+def _finely_interpolated(plan: Plan, A: KernelMatrix) -> Plan:
+    """Interpolation moves the KL only in the second order, but tr(H⁻¹A), and so log det H, in the first."""
+    if plan.hierarchy.looseness <= _FINE_INTERPOLATION:
+        return plan
+    with serial_blas():
+        return replace(plan, hierarchy=plan.hierarchy.with_new_sources(A, _FINE_INTERPOLATION))
 
 
 def _rng() -> np.random.Generator:

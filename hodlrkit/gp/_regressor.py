@@ -377,7 +377,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             setting = replace(setting, method=self.method)
         backend, model, report = setting.backend, setting.model, as_reporter(self.progress)
         if isinstance(backend, MultiscaleBackend):
-            return backend.within_budget(model.matrix(), report)
+            return backend.within_budget(model.matrix(), report)[0]
         if isinstance(backend, HodlrBackend):
             max_kl, rank = vars(self).get("_budget", (self.max_kl, self.rank))
             if max_kl is None:

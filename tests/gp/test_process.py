@@ -333,3 +333,18 @@ def test_the_regressors_covariance_keeps_the_budget_of_the_fit():
 def test_only_the_multiscale_method_advises_a_lower_budget(method):
     report = hk.GaussianProcess(KERNEL, X[:100], method=method).validate(rng=0)
     assert ("max_kl" in report._advice) == (method == "multiscale")
+
+
+def test_the_likelihoods_interval_covers_also_where_interpolation_moves_the_trace(monkeypatch):
+    monkeypatch.setattr(_multiscale, "QUICK_SIZE", 0)
+    misses = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        points, y = rng.random((2200 if seed < 4 else 700, 2 + seed % 2)), rng.standard_normal(2200)
+        kernel = (RBF if seed % 4 < 2 else Matern)(rng.uniform(0.05, 0.15)) + WhiteKernel(0.003)
+        exact = hk.GaussianProcess(kernel, points, method="dense").log_likelihood(y[: len(points)])
+        posterior = hk.GaussianProcess(kernel, points, method="multiscale").condition(y[: len(points)])
+        estimate = posterior.log_likelihood
+        misses.append(abs(estimate.value - exact) / (estimate.high - estimate.value))
+    # Four misses of a 95% interval in twenty have a chance of under 2%.
+    assert np.sum(np.array(misses) > 1) < 4 and max(misses) < 2
