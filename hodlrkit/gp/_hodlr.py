@@ -170,7 +170,8 @@ class HodlrBackend:
 
     def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:
         size, dimension = A.points.shape
-        is_dear = dimension > 1 and size > 2 * _SMALL_SIZE
+        # On a line the gain is only a tenth, which matters to a sampler: it holds the tree.
+        is_dear = size > 2 * _SMALL_SIZE and (dimension > 1 or self.tree is not None)
         return replace(self.accuracy, slack=slack) if is_dear else self.accuracy
 
     def _compress(self, A: KernelMatrix, accuracy: Accuracy, derivatives: int) -> tuple[HODLR, Scale]:

@@ -192,10 +192,13 @@ class Search:
         for count in range(2, _MOST_PLANS + 1):
             kl = stage.backend.expected_kl
             is_tight = end.converged and (error <= allowed or min(kl, budget) <= least_budget)
-            if kl == 0 or not math.isfinite(end.value) or (is_tight and not self._has_outrun(planned, end)):
+            has_outrun = self._has_outrun(planned, end)
+            if kl == 0 or not math.isfinite(end.value) or (is_tight and not has_outrun):
                 break
             if not is_tight:
-                factor = float(np.clip((error / allowed) ** (1 / _ERROR_EXPONENT), 3, _TIGHTENING))
+                # The move from a stale pattern will be large and call for one more, so this one stays cheap.
+                most = _TIGHTENING / 3 if has_outrun else _TIGHTENING
+                factor = float(np.clip((error / allowed) ** (1 / _ERROR_EXPONENT), 3, most))
                 # A plan spends about a third of its budget. Far less shows that none is looser.
                 budget = max(min(budget, 3 * kl) / factor, least_budget)
             planned = end.theta
