@@ -16,6 +16,7 @@ from _vecchia import Model, vecchia_logdet
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
+from hodlrkit.support._threads import safe_blas
 
 HEATON, PLANE, SPACE = Model(0.5, 4 / 3, 0.05, 16.41), Model(1.5, 0.2, 0.01), Model(1.5, 0.3, 0.01)
 
@@ -68,7 +69,9 @@ def row(model, size, dimension, budget):
 
 
 def dense_logdet(A):
-    factor = scipy.linalg.cholesky(A.toarray().T, overwrite_a=True, check_finite=False)
+    dense = A.toarray()
+    with safe_blas(len(dense)):
+        factor = scipy.linalg.cholesky(dense.T, overwrite_a=True, check_finite=False)
     return 2 * np.log(factor.diagonal()).sum()
 
 

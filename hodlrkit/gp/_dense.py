@@ -24,6 +24,7 @@ from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_dense
 from hodlrkit.support._progress import Reporter
+from hodlrkit.support._threads import safe_blas
 
 #: Up to this many new points, draws come from their dense covariance, which takes about a second.
 DENSE_SAMPLE_SIZE = 2000
@@ -50,7 +51,7 @@ class DenseBackend:
         L = _cholesky(covariance, model.noise)
         whitened, solved = _whiten(L, columns), _solve(L, columns)
         # Only the lower triangle is filled, so it counts twice and the diagonal once.
-        inverse = lapack.dpotri(L, lower=True)[0].T
+        inverse = _lower_inverse(L).T
         inverse.flat[:: len(L) + 1] /= 2
         images = [blas.dgemm(1.0, each.T, solved) for each in derivatives]
         gram = inner_products(whitened, whitened)
@@ -196,7 +197,8 @@ def _require_room(model: Model, copies: int) -> None:
 
 def _cholesky(covariance: Array, noise: Array) -> Array:
     covariance.flat[:: len(covariance) + 1] += noise
-    L, failed_row = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
+    with safe_blas(len(covariance)):
+        L, failed_row = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)
     if failed_row:
         raise NotPositiveDefiniteError(
             f"The covariance is not positive definite, first at index {failed_row - 1}: it is indefinite, or "
@@ -220,6 +222,11 @@ def _solve(L: Array, columns: Array) -> Array:
 def _inverse_diagonal(L: Array) -> Array:
     inverse = lapack.dtrtri(L, lower=True)[0]
     return np.einsum("ij,ij->j", inverse, inverse)
+
+
+def _lower_inverse(L: Array) -> Array:
+    with safe_blas(len(L)):
+        return lapack.dpotri(L, lower=True)[0]
 
 
 def _logdet(L: Array) -> float:

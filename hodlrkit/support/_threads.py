@@ -276,3 +276,8 @@ def _set_limit(blas: Any, limit: int) -> None:
     # In threadpoolctl 3.8 the first thread to call ``set_num_threads`` on OpenBLAS takes control, and calls
     # from other threads are ignored. We must neither be ignored nor take that control from the user.
     getattr(blas, "_real_set_num_threads", blas.set_num_threads)(limit)
+
+
+def safe_blas(size: int) -> contextlib.AbstractContextManager[None]:
+    """For a dense factorization. With threads, OpenBLAS's Cholesky can crash the process at 16,000 rows."""
+    return serial_blas() if size > 12_000 else contextlib.nullcontext()

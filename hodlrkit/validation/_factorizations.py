@@ -22,6 +22,7 @@ from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import format_bytes, require_dense
+from hodlrkit.support._threads import safe_blas
 from hodlrkit.validation._inputs import Operand, PrecisionFactor
 
 #: Up to this size, forming and factorizing an operator takes seconds at most.
@@ -86,7 +87,8 @@ def require_enough_samples(operand: Operand) -> None:
 
 def cholesky_or_none(matrix: Array) -> Array | None:
     """The lower Cholesky factor, unless a pivot is negative or mere rounding."""
-    root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    with safe_blas(len(matrix)):
+        root, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
     return None if failed or _is_rounding(root.diagonal() ** 2, matrix.diagonal()) else root
 
 

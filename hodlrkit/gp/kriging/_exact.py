@@ -21,7 +21,7 @@ from hodlrkit.products._tiles import ClusterTiles
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
 from hodlrkit.support._memory import available_bytes
-from hodlrkit.support._threads import split_range
+from hodlrkit.support._threads import safe_blas, split_range
 
 #: Up to this many observations, a dense factorization is as quick as one solve by conjugate gradients.
 SMALL = 2500
@@ -49,7 +49,8 @@ class DenseFactor:
         self._upper = upper_triangle()
         self._kept: Array | slice = slice(None)
         self._size = len(self._upper)
-        self.is_singular = self._size > 0 and not cholesky_in_place(self._upper)
+        with safe_blas(self._size):
+            self.is_singular = self._size > 0 and not cholesky_in_place(self._upper)
         if self.is_singular:
             del self._upper
             covariance = upper_triangle()
