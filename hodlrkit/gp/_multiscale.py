@@ -39,6 +39,9 @@ _PRODUCTS_OF_A_PRIOR = 40
 _FINE_INTERPOLATION, _ERROR_OF_IDENTITY = 1e-4, 0.01
 # Student's quantile for a 95% interval from eight probes, and the nats that the solve may leave.
 _QUANTILE, _ERROR_OF_SOLVE = 2.4, 1e-3
+# A small KL lies in few directions, so few probes underrate its scatter: against dense answers they missed
+# by over three standard errors. The interval allows this share of such a KL besides.
+_SKEW = 0.1
 
 
 @dataclass(frozen=True)
@@ -120,7 +123,8 @@ class MultiscaleKriging(Kriging):
     def logdet(self) -> Estimate:
         logdet, kl, error, products = self._measurement
         value = logdet - 2 * kl
-        half_width = 2 * (_QUANTILE * error + _ERROR_OF_SOLVE) + _ERROR_OF_IDENTITY * kl
+        skew = _SKEW * min(kl, self._backend.max_kl)
+        half_width = 2 * (_QUANTILE * error + skew + _ERROR_OF_SOLVE) + _ERROR_OF_IDENTITY * kl
         return Estimate(value, 2 * error, value - half_width, value + half_width, products)
 
     def kl(self) -> float:
