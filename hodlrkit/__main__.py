@@ -5,8 +5,7 @@ import sys
 import time
 from collections.abc import Sequence
 
-from hodlrkit.precompile._jobs import JOBS
-from hodlrkit.precompile._workers import run_jobs
+from hodlrkit._precompile import JOBS, run_jobs
 from hodlrkit.support._threads import core_count
 
 

@@ -9,9 +9,8 @@ import pytest
 
 import hodlrkit as hk
 from hodlrkit.__main__ import main
+from hodlrkit._precompile import JOBS, run_jobs
 from hodlrkit.compiled import _jit
-from hodlrkit.precompile._jobs import JOBS
-from hodlrkit.precompile._workers import run_jobs
 
 TWO_JOBS = """
 import os, pathlib, time
@@ -63,7 +62,7 @@ def test_the_jobs_reach_every_loop(threads):
         for job in JOBS:
             job()
     unused = [loop for loop in loops if not inspect.getclosurevars(loop).nonlocals["versions"]]
-    assert unused == [], "Add a job that uses these to hodlrkit/precompile/_jobs.py."
+    assert unused == [], "Add a job that uses these to hodlrkit._precompile.py."
 
 
 def test_the_command_reports_each_job(capsys):

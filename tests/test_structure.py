@@ -11,7 +11,7 @@ ROOT = Path(__file__).parents[1]
 #: A part may import those before it. ``__init__`` gathers the public names, which the last two use.
 PARTS = [
     *("support", "compiled", "geometry", "linalg", "kernels", "products", "estimators", "hodlr"),
-    *("multiscale", "validation", "gp", "io", "_plots", "jax", "__init__", "precompile", "__main__"),
+    *("multiscale", "validation", "gp", "io", "_plots", "jax", "__init__", "_precompile", "__main__"),
 ]
 #: The formats do not know each other, and validation knows neither.
 KEPT_APART = [("multiscale", "hodlr"), ("validation", "hodlr"), ("validation", "multiscale")]
@@ -83,7 +83,9 @@ def uses(tree):
 
 def test_nothing_is_defined_and_never_used():
     # A job that compiles a loop does not show that the product needs it.
-    used = {name for module, tree in MODULES.items() if not module.endswith("_jobs") for name in uses(tree)}
+    used = {
+        name for module, tree in MODULES.items() if not module.endswith("_precompile") for name in uses(tree)
+    }
     # The manual names what is there for users.
     for page in (ROOT / "docs").glob("*.md"):
         used.update(re.findall(r"[`.](\w+)[`(]", page.read_text(encoding="utf-8")))

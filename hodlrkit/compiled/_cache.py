@@ -25,7 +25,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from hodlrkit.support._progress import logger
+from hodlrkit.support._errors import logger
 
 _PLAIN_VALUES = (type(None), int, float, complex, str, bytes, range, slice, np.generic, np.dtype)
 _CHECKSUM_BYTES = hashlib.sha256().digest_size

@@ -8,7 +8,7 @@ compiling short. A helper that holds a loop is compiled once for all its callers
 ``inlined_helper`` if the call would count.
 
 A new loop is an ``entry_point`` in a ``*_loops.py`` module, a test against its NumPy twin, and a use in
-``precompile/_jobs``. To add a release of Numba, list it in ``TESTED_NUMBA`` and run ``make test`` on it.
+``_precompile``. To add a release of Numba, list it in ``TESTED_NUMBA`` and run ``make test`` on it.
 """
 
 import contextlib

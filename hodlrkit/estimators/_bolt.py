@@ -16,8 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hodlrkit.estimators._quadrature import Forms, Integrand, Quadrature, lanczos_quadrature
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, orthonormal_probes
 from hodlrkit.linalg._tasks import Task, together
 from hodlrkit.support._checks import Array
 

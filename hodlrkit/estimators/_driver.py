@@ -10,11 +10,10 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate, Spread
 from hodlrkit.estimators._quadrature import Forms
-from hodlrkit.linalg._probes import child_generators
-from hodlrkit.support._checks import Array, as_positive
+from hodlrkit.linalg._lanczos import child_generators
+from hodlrkit.support._checks import Array, Progress, Reporter, as_positive, as_reporter
 from hodlrkit.support._cluster import Workers, require_client
 from hodlrkit.support._errors import warn
-from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks
 
 # The quadrature's error is a bias, so it may take only these shares of the standard error and of rtol.

@@ -29,8 +29,7 @@ from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import FactoredCovariance, SquareRoot, as_operator, square_root
 from hodlrkit.linalg._lanczos import least_variance
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array, Seed, as_rng
-from hodlrkit.support._progress import Progress
+from hodlrkit.support._checks import Array, Progress, Seed, as_rng
 
 # What an inexact product may add to the interval: with a preconditioner, and per √n without one. Either is
 # about a twentieth of the usual sampling error.

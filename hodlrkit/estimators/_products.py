@@ -11,9 +11,8 @@ from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._factored import FactoredCovariance
 from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.products._tiles import Product
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, Reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
-from hodlrkit.support._progress import Reporter
 
 SYMMETRY_REMEDY = "A matrix function needs a symmetric or Hermitian matrix."
 # Beyond this size, exact products with scattered points take minutes each.

@@ -36,7 +36,7 @@ _SCAN_POINTS = 2**14
 LEFT, RIGHT = -1, 1
 
 
-@dataclass(frozen=True)
+@dataclass
 class Integrand:
     """Evaluates ``f``, by default the identity, on all the eigenvalues or Ritz values of one matrix."""
 
@@ -45,19 +45,18 @@ class Integrand:
     name: str = "A"
     #: An interval that is known to hold its eigenvalues.
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    #: The p for which f is ±log(x − p) plus a straight line, if that is known.
+    pole: float | None = None
 
     def __post_init__(self) -> None:
         if self.f is not None and not callable(self.f):
             raise TypeError(f"f must be a vectorized function, such as numpy.log, or None, not {self.f!r}.")
+        if self.f is np.log:
+            self.pole = 0.0
 
     @property
     def is_identity(self) -> bool:
         return self.f is None
-
-    @property
-    def pole(self) -> float | None:
-        """The p for which f is ±log(x − p) plus a straight line, if that is known."""
-        return 0.0 if self.f is np.log else None
 
     @property
     def is_logarithmic(self) -> bool:

@@ -23,17 +23,14 @@ from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, Quadrature
 from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, sample_spread
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
 from hodlrkit.estimators._quadrature import Forms, Integrand, is_zero
-from hodlrkit.estimators._trace import as_choice
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import as_operator
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos_bytes
-from hodlrkit.linalg._probes import unit_vectors
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos_bytes, unit_vectors
 from hodlrkit.linalg._tasks import Task, run_task
-from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng
-from hodlrkit.support._errors import PerformanceWarning, warn
+from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_choice, as_count, as_numbers, as_rng
+from hodlrkit.support._errors import PerformanceWarning, logger, warn
 from hodlrkit.support._memory import require_memory
-from hodlrkit.support._progress import Progress, Reporter, logger
 
 # Products and diagonals are put together from subblocks of at least this size.
 _TILE = 256

@@ -21,12 +21,19 @@ from hodlrkit.estimators._quadrature import Forms, Integrand, Quadrature, lanczo
 from hodlrkit.estimators._xtrace import hutch_plus_plus, xnystrace, xtrace
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import LinearMap, as_operator
-from hodlrkit.linalg._lanczos import MEMORY_REMEDY, BlockLanczos, LanczosPlan, lanczos, lanczos_bytes
-from hodlrkit.linalg._probes import DISTRIBUTIONS, orthonormal_probes, random_probes
+from hodlrkit.linalg._lanczos import (
+    DISTRIBUTIONS,
+    MEMORY_REMEDY,
+    BlockLanczos,
+    LanczosPlan,
+    lanczos,
+    lanczos_bytes,
+    orthonormal_probes,
+    random_probes,
+)
 from hodlrkit.linalg._tasks import run_task
-from hodlrkit.support._checks import EPS, Array, Seed, as_count, as_rng
+from hodlrkit.support._checks import EPS, Array, Progress, Reporter, Seed, as_choice, as_count, as_rng
 from hodlrkit.support._memory import as_limit, available_bytes, require_memory
-from hodlrkit.support._progress import Progress, Reporter
 from hodlrkit.support._threads import worker_count
 
 _PROBES_FOR_RTOL = 4096
@@ -425,9 +432,3 @@ class TracePlan:
         # Hutch++ draws two blocks, and the quadrature needs room too.
         fitting = limit / (2 * lanczos_bytes(size, 1, 2, keep_basis=False))
         return int(max(2, min(fitting, np.clip(_BLOCK_ENTRIES // size, 4, FIRST_SAMPLES))))
-
-
-def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-    return value

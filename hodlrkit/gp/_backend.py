@@ -12,8 +12,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array
-from hodlrkit.support._progress import Reporter
+from hodlrkit.support._checks import Array, Reporter
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,7 @@ from hodlrkit.gp._search import Search, random_starts
 from hodlrkit.gp._setting import DENSE_SIZE, METHODS, Setting
 from hodlrkit.gp._trend import Trend, UniversalKriging
 from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
-from hodlrkit.support._checks import Array
-from hodlrkit.support._progress import as_reporter
+from hodlrkit.support._checks import Array, as_reporter
 
 
 class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):

@@ -20,10 +20,9 @@ from hodlrkit.gp.kriging import Kriging
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress
 from hodlrkit.kernels._dense import kernel_and_derivatives, kernel_values
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._checks import EPS, Array, Reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_dense
-from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import safe_blas
 
 #: Up to this many new points, draws come from their dense covariance, which takes about a second.

@@ -22,8 +22,7 @@ from hodlrkit.gp._posterior import Posterior
 from hodlrkit.gp._search import PLAN_REACH
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._trend import LeastSquares, UniversalKriging
-from hodlrkit.support._checks import Array
-from hodlrkit.support._progress import as_reporter
+from hodlrkit.support._checks import Array, as_reporter
 
 
 def predictor_of(regressor: Any, new: Array) -> UniversalKriging:

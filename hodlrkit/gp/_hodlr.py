@@ -39,10 +39,9 @@ from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
 from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._tiles import tiled_product
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, require_memory
-from hodlrkit.support._progress import Reporter, as_reporter
 
 # In 2-D each extra digit raises the ranks, so a likelihood multiplies the default error by these factors.
 _LIKELIHOOD_SLACK, _DERIVATIVE_SLACK = 30.0, 1e3

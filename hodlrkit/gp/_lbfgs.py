@@ -21,9 +21,8 @@ from hodlrkit.gp._process import warn_if_slow
 from hodlrkit.gp._search import Search, warn_if_short
 from hodlrkit.gp._setting import Setting
 from hodlrkit.kernels._hyperparameters import set_theta
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, as_reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError
-from hodlrkit.support._progress import as_reporter
 
 # The estimates stay those of scikit-learn's L-BFGS, unless going on from them gains this many nats.
 _CLEAR_GAIN = 0.05

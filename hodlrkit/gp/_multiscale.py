@@ -22,9 +22,8 @@ from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of, preconditioner
 from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import warn
-from hodlrkit.support._progress import Reporter, as_reporter
 from hodlrkit.support._threads import serial_blas
 
 #: Up to this many points, a factor within ``max_kl`` takes a second or two, so no looser one is made.

@@ -25,10 +25,9 @@ from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
 from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
 from hodlrkit.gp._variogram import draw_variograms, variograms
 from hodlrkit.kernels._hyperparameters import labels, summands, without_white_noise
-from hodlrkit.support._checks import Array, Seed, as_count, as_rng
+from hodlrkit.support._checks import Array, Reporter, Seed, as_count, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
 from hodlrkit.support._memory import require_memory
-from hodlrkit.support._progress import Reporter, as_reporter
 from hodlrkit.validation._report import axes_or_new
 
 if TYPE_CHECKING:

@@ -35,10 +35,20 @@ from hodlrkit.kernels._hyperparameters import (
     without_white_noise,
 )
 from hodlrkit.kernels._known_kernels import theta_size
-from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_points, as_positive, as_rng
+from hodlrkit.support._checks import (
+    Array,
+    Progress,
+    Reporter,
+    Seed,
+    as_count,
+    as_numbers,
+    as_points,
+    as_positive,
+    as_reporter,
+    as_rng,
+)
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
-from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
 

@@ -49,10 +49,18 @@ from hodlrkit.gp._summary import Summary
 from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
 from hodlrkit.hodlr.construction._constructors import checked_goal
 from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
-from hodlrkit.support._checks import EPS, Array, all_finite, as_count, as_numbers, as_positive
+from hodlrkit.support._checks import (
+    EPS,
+    Array,
+    Progress,
+    all_finite,
+    as_count,
+    as_numbers,
+    as_positive,
+    as_reporter,
+)
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._progress import Progress, as_reporter
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
 

@@ -27,9 +27,8 @@ from hodlrkit.gp._likelihood import FalseMaximum, Likelihood
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import roles, set_theta
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, Reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._progress import Reporter
 
 #: A plan keeps about its KL while no hyperparameter's logarithm moves by more than this.
 PLAN_REACH = 0.5

@@ -13,7 +13,7 @@ import scipy.linalg
 
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._storage import Storage, row_norms
-from hodlrkit.linalg._power_method import norm_lower_bound
+from hodlrkit.linalg._lanczos import norm_lower_bound
 from hodlrkit.support._checks import Array
 from hodlrkit.support._threads import run_tasks, split_range, task_count
 

@@ -2,7 +2,10 @@
 
 Each step multiplies one block of b columns by X. With full reorthogonalization, k steps also cost
 O(n b² k²), and without it O(n b² k). Directions in which the Krylov space has stopped growing are dropped.
+The start V is a block of *probes*: over random draws, V Vᵀ averages a multiple of I.
+
 A run of width 1 also gives the extreme eigenvalues of X, and products with a power such as its square root.
+Where X is not Hermitian, the power method bounds its norm.
 
 Golub and Underwood, "The block Lanczos method for computing eigenvalues" (1977).
 """
@@ -16,13 +19,13 @@ import numpy as np
 import scipy.linalg
 
 from hodlrkit.linalg._factored import LinearMap, SquareRoot
-from hodlrkit.linalg._probes import orthonormal_probes
 from hodlrkit.linalg._tasks import Task, run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 from hodlrkit.support._memory import require_memory
 from hodlrkit.support._threads import cancelled
 
+DISTRIBUTIONS = ("gaussian", "rademacher")
 MEMORY_REMEDY = "Lower block_size or steps, or raise max_bytes."
 
 # A residual this far below the operator's norm is rounding error.
@@ -175,6 +178,43 @@ class BlockLanczos:
         return vectors @ (rotation / lengths), (lengths[:, None] * rotation.conj().T) @ coupling
 
 
+def child_generators(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
+    """Independent streams, so that a result does not depend on who evaluates which sample, or when."""
+    # Seeding from a draw, unlike rng.spawn, follows the generator's state and suits any bit generator.
+    return np.random.default_rng(rng.integers(2**63, size=2)).spawn(count)
+
+
+def random_probes(rng: np.random.Generator, size: int, count: int, distribution: str = "gaussian") -> Array:
+    """A (size, count) array of independent entries with mean 0 and variance 1."""
+    if distribution == "gaussian":
+        return rng.standard_normal((size, count))
+    return rng.integers(2, size=(size, count), dtype=np.int8) * 2.0 - 1.0
+
+
+def orthonormal_probes(
+    rng: np.random.Generator, size: int, count: int, distribution: str = "gaussian"
+) -> Array:
+    """Orthonormal columns V with E[V Vᵀ] = (count/size)·I; the identity if ``count`` reaches ``size``."""
+    if count >= size:
+        return np.eye(size)
+    while True:
+        probes = random_probes(rng, size, count, distribution)
+        if size >= 16 * count + 64:
+            # So tall a block is well conditioned, and its Gram matrix is the quickest way.
+            squares, rotation = np.linalg.eigh(probes.T @ probes)
+            return probes @ ((rotation / np.sqrt(squares)) @ rotation.T)
+        basis, triangle = scipy.linalg.qr(probes, mode="economic", check_finite=False)
+        # A short block of signs can be singular, and QR would complete it with favoured directions.
+        if np.abs(np.diag(triangle)).min() > 1e-8:
+            return np.ascontiguousarray(basis)
+
+
+def unit_vectors(size: int, indices: Array) -> Array:
+    vectors = np.zeros((size, len(indices)))
+    vectors[indices, np.arange(len(indices))] = 1
+    return vectors
+
+
 def extreme_ritz_values(multiply: LinearMap, size: int, steps: int) -> tuple[float, float, float]:
     """The smallest Ritz value of a scalar run, its residual, and the largest with its residual added."""
     start = orthonormal_probes(np.random.default_rng(0), size, 1)
@@ -189,6 +229,29 @@ def extreme_ritz_values(multiply: LinearMap, size: int, steps: int) -> tuple[flo
 def least_variance(root: SquareRoot, size: int) -> float:
     """Roughly the least eigenvalue of W Wᴴ, from the largest of its inverse."""
     return 1 / extreme_ritz_values(lambda x: root.whiten_adjoint(root.whiten(x)), size, 8)[2]
+
+
+def norm_lower_bound(multiply: LinearMap, adjoint: LinearMap, start: Array, rounds: int = 2) -> float:
+    """The power method: a lower bound on ‖A‖₂, which is infinite or NaN if a product is.
+
+    ``start`` is a random vector, or better its product with A. The maps may overwrite their argument.
+
+    Golub and Van Loan, Matrix Computations, section 8.2.
+    """
+    vector, length, bound = start, _length(start), 0.0
+    for step in (adjoint, multiply) * rounds:
+        if not 0 < length < np.inf:
+            break
+        vector = step(vector / length)
+        length = _length(vector)
+        bound = float(np.maximum(bound, length))
+    return bound
+
+
+def _length(vector: Array) -> float:
+    """The Euclidean norm, even where its square would overflow or underflow."""
+    peak = float(np.abs(vector).max())
+    return peak * float(np.linalg.norm(vector / peak)) if 0 < peak < np.inf else peak
 
 
 def lanczos_bytes(size: int, width: int, steps: int, *, keep_basis: bool = True) -> float:

@@ -20,8 +20,7 @@ from hodlrkit.linalg._tasks import run_task
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.products._kernel_matrix import KernelMatrix, Product, cheapest_product
-from hodlrkit.support._checks import EPS, Array
-from hodlrkit.support._progress import Reporter
+from hodlrkit.support._checks import EPS, Array, Reporter
 
 # A fast product may change ‖X‖_F by this share of √KL, which changes the KL by at most the same share.
 _PRODUCT_SHARE = 0.02
@@ -30,10 +29,6 @@ RELATIVE_ERROR = 0.02
 # Eight columns cost little more than one, and their scatter gives a usable standard error.
 _FIRST_PROBES, _WIDEST_BLOCK, _MOST_PROBES = 8, 32, 264
 _MOST_STEPS = 80
-
-
-class _IntegrandG(Integrand):
-    pole = -1.0
 
 
 def measured_kl(
@@ -71,7 +66,7 @@ def measured_kl(
         return quadrature_error() <= wanted_error(forms.samples.mean() / 2)
 
     # X's eigenvalues are above −1, as A is definite.
-    integrand = _IntegrandG(g, "X", (-1.0, math.inf))
+    integrand = Integrand(g, "X", (-1.0, math.inf), pole=-1.0)
     plan = LanczosPlan(_MOST_STEPS, first_pause=1, keep_basis=False, noisy=True)
     samples, quadrature_errors = np.empty(0), np.empty(0)
     width = _FIRST_PROBES if size > _WIDEST_BLOCK else size

@@ -32,10 +32,9 @@ from hodlrkit.multiscale._skeletons import (
     positions_or_zeros,
 )
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._checks import EPS, Array, Reporter, as_reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_memory
-from hodlrkit.support._progress import Reporter, as_reporter
 
 Result = TypeVar("Result")
 

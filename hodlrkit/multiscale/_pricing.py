@@ -18,10 +18,9 @@ from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
 from hodlrkit.multiscale._whole_level import PANEL
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, Reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, format_bytes
-from hodlrkit.support._progress import Reporter
 from hodlrkit.support._threads import run_tasks
 
 #: The share of the budget that the patterns aim for. Overshooting costs a second pass, and a margin is cheap.

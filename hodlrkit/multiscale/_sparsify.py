@@ -25,10 +25,9 @@ from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_
 from hodlrkit.multiscale._selection import chosen_by_gain
 from hodlrkit.multiscale._whole_level import WholeLevel, factorize_whole_level
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array, Seed, as_positive, as_rng
+from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, require_memory
-from hodlrkit.support._progress import Progress, Reporter, as_reporter
 from hodlrkit.support._threads import run_tasks, serial_blas
 
 # The share of the budget that a widening aims the upper bound at.

@@ -20,7 +20,7 @@ import numpy as np
 from hodlrkit.geometry._separation import Separation, TooManyPairsError, concatenated_ranges, levels_of
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, positions_of
-from hodlrkit.linalg._power_method import norm_lower_bound
+from hodlrkit.linalg._lanczos import norm_lower_bound
 from hodlrkit.products._skeletons import Skeletons
 from hodlrkit.products._tiles import STRIP, tiled_product
 from hodlrkit.support._checks import EPS, Array

@@ -30,7 +30,7 @@ from hodlrkit.products._space_time import (
 )
 from hodlrkit.products._tiles import Product, symmetric_product
 from hodlrkit.support._checks import Array
-from hodlrkit.support._progress import logger
+from hodlrkit.support._errors import logger
 
 # These costs were measured on one core with AVX-512. A factor of two in any of them matters little.
 _CALLED_ENTRY_COST, _FACTOR_COST = 15.0, 0.8

@@ -1,7 +1,9 @@
 """Turn what callers pass, and what files hold, into clean values, or say what is wrong with it."""
 
+import logging
 import math
 import numbers
+import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -10,12 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from hodlrkit.support._errors import logger, printable
+
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = int | np.random.Generator | None
+Reporter: TypeAlias = Callable[[str, int, int], object]
+Progress: TypeAlias = bool | Reporter | None
 
 EPS = float(np.finfo(np.float64).eps)
 #: How far rounding may have moved a number, relative to its size.
 ROUNDING = 4 * EPS
+#: The newest format of files and pickles.
+NEWEST_VERSION = 3
+_SECONDS_BETWEEN_LINES = 1.0
 
 
 def as_rng(rng: Seed) -> np.random.Generator:
@@ -42,6 +51,41 @@ def as_positive(value: Any, name: str, below: float = math.inf) -> float:
         limit = "finite" if below == math.inf else f"below {below:g}"
         raise ValueError(f"{name} must be positive and {limit}, not {value}.")
     return float(value)
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def as_reporter(progress: Progress) -> Reporter:
+    """Return a function of (stage, done, total). A total is an upper bound: a stage may end early."""
+    if callable(progress):
+        return progress
+    if progress is not None and not isinstance(progress, bool):
+        raise TypeError(
+            f"progress must be True, False or a function of (stage, done, total), not {progress!r}."
+        )
+    if not progress:
+        return lambda stage, done, total: logger.debug("%s: %d of %d", printable(stage), done, total)
+
+    shown = logger
+    if not (logger.hasHandlers() and logger.isEnabledFor(logging.INFO)):
+        # The caller asked to see progress, so it must not depend on how logging is set up.
+        shown = logging.Logger(logger.name)
+        shown.addHandler(logging.StreamHandler())
+    last_stage = ""
+    last_time = 0.0
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal last_stage, last_time
+        now = time.monotonic()
+        if stage != last_stage or done == total or now - last_time >= _SECONDS_BETWEEN_LINES:
+            shown.info("%s: %d of %d", printable(stage), done, total)
+            last_stage, last_time = stage, now
+
+    return report
 
 
 def as_numbers(values: Any, name: str, *, allow_complex: bool = False, finite: bool = True) -> Array:
@@ -143,10 +187,6 @@ def _dates_message(name: str) -> str:
         f"{name} holds dates or durations. Convert them to numbers in the kernel's unit, "
         "such as (t - t.min()) / np.timedelta64(1, 'h')."
     )
-
-
-#: The newest format of files and pickles.
-NEWEST_VERSION = 3
 
 
 class Fields:

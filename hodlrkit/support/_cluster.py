@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hodlrkit.support._fork import fork_safe_lock
-from hodlrkit.support._threads import forced_threads, run_tasks, split_range, worker_count
+from hodlrkit.support._threads import forced_threads, fork_safe_lock, run_tasks, split_range, worker_count
 
 # How often in a row the tasks may be cancelled, as a restart does, without any result in between.
 _ATTEMPTS = 3

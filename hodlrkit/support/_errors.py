@@ -1,8 +1,9 @@
-"""The library's exception and warnings, and text that can be printed anywhere."""
+"""The library's exception, warnings and logger, and text that can be printed anywhere."""
 
 import contextlib
 import contextvars
 import locale
+import logging
 import os
 import re
 import sys
@@ -11,6 +12,8 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+
+logger = logging.getLogger("hodlrkit")
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _IN_ASCII = {

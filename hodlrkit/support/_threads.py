@@ -5,24 +5,30 @@ call never waits for a thread, and it works at exit, when Python starts no more 
 
 Most builds of the BLAS have one limit on threads for the whole process. Overlapping calls then share a hold,
 and the last to leave restores the user's limit. MKL, and OpenBLAS on OpenMP, have a limit for each thread.
+
+A forked child inherits every lock as it was, but none of the threads that would release them. So a fork waits
+for what cannot be done again (a compilation, an import), and the child gets fresh copies of the other locks.
 """
 
 import collections
 import contextlib
 import contextvars
 import functools
+import importlib
+import logging  # noqa: F401  (for the order of the hooks below)
 import math
 import os
 import queue
 import sys
 import threading
+import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
 import threadpoolctl
 
-from hodlrkit.support._fork import fork_safe_lock
 from hodlrkit.support._memory import cpu_quota
 
 Item = TypeVar("Item")
@@ -152,6 +158,9 @@ class _Pool:
     """Idle threads. ``ThreadPoolExecutor`` refuses work at exit, and Ctrl-C can leave it locked."""
 
     def __init__(self) -> None:
+        self.forget_threads()
+
+    def forget_threads(self) -> None:
         self._offers: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._size = 0
 
@@ -169,14 +178,6 @@ class _Pool:
         _this_thread.hold.acquire(object())
         while True:
             self._offers.get()()
-
-
-_current_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
-_forced_threads = contextvars.ContextVar("threads", default=0)
-_pool = _Pool()
-if hasattr(os, "register_at_fork"):
-    # A child inherits the pool but none of its threads.
-    os.register_at_fork(after_in_child=functools.partial(_Pool.__init__, _pool))
 
 
 class _Hold:
@@ -221,12 +222,6 @@ class _Hold:
 class _ThisThread(threading.local):
     def __init__(self) -> None:
         self.hold = _Hold(per_thread=True)
-
-
-_process_hold = _Hold(per_thread=False)
-_this_thread = _ThisThread()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_process_hold.forget_other_threads)
 
 
 def _user_limits() -> list[int]:
@@ -281,3 +276,74 @@ def _set_limit(blas: Any, limit: int) -> None:
 def safe_blas(size: int) -> contextlib.AbstractContextManager[None]:
     """For a dense factorization. With threads, OpenBLAS's Cholesky can crash the process at 16,000 rows."""
     return serial_blas() if size > 12_000 else contextlib.nullcontext()
+
+
+def fork_safe_lock() -> Any:
+    """Return a ``threading.RLock`` that a forked child finds released. Guard only work that can be redone."""
+    lock = threading.RLock()
+    _locks.add(lock)
+    return lock
+
+
+def _compiler_lock() -> Any:
+    """Numba's lock, or None if Numba has not been imported."""
+    return getattr(sys.modules.get("numba.core.compiler_lock"), "global_compiler_lock", None)
+
+
+def _another_thread_imports() -> bool:
+    """Whether one of our modules is being loaded, as the compiled ones are on first use."""
+    locks = getattr(importlib._bootstrap, "_module_locks", {}).copy()
+    owners = {getattr(lock(), "owner", None) for name, lock in locks.items() if name.startswith("hodlrkit.")}
+    return bool(owners - {None, threading.get_ident()})
+
+
+def _before_fork() -> None:
+    """Return holding the compiler's lock, at a moment when no other thread imports."""
+    while True:
+        if lock := _compiler_lock():
+            lock.acquire()
+        if not _another_thread_imports():
+            return
+        # An import may need the compiler's lock to finish.
+        if lock:
+            lock.release()
+        time.sleep(0.01)
+
+
+def _after_fork() -> None:
+    if (lock := _compiler_lock()) and lock.is_locked():
+        lock.release()
+
+
+def _after_fork_in_child() -> None:
+    _after_fork()
+    for lock in list(_locks):
+        if not lock._is_owned():
+            lock._at_fork_reinit()
+    _pool.forget_threads()
+    _process_hold.forget_other_threads()
+    if sys.version_info < (3, 12):
+        _unlock_cached_properties()
+
+
+def _unlock_cached_properties() -> None:
+    """In Python 3.11 a cached property has one lock for all the instances of its class."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("hodlrkit.") and module]
+    classes = [value for module in modules for value in vars(module).values() if isinstance(value, type)]
+    for owner in classes:
+        for member in vars(owner).values():
+            if isinstance(member, functools.cached_property):
+                member.lock = threading.RLock()  # type: ignore[attr-defined]
+
+
+_locks: weakref.WeakSet[Any] = weakref.WeakSet()
+_current_job: contextvars.ContextVar[_Job | None] = contextvars.ContextVar("job", default=None)
+_forced_threads = contextvars.ContextVar("threads", default=0)
+_pool = _Pool()
+_process_hold = _Hold(per_thread=False)
+_this_thread = _ThisThread()
+
+# The hook that was registered last runs first. Ours must run before that of ``logging``, which takes a lock
+# that the compiler needs in order to finish.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child)

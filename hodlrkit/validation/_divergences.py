@@ -10,9 +10,8 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.linalg._tasks import run_task
-from hodlrkit.support._checks import Array, Seed, as_numbers, as_rng
+from hodlrkit.support._checks import Array, Progress, Seed, as_numbers, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError, require_enough_samples
 from hodlrkit.validation._inputs import Operand
 from hodlrkit.validation._kl import Spectrum, kl_needs_spectrum, kl_task

@@ -15,7 +15,7 @@ from hodlrkit.estimators._products import eigenvalue_bounds, is_known_symmetric
 from hodlrkit.estimators._subblocks import PrincipalSubblocks
 from hodlrkit.linalg._checked import CheckedOperator, as_explicit, require_symmetric
 from hodlrkit.linalg._factored import FactoredCovariance, as_operator
-from hodlrkit.linalg._probes import unit_vectors
+from hodlrkit.linalg._lanczos import unit_vectors
 from hodlrkit.linalg._tasks import Task
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.products._tiles import Product

@@ -24,8 +24,14 @@ from hodlrkit.estimators._estimate import (
 )
 from hodlrkit.estimators._kl_budget import g
 from hodlrkit.estimators._quadrature import LEFT, RIGHT, Forms, Integrand, Quadrature
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, entry_noise, lanczos
-from hodlrkit.linalg._probes import child_generators, orthonormal_probes
+from hodlrkit.linalg._lanczos import (
+    BlockLanczos,
+    LanczosPlan,
+    child_generators,
+    entry_noise,
+    lanczos,
+    orthonormal_probes,
+)
 from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import warn
@@ -172,10 +178,6 @@ def kl_needs_spectrum(pair: Pair) -> bool:
     return pair.is_exact or not pair.A.has_noise
 
 
-class _IntegrandG(Integrand):
-    pole = -1.0
-
-
 class TraceOfG(NamedTuple):
     """Unbiased ``samples`` of tr g(X), one for each probe, and the quadrature's ``error`` in their mean."""
 
@@ -232,7 +234,7 @@ def bolt_on_g(
     Each block has its own probes and stops by itself, so the result does not depend on which run together.
     """
     workspace = pair.workspace
-    integrand = _IntegrandG(g, "X", bounds)
+    integrand = Integrand(g, "X", bounds, pole=-1.0)
     plan = LanczosPlan(most_steps, 1, workspace.keeps_basis(probes, pair.steps), noisy=True)
 
     def block(width: int, stream: np.random.Generator) -> Task[Forms]:

@@ -21,10 +21,9 @@ from hodlrkit.estimators._estimate import TRUSTED_PROBES, Estimate, SampledTrace
 from hodlrkit.estimators._products import can_interpolate, choose_product, warn_if_slow
 from hodlrkit.linalg._lanczos import least_variance
 from hodlrkit.linalg._tasks import Result, Task, run_task, through, together
-from hodlrkit.support._checks import Array, as_count, as_positive
-from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._checks import Array, Progress, as_count, as_positive, as_reporter
+from hodlrkit.support._errors import NotPositiveDefiniteError, logger, warn
 from hodlrkit.support._memory import as_limit, available_bytes, require_dense, require_memory
-from hodlrkit.support._progress import Progress, as_reporter, logger
 from hodlrkit.support._threads import split_range
 from hodlrkit.validation._factorizations import Factorization, FormingIsCheaperError, factorize, of_dense
 from hodlrkit.validation._inputs import Operand, PrecisionFactor

@@ -9,8 +9,7 @@ import scipy.linalg
 from hodlrkit.estimators._bolt import bolt
 from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, exact_estimate, sample_spread
 from hodlrkit.estimators._quadrature import Integrand
-from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values
-from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._lanczos import LanczosPlan, extreme_ritz_values, orthonormal_probes
 from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn

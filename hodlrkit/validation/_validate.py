@@ -11,12 +11,11 @@ import scipy.linalg
 
 from hodlrkit.estimators._estimate import INFINITE, Estimate, SampledTrace, exact_estimate, sample_spread
 from hodlrkit.linalg._factored import FactoredCovariance
-from hodlrkit.linalg._probes import child_generators, orthonormal_probes
+from hodlrkit.linalg._lanczos import child_generators, orthonormal_probes
 from hodlrkit.linalg._tasks import Task
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import EPS, Array, Seed, as_rng
+from hodlrkit.support._checks import EPS, Array, Progress, Seed, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._progress import Progress
 from hodlrkit.validation._factorizations import IllConditionedError
 from hodlrkit.validation._inputs import Operand
 from hodlrkit.validation._kl import Spectrum, kl_needs_spectrum, kl_task

@@ -34,8 +34,7 @@ import scipy.special
 
 from hodlrkit.estimators._estimate import Estimate, SampledTrace
 from hodlrkit.linalg._factored import LinearMap
-from hodlrkit.linalg._lanczos import entry_noise, extreme_ritz_values
-from hodlrkit.linalg._probes import child_generators
+from hodlrkit.linalg._lanczos import child_generators, entry_noise, extreme_ritz_values
 from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn

@@ -7,8 +7,7 @@ import scipy.stats
 
 from hodlrkit.estimators._estimate import psd_interval
 from hodlrkit.estimators._quadrature import LEFT, RIGHT, Integrand, Quadrature, lanczos_quadrature
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos
-from hodlrkit.linalg._probes import orthonormal_probes
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, orthonormal_probes
 from hodlrkit.linalg._tasks import run_task
 
 

@@ -14,7 +14,7 @@ from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import inverse_diagonal
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of
-from hodlrkit.support._progress import as_reporter
+from hodlrkit.support._checks import as_reporter
 
 KERNEL = 2.0 * Matern([0.2, 0.3], nu=1.5) + WhiteKernel(0.05)
 

@@ -11,7 +11,7 @@ from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._hierarchy import build_hierarchy
 from hodlrkit.multiscale._pricing import Problem
-from hodlrkit.support._progress import as_reporter
+from hodlrkit.support._checks import as_reporter
 
 SIZE = 700
 

@@ -13,8 +13,8 @@ import pytest
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 import hodlrkit as hk
+from hodlrkit.support._checks import as_reporter
 from hodlrkit.support._errors import printable, warn
-from hodlrkit.support._progress import as_reporter
 
 ROOT = Path(__file__).parents[2]
 

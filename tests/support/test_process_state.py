@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hodlrkit.support import _fork, _threads
+from hodlrkit.support import _threads
 from hodlrkit.support._threads import cancelled, run_tasks, serial_blas, worker_count
 
 
@@ -254,9 +254,9 @@ fork_during(lambda: hk.KernelMatrix(kernel, x).slow, lambda: hk.KernelMatrix(ker
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks")
 def test_a_fork_lets_the_compiler_log_whichever_was_imported_first():
-    code = f"""
-import os, runpy, signal, threading, time
-runpy.run_path({_fork.__file__!r})
+    code = """
+import os, signal, threading, time
+import hodlrkit
 import logging
 from numba.core.compiler_lock import global_compiler_lock
 

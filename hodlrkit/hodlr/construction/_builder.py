@@ -17,10 +17,9 @@ from hodlrkit.hodlr._algebra import why_tol_is_missed
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._storage import Origin, Storage, level_thresholds
 from hodlrkit.linalg._checked import CheckedOperator
-from hodlrkit.support._checks import EPS, Array, as_count, as_points, as_positive
+from hodlrkit.support._checks import EPS, Array, Reporter, as_count, as_points, as_positive
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, format_bytes, require_memory
-from hodlrkit.support._progress import Reporter
 
 # Squares of entries and of their rounding errors must be ordinary numbers.
 _NORM_RANGE = (1e-130, 1e130)

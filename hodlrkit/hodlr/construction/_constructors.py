@@ -19,9 +19,8 @@ from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.construction._peeling import FromProducts
 from hodlrkit.hodlr.construction._range_finder import FromArray
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array, Seed, as_count, as_positive, as_rng
+from hodlrkit.support._checks import Array, Progress, Seed, as_count, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import PerformanceWarning, warn
-from hodlrkit.support._progress import Progress, as_reporter
 
 #: A wait of this many seconds deserves a warning.
 LONG_WAIT = 60.0

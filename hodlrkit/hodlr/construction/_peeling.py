@@ -30,7 +30,7 @@ from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads, cut_levels,
 from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
 from hodlrkit.hodlr.construction._range_finder import BlockProducts, Sketcher, random_rows
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
-from hodlrkit.linalg._power_method import norm_lower_bound
+from hodlrkit.linalg._lanczos import norm_lower_bound
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import serial_blas

@@ -29,7 +29,7 @@ from hodlrkit.hodlr._storage import (
 from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._decomposition import LARGEST_ROUNDING, truncate_blocks
-from hodlrkit.linalg._power_method import norm_lower_bound
+from hodlrkit.linalg._lanczos import norm_lower_bound
 from hodlrkit.support._checks import EPS, Array
 
 # Fewer fresh probes would too often underestimate a residual.

@@ -27,7 +27,7 @@ from hodlrkit.hodlr.factorization._general import LU, ULV
 from hodlrkit.hodlr.factorization._panel import Breakdown
 from hodlrkit.support._checks import EPS, Array, all_finite
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._fork import fork_safe_lock
+from hodlrkit.support._threads import fork_safe_lock
 
 AnyFactorization = Cholesky | LU | ULV
 
