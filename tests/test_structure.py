@@ -107,6 +107,17 @@ def test_each_class_name_means_one_thing():
     assert {"Covariance", "Factor", "Function", "Goal"}.isdisjoint(homes)
 
 
+def test_only_products_touch_the_fields_of_a_kernel_matrix():
+    fields = {"_evaluator", "_coordinates", "_nugget", "_stationary", "_cluster", "_fft_product"}
+    found = [
+        f"{module}: {ast.unparse(node)}"
+        for module, tree in MODULES.items()
+        for node in nodes(tree, ast.Attribute)
+        if node.attr in fields and ast.unparse(node.value) != "self" and part_of(module) != "products"
+    ]
+    assert not found, "\n".join(found)
+
+
 def test_each_module_says_what_it_is_for():
     assert [module for module, tree in MODULES.items() if not ast.get_docstring(tree)] == []
 

@@ -57,7 +57,7 @@ class CountedProducts:
 def is_known_symmetric(A: Any) -> bool:
     """Whether A is a kernel matrix or a format that needs no check of its symmetry."""
     if isinstance(A, KernelMatrix):
-        return bool(A._evaluator.symmetric)
+        return bool(A._as_evaluator().symmetric)
     return isinstance(A, FactoredCovariance) and bool(getattr(A, "symmetric", False))
 
 
@@ -105,7 +105,7 @@ def warn_if_slow(A: KernelMatrix, reason: str) -> None:
 
 def eigenvalue_bounds(A: Any) -> tuple[float, float]:
     """An interval that holds the spectrum with room to spare, from the noise or Gershgorin's discs."""
-    if isinstance(A, KernelMatrix) and (noise := float(A._nugget.real.min())) > 0:
+    if isinstance(A, KernelMatrix) and (noise := float(A._total_noise().real.min())) > 0:
         return 0.9 * noise, math.inf
     if not scipy.sparse.issparse(A):
         return -math.inf, math.inf

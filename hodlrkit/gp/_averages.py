@@ -103,7 +103,7 @@ def _products(
         return _Products(kernel_values(target, observed, new).dot, kernel_values(target, new).dot, 0.0)
     T = KernelMatrix(target, new)
     if error is None:
-        error = _FIRST_ERROR * accuracy * float(np.median(model.matrix()._nugget))
+        error = _FIRST_ERROR * accuracy * float(np.median(model.matrix()._total_noise()))
     some = new[:: len(new) // 4 + 1]
     rounding = 1000 * EPS * float(np.abs(T._cross(some)).sum(axis=1).max()) + np.finfo(float).tiny
     job = max(error, rounding), width, -(-count // width)

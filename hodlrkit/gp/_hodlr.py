@@ -35,10 +35,8 @@ from hodlrkit.hodlr.construction._from_entries import FromEntries
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
 from hodlrkit.hodlr.factorization._panel import Breakdown
 from hodlrkit.hodlr.factorization._selected_inverse import SelectedInverse
-from hodlrkit.kernels._evaluators import CompiledKernel, have_same_formula
 from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._tiles import tiled_product
 from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, require_memory
@@ -158,14 +156,11 @@ class HodlrBackend:
         self, A: KernelMatrix, index: int, H: HODLR, scale: Scale
     ) -> tuple[float, HODLR | None, Array]:
         """The derivative of A as ``share`` H + ``rest`` + diag(``white``), with no rest where possible."""
-        derivative = A._derivative(index)
-        if derivative._evaluator.is_zero:
-            return 0.0, None, derivative._nugget
-        if have_same_formula(derivative._evaluator, A._evaluator):
-            # The derivative in an overall variance is the covariance itself, less its noise.
-            return 1.0, None, derivative._nugget - A._nugget
-        builder = FromEntries.of_derivative(derivative, H._storage.tree, scale, _options(None, None))
-        return 0.0, HODLR(builder.build(self._loosened(A, _DERIVATIVE_SLACK)).storage), derivative._nugget
+        share, rest = A._split_derivative(index)
+        if rest._is_diagonal():
+            return share, None, rest._total_noise()
+        builder = FromEntries.of_derivative(rest, H._storage.tree, scale, _options(None, None))
+        return share, HODLR(builder.build(self._loosened(A, _DERIVATIVE_SLACK)).storage), rest._total_noise()
 
     def _loosened(self, A: KernelMatrix, slack: float) -> Accuracy:
         size, dimension = A.points.shape
@@ -194,7 +189,7 @@ class HodlrBackend:
         return finish(builder, accuracy, None), builder.scale
 
     def _builder(self, A: KernelMatrix, leaf_size: int | None, for_speed: bool = True) -> FromEntries:
-        if leaf_size is None and not isinstance(A._evaluator, CompiledKernel):
+        if leaf_size is None and not A._is_compiled():
             leaf_size = _CALLED_KERNEL_LEAF
         options = _options(leaf_size, self.tree)
         return FromEntries.of_kernel(A, options, for_speed and self.accuracy.rank is None)
@@ -239,9 +234,9 @@ class HodlrKriging(KrigingBySolves):
 
     def means(self, new: Array, weights: Array, target: Any) -> Array:
         A = self._matrix_of(target)
-        flops_per_entry = 8 if isinstance(A._evaluator, CompiledKernel) else 200
+        flops_per_entry = 8 if A._is_compiled() else 200
         if flops_per_entry * self._entries_per_point(new) < self._height**2:
-            return tiled_product(A._evaluator, A._evaluator.embed(new), A._coordinates, weights)
+            return A._cross_times(new, weights)
         return _cross_product(self._joint(A, new)[0], weights)
 
     def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
@@ -273,7 +268,7 @@ class HodlrKriging(KrigingBySolves):
         """A matrix on the observed points whose cross matrix is the target's."""
         if have_same_signal(target, self._model.kernel):
             return self._A
-        return KernelMatrix(target, self._model.points, self._A._nugget)
+        return KernelMatrix(target, self._model.points, self._A._total_noise())
 
     def _entries_per_point(self, new: Array) -> float:
         """The entries of the cross matrix, over the rows of the joint one."""
@@ -284,7 +279,7 @@ class HodlrKriging(KrigingBySolves):
         needed = 16 * self._height * (A.shape[0] + len(new))
         require_memory(needed, f"Predicting at {len(new):,} points", "Pass fewer rows of X at a time.")
         # The new points' noise only sets the accuracy.
-        return replace(self._backend, tree=tree).on_a_tree(A._joint(new, A._nugget.min()))
+        return replace(self._backend, tree=tree).on_a_tree(A._joint(new, A._total_noise().min()))
 
     def _joint_covariance(self, target: Any, new: Array) -> tuple[HODLR, Scale]:
         """That of the observations followed by the target at new points."""
@@ -292,13 +287,12 @@ class HodlrKriging(KrigingBySolves):
         others = None if have_same_signal(target, whole) else without_component(whole, target)
         if others is None:
             return self._joint(self._A, new)
-        backend, points, nugget = self._backend, self._model.points, self._A._nugget
+        backend, points, nugget = self._backend, self._model.points, self._A._total_noise()
         tree = backend._builder(self._A._joint(new, nugget.min()), backend.leaf_size).tree
 
         def compressed(kernel: Any) -> tuple[HODLR, Scale]:
-            matrix = KernelMatrix(kernel, points)
             # Each of the two holds half the noise, which sets its accuracy.
-            halved = KernelMatrix._of_evaluator(matrix._evaluator, matrix._coordinates, nugget / 2)
+            halved = KernelMatrix(kernel, points)._with_total_noise(nugget / 2)
             return self._joint(halved, new, tree)
 
         own, scale = compressed(target)

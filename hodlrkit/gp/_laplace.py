@@ -28,7 +28,6 @@ from hodlrkit.gp._backend import Backend, Model, NoisyFactor, inner_products
 from hodlrkit.gp._families import Family, log_predictive_density
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
 from hodlrkit.gp._likelihood import FalseMaximum
-from hodlrkit.kernels._evaluators import have_same_formula
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.products._kernel_matrix import cheapest_product
 from hodlrkit.support._checks import EPS, Array
@@ -378,13 +377,8 @@ class ModeProblem:
         K, weights = self._model.matrix(), mode.at.weights
         rows = np.empty((self._model.kernel.n_dims, len(weights)))
         for index in range(len(rows)):
-            derivative = K._derivative(index)
-            if derivative._evaluator.is_zero:
-                rows[index] = derivative._nugget * weights
-            elif have_same_formula(derivative._evaluator, K._evaluator):
-                rows[index] = image + (derivative._nugget - K._nugget) * weights
-            else:
-                rows[index] = cheapest_product(derivative, self._error, 1) @ weights
+            share, rest = K._split_derivative(index)
+            rows[index] = share * image + cheapest_product(rest, self._error, 1) @ weights
         return rows
 
     def _times(self, vector: Array) -> Array:

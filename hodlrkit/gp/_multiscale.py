@@ -80,7 +80,7 @@ class MultiscaleBackend:
         loose = _LOOSE_NATS_PER_POINT * len(model.points)
 
         def factorize(noise: Array) -> NoisyFactor:
-            A = K._with_noise(model.noise + noise)
+            A = K._with_total_noise(K._total_noise() + noise)
             H = preconditioner(A, loose, _rng()) if self.plan is None else factor_of(self.plan, A)
             return NoisyFactor(H.solve, H.logdet(), lambda: inverse_diagonal(H))
 

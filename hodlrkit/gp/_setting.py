@@ -103,9 +103,9 @@ def cheapest_method(model: Model) -> str:
     if dimension > 3:
         return "dense" if _fits_densely(model) else "multiscale"
     # Where a kernel repeats itself, distant points matter as much as near ones, and no pattern is sparse.
-    is_periodic = bool(A._evaluator.periodic_factors)
+    is_periodic = bool(A._as_evaluator().periodic_factors)
     # A multiscale factor interpolates the kernel, and that takes a noise level well above rounding.
-    is_noiseless = A._nugget.max() < 1e3 * EPS * A.diagonal().sum()
+    is_noiseless = A._total_noise().max() < 1e3 * EPS * A.diagonal().sum()
     is_small = dimension == 3 and size <= _DENSE_SIZE_IN_3D
     if (is_periodic or is_noiseless or is_small) and is_dense_affordable(model):
         return "dense"

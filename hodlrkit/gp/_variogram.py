@@ -65,7 +65,7 @@ def variograms(setting: Setting, fit: LeastSquares, residuals: Array) -> list[Cu
         raise ValueError("A variogram needs numeric points, which have distances.")
     A = setting.model.matrix()
     coordinates, directions = _directions(A, setting.labels)
-    scales = A._evaluator.axis_scales()
+    scales = A._as_evaluator().axis_scales()
     if len(directions) > _MOST_DIRECTIONS:
         coordinates, scales = coordinates * scales, np.ones_like(scales)
         directions = [Direction("scaled distance", list(range(len(scales))))]
@@ -123,7 +123,7 @@ def _axis_label(direction: Direction) -> str:
 
 def _directions(A: KernelMatrix, labels: list[Any] | None) -> tuple[Array, list[Direction]]:
     """The kernel's coordinates, turned as it turns them, and their groups."""
-    embedding, coordinates = A._evaluator.embedding, np.array(A._coordinates)
+    embedding, coordinates = A._as_evaluator().embedding, np.array(A._embedded())
     parts = list(leaves(A.kernel, embedding.user_axes))
     directions: list[Direction] = []
     for part, axes in parts:
@@ -174,8 +174,8 @@ def _pairs(positions: Array) -> tuple[Array, Array]:
 
 def _covariances(A: KernelMatrix, left: Array, right: Array) -> Array:
     runs = [slice(start, start + _PAIRS_PER_CALL) for start in range(0, len(left), _PAIRS_PER_CALL)]
-    these, those = A._coordinates[left], A._coordinates[right]
-    return np.concatenate([A._evaluator.cross(these[run], those[run]).diagonal().copy() for run in runs])
+    these, those = A._embedded()[left], A._embedded()[right]
+    return np.concatenate([A._as_evaluator().cross(these[run], those[run]).diagonal().copy() for run in runs])
 
 
 def _longest_lag(lags: Array, expected: Array) -> float:

@@ -89,7 +89,7 @@ def precision_bound(factor: SparseFactor, A: KernelMatrix) -> float:
     start = np.random.default_rng(0).standard_normal((A.shape[0], 1))
     image = factor.solve(start, transposed=True)
     lower = np.square(factor.solve(image, transposed=False)).sum() / np.square(image).sum()
-    least_noise = A._nugget.min()
+    least_noise = A._total_noise().min()
     if 0.25 <= lower * least_noise <= 1.5:
         return float(1.5 / least_noise)
 
@@ -131,7 +131,7 @@ class Confirmation:
             vectors = factor.solve(probes, transposed=True)
             if not products:
                 precisions = np.einsum("ij,ij->i", vectors, vectors) / probes.shape[1]
-                rounding = float(EPS * precisions @ np.abs(A.diagonal() - A._nugget)) ** 2
+                rounding = float(EPS * precisions @ np.abs(A.diagonal() - A._total_noise())) ** 2
             images = factor.solve(product @ vectors, transposed=False)
             images -= probes
             products += 1

@@ -124,9 +124,9 @@ class Hierarchy:
 
     def covariances(self, A: KernelMatrix) -> list[LevelCovariance]:
         """Those of any matrix on the same points, root first."""
-        covariances = [leaf_covariance(A._nugget, self.levels[-1].sources)]
+        covariances = [leaf_covariance(A._total_noise(), self.levels[-1].sources)]
         for level in reversed(range(len(self.levels) - 1)):
-            below = A._evaluator, A._coordinates, self.levels[level + 1], covariances[0]
+            below = A._as_evaluator(), A._embedded(), self.levels[level + 1], covariances[0]
             covariances.insert(
                 0, parent_covariance(*below, self.levels[level].near, self.basis.rotations[level])
             )
@@ -187,7 +187,7 @@ def with_sound_covariances(
         try:
             return job(hierarchy)
         except InterpolationError:
-            is_noise_rounding = A._nugget.min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
+            is_noise_rounding = A._total_noise().min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
             if hierarchy.looseness < 1 and is_noise_rounding and exact_cost(A) > MINUTE:
                 # Exact covariances would take long, only to show what is likely already.
                 raise not_definite() from None
@@ -196,7 +196,7 @@ def with_sound_covariances(
 
 def exact_cost(A: KernelMatrix) -> float:
     """The time that covariances without any interpolation take, in operations."""
-    return _EXACT_COST * A.shape[0] ** 2 * (1 if isinstance(A._evaluator, CompiledKernel) else 10)
+    return _EXACT_COST * A.shape[0] ** 2 * (1 if A._is_compiled() else 10)
 
 
 def _with_levels(
@@ -241,10 +241,10 @@ def _with_levels(
             near = all_pairs(level) if is_all_near else picker.near[level]
 
         if children is None:
-            covariance = leaf_covariance(A._nugget, sources)
+            covariance = leaf_covariance(A._total_noise(), sources)
         else:
             covariance = parent_covariance(
-                A._evaluator, A._coordinates, children, covariances[0], near, rotations
+                A._as_evaluator(), A._embedded(), children, covariances[0], near, rotations
             )
         blank.levels.insert(0, BoxLevel(sources, near, is_exact))
         covariances.insert(0, covariance)
@@ -259,13 +259,13 @@ def _own_covariances(
     boxes, _, width = sources.weights.shape
     if children is not None:
         own, identities = np.arange(boxes).repeat(2).reshape(-1, 2), np.tile(np.eye(width), (boxes, 1, 1))
-        return parent_covariance(A._evaluator, A._coordinates, children, below[0], own, identities)
+        return parent_covariance(A._as_evaluator(), A._embedded(), children, below[0], own, identities)
 
     def of_leaves(part: slice) -> Array:
-        coordinates, weights = A._coordinates[sources.points[part]], sources.weights[part].diagonal(0, 1, 2)
-        return weights[:, :, None] * A._evaluator.batch(coordinates, coordinates) * weights[:, None]
+        points, weights = sources.points[part], sources.weights[part].diagonal(0, 1, 2)
+        return weights[:, :, None] * A._blocks(points, points) * weights[:, None]
 
-    return np.concatenate(by_parts(of_leaves, sources)), leaf_covariance(A._nugget, sources).noise
+    return np.concatenate(by_parts(of_leaves, sources)), leaf_covariance(A._total_noise(), sources).noise
 
 
 def _rotations(signal: Array, sources: Sources, is_padded: Array | None) -> Array:
@@ -329,7 +329,7 @@ def _partial_views(A: KernelMatrix) -> list[Array]:
 
     Under such a kernel, the same site on a distant day says more than a near site does.
     """
-    evaluator = A._evaluator
+    evaluator = A._as_evaluator()
     if not isinstance(evaluator, CompiledKernel):
         return []
     is_used = np.unique(evaluator._term_weights()[:, evaluator.axis_scales() > 0] > 0, axis=0)
@@ -376,14 +376,14 @@ def _surface_dimension(tree: Tree, positions: Array) -> int:
 
 def _scales(A: KernelMatrix, tree: Tree) -> Array:
     """Roughly each point's deviation given its neighbours: its noise, and a share of its signal."""
-    signal = A._evaluator.diagonal(A._coordinates)
-    if not ((variances := signal + A._nugget) > 0).all():
+    signal = A._prior_variances()
+    if not ((variances := signal + A._total_noise()) > 0).all():
         raise NotPositiveDefiniteError(
             f"A has the variance {variances.min():g} at index {variances.argmin()}, so it is not positive "
             "definite. Check the kernel, or raise the noise variance."
         )
     signal, sample = np.abs(signal), _sample_of_boxes(tree, tree.depth)
     deviations = np.sqrt(np.where(signal[sample] > 0, signal[sample], 1.0))
-    blocks = A._evaluator.batch(A._coordinates[sample], A._coordinates[sample])
+    blocks = A._blocks(sample, sample)
     share = np.median(np.linalg.eigvalsh(blocks / deviations[:, None] / deviations[..., None]))
-    return np.sqrt(np.abs(A._nugget) + max(share, 1e-10) * signal)
+    return np.sqrt(np.abs(A._total_noise()) + max(share, 1e-10) * signal)

@@ -23,8 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges
-from hodlrkit.kernels._evaluators import CompiledKernel, Evaluator, have_same_formula
-from hodlrkit.kernels._formula import Formula
+from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size
@@ -65,15 +64,15 @@ def likelihood_sums(
     plan: Plan, A: KernelMatrix, columns: Array, with_derivatives: bool, client: Any = None
 ) -> LikelihoodSums:
     """The sums for Z = ``columns``. The derivatives are in ``A.kernel.theta``, and empty unless asked for."""
-    directions, mixing = _directions(A, theta_size(A._kernel) if with_derivatives else 0)
+    directions, mixing = _directions(A, theta_size(A.kernel) if with_derivatives else 0)
     matrices = [A, *directions]
 
     def sum_over_groups(hierarchy: Hierarchy) -> LikelihoodSums:
         if client is not None:
             return sums_on_cluster(client, hierarchy, plan.patterns, matrices, columns)
         tree = tree_forest(hierarchy, plan.patterns, hierarchy.basis.tree.depth, matrices)
-        leaves = leaf_values(tree.levels[-1].sources, [matrix._nugget for matrix in matrices], columns)
-        return forest_sums(tree, [matrix._evaluator for matrix in matrices], leaves)[0]
+        leaves = leaf_values(tree.levels[-1].sources, [matrix._total_noise() for matrix in matrices], columns)
+        return forest_sums(tree, [matrix._as_evaluator() for matrix in matrices], leaves)[0]
 
     sums = plan.run(sum_over_groups, A)
 
@@ -100,11 +99,7 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
     directions: list[KernelMatrix] = []
     mixing = np.zeros((count, count + 1))
     for index in range(count):
-        matrix = A._derivative(index)
-        if have_same_formula(matrix._evaluator, A._evaluator):
-            mixing[index, 0] = 1.0
-            zero = CompiledKernel(Formula(), A._evaluator.embedding)
-            matrix = KernelMatrix._of_evaluator(zero, A._coordinates, matrix._nugget - A._nugget)
+        mixing[index, 0], matrix = A._split_derivative(index)
         for place, earlier in enumerate(directions):
             if (multiple := _diagonal_multiple(matrix, earlier)) is not None:
                 mixing[index, 1 + place] = multiple
@@ -112,15 +107,15 @@ def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]
         else:
             directions.append(matrix)
             mixing[index, len(directions)] = 1.0
-    order = np.argsort([matrix._evaluator.is_zero for matrix in directions], kind="stable")
+    order = np.argsort([matrix._is_diagonal() for matrix in directions], kind="stable")
     return [directions[place] for place in order], mixing[:, np.append(0, order + 1)]
 
 
 def _diagonal_multiple(matrix: KernelMatrix, earlier: KernelMatrix) -> float | None:
     """The number that turns ``earlier`` into ``matrix``, if both are diagonal and there is one."""
-    if not (matrix._evaluator.is_zero and earlier._evaluator.is_zero):
+    if not (matrix._is_diagonal() and earlier._is_diagonal()):
         return None
-    vector, other = matrix._nugget, earlier._nugget
+    vector, other = matrix._total_noise(), earlier._total_noise()
     peak = np.abs(other).argmax()
     factor = vector[peak] / other[peak] if other[peak] else 0.0
     return float(factor) if np.allclose(vector, factor * other, rtol=8 * EPS, atol=0) else None
@@ -237,7 +232,7 @@ def sums_on_cluster(
     def prepare(start: int) -> _Subtree:
         return _cut(hierarchy, patterns[top:], slice(start, start + step), matrices, columns)
 
-    evaluators = [matrix._evaluator for matrix in matrices]
+    evaluators = [matrix._as_evaluator() for matrix in matrices]
     workers = Workers(client, functools.partial(_subtree_sums, evaluators))
     parts, values = zip(*workers.map(starts, prepare=prepare), strict=True)
 
@@ -255,7 +250,7 @@ def tree_forest(
         _batches(hierarchy, patterns, groups, len(matrices)),
         hierarchy.basis.rotations[:lowest],
     )
-    return Forest(matrices[0]._coordinates, hierarchy.levels[: lowest + 1], rotations, batches)
+    return Forest(matrices[0]._embedded(), hierarchy.levels[: lowest + 1], rotations, batches)
 
 
 def _batches(
@@ -297,12 +292,12 @@ def _cut(
         near = np.searchsorted(kept, near[np.isin(near[:, 1], kept)])
         levels.append(BoxLevel(sources, near, level.is_exact))
     forest = Forest(
-        matrices[0]._coordinates[points],
+        matrices[0]._embedded()[points],
         levels,
         [hierarchy.basis.rotations[top + place][kept] for place, kept in enumerate(boxes[:-1])],
         [(place, each._replace(boxes=np.searchsorted(boxes[place], each.boxes))) for place, each in batches],
     )
-    nuggets = [each._nugget[points] for each in matrices]
+    nuggets = [each._total_noise()[points] for each in matrices]
     first = int(np.searchsorted(roots, own.start))
     return _Subtree(forest, nuggets, columns[points], slice(first, first + len(own_boxes)))
 

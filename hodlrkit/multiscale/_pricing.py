@@ -70,11 +70,11 @@ class Problem:
     def condition(self, level: int, segments: Segments) -> tuple[Rows, Array]:
         """The rows of some groups, and how much KL each of their variables removes."""
         batch, covariance = (
-            GroupBatch(self.hierarchy.levels[level], self.A._coordinates, segments),
+            GroupBatch(self.hierarchy.levels[level], self.A._embedded(), segments),
             self.covariances[level],
         )
         return condition(
-            batch, self.A._evaluator, batch.pairs.known(covariance), covariance.noise[batch.boxes]
+            batch, self.A._as_evaluator(), batch.pairs.known(covariance), covariance.noise[batch.boxes]
         )
 
     def rows(self, pattern: Pattern, groups: Array) -> Rows:

@@ -62,8 +62,8 @@ class SamplePairs:
 
     def blocks(self, A: KernelMatrix, sources: Sources) -> Array:
         def of_part(part: slice) -> Array:
-            coordinates, weights = A._coordinates[sources.points[part]], sources.weights[part]
-            return weights[::2].mT @ A._evaluator.batch(coordinates[::2], coordinates[1::2]) @ weights[1::2]
+            points, weights = sources.points[part], sources.weights[part]
+            return weights[::2].mT @ A._blocks(points[::2], points[1::2]) @ weights[1::2]
 
         return np.concatenate(by_parts(of_part, sources, multiple=2))
 
@@ -154,7 +154,7 @@ class SkeletonPicker:
         return Sources(*map(np.concatenate, zip(*by_parts(of_part, sources), strict=True)))
 
     def _kernel_values(self, points: Array, targets: Array) -> Array:
-        evaluator, coordinates = self._A._evaluator, self._A._coordinates
+        evaluator, coordinates = self._A._as_evaluator(), self._A._embedded()
         if not isinstance(evaluator, CompiledKernel):
             # Such a kernel may not be defined away from the user's points.
             return evaluator.batch(coordinates[points], coordinates[targets])

@@ -183,7 +183,7 @@ def _require_real_covariance(A: Any) -> None:
         )
     if A.dtype.kind == "c":
         raise TypeError("sparsify needs a real covariance, but A is complex. Use compress.")
-    if not A._evaluator.symmetric:
+    if not A._as_evaluator().symmetric:
         some = np.unique(np.linspace(0, A.shape[0] - 1, 256).astype(np.int64))
         remedy = "A covariance equals its transpose. For other matrices use compress."
         require_symmetric(np.eye(len(some)), A.entries(some, some), "A", remedy, rtol=1e-10)

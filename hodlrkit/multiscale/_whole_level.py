@@ -143,8 +143,8 @@ def _covariance_rows(
     def fill(run: slice) -> None:
         own = np.unique(rows[run] // width)
         pairs = np.column_stack([own.repeat(len(partners)), np.tile(partners, len(own))])
-        pair_blocks = PairBlocks(level, A._coordinates, pairs, width)
-        blocks = pair_blocks.evaluate(A._evaluator, pair_blocks.known(covariance))
+        pair_blocks = PairBlocks(level, A._embedded(), pairs, width)
+        blocks = pair_blocks.evaluate(A._as_evaluator(), pair_blocks.known(covariance))
         blocks[pairs[:, 0] == pairs[:, 1]] += covariance.noise[own]
         strip = blocks.reshape(len(own), -1, width, width).swapaxes(1, 2).reshape(len(own) * width, -1)
         out[run] = strip[rows[run] - own[0] * width].take(columns, axis=1)

@@ -17,8 +17,10 @@ from hodlrkit.kernels._evaluators import (
     Evaluator,
     as_evaluator,
     derivative_evaluator,
+    have_same_formula,
     positions_of,
 )
+from hodlrkit.kernels._formula import Formula
 from hodlrkit.products._fft_product import FFTProduct, plan_fft
 from hodlrkit.products._multipole import CannotInterpolate, Interpolation, least_memory
 from hodlrkit.products._plans import Job, as_product, first_success, plans, worthwhile_in_pieces
@@ -237,58 +239,84 @@ class KernelMatrix(Operator):
         multipole, error = plan.build(self._nugget, tol, relative=True, products=_EXPECTED_PRODUCTS)
         return Product(multipole, self.shape, self.dtype, "interpolation", error)
 
+    # The other parts of the package use the methods from here to ``_joint``, and no fields.
+
+    def _as_evaluator(self) -> Evaluator:
+        """The kernel as a function of coordinates, and what is known about its shape."""
+        return self._evaluator
+
+    def _is_compiled(self) -> bool:
+        return isinstance(self._evaluator, CompiledKernel)
+
+    def _is_diagonal(self) -> bool:
+        return self._evaluator.is_zero
+
     def _varying_axis_count(self) -> int:
         """How many of the embedded coordinates the kernel depends on."""
         return int(np.count_nonzero(self._evaluator.axis_scales()))
 
-    def _positions(self, points: Array | None = None) -> Array:
-        """Where trees should place these points, by default the matrix's own."""
-        coordinates = self._coordinates if points is None else self._evaluator.embed(points)
-        return positions_of(self._evaluator, coordinates)
+    def _embedded(self, new: Array | None = None) -> Array:
+        """The coordinates that the evaluator takes for new points, by default for the matrix's own."""
+        return self._coordinates if new is None else self._evaluator.embed(new)
 
-    def _derivative(self, index: int) -> "KernelMatrix":
-        """The derivative in ``kernel.theta[index]``, on the same coordinates."""
-        evaluator = derivative_evaluator(self._kernel, index, self._evaluator.embedding, self._coordinates)
-        return KernelMatrix(evaluator, self._coordinates)
-
-    @staticmethod
-    def _of_evaluator(evaluator: Evaluator, coordinates: Array, nugget: Array) -> "KernelMatrix":
-        """The matrix on embedded points, with ``nugget`` on the diagonal in place of any white noise."""
-        matrix = KernelMatrix(evaluator, coordinates)
-        matrix._nugget = nugget
-        return matrix
-
-    def _joint(self, new: Array, noise: Any) -> "KernelMatrix":
-        """The covariance of these points followed by new ones, which have ``noise`` and no white noise."""
-        coordinates = np.vstack([self._coordinates, self._evaluator.embed(new)])
-        nugget = np.concatenate([self._nugget, np.broadcast_to(noise, len(new))])
-        joint = self._of_evaluator(self._evaluator, coordinates, nugget)
-        joint._stationary = self._stationary
-        return joint
+    def _positions(self, new: Array | None = None) -> Array:
+        """Where trees should place new points, by default the matrix's own."""
+        return positions_of(self._evaluator, self._embedded(new))
 
     def _prior_variances(self, new: Array | None = None) -> Array:
         """The kernel's variance without any noise at new points, by default at the matrix's own."""
-        return self._evaluator.diagonal(self._coordinates if new is None else self._evaluator.embed(new))
+        return self._evaluator.diagonal(self._embedded(new))
 
     def _white_noise(self, new: Array) -> Array:
         """The variance of the kernel's white noise at new points."""
-        return self._evaluator.white_noise(self._evaluator.embed(new))
+        return self._evaluator.white_noise(self._embedded(new))
+
+    def _total_noise(self) -> Array:
+        """All that is on the diagonal only: ``noise`` and the kernel's white noise."""
+        return self._nugget
+
+    def _blocks(self, rows: Array, columns: Array) -> Array:
+        """The (k, p, q) blocks for (k, p) rows and (k, q) columns, without any noise."""
+        return self._evaluator.batch(self._coordinates[rows], self._coordinates[columns])
+
+    def _cross(self, new: Array) -> Array:
+        """The (m, n) kernel between new points and these."""
+        return self._evaluator.cross(self._embedded(new), self._coordinates)
+
+    def _cross_times(self, new: Array, vectors: Array) -> Array:
+        """``_cross(new) @ vectors``, exactly and in bounded memory."""
+        return tiled_product(self._evaluator, self._embedded(new), self._coordinates, vectors)
 
     def _rows_times(self, rows: Array, vectors: Array) -> Array:
         """``(A @ vectors)[rows]`` for an (n, k) block, exactly, at the cost of those rows."""
         product = tiled_product(self._evaluator, self._coordinates[rows], self._coordinates, vectors)
         return product + self._nugget[rows, None] * vectors[rows]
 
-    def _with_noise(self, noise: Array) -> "KernelMatrix":
-        """This matrix with another ``noise`` at each point. The kernel's own white noise stays."""
+    def _with_total_noise(self, total: Array) -> "KernelMatrix":
+        """This matrix with another ``_total_noise``."""
         other = object.__new__(KernelMatrix)
-        other.__dict__.update(self.__dict__, _noise=noise)
-        other._nugget = noise + self._evaluator.white_noise(self._coordinates)
+        other.__dict__.update(self.__dict__, _nugget=total, _noise=total - (self._nugget - self._noise))
         return other
 
-    def _cross(self, new: Array) -> Array:
-        """The (m, n) kernel between new points and these."""
-        return self._evaluator.cross(self._evaluator.embed(new), self._coordinates)
+    def _derivative(self, index: int) -> "KernelMatrix":
+        """The derivative in ``kernel.theta[index]``, on the same coordinates."""
+        evaluator = derivative_evaluator(self._kernel, index, self._evaluator.embedding, self._coordinates)
+        return KernelMatrix(evaluator, self._coordinates)
+
+    def _split_derivative(self, index: int) -> "tuple[float, KernelMatrix]":
+        """That derivative as ``share`` times this matrix plus ``rest``, which is diagonal where possible."""
+        derivative = self._derivative(index)
+        if derivative._is_diagonal() or not have_same_formula(derivative._evaluator, self._evaluator):
+            return 0.0, derivative
+        # The derivative in an overall variance is the matrix itself, but for the noise.
+        zero = KernelMatrix(CompiledKernel(Formula(), self._evaluator.embedding), self._coordinates)
+        return 1.0, zero._with_total_noise(derivative._nugget - self._nugget)
+
+    def _joint(self, new: Array, noise: Any) -> "KernelMatrix":
+        """The covariance of these points followed by new ones, which have ``noise`` and no white noise."""
+        coordinates = np.vstack([self._coordinates, self._embedded(new)])
+        joint = KernelMatrix(self._evaluator, coordinates, stationary=self._stationary)
+        return joint._with_total_noise(np.concatenate([self._nugget, np.broadcast_to(noise, len(new))]))
 
     @functools.cached_property
     def _fft_product(self) -> FFTProduct | None:
@@ -338,6 +366,8 @@ def cheapest_product(A: KernelMatrix, absolute_error: float, columns: int, produ
 
     The cost is that of about ``products`` calls with ``columns`` columns each. There is never a warning.
     """
+    if A._is_diagonal():
+        return as_product("tiles", np.zeros_like, 0.0, A._nugget, A.dtype)
     exact = A._exact_product()
     if exact.name == "FFT":
         return exact

@@ -62,8 +62,8 @@ def prior_sample(A: KernelMatrix, count: int, rng: Any) -> Array:
         return root @ rng.standard_normal((count, root.shape[1])).T
 
     # What is finer than this padding is a thousandth of a deviation, and still comes out nearly right.
-    padding = np.maximum(A._nugget, 1e-6 * A.diagonal().mean())
-    H = _loose_factor(_with_nugget(A, padding))
+    padding = np.maximum(A._total_noise(), 1e-6 * A.diagonal().mean())
+    H = _loose_factor(A._with_total_noise(padding))
     runs = column_runs(count, _BLOCKS_KEPT * size)
     error = max(1e-3 * harmonic_mean_eigenvalue(H), product_rounding(A))
     multiply = cheapest_product(A, error, runs[0].stop, EXPECTED_STEPS * (1 + len(runs))).matmat
@@ -94,7 +94,7 @@ def kriging_errors(
     """
     predicted, rest = parts
     size = solver.size
-    noise = old_padding = solver.A._nugget
+    noise = old_padding = solver.A._total_noise()
     if rest is not None:
         # The two parts are drawn apart. With half the noise each, neither is more singular than it must be.
         noise = noise / 2
@@ -104,19 +104,19 @@ def kriging_errors(
     least = np.minimum(_SAFE_PADDING * predicted._prior_variances(new), solver.noise_level)
     new_padding = np.maximum(new_padding, np.maximum(white, least))
 
-    joint = _with_nugget(predicted._joint(new, 0.0), np.concatenate([noise, white]))
+    joint = predicted._joint(new, 0.0)._with_total_noise(np.concatenate([noise, white]))
     runs = column_runs(count, _BLOCKS_KEPT * joint.shape[0])
     error = min(solver.product_error, 1e-3 * new_padding.min())
 
     def set_up(matrix: KernelMatrix, padding: Array) -> tuple[LinearMap, FactoredCovariance]:
         multiply = solver.other_product(matrix, error, runs[0].stop, 3 * EXPECTED_STEPS * len(runs))
         return multiply, _sound_factor(
-            _loose_factor(_with_nugget(matrix, padding)), matrix, multiply, padding
+            _loose_factor(matrix._with_total_noise(padding)), matrix, multiply, padding
         )
 
     multiply_joint, joint_factor = set_up(joint, np.concatenate([old_padding, new_padding]))
     if rest is not None:
-        multiply_rest, rest_factor = set_up(_with_nugget(rest, noise), old_padding)
+        multiply_rest, rest_factor = set_up(rest._with_total_noise(noise), old_padding)
 
     def extended(block: Array) -> Array:
         return np.pad(block, ((0, joint.shape[0] - len(block)), (0, 0)))
@@ -159,12 +159,6 @@ def _dense_root(A: KernelMatrix) -> Array:
     return np.asarray(root)
 
 
-def _with_nugget(matrix: KernelMatrix, nugget: Array) -> KernelMatrix:
-    other = KernelMatrix._of_evaluator(matrix._evaluator, matrix._coordinates, nugget)
-    other._stationary = matrix._stationary
-    return other
-
-
 def _loose_factor(A: KernelMatrix) -> FactoredCovariance:
     """HODLR's ranks stay low on a line, and the multiscale factor's patterns in a few dimensions."""
     budget = max(1.0, _NATS_PER_POINT * A.shape[0])
@@ -178,13 +172,13 @@ def _sound_factor(
     H: FactoredCovariance, matrix: KernelMatrix, multiply: LinearMap, padding: Array
 ) -> FactoredCovariance:
     """H, unless it is far too large in some direction. Draws would then be too, for very many steps."""
-    extra = (padding - matrix._nugget)[:, None]
+    extra = (padding - matrix._total_noise())[:, None]
     if least_ratio(lambda block: multiply(block) + extra * block, H) >= _LEAST_RATIO:
         return H
     # A KL that is confirmed to be within one nat keeps the ratio above 0.05.
     with contextlib.suppress(NotPositiveDefiniteError):
-        return sparsify(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
-    return compress(_with_nugget(matrix, padding), max_kl=1.0, rng=0)
+        return sparsify(matrix._with_total_noise(padding), max_kl=1.0, rng=0)
+    return compress(matrix._with_total_noise(padding), max_kl=1.0, rng=0)
 
 
 def _lanczos_draws(

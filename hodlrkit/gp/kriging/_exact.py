@@ -211,8 +211,8 @@ class ExactSolver:
     @functools.cached_property
     def dense_factor(self) -> DenseFactor:
         def covariance() -> Array:
-            matrix = upper_triangle(self.A._evaluator, self.A._coordinates)
-            matrix[np.diag_indices(self.size)] += self.A._nugget
+            matrix = upper_triangle(self.A._as_evaluator(), self.A._embedded())
+            matrix[np.diag_indices(self.size)] += self.A._total_noise()
             return matrix
 
         return DenseFactor(covariance)
@@ -238,7 +238,7 @@ class ExactSolver:
         Only a point next to such an observation has so small a deviation. It feels that one entry of the
         residual, which is at most about 5/√n of the norm.
         """
-        noise, level = self.A._nugget, self.noise_level
+        noise, level = self.A._total_noise(), self.noise_level
         return np.sqrt(np.maximum(noise, np.clip(noise * self.size / 25, 1e-4 * level, level)))
 
     @functools.cached_property
@@ -253,8 +253,10 @@ class ExactSolver:
             return _KeptProduct(product.matmat, error if product.error else 0.0, np.inf)
         if self.client is None:
             return _KeptProduct(product.matmat, 0.0, products)
-        tiles = ClusterTiles(self.client, matrix._evaluator, matrix._coordinates)
-        return _KeptProduct(lambda block: tiles(block) + matrix._nugget[:, None] * block, 0.0, products)
+        tiles = ClusterTiles(self.client, matrix._as_evaluator(), matrix._embedded())
+        return _KeptProduct(
+            lambda block: tiles(block) + matrix._total_noise()[:, None] * block, 0.0, products
+        )
 
     def _choose_cross_product(
         self, matrix: KernelMatrix, new: Array, error: float, columns: int
@@ -262,15 +264,15 @@ class ExactSolver:
         product = cheapest_cross_product(matrix, new, error, columns)
         if self.client is None or product.name != "tiles":
             return _KeptProduct(product.matmat, error if product.error else 0.0, np.inf)
-        targets = matrix._evaluator.embed(new)
+        targets = matrix._embedded(new)
         return _KeptProduct(
-            ClusterTiles(self.client, matrix._evaluator, matrix._coordinates, targets), 0.0, np.inf
+            ClusterTiles(self.client, matrix._as_evaluator(), matrix._embedded(), targets), 0.0, np.inf
         )
 
 
 def _needs_own_product(matrix: KernelMatrix, columns: int) -> bool:
     """Products that take a space-time kernel apart cost the same for each column. Others serve any width."""
-    return matrix._evaluator.has_creases and columns >= 16
+    return matrix._as_evaluator().has_creases and columns >= 16
 
 
 def least_ratio(multiply: LinearMap, H: FactoredCovariance) -> float:
@@ -295,7 +297,7 @@ def harmonic_mean_eigenvalue(H: FactoredCovariance) -> float:
 def product_rounding(A: KernelMatrix) -> float:
     """The least error that a fast product with A can be asked for, from the sums of a few rows."""
     rows = np.linspace(0, A.shape[0] - 1, 4).astype(int)
-    sums = np.abs(A._evaluator.cross(A._coordinates[rows], A._coordinates)).sum(axis=1)
+    sums = np.abs(A._as_evaluator().cross(A._embedded()[rows], A._embedded())).sum(axis=1)
     return float(1000 * EPS * sums.max()) + np.finfo(float).tiny
 
 

@@ -20,7 +20,6 @@ from hodlrkit.gp.kriging._variances import DIFFUSE, ROUNDING, SCREENED, LocalKri
 from hodlrkit.kernels._hyperparameters import summands, without_white_noise
 from hodlrkit.linalg._factored import FactoredCovariance, LinearMap
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.products._tiles import tiled_product
 from hodlrkit.support._checks import Array, as_points, as_positive, as_vectors
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
@@ -148,8 +147,8 @@ class Kriging:
         points, predicted = self._as_new(new), self._target(target)
         count, matrix, solver = len(points), predicted.matrix, self._solver
         require_dense((count, count), np.dtype(float), "Use return_std, or fewer points at a time.", copies=3)
-        coordinates = matrix._evaluator.embed(points)
-        covariance = matrix._evaluator.cross(coordinates, coordinates)
+        coordinates = matrix._embedded(points)
+        covariance = matrix._as_evaluator().cross(coordinates, coordinates)
         covariance[np.diag_indices(count)] += predicted.own._white_noise(points)
         if solver.prefers_dense(count):
             require_dense((count, self._size), np.dtype(float), "Use return_std, or fewer points at a time.")
@@ -162,9 +161,7 @@ class Kriging:
         for run in column_runs(count, self._size):
             weights = solver.solve_within(matrix._cross(points[run]).T, tolerances[run])
             below = slice(run.start, None)
-            covariance[below, run] -= tiled_product(
-                matrix._evaluator, coordinates[below], matrix._coordinates, weights
-            )
+            covariance[below, run] -= matrix._cross_times(points[below], weights)
         return np.tril(covariance) + np.tril(covariance, -1).T
 
     def sample(self, new: Any, count: int, rng: Any, target: Any = None) -> Array:

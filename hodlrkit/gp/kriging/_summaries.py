@@ -53,7 +53,7 @@ class Summaries:
         self.rank = rank
         depth = next(level for level in range(tree.depth + 1) if tree.node_length(level) <= rank)
         self.tree = Tree(tree.order, depth)
-        self._nugget = A._nugget
+        self._nugget = A._total_noise()
         self._draws = draws
         first_leaf = self.tree.leaf_count
         leaves = self.tree.sources.copy()
@@ -66,7 +66,7 @@ class Summaries:
 
         def summarize_nodes(nodes: Array) -> None:
             children = self.observations(2 * nodes), self.observations(2 * nodes + 1)
-            merged, loss = summarize(A._evaluator, A._coordinates, *children)
+            merged, loss = summarize(A._as_evaluator(), A._embedded(), *children)
             self.members[nodes], self._noise[nodes], self._values[nodes] = merged
             self.loss[nodes] = loss + self.loss[2 * nodes] + self.loss[2 * nodes + 1]
 

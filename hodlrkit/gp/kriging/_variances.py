@@ -149,7 +149,9 @@ class LocalKriging:
         else:
             probes = probes.given(anchors)
             self._weights = np.hstack([probes.weights, anchors.weights])
-            self._summarized = np.hstack([probes.products, solver.A._nugget[:, None] * anchors.weights])
+            self._summarized = np.hstack(
+                [probes.products, solver.A._total_noise()[:, None] * anchors.weights]
+            )
         # A summary stands for the field at its skeleton plus averaged noise. Its covariance with an anchor
         # must be made in the same way, or the cell's matrix would be indefinite. So only the noise's part is
         # summarized.
@@ -177,7 +179,7 @@ class LocalKriging:
         query = self._leaving_out._replace(most_left_out=self._rounds[0].size // 24)
         precisions, missed, summary_errors = self._condition(self._rounds[0], query, trial)
         # The variance 1 / precision is the noise's plus the field's. It changes by δ / precision².
-        scales = precisions - self._A._nugget[trial] * precisions**2
+        scales = precisions - self._A._total_noise()[trial] * precisions**2
         # Where the summaries' error is the larger, richer summaries soon remove both.
         return float(
             np.median((missed - summary_errors / 2) / np.maximum(scales, np.finfo(float).tiny ** 0.5))
@@ -229,7 +231,7 @@ class LocalKriging:
             targets = which
             cells, cell_of = cells_of_observations(self._boxes, self._tree, which, query.most_left_out)
         else:
-            targets = query.matrix._evaluator.embed(query.new[which])
+            targets = query.matrix._embedded(query.new[which])
             coarsest = self._summaries_of(self._rounds[0].rank)
             positions = self._positions(query.new[which])
             cells, cell_of = find_cells(self._boxes, coarsest, positions, this_round.urgent_boxes)
@@ -244,7 +246,7 @@ class LocalKriging:
         def keep(cell: int, result: Array) -> None:
             found[:, groups[cell]] = result
 
-        solve = functools.partial(_solve_cell, self._A._evaluator, query.matrix._evaluator)
+        solve = functools.partial(_solve_cell, self._A._as_evaluator(), query.matrix._as_evaluator())
         Workers(self._solver.client, solve).map(range(len(groups)), prepare=prepare, keep=keep)
         return LocalResult(*found)
 
@@ -262,14 +264,14 @@ class LocalKriging:
             targets = len(skeletons) + np.searchsorted(singles, targets)
         draws, anchors = np.hsplit(np.vstack([values, self._summarized[singles]]), [self._probe_count])
         return LocalProblem(
-            sources=self._A._coordinates[sources],
+            sources=self._A._embedded()[sources],
             present=present,
             summary_noise=noise,
-            single_noise=self._A._nugget[singles],
+            single_noise=self._A._total_noise()[singles],
             draws=draws,
             averaging=draws[: len(skeletons)] - self._summarized[skeletons, : self._probe_count],
             anchors=anchors + self._anchors_with_field[sources],
-            predictors=None if query.new is None else query.matrix._coordinates[sources],
+            predictors=None if query.new is None else query.matrix._embedded()[sources],
             targets=targets,
             products=query.products[which],
         )

@@ -109,7 +109,7 @@ class FromEntries(Builder):
         dense_size = _DENSE_SURFACE if positions.shape[1] > 1 else _DENSE_LINE
         tree = options.tree_for(size, positions, dense_size**3 // size**2 if for_speed else 0)
         builder = cls._on_tree(matrix, tree, options, is_scaled=False)
-        nugget, is_definite = matrix._nugget, matrix._evaluator.is_definite
+        nugget, is_definite = matrix._total_noise(), matrix._as_evaluator().is_definite
         builder._measure(nugget, is_definite)
         builder.is_noise_a_floor = is_definite and isinstance(builder._source, FormulaSource)
         add_to_diagonal(tree, builder._leaves, nugget)
@@ -135,7 +135,7 @@ class FromEntries(Builder):
 
     @classmethod
     def _on_tree(cls, matrix: KernelMatrix, tree: Tree, options: Options, is_scaled: bool) -> "FromEntries":
-        kernel, points = matrix._evaluator, matrix._coordinates
+        kernel, points = matrix._as_evaluator(), matrix._embedded()
         if isinstance(kernel, CompiledKernel) and not is_scaled:
             return cls(FormulaSource(tree, kernel, points), options, True, tree.size > _THREADED_FORMULA)
         turned = in_frame(kernel, points)

@@ -187,7 +187,7 @@ class FromProducts(Builder):
         self._rounding = float(3 * max(typical_rounding, EPS * norm))
         noise = variance = 0.0
         if isinstance(source, KernelMatrix) and diagonal is not None:
-            nugget = source._nugget if scales is None else source._nugget * scales**2
+            nugget = source._total_noise() if scales is None else source._total_noise() * scales**2
             noise = max(float(nugget.min()), 0.0)
             variance = float(np.abs(diagonal).max())
         self.scale = Scale(norm, noise, variance, scales, unscaled_norm)
