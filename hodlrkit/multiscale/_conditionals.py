@@ -27,6 +27,8 @@ from hodlrkit.support._checks import Array
 
 # A batch is the groups of one task. It holds their covariances, and Ctrl-C waits for its end.
 _BATCH_ENTRIES, _BATCH_FLOPS = 2**24, 2e10
+#: A whole level with more variables than this is dense: see ``_dense_level``.
+WIDEST_IN_ONE_PIECE = 1200
 
 
 class ChosenNeighbours(NamedTuple):
@@ -78,6 +80,9 @@ class Pattern:
             return self.members * width + run_sums(self.chosen.lengths, self.neighbours).astype(float)
         return self.members * width + self.neighbours * (width + hierarchy.basis.coarse_count(self.level)) / 2
 
+    def is_dense(self, hierarchy: Hierarchy) -> bool:
+        return self.is_whole and bool(self.widths(hierarchy)[0] > WIDEST_IN_ONE_PIECE)
+
     def height(self, hierarchy: Hierarchy) -> int:
         """The most variables that a group predicts."""
         basis = hierarchy.basis
@@ -111,6 +116,17 @@ class Pattern:
             lengths[is_neighbour] = self.chosen.lengths[entries]
         widths, heights = (np.add.reduceat(each, starts[:-1]) for each in (lengths, is_fine * lengths))
         return Segments(boxes, is_fine * coarse, lengths, starts, widths, heights)
+
+
+def top_level(hierarchy: Hierarchy, patterns: list[Pattern]) -> int:
+    """The highest level that a factor has rows for: the deepest dense one, or else the root."""
+    return max((pattern.level for pattern in patterns if pattern.is_dense(hierarchy)), default=0)
+
+
+def with_whole_top(hierarchy: Hierarchy, patterns: list[Pattern]) -> list[Pattern]:
+    """A dense level makes those above it exact, which is what their patterns must say."""
+    top = top_level(hierarchy, patterns)
+    return [*map(Pattern.whole, range(top)), *patterns[top:]]
 
 
 def condition(batch: "GroupBatch", evaluator: Evaluator, known: Array, noise: Array) -> tuple[Rows, Array]:

@@ -119,7 +119,10 @@ class Confirmation:
     def measure(self, factor: SparseFactor) -> Measurement:
         A, rounding, products = self._A, 0.0, 0
         self._report("Measuring the KL", 0, 1)
-        if self._product is None:
+        if self._product is None and factor.is_dense:
+            # Beside such a factorization an exact product is cheap, and needs no bound on the precision.
+            self._product = cheapest_product(A, 0.0, PROBES_PER_ROUND)
+        elif self._product is None:
             precision = precision_bound(factor, A)
             allowed = _PRODUCT_SHARE * math.sqrt(self._budget) / precision
             self._product = cheapest_product(A, allowed, PROBES_PER_ROUND, products=2)

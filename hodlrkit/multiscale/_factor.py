@@ -14,8 +14,8 @@ import numpy as np
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.geometry._tree import read_tree
 from hodlrkit.multiscale._basis import Basis
+from hodlrkit.multiscale._dense_level import DenseLevel, variables_of
 from hodlrkit.multiscale._layouts import Rows
-from hodlrkit.multiscale._whole_level import WholeLevel
 from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
@@ -25,10 +25,13 @@ _VECTORS_PER_TASK = 32
 
 @dataclass(frozen=True, eq=False)
 class SparseFactor:
-    """``levels`` has the rows of each level in a few runs, root first. White noise is in that order too."""
+    """``levels`` has the rows of each level in a few runs, root first. White noise is in that order too.
+
+    The levels above a dense one have none.
+    """
 
     basis: Basis
-    levels: list[list[Rows | WholeLevel]]
+    levels: list[list[Rows | DenseLevel]]
 
     @property
     def nbytes(self) -> int:
@@ -37,11 +40,16 @@ class SparseFactor:
             each.nbytes for each in (*self.basis.rotations, self.basis.scales)
         )
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the leaves are the dense level, so that H is A to rounding."""
+        return isinstance(self.levels[-1][0], DenseLevel)
+
     def rows_of(self, level: int) -> list[Rows]:
         return [
             rows
             for run in self.levels[level]
-            for rows in (run.rows() if isinstance(run, WholeLevel) else [run])
+            for rows in (run.rows() if isinstance(run, DenseLevel) else [run])
         ]
 
     def logdet(self) -> float:
@@ -106,12 +114,12 @@ class SparseFactor:
         return self.basis.from_leaves(variables)
 
 
-def _apply(rows: Rows | WholeLevel, variables: Array, white: Array, transposed: bool, invert: bool) -> None:
+def _apply(rows: Rows | DenseLevel, variables: Array, white: Array, transposed: bool, invert: bool) -> None:
     from hodlrkit.multiscale._factor_loops import apply_rows
 
     count = white.shape[1]
     variables = variables.reshape(-1, count)
-    if isinstance(rows, WholeLevel):
+    if isinstance(rows, DenseLevel):
         rows.apply(variables, white, transposed, invert)
     else:
         apply_rows(rows, variables, white, transposed, invert, np.empty(rows.widths.max() * count))
@@ -131,8 +139,8 @@ def _in_tasks(operation: Callable[[Array], Array], columns: Array) -> Array:
     return out
 
 
-#: The first version of the file format that has this kind of matrix.
-VERSION = 2
+#: The first versions of the file format that have this kind of matrix, and a dense level.
+VERSION, DENSE_VERSION = 2, 4
 
 
 def to_arrays(factor: SparseFactor, kl: float) -> dict[str, Array]:
@@ -145,10 +153,14 @@ def to_arrays(factor: SparseFactor, kl: float) -> dict[str, Array]:
         "scales": basis.scales,
         "depth": np.array(basis.tree.depth, np.int64),
     }
-    for level in range(len(factor.levels)):
+    for level, runs in enumerate(factor.levels):
         arrays[f"level_{level}_rotations"] = basis.rotations[level]
-        for name, parts in zip(Rows._fields, zip(*factor.rows_of(level), strict=True), strict=True):
-            arrays[f"level_{level}_{name}"] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if runs and isinstance(runs[0], DenseLevel):
+            arrays["version"] = np.array(DENSE_VERSION, np.int64)
+            arrays["dense_level"], arrays["dense_factor"] = np.array(level, np.int64), runs[0].packed()
+        elif runs:
+            for name, parts in zip(Rows._fields, zip(*factor.rows_of(level), strict=True), strict=True):
+                arrays[f"level_{level}_{name}"] = parts[0] if len(parts) == 1 else np.concatenate(parts)
     return arrays
 
 
@@ -170,10 +182,22 @@ def from_arrays(arrays: Mapping[str, Array]) -> tuple[SparseFactor, float]:
         for level, width in enumerate(widths)
     ]
     basis = Basis(tree, scales, rotations)
-    factor = SparseFactor(basis, [[_rows(fields, basis, level)] for level in range(tree.depth + 1)])
+    levels = _dense_levels(fields, basis) if fields.version() >= DENSE_VERSION else []
+    levels += [[_rows(fields, basis, level)] for level in range(len(levels), tree.depth + 1)]
     kl = float(fields.take("kl", np.float64, ()))
     fields.require_all_read()
-    return factor, kl
+    return SparseFactor(basis, levels), kl
+
+
+def _dense_levels(fields: Fields, basis: Basis) -> list[list[Rows | DenseLevel]]:
+    """The levels from the root down to the dense one."""
+    level = int(fields.counts("dense_level", (), basis.tree.depth))
+    variables = variables_of(basis, level)
+    counts = np.arange(1, len(variables) + 1)
+    packed = fields.take("dense_factor", np.float64, (int(counts.sum()),))
+    if not (packed[np.cumsum(counts) - 1] > 0).all():
+        raise ValueError("its dense factor has a diagonal entry that is not positive.")
+    return [*([] for _ in range(level)), [DenseLevel.unpacked(variables, packed)]]
 
 
 def _rows(fields: Fields, basis: Basis, level: int) -> Rows:

@@ -132,6 +132,12 @@ class Hierarchy:
             )
         return covariances
 
+    def all_near_above(self, top: int) -> "Hierarchy":
+        """The levels above ``top`` take their covariances from that one, as they do from a dense level."""
+        is_exact = self.levels[top].is_exact
+        above = [BoxLevel(self.levels[level].sources, all_pairs(level), is_exact) for level in range(top)]
+        return replace(self, levels=above + self.levels[top:])
+
     def suits(self, A: KernelMatrix) -> bool:
         """Whether the skeletons are still accurate enough for another matrix on the same points."""
         if not self.checks:

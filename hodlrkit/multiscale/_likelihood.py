@@ -26,7 +26,7 @@ from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.multiscale._basis import Sources
-from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size
+from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size, top_level
 from hodlrkit.multiscale._covariances import (
     BoxLevel,
     LevelCovariance,
@@ -68,6 +68,7 @@ def likelihood_sums(
     matrices = [A, *directions]
 
     def sum_over_groups(hierarchy: Hierarchy) -> LikelihoodSums:
+        hierarchy = hierarchy.all_near_above(top_level(hierarchy, plan.patterns))
         if client is not None:
             return sums_on_cluster(client, hierarchy, plan.patterns, matrices, columns)
         tree = tree_forest(hierarchy, plan.patterns, hierarchy.basis.tree.depth, matrices)

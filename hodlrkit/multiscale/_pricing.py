@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, condition
+from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, condition, top_level
 from hodlrkit.multiscale._covariances import LevelCovariance
+from hodlrkit.multiscale._dense_level import PANEL
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
-from hodlrkit.multiscale._whole_level import PANEL
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -38,8 +38,6 @@ BEYOND = 0.4
 _OUTLIER = 6
 #: The most variables of a group, unless it is a whole level. Its factorization then takes some seconds.
 WIDEST = 8000
-#: A whole level with more variables than this is factorized in panels.
-WIDEST_IN_ONE_PIECE = 1200
 # The most that a trial may cost, as a share of the whole level. Its pattern costs a few times that.
 _DEAREST_TRIAL = 0.1
 # Ten times the operations that a point of a plain 2-D problem takes.
@@ -80,24 +78,27 @@ class Problem:
     def rows(self, pattern: Pattern, groups: Array) -> Rows:
         return self.condition(pattern.level, pattern.segments(self.hierarchy, groups))[0]
 
-    def is_in_panels(self, pattern: Pattern) -> bool:
-        return pattern.is_whole and bool(pattern.widths(self.hierarchy)[0] > WIDEST_IN_ONE_PIECE)
-
     def costs(self, pattern: Pattern) -> Array:
         """Each group's time, in operations: its Cholesky factor, the inverse's last rows, and its entries."""
         widths = pattern.widths(self.hierarchy)
         given = widths - pattern.height(self.hierarchy)
-        inversion = 0.0 if self.is_stored and self.is_in_panels(pattern) else (widths**3 - given**3) / 3
+        inversion = 0.0 if self.is_stored and pattern.is_dense(self.hierarchy) else (widths**3 - given**3) / 3
         return widths**3 / 3 + inversion + 100 * widths**2
 
     def nbytes(self, pattern: Pattern) -> float:
-        """The memory of one level of the factor, with its rotations and, for the root, the points' scales."""
+        """The memory of one level's rows."""
         widths = pattern.widths(self.hierarchy).sum()
-        rows = widths * (
-            (widths + PANEL) / 2 + 1 if self.is_in_panels(pattern) else pattern.height(self.hierarchy) + 1
-        )
-        scales = 0 if pattern.level else self.A.shape[0]
-        return 8.0 * (rows + scales + self.hierarchy.basis.rotations[pattern.level].size)
+        height = (widths + PANEL) / 2 if pattern.is_dense(self.hierarchy) else pattern.height(self.hierarchy)
+        return 8.0 * widths * (height + 1)
+
+    def total_bytes(self, patterns: list[Pattern]) -> float:
+        top = top_level(self.hierarchy, patterns)
+        return self.basis_bytes + sum(map(self.nbytes, patterns[top:]))
+
+    @property
+    def basis_bytes(self) -> int:
+        basis = self.hierarchy.basis
+        return sum(each.nbytes for each in (*basis.rotations, basis.scales))
 
     def whole_level_bytes(self, level: int) -> float:
         """The memory while a level is factorized as one group. A pass holds its derivatives too."""
@@ -149,10 +150,11 @@ class _Option(NamedTuple):
 class _Frontier:
     """For each of many prices of a nat, in operations: the option that each level picks, and their totals."""
 
-    def __init__(self, options: list[list[_Option]], budget: float) -> None:
-        prices = np.geomspace(1, 1e24, 600)[:, None] / budget
+    def __init__(self, problem: Problem, options: list[list[_Option]]) -> None:
+        prices = np.geomspace(1, 1e24, 600)[:, None] / problem.budget
         self._options, self._picks = options, []
         self.kls, self.costs, self.nbytes = np.zeros((3, len(prices)))
+        self.nbytes += problem.basis_bytes
         for own in options:
             table = _Option(*np.transpose(own))
             pick = (table.cost + prices * table.kl).argmin(axis=1)
@@ -185,25 +187,32 @@ def choose_patterns(
         trials = [_trial(problem, level, counts[level]) for level in unsure]
         for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
             options[trial.level] = _options(problem, trial, kls, options[trial.level])
-        frontier = _Frontier(options, problem.budget)
+        frontier = _Frontier(problem, options)
         chosen = _chosen(problem, frontier, limit, must_meet_budget)
+        if top := top_level(problem.hierarchy, _patterns(chosen)):
+            free = [[_Option(2**level, 0, 0.0, 0.0, 0.0, is_guess=False)] for level in range(top)]
+            below_dense = _Frontier(problem, [*free, [chosen[top]], *options[top + 1 :]])
+            chosen = _chosen(problem, below_dense, limit, must_meet_budget)
         unsure = [level for level in levels if chosen[level].is_guess]
         for level in unsure:
             growth = np.clip(1.1 * chosen[level].neighbours / counts[level], 1.15, _MARGIN)
             counts[level] = math.ceil(growth * counts[level])
     report("Pricing patterns", len(levels), len(levels))
     _warn_if_slow(problem, frontier, sum(option.cost for option in chosen))
-    patterns = [
+    return _patterns(chosen), sum(option.kl for option in chosen)
+
+
+def _patterns(chosen: list[_Option]) -> list[Pattern]:
+    return [
         Pattern(level, option.members, np.full(2**level // option.members, option.neighbours))
         for level, option in enumerate(chosen)
     ]
-    return patterns, sum(option.kl for option in chosen)
 
 
 def fits_whole(problem: Problem, level: int) -> bool:
     """Whether there is room to factorize a level as one group."""
     return (
-        not problem.is_in_panels(Pattern.whole(level))
+        not Pattern.whole(level).is_dense(problem.hierarchy)
         or problem.whole_level_bytes(level) <= available_bytes()
     )
 
@@ -212,7 +221,7 @@ def _trial(problem: Problem, level: int, neighbours: int) -> Pattern:
     """The pattern to price next. It is the whole level if the trial alone would cost much of that."""
     trial = Pattern.uniform(level, neighbours, problem.hierarchy.sizes.neighbours_per_member)
     whole = Pattern.whole(level)
-    if problem.is_stored and problem.is_in_panels(whole) and problem.max_bytes is None:
+    if problem.is_stored and whole.is_dense(problem.hierarchy) and problem.max_bytes is None:
         cost = _sample_size(trial) * problem.costs(_with_margin(trial))[0]
         if (
             cost > _DEAREST_TRIAL * problem.costs(whole)[0]

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.linalg._checked import require_symmetric
-from hodlrkit.multiscale._conditionals import Pattern
+from hodlrkit.multiscale._conditionals import Pattern, top_level, with_whole_top
 from hodlrkit.multiscale._confirmation import Confirmation, Measurement
 from hodlrkit.multiscale._covariances import InterpolationError
+from hodlrkit.multiscale._dense_level import DenseLevel, factorize_dense_level, variables_of
 from hodlrkit.multiscale._factor import SparseFactor
 from hodlrkit.multiscale._hierarchy import Hierarchy, build_hierarchy, exact_cost, with_sound_covariances
 from hodlrkit.multiscale._layouts import Rows, run_sums
@@ -23,7 +24,6 @@ from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.multiscale._selection import chosen_by_gain
-from hodlrkit.multiscale._whole_level import WholeLevel, factorize_whole_level
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -163,7 +163,7 @@ def factor_of(plan: Plan, A: KernelMatrix) -> Multiscale:
     def build(hierarchy: Hierarchy) -> Multiscale:
         with serial_blas():
             problem = Problem(A, hierarchy, hierarchy.covariances(A))
-        needed = sum(map(problem.nbytes, plan.patterns))
+        needed = problem.total_bytes(plan.patterns)
         require_memory(needed, "The multiscale factor", "Raise max_kl, or use fewer points.")
         return Multiscale(GrowingFactor(problem, as_reporter(None)).factorize(plan.patterns), plan.kl)
 
@@ -205,7 +205,7 @@ def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmat
             raise growing.too_large(measured)
         if not has_stalled and growing.widen(measured):
             continue
-        if not growing.problem.hierarchy.is_exact:
+        if not growing.is_exact(growing.patterns):
             raise InterpolationError
         growing.make_a_level_whole(measured)
         history.clear()
@@ -221,8 +221,7 @@ class GrowingFactor:
         self._limit = problem.memory_limit()
         #: For each level, the groups of each run of rows, and those rows.
         self._runs: dict[int, list[Array]] = {}
-        self._rows: dict[int, dict[int, Rows]] = {}
-        self._whole_levels: dict[int, WholeLevel] = {}
+        self._rows: dict[int, dict[int, Rows | DenseLevel]] = {}
         self._spent_on_widening = np.zeros(len(problem.covariances))
         #: The operations so far, and those that the current factorization began and will end at.
         self._spent = self._start = self._end = 0.0
@@ -230,21 +229,17 @@ class GrowingFactor:
 
     @property
     def factor(self) -> SparseFactor:
-        levels: list[list[Rows | WholeLevel]] = [
-            [rows[run] for run in sorted(rows)] or [self._whole_levels[level]]
-            for level, rows in sorted(self._rows.items())
-        ]
+        levels = [[rows[run] for run in sorted(rows)] for _, rows in sorted(self._rows.items())]
         return SparseFactor(self.problem.hierarchy.basis, levels)
 
     def factorize(self, patterns: list[Pattern]) -> SparseFactor:
         """Compute the rows of the groups whose pattern is new."""
-        problem = self.problem
+        problem, hierarchy = self.problem, self.problem.hierarchy
+        patterns, top = with_whole_top(hierarchy, patterns), top_level(hierarchy, patterns)
         changes = [self._changes(pattern) for pattern in patterns]
-        cost = sum(
-            problem.costs(pattern)[is_new].sum() for pattern, is_new in zip(patterns, changes, strict=True)
-        )
+        cost = sum(problem.costs(pattern)[changes[pattern.level]].sum() for pattern in patterns[top:])
         is_worth_exact = self._spent + cost > _WORTH_EXACT * exact_cost(problem.A)
-        if self._may_become_exact and is_worth_exact and not problem.hierarchy.is_exact:
+        if self._may_become_exact and is_worth_exact and not self.is_exact(patterns):
             with serial_blas():
                 self.problem = problem.on(problem.hierarchy.with_new_sources(problem.A, looseness=0.0))
             self.patterns = []
@@ -253,11 +248,12 @@ class GrowingFactor:
         self._start, self._end = self._spent, self._spent + cost
         self._advance(0.0)
         tasks = []
-        for pattern, is_new in zip(patterns, changes, strict=True):
+        self._rows |= {level: {} for level in range(top)}
+        for pattern, is_new in zip(patterns[top:], changes[top:], strict=True):
             if is_new.all():
                 self._runs[pattern.level] = pattern.batches(problem.hierarchy, np.arange(len(is_new)))
                 self._rows[pattern.level] = {}
-            if not problem.is_in_panels(pattern):
+            if not pattern.is_dense(hierarchy):
                 costs = is_new * problem.costs(pattern)
                 self._spent_on_widening[pattern.level] += costs.sum() if self.patterns else 0.0
                 for run, groups in enumerate(self._runs[pattern.level]):
@@ -266,12 +262,15 @@ class GrowingFactor:
         # The longest first, so that no thread is left with one at the end.
         tasks.sort(key=lambda task: -task[0])
         run_tasks(lambda task: self._condition_run(*task), tasks)
-        for level in reversed(range(len(patterns))):
-            if problem.is_in_panels(patterns[level]) and changes[level].any():
-                hierarchy, covariance = problem.hierarchy, problem.covariances[level]
-                self._whole_levels[level] = factorize_whole_level(
-                    problem.A, hierarchy.basis, hierarchy.levels[level], covariance, self._advance
-                )
+        if top and changes[top].any():
+            dense_cost = problem.costs(patterns[top])[0]
+            self._rows[top][0] = factorize_dense_level(
+                problem.A,
+                variables_of(hierarchy.basis, top),
+                hierarchy.levels[top],
+                problem.covariances[top],
+                lambda share: self._advance(share * dense_cost),
+            )
         self.patterns, self._spent = patterns, self._end
         self._report("Factorizing", 100, 100)
         return self.factor
@@ -324,11 +323,16 @@ class GrowingFactor:
             raise self.too_large(measured)
         self.factorize(patterns)
 
+    def is_exact(self, patterns: list[Pattern]) -> bool:
+        """Whether these patterns need no interpolated covariance."""
+        hierarchy = self.problem.hierarchy
+        return hierarchy.levels[top_level(hierarchy, patterns)].is_exact
+
     def too_large(self, measured: Measurement) -> MemoryError:
         return self.problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
 
     def _fits(self, patterns: list[Pattern]) -> bool:
-        return sum(map(self.problem.nbytes, patterns)) <= self._limit
+        return self.problem.total_bytes(patterns) <= self._limit
 
     def _changes(self, pattern: Pattern) -> Array:
         """Which of a level's groups differ from those that have been factorized."""

@@ -23,7 +23,7 @@ EPS = float(np.finfo(np.float64).eps)
 #: How far rounding may have moved a number, relative to its size.
 ROUNDING = 4 * EPS
 #: The newest format of files and pickles.
-NEWEST_VERSION = 3
+NEWEST_VERSION = 4
 _SECONDS_BETWEEN_LINES = 1.0
 
 

@@ -128,7 +128,7 @@ def test_any_changed_byte_is_refused_or_is_no_part_of_the_matrix(saved):
 @pytest.mark.parametrize(
     ("name", "change", "cause"),
     [
-        ("version", lambda _: np.array(4), "version 4.*Upgrade"),
+        ("version", lambda _: np.array(5), "version 5.*Upgrade"),
         ("order", lambda order: order + 1, "'order'.*outside"),
         ("order", np.zeros_like, "repeats"),
         ("upper_0_ranks", lambda ranks: ranks + 2**40, "ranks'.*outside"),

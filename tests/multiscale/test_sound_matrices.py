@@ -13,7 +13,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import nearest_boxes
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
-from hodlrkit.multiscale import _covariances, _hierarchy, _pricing, _whole_level
+from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
@@ -150,21 +150,59 @@ def test_a_held_plan_stays_sound_far_from_where_it_was_chosen(is_checked, more_s
     assert np.trace(H.solve(moved.toarray())) == pytest.approx(1500, abs=1)
 
 
-def test_a_periodic_kernel_s_whole_levels_act_as_the_rows_that_a_pickle_holds(monkeypatch):
-    monkeypatch.setattr(_pricing, "WIDEST_IN_ONE_PIECE", 100)
-    monkeypatch.setattr(_whole_level, "PANEL", 70)
+@pytest.fixture
+def small_panels(monkeypatch):
+    monkeypatch.setattr(_conditionals, "WIDEST_IN_ONE_PIECE", 100)
+    monkeypatch.setattr(_dense_level, "PANEL", 70)
+
+
+def test_a_periodic_kernel_s_dense_level_is_the_matrix_itself(small_panels, threads):
     points, x = np.split(np.random.default_rng(0).random((601, 5)), [2], axis=1)
     kernel = OnColumns(ExpSineSquared(0.3, 0.21), [0]) * OnColumns(ExpSineSquared(0.3, 0.17), [1])
     A = hk.KernelMatrix(kernel, points, 0.01)
-    H = hk.sparsify(A, max_kl=1e-6, rng=0)
-    assert isinstance(H._factor.levels[-1][0], _whole_level.WholeLevel)
-    assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-9)
-    assert H.logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-8)
-    assert_allclose(inverse_diagonal(H), np.linalg.inv(A.toarray()).diagonal(), rtol=1e-8)
-    W, loaded = H.factor(), pickle.loads(pickle.dumps(H)).factor()
-    for own, other in ((W, loaded), (W.T, loaded.T)):
-        assert_allclose(own @ x, other @ x, rtol=0, atol=1e-8)
-        assert_allclose(own.solve(x), other.solve(x), rtol=0, atol=1e-8)
+    H, dense = hk.sparsify(A, max_kl=1e-6, rng=0), A.toarray()
+    assert H._factor.is_dense
+    assert 0 < H.kl < 1e-15
+    assert_allclose(H.toarray(), dense, rtol=0, atol=1e-9)
+    assert_allclose(H.solve(x), np.linalg.solve(dense, x), rtol=0, atol=1e-8)
+    assert H.logdet() == pytest.approx(np.linalg.slogdet(dense)[1], abs=1e-8)
+    assert_allclose(inverse_diagonal(H), np.linalg.inv(dense).diagonal(), rtol=1e-8)
+    for W in (H.factor(), H.factor().T):
+        assert_allclose(W.solve(W @ x), x, rtol=0, atol=1e-9)
+
+
+def test_a_dense_level_above_sparse_ones_gives_the_pass_s_sums_and_is_stored_bit_for_bit(
+    small_panels, more_skeletons, tmp_path
+):
+    points, x = np.split(np.random.default_rng(0).random((901, 5)), [2], axis=1)
+    A = hk.KernelMatrix(exponential(0.3), points, 0.01)
+    hierarchy = choose_plan(A, 100.0, np.random.default_rng(0)).hierarchy
+    patterns = [Pattern.uniform(level, 64 if level <= 5 else 5) for level in range(len(hierarchy.levels))]
+    assert not hierarchy.levels[4].is_exact
+    plan = Plan(hierarchy, patterns, 0.0)
+    H, sums = factor_of(plan, A), likelihood_sums(plan, A, x, False)
+    assert [len(runs) for runs in H._factor.levels[:6]] == [0, 0, 0, 0, 0, 1]
+    assert sums.logdet == pytest.approx(H.logdet(), abs=1e-9)
+    assert_allclose(sums.gram, x.T @ H.solve(x), rtol=1e-10)
+    assert_allclose(H @ H.solve(x), x, rtol=0, atol=1e-9)
+    assert_allclose(inverse_diagonal(H), H.solve(np.eye(901)).diagonal(), rtol=1e-10)
+
+    hk.save(tmp_path / "H.npz", H)
+    for other in (hk.load(tmp_path / "H.npz"), pickle.loads(pickle.dumps(H))):
+        assert np.array_equal(other.solve(x), H.solve(x))
+        assert np.array_equal(other.sample(2, rng=0), H.sample(2, rng=0))
+    state = H.__getstate__()
+    for change in ({"dense_factor": -state["dense_factor"]}, {"dense_level": np.array(4)}):
+        with pytest.raises(ValueError, match="Cannot unpickle"):
+            hk.Multiscale.__new__(hk.Multiscale).__setstate__(state | change)
+
+
+def test_a_singular_dense_level_stops_the_threads_that_wait_for_it(small_panels, threads):
+    points = np.random.default_rng(0).random((600, 2))
+    hierarchy = choose_plan(hk.KernelMatrix(RBF(0.5), points, 1.0), 1.0, np.random.default_rng(0)).hierarchy
+    plan = Plan(hierarchy, [Pattern.whole(level) for level in range(len(hierarchy.levels))], 0.0)
+    with pytest.raises(hk.NotPositiveDefiniteError, match="singular to rounding"):
+        factor_of(plan, hk.KernelMatrix(RBF(0.5), points))
 
 
 def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monkeypatch):
