@@ -5,12 +5,13 @@ likelihood's sums at trial hyperparameters. At the final ones it makes a ``Simpl
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
+from hodlrkit.kernels._hyperparameters import without_white_noise
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Reporter
 
@@ -29,6 +30,18 @@ class Model:
     def largest_variance(self) -> float:
         return float((self.kernel.diag(self.points) + self.noise).max())
 
+    def white_noise(self) -> Array:
+        """The variance that each point shares with no other: ``noise``, and that of any ``WhiteKernel``."""
+        signal = without_white_noise(self.kernel)
+        shared = 0.0 if signal is None else signal.diag(self.points)
+        return self.noise + (self.kernel.diag(self.points) - shared)
+
+    def with_more_noise(self, noise: Any) -> "Model":
+        return replace(self, noise=self.noise + noise)
+
+    def on_rows(self, rows: Array) -> "Model":
+        return Model(self.kernel, self.points[rows], self.noise[rows])
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -45,6 +58,26 @@ class Sums:
     #: A function that gives W⁻¹ Hᵢ H⁻¹ Z, of shape (p, n, c), for a factor with W Wᵀ = H.
     whitened_images: Callable[[], Array] | None = None
     solved: Any = None  # H⁻¹Z, where the gradient needed it
+
+    def with_gradient(
+        self, traces: Array, solved: Array, images: Any, whiten: Callable[[Array], Array]
+    ) -> "Sums":
+        """From tr(H⁻¹ Hᵢ), H⁻¹Z and Hᵢ H⁻¹Z. ``whiten`` applies W⁻¹."""
+        gram_gradient = [-inner_products(solved, image) for image in images]
+        return replace(
+            self,
+            logdet_gradient=traces,
+            gram_gradient=np.reshape(gram_gradient, (len(traces), *self.gram.shape)),
+            whitened_images=lambda: np.reshape([whiten(image) for image in images], (-1, *solved.shape)),
+            solved=solved,
+        )
+
+    def information(self, combination: Array, target_count: int = 1) -> Array:
+        """Fisher's if the format has it, or else the average one, for the residuals Z @ combination."""
+        if self.whitened_images is None:
+            return target_count * self.fisher
+        images = self.whitened_images() @ combination
+        return np.einsum("inc,jnc->ij", images, images) / 2
 
 
 class NoisyFactor(NamedTuple):
@@ -105,19 +138,24 @@ class SimpleKriging(Protocol):
 class Backend(Protocol):
     """An immutable choice of format and accuracy. It raises NotPositiveDefiniteError where H would not be."""
 
-    @property
-    def method(self) -> str:
-        """The format's name, as in the argument ``method``."""
+    #: Conditioning anew costs at least as much as so many solves.
+    solves_per_refit: ClassVar[int]
 
     @property
     def expected_kl(self) -> float:
         """About how far the H behind ``sums`` is from A, in nats. 0 if a search need not mind."""
+        return 0.0
 
     def held_at(self, model: Model, max_kl: float | None = None) -> "Backend":
         """One that keeps the tree or the pattern of this model, so that ``sums`` is smooth in ``theta``.
 
         A search passes a looser ``max_kl`` than the user's, which then need only be met roughly.
         """
+        return self
+
+    def warn_if_slow(self, model: Model, will_search: bool) -> None:
+        """Before the work starts, say so if another format would be much quicker."""
+        return
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
         """The sums at one value of the hyperparameters."""

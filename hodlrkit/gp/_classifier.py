@@ -3,36 +3,28 @@
 scikit-learn's own class serves for all but the binary problems, which it hands to ``base_estimator_``.
 """
 
-import functools
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn import gaussian_process
 from sklearn.base import BaseEstimator, ClassifierMixin, _fit_context, clone
-from sklearn.gaussian_process.kernels import RBF, CompoundKernel, ConstantKernel
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.multiclass import OneVsOneClassifier, OneVsRestClassifier
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from hodlrkit.gp import _lbfgs
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._families import Binomial
-from hodlrkit.gp._inputs import (
-    as_floats,
-    column_labels,
-    is_numeric,
-    refuse_masks,
-    require_labels,
-    require_numeric_columns,
-)
-from hodlrkit.gp._posterior import without_negatives
-from hodlrkit.gp._process import GaussianProcess, at_estimates, checked_method, fit
-from hodlrkit.gp._search import Search, random_starts
-from hodlrkit.gp._setting import DENSE_SIZE, METHODS, Setting
-from hodlrkit.gp._trend import Trend, UniversalKriging
-from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
+from hodlrkit.gp._inputs import as_floats, as_kernel, column_labels, require_labels
+from hodlrkit.gp._process import GaussianProcess, fit
+from hodlrkit.gp._scikit_learn import best_end, lbfgs, random_starts, refuse_masks, unless_improved, validated
+from hodlrkit.gp._search import Search
+from hodlrkit.gp._setting import DENSE_SIZE, METHODS, Setting, chosen_method
+from hodlrkit.gp._trend import Trend
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import Array, as_reporter
 
 
@@ -111,18 +103,10 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
         y : array of shape (n,)
             Their classes.
         """
-        if isinstance(self.kernel, CompoundKernel):
-            raise ValueError("kernel cannot be a CompoundKernel")
-        kernel = ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed") if self.kernel is None else self.kernel
-        kernel, needs_vectors = (
-            with_column_names(clone(kernel), column_labels(X)),
-            kernel.requires_vector_input,
-        )
         labels = column_labels(X)
-        refuse_masks(X=X, y=y)
-        if needs_vectors:
-            require_numeric_columns(X, "X")
-        X, y = validate_data(self, X, y, ensure_2d=needs_vectors, dtype="numeric" if needs_vectors else None)
+        default = ConstantKernel(1.0, "fixed") * RBF(1.0, "fixed")
+        kernel = as_kernel(default if self.kernel is None else self.kernel, labels)
+        X, y = validated(self, kernel, X, y)
         check_classification_targets(y)
         if len(classes := np.unique(y)) == 1:
             raise ValueError(
@@ -180,32 +164,23 @@ class GaussianProcessClassifier(gaussian_process.GaussianProcessClassifier):
         return X
 
 
+@dataclass(eq=False, repr=False)
 class BinaryClassifier(ClassifierMixin, BaseEstimator):
     """It takes checked data with two classes, and has the attributes of scikit-learn's but for ``L_``."""
 
-    def __init__(
-        self,
-        kernel: Any,
-        optimizer: Any,
-        n_restarts_optimizer: int,
-        copy_X_train: bool,
-        random_state: Any,
-        method: str,
-        labels: list[Any] | None,
-    ) -> None:
-        self.kernel = kernel
-        self.optimizer = optimizer
-        self.n_restarts_optimizer = n_restarts_optimizer
-        self.copy_X_train = copy_X_train
-        self.random_state = random_state
-        self.method = method
-        self.labels = labels
+    kernel: Any
+    optimizer: Any
+    n_restarts_optimizer: int
+    copy_X_train: bool
+    random_state: Any
+    method: str
+    labels: list[Any] | None
 
     def fit(self, X: Array, y: Array) -> "BinaryClassifier":
         self.X_train_ = np.copy(X) if self.copy_X_train else X
         self.classes_, self.y_train_ = np.unique(y, return_inverse=True)
         model = Model(clone(self.kernel), as_floats(np.array(X)), np.zeros(len(X)))
-        method = checked_method(self.method, model, None, Binomial()) if is_numeric(model.points) else "dense"
+        method = chosen_method(self.method, model, family=Binomial())
         setting = Setting(model, Trend(None, model.points), method, labels=self.labels, family=Binomial())
         self.posterior_ = self._posterior(setting, self.y_train_.astype(float))
         self._process = GaussianProcess._of(self.posterior_._latent)
@@ -216,15 +191,15 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict(self, X: Array) -> Array:
-        return self.classes_[(self._predictor(X).means()[:, 0] > 0).astype(int)]
+        return self.classes_[(self._log_odds(X, return_std=False) > 0).astype(int)]
 
     def predict_proba(self, X: Array) -> Array:
         second = Binomial().moments(*self.latent_mean_and_variance(X))[0]
         return np.column_stack([1 - second, second])
 
     def latent_mean_and_variance(self, X: Array) -> tuple[Array, Array]:
-        means, variances = self._predictor(X).means_and_variances()
-        return means[:, 0], without_negatives(variances)
+        means, deviations = self._log_odds(X, return_std=True)
+        return means, deviations**2
 
     def log_marginal_likelihood(
         self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
@@ -236,37 +211,38 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
         return self._process.log_likelihood(self.y_train_, theta, gradient=eval_gradient)
 
     def _posterior(self, setting: Setting, y: Array) -> Any:
-        kernel, report = setting.model.kernel, as_reporter(None)
+        kernel = setting.model.kernel
         if self.optimizer is None or not kernel.n_dims:
             return GaussianProcess._of(setting).condition(y)
         restarts = random_starts(kernel, self.n_restarts_optimizer, check_random_state(self.random_state))
-        is_own = callable(self.optimizer)
-        if not is_own and (len(y) > DENSE_SIZE or setting.method != "dense"):
-            return fit(setting, y, False, report, restarts)
-        search = Search(setting.model, setting.laplace(y), setting.backend, setting.max_kl, report)
-        # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
-        held = search.rough_model(kernel.theta).kernel if setting.method == "multiscale" else kernel
-        objective = functools.partial(_objective, GaussianProcess._of(setting.with_kernel(clone(held))), y)
-        minimize = self.optimizer if is_own else _lbfgs.minimize
-        ends = [minimize(objective, start, bounds=kernel.bounds) for start in (kernel.theta, *restarts)]
-        theta, least, *_ = min(ends, key=lambda end: end[1])
-        if not is_own:
-            theta = _lbfgs.unless_improved(search, theta, least)
-        return GaussianProcess._of(at_estimates(setting, theta)).condition(y)
+        if callable(self.optimizer) or (len(y) <= DENSE_SIZE and setting.method == "dense"):
+            theta = self._search_as_scikit_learn(setting, y, restarts)
+            return GaussianProcess._of(setting.at_estimates(theta)).condition(y)
+        return fit(setting, y, False, as_reporter(None), restarts)
 
-    def _predictor(self, X: Array) -> UniversalKriging:
+    def _search_as_scikit_learn(self, setting: Setting, y: Array, restarts: list[Array]) -> Array:
+        kernel, report = setting.model.kernel, as_reporter(None)
+        search = Search(setting, setting.laplace(y), report)
+        if setting.method == "multiscale":
+            # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+            setting = setting.with_kernel(search.rough_model().kernel)
+        process = GaussianProcess._of(setting)
+
+        def log_likelihood(theta: Array, eval_gradient: bool = False) -> Any:
+            return process.log_likelihood(y, theta, gradient=eval_gradient)
+
+        def own_optimizer(objective: Any, start: Array, bounds: Array) -> Any:
+            return self.optimizer(objective, start, bounds=bounds)
+
+        if callable(self.optimizer):
+            return best_end(own_optimizer, log_likelihood, kernel, restarts, report)[0]
+        return unless_improved(search, *best_end(lbfgs, log_likelihood, kernel, restarts, report))
+
+    def _log_odds(self, X: Array, return_std: bool) -> Any:
+        """As in scikit-learn, they include any white noise."""
         check_is_fitted(self)
-        posterior, new = self.posterior_, as_floats(np.asarray(X))
-        return UniversalKriging(
-            posterior._kriging, posterior._fit, new, np.empty((len(new), 0)), posterior.kernel
-        )
-
-
-def _objective(process: GaussianProcess, y: Array, theta: Array, eval_gradient: bool = True) -> Any:
-    if not eval_gradient:
-        return -process.log_likelihood(y, theta)
-    value, gradient = process.log_likelihood(y, theta, gradient=True)
-    return -value, -gradient
+        whole_kernel = self.posterior_._setting.model.kernel
+        return self.posterior_.predict(X, return_std=return_std, part=whole_kernel)
 
 
 # A pickle names its class, so name it by the path that will not change.

@@ -8,14 +8,13 @@ Rasmussen and Williams, "Gaussian Processes for Machine Learning", Algorithm 2.1
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums, exactly, inner_products, whitened_sums
+from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums, exactly, whitened_sums
 from hodlrkit.gp.kriging import Kriging
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress
@@ -33,13 +32,8 @@ _ROUNDING_LIMIT = 3e-4
 _ENTRIES_PER_BLOCK = 2**22
 
 
-@dataclass(frozen=True)
-class DenseBackend:
-    method = "dense"
-    expected_kl = 0.0
-
-    def held_at(self, model: Model, max_kl: float | None = None) -> "DenseBackend":
-        return self
+class DenseBackend(Backend):
+    solves_per_refit = 128
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
         if not with_gradient:
@@ -47,21 +41,14 @@ class DenseBackend:
             return whitened_sums(_logdet(L), _whiten(L, columns))
         _require_room(model, copies=6)
         covariance, derivatives = kernel_and_derivatives(model.kernel, model.points)
-        L = _cholesky(covariance, model.noise)
-        whitened, solved = _whiten(L, columns), _solve(L, columns)
+        L = cholesky(covariance, model.noise)
+        sums, solved = whitened_sums(_logdet(L), _whiten(L, columns)), _solve(L, columns)
         # Only the lower triangle is filled, so it counts twice and the diagonal once.
         inverse = _lower_inverse(L).T
         inverse.flat[:: len(L) + 1] /= 2
+        traces = np.array([2 * np.einsum("ij,ij->", inverse, each) for each in derivatives])
         images = [blas.dgemm(1.0, each.T, solved) for each in derivatives]
-        gram = inner_products(whitened, whitened)
-        return Sums(
-            _logdet(L),
-            gram,
-            np.array([2 * np.einsum("ij,ij->", inverse, each) for each in derivatives]),
-            np.reshape([-inner_products(solved, image) for image in images], (len(images), *gram.shape)),
-            whitened_images=lambda: np.array([_whiten(L, image) for image in images]),
-            solved=solved,
-        )
+        return sums.with_gradient(traces, solved, images, lambda image: _whiten(L, image))
 
     def matrix(self, model: Model) -> HODLR:
         return compress(model.matrix(), leaf_size=len(model.points))
@@ -72,7 +59,7 @@ class DenseBackend:
         K.flat[:: len(K) + 1] += model.noise
 
         def factorize(noise: Array) -> NoisyFactor:
-            L = _cholesky(K.copy(), noise)
+            L = cholesky(K.copy(), noise)
             return NoisyFactor(lambda columns: _solve(L, columns), _logdet(L), lambda: _inverse_diagonal(L))
 
         return Prior(lambda columns: blas.dgemm(1.0, K.T, columns), factorize)
@@ -186,7 +173,7 @@ def dense_draws(covariance: Array, prior_variance: float, count: int, rng: np.ra
 
 def cholesky_factor(model: Model) -> Array:
     _require_room(model, copies=2)
-    return _cholesky(kernel_values(model.kernel, model.points), model.noise)
+    return cholesky(kernel_values(model.kernel, model.points), model.noise)
 
 
 def _require_room(model: Model, copies: int) -> None:
@@ -194,7 +181,8 @@ def _require_room(model: Model, copies: int) -> None:
     require_dense((size, size), np.dtype(float), 'Pass method="auto", or fewer points.', copies=copies)
 
 
-def _cholesky(covariance: Array, noise: Array) -> Array:
+def cholesky(covariance: Array, noise: Any) -> Array:
+    """The lower factor of ``covariance`` + diag(``noise``), which overwrites ``covariance``."""
     covariance.flat[:: len(covariance) + 1] += noise
     with safe_blas(len(covariance)):
         L, failed_row = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)

@@ -13,11 +13,7 @@ import numpy as np
 
 from hodlrkit.gp._backend import Backend, Model, SimpleKriging
 from hodlrkit.gp._dense import DenseBackend, DenseKriging, KrigingBySolves
-from hodlrkit.gp._inputs import (
-    as_columns,
-    as_component,
-    have_same_signal,
-)
+from hodlrkit.gp._inputs import as_columns, as_component, have_same_signal
 from hodlrkit.gp._posterior import Posterior
 from hodlrkit.gp._search import PLAN_REACH
 from hodlrkit.gp._setting import Setting
@@ -28,19 +24,17 @@ from hodlrkit.support._checks import Array, as_reporter
 def predictor_of(regressor: Any, new: Array) -> UniversalKriging:
     """The residuals' means, and all the spread. It follows ``kernel_``, ``alpha_`` and ``X_train_``."""
     simple, posterior = fitted_kriging(regressor), regressor.posterior_
-    fitted, points = posterior._setting.model, regressor._points()
-    is_target = have_same_signal(regressor.kernel_, fitted.kernel) or as_component(
-        regressor.kernel_, fitted.kernel
-    )
-    if not (is_target and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
-        current = Model(regressor.kernel_, points, np.resize(fitted.noise, len(points)))
+    fitted, kernel, points = posterior._setting.model, regressor.kernel_, regressor._points()
+    is_fitted_part = have_same_signal(kernel, fitted.kernel) or as_component(kernel, fitted.kernel)
+    if not (is_fitted_part and simple.H is posterior._kriging.H and np.array_equal(points, fitted.points)):
+        current = Model(kernel, points, np.resize(fitted.noise, len(points)))
         backend = DenseBackend() if "L_" in vars(regressor) else posterior._setting.backend
         simple = EditedKriging(current, simple, backend.kriging(current, as_reporter(None), simple.H))
     weights = as_columns(regressor.alpha_)
     trend_weights = posterior._fit.trend_weights if regressor._trend.size else weights[:, :0]
     no_trend = np.zeros((regressor._trend.size, weights.shape[1]))
     least_squares = LeastSquares(no_trend, weights, posterior._fit.root, trend_weights)
-    return UniversalKriging(simple, least_squares, new, regressor._trend.basis(new), regressor.kernel_)
+    return UniversalKriging(simple, least_squares, new, regressor._trend.basis(new), kernel)
 
 
 def fitted_kriging(regressor: Any) -> Any:
@@ -56,21 +50,20 @@ def fitted_kriging(regressor: Any) -> Any:
 
 def backend_for(regressor: Any, setting: Setting) -> tuple[Backend, float]:
     """What evaluates the likelihood, and what to add to make that the exact one at the estimates."""
-    cache = regressor.__dict__.setdefault("_cache", {})
-    if "searching" in cache or regressor._format != "multiscale":
-        return cache.get("searching", setting.backend), 0.0
-    posterior = regressor.posterior_
-    fitted = replace(posterior._setting, client=regressor.client)
-    if not _is_near(setting.model, fitted.model):
+    cache = vars(regressor).setdefault("_cache", {})
+    if "searching" in cache:
+        return cache["searching"], 0.0
+    if setting.method != "multiscale" or not _is_near(setting.model, regressor.posterior_._setting.model):
         return setting.backend, 0.0
+    posterior = regressor.posterior_
     if "held" not in cache:
+        fitted = replace(posterior._setting, client=regressor.client)
         held = fitted.backend.held_at(fitted.model)
         value = fitted.likelihood(posterior._y, posterior._reml).value_at(held, fitted.model)
         cache["held"] = held, posterior.log_likelihood.value - value
     held, correction = cache["held"]
-    return replace(held, client=regressor.client), correction * np.array_equal(
-        regressor.y_train_, posterior._y
-    )
+    has_fitted_y = np.array_equal(regressor.y_train_, posterior._y)
+    return replace(held, client=regressor.client), correction if has_fitted_y else 0.0
 
 
 def posterior_of_attributes(regressor: Any) -> Posterior:

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from scipy.special import betaln, digamma, expit, gammaln, log_expit, logsumexp, ndtr, xlogy
 
+from hodlrkit.gp._inputs import as_one_each
 from hodlrkit.support._checks import Array
 
 # Only a trial step gets this far. The square of its exponential is still finite.
@@ -207,6 +208,17 @@ class Gamma(Family):
 
 
 FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Binomial, Poisson, NegativeBinomial, Gamma)}
+
+
+def checked_family(likelihood: Any, trials: Any, size: int) -> Family | None:
+    """From the user's arguments. The Gaussian likelihood has no family."""
+    if not isinstance(likelihood, str) or likelihood not in ("gaussian", *FAMILIES):
+        raise ValueError(f"likelihood must be one of {('gaussian', *FAMILIES)}, not {likelihood!r}.")
+    if trials is None:
+        return None if likelihood == "gaussian" else FAMILIES[likelihood]()
+    if likelihood != "binomial":
+        raise ValueError('trials applies to likelihood="binomial" only. Leave it out.')
+    return Binomial(checked_trials(as_one_each(trials, size, "trials")))
 
 
 def checked_trials(trials: Array) -> Array:

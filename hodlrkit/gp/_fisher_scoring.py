@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.optimize
 
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 
 _MOST_STEPS = 60
 # The half-width of the trust region, in the logarithm of a hyperparameter.
@@ -52,6 +53,11 @@ class Optimum(NamedTuple):
     score: Score
     secants: Secants = ()
 
+    @classmethod
+    def failed(cls, theta: Array) -> "Optimum":
+        """The end of a search that found no likelihood at all."""
+        return cls(theta, -np.inf, False, Score(-np.inf, 0 * theta, np.diag(0 * theta), 1))
+
 
 class Gains(NamedTuple):
     """The search ends with a step that promises fewer nats than these."""
@@ -62,27 +68,27 @@ class Gains(NamedTuple):
 
 
 def fisher_scoring(
-    score: Callable[[Array], Score | None],
+    score: Callable[[Array], Score],
     start: Array,
     bounds: Array,
     linear_below: Array,
     gains: Gains,
-    report: Callable[[int, int], None],
+    report: Callable[[int, int], object],
     secants: Secants = (),
     most_refusals: float = np.inf,
 ) -> Optimum:
-    """Maximize ``score``, which returns None where the covariance is not positive definite.
+    """Maximize ``score``, which may refuse a point with ``NotPositiveDefiniteError``.
 
     On the log scale a variance near zero has no gradient, and would neither reach its bound nor leave it. So
     a hyperparameter steps on the linear scale while its information is less than its ``linear_below``.
     ``secants`` come from a search of nearly the same likelihood that ended at ``start``.
-    The search gives up once ``score`` has returned None ``most_refusals`` times.
+    The search gives up after ``most_refusals`` such errors.
     """
     theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
     # At the edge of singularity rounding can pass for an optimum.
     is_at_edge = False
-    if (here := score(theta)) is None:
-        return Optimum(theta, -np.inf, False, Score(-np.inf, 0 * theta, np.diag(0 * theta), 1))
+    if (here := _unless_refused(score, theta)) is None:
+        return Optimum.failed(theta)
     for count in range(1, _MOST_STEPS + 1):
         report(count, count + 1)
         is_linear = np.abs(here.information.diagonal()) < linear_below
@@ -103,7 +109,7 @@ def fisher_scoring(
             step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
 
         trial = np.clip(theta + step, *bounds.T)
-        there = score(trial)
+        there = _unless_refused(score, trial)
         rise = -np.inf if there is None else there.value - here.value
         most_refusals -= there is None
         is_at_edge = there is None or (is_at_edge and rise < gain / 10)
@@ -126,6 +132,13 @@ def fisher_scoring(
     return Optimum(theta, here.value, converged, here, secants)
 
 
+def _unless_refused(score: Callable[[Array], Score], theta: Array) -> Score | None:
+    try:
+        return score(theta)
+    except NotPositiveDefiniteError:
+        return None
+
+
 def _is_short(step: Array, here: Score, is_linear: Array) -> bool:
     """A variance that is small beside the others can change by any factor."""
     is_slight = is_linear & (here.shares() * np.abs(np.expm1(step)) < SLIGHT_CHANGE)
@@ -146,7 +159,7 @@ def _best_step(
     """
     box = np.clip(room, -radii[:, None], radii[:, None])
     box[is_linear] = np.expm1(np.maximum(box[is_linear], -_WIDEST_RADIUS * _LINEAR_REACH))
-    scales = _scales(curvature)
+    scales = np.sqrt(np.maximum(curvature.diagonal(), 1e-60))
     values, vectors = scipy.linalg.eigh(curvature / np.outer(scales, scales))
     roots = np.sqrt(np.maximum(values, 1e-12))
     low, high = box.T * scales
@@ -174,7 +187,3 @@ def _with_secants(information: Array, secants: Secants) -> Array:
             information = information + np.outer(change, change) / (step @ change)
             information = information - np.outer(image, image) / expected
     return information
-
-
-def _scales(information: Array) -> Array:
-    return np.sqrt(np.maximum(information.diagonal(), 1e-60))

@@ -18,7 +18,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums, exactly, inner_products, whitened_sums
+from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums, exactly, whitened_sums
 from hodlrkit.gp._dense import KrigingBySolves
 from hodlrkit.gp._inputs import have_same_signal, without_component
 from hodlrkit.hodlr._matrix import HODLR
@@ -63,16 +63,19 @@ _SOLVES_PER_HEIGHT = 4
 
 
 @dataclass(frozen=True)
-class HodlrBackend:
-    accuracy: Accuracy = field(default_factory=Accuracy)
-    leaf_size: int | None = None
+class HodlrBackend(Backend):
+    accuracy: Accuracy
+    leaf_size: int | None
     #: The tree to keep, whatever the hyperparameters.
     tree: Tree | None = None
     #: The warnings that were given, so that a search gives each once.
     warned: set[str] = field(default_factory=set, compare=False)
 
-    method = "hodlr"
-    expected_kl = 0.0
+    solves_per_refit = 64
+
+    @classmethod
+    def of(cls, tol: Any = None, rank: Any = None, leaf_size: int | None = None) -> "HodlrBackend":
+        return cls(Accuracy.checked(tol, rank), leaf_size)
 
     def held_at(self, model: Model, max_kl: float | None = None) -> "HodlrBackend":
         return replace(self, tree=self._builder(model.matrix(), self.leaf_size).tree)
@@ -95,22 +98,14 @@ class HodlrBackend:
                 traces[index] += np.einsum("ijk,ijk->", blocks, rest._storage.leaves)
                 traces[index] += inverse.trace_off_leaves(rest._storage)
                 images[index] += rest @ solved
-        return replace(
-            sums,
-            logdet_gradient=traces,
-            gram_gradient=np.reshape(
-                [-inner_products(solved, each) for each in images], (-1, *sums.gram.shape)
-            ),
-            whitened_images=lambda: np.array([H._solve_factor(each, adjoint=False) for each in images]),
-            solved=solved,
-        )
+        return sums.with_gradient(traces, solved, images, lambda image: H._solve_factor(image, adjoint=False))
 
     def matrix(self, model: Model) -> HODLR:
         return self.trial(model.matrix(), 0)[0]
 
     def prior(self, model: Model, least_noise: float, error: float) -> Prior:
         # The noise only sets the accuracy. Any other changes the leaves alone.
-        K = self.matrix(replace(model, noise=model.noise + least_noise)).add_diagonal(-least_noise)
+        K = self.matrix(model.with_more_noise(least_noise)).add_diagonal(-least_noise)
 
         def factorize(noise: Array) -> NoisyFactor:
             H = K.add_diagonal(noise)

@@ -1,13 +1,27 @@
 """Check what users pass to a Gaussian process: tables, targets, noise, and the parts of a kernel."""
 
+import copy
 import functools
 import operator
 from typing import Any
 
 import numpy as np
+from sklearn.gaussian_process.kernels import CompoundKernel, Kernel
 
-from hodlrkit.kernels._hyperparameters import summands, without_white_noise
+from hodlrkit.kernels._hyperparameters import summands, with_column_names, without_white_noise
 from hodlrkit.support._checks import Array, as_numbers, as_points
+
+
+def as_kernel(kernel: Any, labels: list[Any] | None) -> Any:
+    """A private copy, whose named columns know their positions among the labels."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a scikit-learn kernel object, such as RBF(), not {kernel!r}.")
+    if any(isinstance(part, CompoundKernel) for part in (kernel, *kernel.get_params().values())):
+        raise ValueError(
+            "kernel cannot be a CompoundKernel, or hold one: that is a stack of covariances, and not one. "
+            "Pass one of its kernels, or their sum."
+        )
+    return with_column_names(copy.deepcopy(kernel), labels)
 
 
 def column_labels(X: Any) -> list[Any] | None:
@@ -87,12 +101,6 @@ def as_observations(y: Any, size: int) -> Array:
             f"y must have one value for each of the {size} points, not the shape {values.shape}."
         )
     return values.flatten()
-
-
-def refuse_masks(**arrays: Any) -> None:
-    for name, array in arrays.items():
-        if np.ma.is_masked(array):
-            raise ValueError(f"{name} has masked entries. Drop them or fill them in first.")
 
 
 def is_numeric(X: Array) -> bool:

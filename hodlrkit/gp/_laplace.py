@@ -21,13 +21,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, inner_products
 from hodlrkit.gp._families import Family, log_predictive_density
-from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
-from hodlrkit.gp._likelihood import FalseMaximum
+from hodlrkit.gp._fisher_scoring import Gains, Optimum, Score, fisher_scoring
+from hodlrkit.gp._likelihood import FalseMaximum, basis_on_rows
 from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
 from hodlrkit.products._kernel_matrix import cheapest_product
 from hodlrkit.support._checks import EPS, Array
@@ -102,14 +101,13 @@ class LaplaceLikelihood:
         self.start = Start(coefficients, family.dispersion)
         self._without_field = self.offset + basis @ coefficients
         self.last: Any = None
-        self.went_astray = False
+        self._went_astray = False
         self._planned: Start | None = None
         self._trials: list[tuple[Array, Mode]] = []
 
     def on_subset(self, rows: Array, shift: float = 0.0) -> "LaplaceLikelihood":
-        basis, values = np.linalg.svd(self.basis[rows], full_matrices=False)[:2]
         family, offset = self.family.on_subset(rows), self.offset[rows] + shift
-        return LaplaceLikelihood(family, self.y[rows], offset, basis[:, values > 1e-8], self.slack)
+        return LaplaceLikelihood(family, self.y[rows], offset, basis_on_rows(self.basis, rows), self.slack)
 
     def thinned(self) -> "tuple[Array, LaplaceLikelihood] | None":
         """A case-control sample of rare events. Keeping a share of the others shifts the log odds."""
@@ -124,19 +122,23 @@ class LaplaceLikelihood:
 
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
         if backend.expected_kl == 0:  # A tree does not depend on the noise.
-            return backend.held_at(replace(model, noise=model.noise + 1), max_kl)
+            return backend.held_at(model.with_more_noise(1.0), max_kl)
         problem = ModeProblem(self, backend, model, ROUGH)
         self.start = self._planned = problem.newton(self.start)
-        return backend.held_at(with_noise(model, problem.noise_at(self.start)), max_kl)
+        return backend.held_at(model.with_more_noise(problem.noise_at(self.start)), max_kl)
 
     def value_at(self, backend: Backend, model: Model) -> float:
         return self.profile(backend, model)[1].value
+
+    def value_and_gradient_at(self, backend: Backend, model: Model) -> tuple[float, Array]:
+        problem, mode = self.profile(backend, model)
+        return mode.value, problem.score(mode).gradient
 
     def score_at(self, backend: Backend, model: Model) -> Score:
         start = self.start
         problem, mode = self.profile(backend, model)
         if self._is_false(mode):
-            self.start, self.went_astray = start, True
+            self.start, self._went_astray = start, True
             raise FalseMaximum
         self._trials.append((model.kernel.theta, mode))
         return problem.score(mode)
@@ -158,14 +160,19 @@ class LaplaceLikelihood:
         """Whether the leave-one-out log score is not clearly worse than that of the trend alone."""
         return self._left_out_score(mode, with_spread) > self._value_without_field(mode) - _CLEARLY_WORSE
 
-    def better_than(self, theta: Array | None) -> Array | None:
-        """After a false maximum, the trial that predicts best, unless ``theta`` does about as well."""
-        if not (self.went_astray and self._trials):
+    def instead_of_false_maximum(self, end: Optimum) -> Array | None:
+        """If a search has met one, the trial that predicts best. None if the search's own end will do."""
+        if not self._went_astray:
             return None
-        thetas = np.array([each for each, _ in self._trials])
-        scores = np.array([self._left_out_score(mode, True) for _, mode in self._trials])
-        own = -math.inf if theta is None else scores[np.abs(thetas - theta).sum(axis=1).argmin()]
-        return thetas[scores.argmax()] if scores.max() > own + _CLEARLY_WORSE else None
+        is_found = end.converged and math.isfinite(end.value)
+        if not self._trials:
+            return None if is_found else end.theta
+        thetas = np.array([theta for theta, _ in self._trials])
+        scores = np.array([self._left_out_score(mode, with_spread=True) for _, mode in self._trials])
+        nearest_to_end = np.abs(thetas - end.theta).sum(axis=1).argmin()
+        if is_found and scores[nearest_to_end] >= scores.max() - _CLEARLY_WORSE:
+            return None
+        return thetas[scores.argmax()]
 
     def _is_false(self, mode: Mode) -> bool:
         """Whether log q beats that of no field, although the field predicts clearly worse than none.
@@ -247,12 +254,9 @@ class ModeProblem:
         bounds = np.where(is_dispersion[:, None], np.log(DISPERSION_BOUNDS), [-np.inf, np.inf])
         first = np.clip(_nuisance_of(start)[: len(units)] / units, *bounds.T)
 
-        def score(scaled: Array) -> Score | None:
+        def score(scaled: Array) -> Score:
             nonlocal best
-            try:
-                mode = best if np.array_equal(scaled, first) else self.mode(_moved(best.at, scaled * units))
-            except NotPositiveDefiniteError:
-                return None
+            mode = best if np.array_equal(scaled, first) else self.mode(_moved(best.at, scaled * units))
             best = mode if mode.value > best.value else best
             return Score(mode.value, mode.gradient * units, mode.information * np.outer(units, units), size)
 
@@ -278,16 +282,13 @@ class ModeProblem:
         # What the Newton steps have left undone would move the determinant in the first order.
         value += response @ (family.slope(data.y, at.field) - at.weights)
 
-        gradient, information = data.basis.T @ (at.weights + adjoint), np.empty((0, 0))
-        if data.basis.size:
-            information = inner_products(data.basis, factor.solve(data.basis))
+        gradient = data.basis.T @ (at.weights + adjoint)
+        information = inner_products(data.basis, factor.solve(data.basis)) if data.basis.size else np.eye(0)
         if data.fits_dispersion:
             of_density, of_slope, of_log_weight = family.in_dispersion(data.y, at.field)
             gradient = np.append(gradient, (of_density - own * of_log_weight / 2 + response * of_slope).sum())
-            information = scipy.linalg.block_diag(
-                information, np.square(from_others * of_log_weight).sum() / 2
-            )
-            information = information[-len(gradient) :, -len(gradient) :]
+            information = np.pad(information, (0, 1))
+            information[-1, -1] = np.square(from_others * of_log_weight).sum() / 2
         left_out = np.clip(noise / from_others - noise, 0, self._variance)
         return Mode(at, noise, float(value), left_out, adjoint, gradient, information)
 
@@ -295,18 +296,18 @@ class ModeProblem:
         """The gradient in ``theta``, and the information of the Gaussian problem at the mode."""
         weights = np.column_stack([mode.at.weights, mode.adjoint])
         images = self._prior.times(weights)
+        # The columns A a and A u, for which the sums hold aᵀK′a and uᵀK′a if H is as good as exact.
         columns = images + mode.noise[:, None] * weights
-        is_exact = self._backend.expected_kl == 0
-        sums = self._backend.sums(with_noise(self._model, mode.noise), columns[:, : 1 + is_exact], True)
-        # aᵀK′a and uᵀK′a.
-        forms = (
-            -sums.gram_gradient[:, 0] if is_exact else self._derivatives_times(mode, images[:, 0]) @ weights
-        )
-        information = sums.fisher
-        if sums.whitened_images is not None:
-            whitened = sums.whitened_images().reshape(-1, *columns.shape)[:, :, 0]
-            information = inner_products(whitened.T, whitened.T) / 2
-        return Score(mode.value, forms @ [0.5, 1.0] - sums.logdet_gradient / 2, information, len(weights))
+        model = self._model.with_more_noise(mode.noise)
+        if self._backend.expected_kl == 0:
+            sums = self._backend.sums(model, columns, True)
+            forms = -sums.gram_gradient[:, 0]
+        else:
+            sums = self._backend.sums(model, columns[:, :1], True)
+            forms = self._derivatives_times(mode, images[:, 0]) @ weights
+        gradient = forms @ [0.5, 1.0] - sums.logdet_gradient / 2
+        first_column = np.eye(len(sums.gram), 1)
+        return Score(mode.value, gradient, sums.information(first_column), len(weights))
 
     def newton(self, start: Start) -> Start:
         """The mode, at the trend and the dispersion of ``start``."""
@@ -405,10 +406,6 @@ def _moved(at: Start, nuisance: Array) -> Start:
 def pseudo_noise(family: Family, y: Array, field: Array, prior_variance: float) -> Array:
     """1 / w, which stays finite where the weight underflows."""
     return 1 / np.hypot(family.weight(y, field)[0], _LEAST_WEIGHT / max(prior_variance, 1.0))
-
-
-def with_noise(model: Model, noise: Array) -> Model:
-    return replace(model, noise=model.noise + noise)
 
 
 def regression(family: Family, y: Array, offset: Array, basis: Array) -> tuple[Array, bool]:

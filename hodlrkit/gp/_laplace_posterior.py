@@ -10,6 +10,7 @@ Dunn and Smyth, "Randomized quantile residuals" (1996).
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -37,9 +38,9 @@ from hodlrkit.gp._laplace import (
     Start,
     pseudo_noise,
     regression,
-    with_noise,
 )
 from hodlrkit.gp._posterior import Posterior, without_negatives
+from hodlrkit.gp._search import Search, warn_if_short
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import Summary, positive_row, standard_errors
 from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
@@ -67,7 +68,7 @@ class LaplacePosterior(Posterior):
         self._latent, self._observed, self._field = latent, y, field
         self._family: Family = latent.family
         self._noise = pseudo_noise(self._family, y, field, latent.model.largest_variance())
-        gaussian = replace(latent, model=with_noise(latent.model, self._noise), family=None)
+        gaussian = replace(latent, model=latent.model.with_more_noise(self._noise), family=None)
         super().__init__(gaussian, field + self._noise * fit.weights[:, 0], False, fit, H)
 
     @functools.cached_property
@@ -177,10 +178,9 @@ class LaplacePosterior(Posterior):
 
     def _left_out(self) -> tuple[Array, Array]:
         """The field at each point without its own pseudo-observation. The others' stay as they are."""
-        setting, points, kernel = self._setting, self._setting.model.points, self._setting.model.kernel
-        signal = without_white_noise(kernel)
-        white = self._known_noise() + kernel.diag(points) - (0.0 if signal is None else signal.diag(points))
-        given_all = UniversalKriging(self._kriging, self._fit, points, setting.basis, signal)
+        setting, model = self._setting, self._latent.model
+        signal, white = without_white_noise(model.kernel), model.white_noise()
+        given_all = UniversalKriging(self._kriging, self._fit, model.points, setting.basis, signal)
         smooth = given_all.means_and_variances()[1]
         own_share = smooth / (self._noise + white)
         # Each formula cancels where the other does not: this one where a point knows most about itself.
@@ -209,6 +209,32 @@ class LaplacePosterior(Posterior):
         return means + latent.offset, variances + latent.model.noise
 
 
+def fit_by_laplace(
+    setting: Setting, y: Array, report: Reporter, restarts: Sequence[Array]
+) -> LaplacePosterior:
+    """Search for any free hyperparameters, and condition on y there."""
+    likelihood, backend = setting.laplace(y), setting.backend
+    if setting.model.kernel.n_dims:
+        end, backend = Search(setting, likelihood, report).maximize(restarts)
+        theta = likelihood.instead_of_false_maximum(end)
+        if theta is None:
+            warn_if_short(end)
+            theta = end.theta
+        else:
+            warn(
+                "The search climbed towards a false maximum of Laplace's approximation, as it can with few "
+                "events: a huge field that predicts worse than none. The kernel is instead the one on its "
+                "way that predicts best. Check it with cross_validate, or bound the variance from above.",
+                ConvergenceWarning,
+            )
+            # The search's last mode and pattern belong to a distant kernel.
+            likelihood, backend = setting.laplace(y), setting.backend
+        setting = setting.at_estimates(theta)
+    posterior = condition_by_laplace(setting, likelihood, backend, report)
+    _warn_if_degenerate(posterior, likelihood)
+    return posterior
+
+
 def condition_by_laplace(
     setting: Setting, likelihood: LaplaceLikelihood, backend: Backend, report: Reporter
 ) -> LaplacePosterior:
@@ -226,7 +252,7 @@ def condition_by_laplace(
     likelihood.slack = FINE if backend.expected_kl else SMOOTH
     mode = likelihood.profile(backend, setting.model)[1]
     report("fit: mode and factor", 1, 2)
-    kriging = backend.kriging(with_noise(setting.model, mode.noise), report)
+    kriging = backend.kriging(setting.model.with_more_noise(mode.noise), report)
     fit = generalized_least_squares(kriging.solve, setting.basis, np.empty((len(mode.noise), 0)))
     fit = replace(fit, coefficients=mode.at.coefficients[:, None], weights=mode.at.weights[:, None])
     report("fit: mode and factor", 2, 2)
@@ -236,7 +262,7 @@ def condition_by_laplace(
     return posterior
 
 
-def warn_if_degenerate(posterior: LaplacePosterior, likelihood: LaplaceLikelihood) -> None:
+def _warn_if_degenerate(posterior: LaplacePosterior, likelihood: LaplaceLikelihood) -> None:
     """After a fit, name the other ways in which the estimates can be meaningless."""
     latent, family, y = posterior._latent, posterior._family, posterior._observed
     is_extreme = not y.any() or family.is_full(y).all()

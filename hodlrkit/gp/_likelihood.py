@@ -19,7 +19,9 @@ import numpy as np
 
 from hodlrkit.gp._backend import Backend, Model, Sums, inner_products
 from hodlrkit.gp._fisher_scoring import Score
+from hodlrkit.kernels._known_kernels import theta_size
 from hodlrkit.support._checks import Array
+from hodlrkit.support._errors import NotPositiveDefiniteError
 
 
 class FalseMaximum(Exception):
@@ -53,8 +55,34 @@ class Likelihood(Protocol):
     def value_at(self, backend: Backend, model: Model) -> float:
         """The log-likelihood."""
 
+    def value_and_gradient_at(self, backend: Backend, model: Model) -> tuple[float, Array]:
+        """It, with its gradient in ``theta``."""
+
     def score_at(self, backend: Backend, model: Model) -> Score:
-        """It, with its gradient and information in ``theta``. It may raise ``FalseMaximum``."""
+        """Both, with the information, which may take more solves. It may raise ``FalseMaximum``."""
+
+
+def evaluate(
+    likelihood: Likelihood, backend: Backend, model: Model, with_gradient: bool = False
+) -> tuple[float, Array]:
+    """The value, or −∞ if the covariance is not positive definite, and any gradient that is asked for."""
+    try:
+        if with_gradient:
+            return likelihood.value_and_gradient_at(backend, model)
+        return likelihood.value_at(backend, model), np.empty(0)
+    except NotPositiveDefiniteError:
+        return impossible(model)
+
+
+def impossible(model: Model) -> tuple[float, Array]:
+    """The value and the gradient that make an optimizer or a sampler step back."""
+    return -math.inf, np.zeros(theta_size(model.kernel))
+
+
+def basis_on_rows(basis: Array, rows: Array) -> Array:
+    """An orthonormal basis of the trend on some observations, without the parts that vanish there."""
+    vectors, values = np.linalg.svd(basis[rows], full_matrices=False)[:2]
+    return vectors[:, values > 1e-8]
 
 
 @dataclass(frozen=True)
@@ -84,9 +112,8 @@ class GaussianLikelihood:
         return cls(np.hstack([basis, residuals]), basis.shape[1], count, reml and basis.size > 0, log_volume)
 
     def on_subset(self, rows: Array) -> "GaussianLikelihood":
-        """The likelihood of some observations, without the parts of the trend that vanish there."""
-        basis, values = np.linalg.svd(self.columns[rows, : self.trend_size], full_matrices=False)[:2]
-        return self.of(self.residuals[rows], basis[:, values > 1e-8], self.reml)
+        basis = basis_on_rows(self.columns[:, : self.trend_size], rows)
+        return self.of(self.residuals[rows], basis, self.reml)
 
     @property
     def residuals(self) -> Array:
@@ -99,10 +126,16 @@ class GaussianLikelihood:
     def value_at(self, backend: Backend, model: Model) -> float:
         return self.value(backend.sums(model, self.columns, False))
 
+    def value_and_gradient_at(self, backend: Backend, model: Model) -> tuple[float, Array]:
+        sums = backend.sums(model, self.columns, True)
+        return self.value(sums), self.gradient(sums)
+
     def score_at(self, backend: Backend, model: Model) -> Score:
         sums = backend.sums(model, self.columns, True)
-        size = self.target_count * len(self.columns)
-        return Score(self.value(sums), self.gradient(sums), self._information(sums), size)
+        information = sums.information(self.to_residuals(sums.gram), self.target_count)
+        return Score(
+            self.value(sums), self.gradient(sums), information, self.target_count * len(self.columns)
+        )
 
     def thinned(self) -> None:
         return None
@@ -133,10 +166,3 @@ class GaussianLikelihood:
         if q == 0:
             return np.eye(len(gram))
         return np.vstack([-np.linalg.solve(gram[:q, :q], gram[:q, q:]), np.eye(len(gram) - q)])
-
-    def _information(self, sums: Sums) -> Array:
-        """Fisher's if the format has it, or else the average information, which takes one solve each."""
-        if sums.whitened_images is None:
-            return self.target_count * sums.fisher
-        images = sums.whitened_images() @ self.to_residuals(sums.gram)
-        return np.einsum("inc,jnc->ij", images, images) / 2

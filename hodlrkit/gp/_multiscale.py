@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.gp._backend import Model, NoisyFactor, Prior, Sums
+from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums
 from hodlrkit.gp.kriging import Kriging
 from hodlrkit.multiscale._confirmation import RELATIVE_ERROR, measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
@@ -44,14 +44,14 @@ _SKEW = 0.1
 
 
 @dataclass(frozen=True)
-class MultiscaleBackend:
+class MultiscaleBackend(Backend):
     max_kl: float
     accuracy: float
     client: Any = None
     #: The plan to keep, whatever the hyperparameters.
     plan: Plan | None = None
 
-    method = "multiscale"
+    solves_per_refit = 8
 
     @property
     def expected_kl(self) -> float:

@@ -33,9 +33,6 @@ from hodlrkit.validation._report import axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# For each method, conditioning anew costs at least as much as so many solves.
-_SOLVES_PER_REFIT = {"dense": 128, "hodlr": 64, "multiscale": 8}
-
 
 class Posterior:
     """A Gaussian process given its observations. ``GaussianProcess.fit`` and ``condition`` make one.
@@ -285,7 +282,7 @@ class Posterior:
             return means[:, 0], variances
         means, variances = np.empty(len(folds)), np.empty(len(folds))
         for rows in rows_of_folds(folds):
-            if len(rows) <= _SOLVES_PER_REFIT[setting.method]:
+            if len(rows) <= setting.backend.solves_per_refit:
                 errors, variances[rows] = errors_by_solves(self._kriging, self._fit, rows)
                 means[rows] = values[rows] - errors
                 continue

@@ -10,31 +10,22 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process.kernels import Kernel
 
 from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
-from hodlrkit.gp._families import FAMILIES, Binomial, Family, checked_trials
-from hodlrkit.gp._hodlr import HodlrBackend
-from hodlrkit.gp._inputs import as_noise, as_observations, as_one_each, as_table, column_labels
-from hodlrkit.gp._laplace import SMOOTH, LaplaceLikelihood, with_noise
-from hodlrkit.gp._laplace_posterior import condition_by_laplace, warn_if_degenerate
+from hodlrkit.gp._families import checked_family
+from hodlrkit.gp._fisher_scoring import Optimum
+from hodlrkit.gp._inputs import as_kernel, as_noise, as_observations, as_one_each, as_table, column_labels
+from hodlrkit.gp._laplace import SMOOTH, LaplaceLikelihood
+from hodlrkit.gp._laplace_posterior import condition_by_laplace, fit_by_laplace
+from hodlrkit.gp._likelihood import evaluate, impossible
 from hodlrkit.gp._posterior import Posterior, condition, require_room_for_draws
-from hodlrkit.gp._search import Found, Search, warn_if_short
-from hodlrkit.gp._setting import METHODS, Setting, cheapest_method, is_dense_affordable
+from hodlrkit.gp._search import Search, warn_if_short
+from hodlrkit.gp._setting import Setting, chosen_method, is_dense_affordable, make_trend
 from hodlrkit.gp._summary import standard_errors
-from hodlrkit.gp._trend import Trend
 from hodlrkit.gp.kriging import prior_sample
 from hodlrkit.kernels._dense import kernel_values
-from hodlrkit.kernels._hyperparameters import (
-    longitude_columns,
-    reduce_angles,
-    restore_axes,
-    set_theta,
-    with_column_names,
-    without_white_noise,
-)
-from hodlrkit.kernels._known_kernels import theta_size
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import (
     Array,
     Progress,
@@ -47,7 +38,6 @@ from hodlrkit.support._checks import (
     as_reporter,
     as_rng,
 )
-from hodlrkit.support._cluster import require_client
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
@@ -102,6 +92,9 @@ class GaussianProcess:
     (True, array([1.]))
     """
 
+    #: What ``_held_for`` made for the last y.
+    _laplace: tuple[LaplaceLikelihood, Backend] | None = None
+
     def __init__(
         self,
         kernel: Any,
@@ -117,16 +110,13 @@ class GaussianProcess:
         accuracy: float = 0.01,
         client: Any = None,
     ) -> None:
-        if not isinstance(kernel, Kernel):
-            raise TypeError(f"kernel must be a scikit-learn kernel object, such as RBF(), not {kernel!r}.")
         labels, points = column_labels(X), as_points(as_table(X, "X"), "X")
-        kernel = with_column_names(copy.deepcopy(kernel), labels)
-        model = Model(kernel, points, as_noise(noise, len(points), "noise"))
-        family = _checked_family(likelihood, trials, len(points))
+        model = Model(as_kernel(kernel, labels), points, as_noise(noise, len(points), "noise"))
+        family = checked_family(likelihood, trials, len(points))
         self._setting = Setting(
             model,
             make_trend(trend, model, labels),
-            checked_method(method, model, client, family),
+            chosen_method(method, model, client, family),
             as_positive(max_kl, "max_kl"),
             as_positive(accuracy, "accuracy", below=1),
             client,
@@ -172,28 +162,8 @@ class GaussianProcess:
             −∞ where the covariance is not positive definite, or ``theta`` is so extreme that it overflows.
         gradient : array of shape (p,), if ``gradient``
         """
-        y, is_gaussian = self._checked(y), self._setting.family is None
-        impossible = (-math.inf, np.zeros(theta_size(self._setting.model.kernel))) if gradient else -math.inf
-        try:
-            likelihood, backend = (
-                (self._setting.likelihood(y), self._held) if is_gaussian else self._held_for(y)
-            )
-        except NotPositiveDefiniteError:
-            if theta is None:
-                return impossible
-            raise  # The pattern is the own kernel's, so this says nothing about theta.
-        with np.errstate(all="ignore"):
-            model = self._model_at(theta)
-            may_overflow = theta is not None and is_absurd(theta)
-            try:
-                result = self._evaluate(likelihood, backend, model, gradient)
-            except (ValueError, ArithmeticError) as error:
-                if may_overflow or isinstance(error, NotPositiveDefiniteError):
-                    return impossible
-                raise
-        if may_overflow and not np.isfinite(np.hstack(result)).all():
-            return impossible
-        return result if gradient else result[0]
+        value, slope = self._evaluate(self._checked(y), theta, gradient)
+        return (value, slope) if gradient else value
 
     def validate(self, theta: Any = None, **options: Any) -> Report:
         """Compare the covariance behind ``log_likelihood`` with the exact one.
@@ -210,8 +180,9 @@ class GaussianProcess:
         if self._setting.family is None:
             backend = self._held
         else:
-            likelihood, backend = self._held_for(options.pop("y", None))
-            model = with_noise(model, likelihood.profile(backend, model)[1].noise)
+            y = options.pop("y", None)
+            likelihood, backend = self._held_for(self._last_y() if y is None else self._checked(y))
+            model = model.with_more_noise(likelihood.profile(backend, model)[1].noise)
         advice = "lower max_kl" if self.method == "multiscale" else "raise the noise variance"
         if theta is not None and self.method != "dense":
             advice += ", or make the process with a kernel near theta"
@@ -246,10 +217,10 @@ class GaussianProcess:
             The observations.
         """
         y, setting = self._checked(y), self._setting
-        warn_if_slow(setting, will_search=False)
-        if setting.family is not None:
-            return condition_by_laplace(setting, setting.laplace(y), setting.backend, as_reporter(None))
-        return condition(setting, y, False, setting.backend, as_reporter(None))
+        setting.warn_if_slow(will_search=False)
+        if setting.family is None:
+            return condition(setting, y, False, setting.backend, as_reporter(None))
+        return condition_by_laplace(setting, setting.laplace(y), setting.backend, as_reporter(None))
 
     def fit(self, y: Any, *, reml: bool = False, progress: Progress = None) -> Posterior:
         """Return the posterior at the hyperparameters of highest likelihood.
@@ -276,9 +247,22 @@ class GaussianProcess:
     def __getstate__(self) -> dict[str, Any]:
         return {"_setting": copy.copy(self._setting)}
 
-    @functools.cached_property
-    def _held(self) -> Backend:
-        return self._setting.backend.held_at(self._setting.model)
+    def _evaluate(self, y: Array, theta: Any, with_gradient: bool) -> tuple[float, Array]:
+        try:
+            likelihood, backend = self._held_for(y)
+        except NotPositiveDefiniteError:
+            if theta is None:
+                return impossible(self._setting.model)
+            raise  # The pattern is the own kernel's, so this says nothing about theta.
+        with np.errstate(all="ignore"):
+            model = self._model_at(theta)
+            if theta is None or not is_absurd(theta):
+                return evaluate(likelihood, backend, model, with_gradient)
+            with contextlib.suppress(ValueError, ArithmeticError):
+                value, gradient = evaluate(likelihood, backend, model, with_gradient)
+                if math.isfinite(value) and np.isfinite(gradient).all():
+                    return value, gradient
+            return impossible(model)
 
     def _score_in_theta_and_y(self, y: Array, theta: Array) -> tuple[float, Array, Array]:
         """The Gaussian log-likelihood and both gradients. That in y is −H⁻¹r, as the trend is at its best."""
@@ -288,38 +272,33 @@ class GaussianProcess:
         in_y = -np.einsum("nc,c->n", solved, likelihood.to_residuals(sums.gram)[:, 0])
         return likelihood.value(sums), likelihood.gradient(sums), in_y
 
-    def _held_for(self, y: Any) -> tuple[LaplaceLikelihood, Backend]:
-        """Laplace's approximation, and a back end that is held at the weights which the own kernel gives y.
+    @functools.cached_property
+    def _held(self) -> Backend:
+        """The back end with the tree or the pattern of the own kernel."""
+        return self._setting.backend.held_at(self._setting.model)
 
-        Each caller gets a copy with the same start, so that no result depends on an earlier call.
-        """
+    def _held_for(self, y: Array) -> tuple[Any, Backend]:
+        """The likelihood of y, and its held back end. In Laplace's approximation, that depends on y too."""
         setting = self._setting
-        kept: Any = vars(self).get("_kept")
-        if y is None and kept is None:
-            raise ValueError(
-                f'With likelihood="{setting.family.name}" the covariance depends on y. Pass y=y.'
-            )
-        if y is not None and (kept is None or not np.array_equal(self._checked(y), kept[0].y)):
-            likelihood = setting.laplace(self._checked(y), SMOOTH)
-            kept = self._kept = likelihood, likelihood.hold(setting.backend, setting.model, None)
+        if setting.family is None:
+            return setting.likelihood(y), self._held
+        kept = self._laplace
+        if kept is None or not np.array_equal(y, kept[0].y):
+            likelihood = setting.laplace(y, SMOOTH)
+            kept = self._laplace = likelihood, likelihood.hold(setting.backend, setting.model, None)
+        # Each caller gets a copy with the same start, so that no result depends on an earlier call.
         return copy.copy(kept[0]), kept[1]
 
-    def _evaluate(self, likelihood: Any, backend: Backend, model: Model, gradient: bool) -> tuple[Any, ...]:
-        """The value alone, or with its gradient."""
-        if not gradient:
-            return (likelihood.value_at(backend, model),)
-        if self._setting.family is not None:
-            problem, mode = likelihood.profile(backend, model)
-            return problem.score(mode)[:2]
-        # A score would also make the information, which takes more solves.
-        sums = backend.sums(model, likelihood.columns, True)
-        return likelihood.value(sums), likelihood.gradient(sums)
+    def _last_y(self) -> Array:
+        if self._laplace is None:
+            name = self._setting.family.name
+            raise ValueError(f'With likelihood="{name}" the covariance depends on y. Pass y=y.')
+        return self._laplace[0].y
 
     def _draws(self, count: int, rng: np.random.Generator) -> Array:
         model = self._setting.model
-        size, signal = len(model.points), without_white_noise(model.kernel)
-        white = model.kernel.diag(model.points) - (0.0 if signal is None else signal.diag(model.points))
-        if (white + model.noise).min() > 0:
+        size = len(model.points)
+        if model.white_noise().min() > 0:
             with contextlib.suppress(NotPositiveDefiniteError):
                 if self.method == "dense":
                     return rng.standard_normal((count, size)) @ cholesky_factor(model).T
@@ -350,24 +329,27 @@ def fit(
     setting: Setting, y: Array, reml: bool, report: Reporter, restarts: Sequence[Array] = ()
 ) -> Posterior:
     """Search for the hyperparameters, and condition on y there."""
-    model = setting.model
-    warn_if_slow(setting, will_search=model.kernel.n_dims > 0)
+    will_search = setting.model.kernel.n_dims > 0
+    setting.warn_if_slow(will_search)
     if setting.family is not None:
-        return _fit_by_laplace(setting, y, reml, report, restarts)
-    if not model.kernel.n_dims:
+        if reml:
+            raise ValueError('reml applies to likelihood="gaussian" only. Leave it out.')
+        return fit_by_laplace(setting, y, report, restarts)
+    if not will_search:
         return condition(setting, y, reml, setting.backend, report)
-    search = Search(model, setting.likelihood(y, reml), setting.backend, setting.max_kl, report)
-    has_way_out = setting.method == "multiscale" and is_dense_affordable(model)
+
+    search = Search(setting, setting.likelihood(y, reml), report)
+    can_go_dense = setting.method == "multiscale" and is_dense_affordable(setting.model)
     try:
-        found = search.maximize(model.kernel.theta, restarts)
-        if found.end.converged or not has_way_out:
-            warn_if_short(found.end)
-            posterior = condition(at_estimates(setting, found.end.theta), y, reml, found.backend, report)
-            _warn_if_misled(posterior, found)
+        end, backend = search.maximize(restarts)
+        if end.converged or not can_go_dense:
+            warn_if_short(end)
+            posterior = condition(setting.at_estimates(end.theta), y, reml, backend, report)
+            _warn_if_misled(posterior, end, backend)
             return posterior
-        setting = setting.with_kernel(model.kernel.clone_with_theta(found.end.theta))
+        setting = setting.with_kernel(setting.model.kernel.clone_with_theta(end.theta))
     except NotPositiveDefiniteError:
-        if not has_way_out:
+        if not can_go_dense:
             raise
     warn(
         "The best covariance is too near singular for the multiscale factor, so the fit goes on with a dense "
@@ -377,102 +359,26 @@ def fit(
     return fit(replace(setting, method="dense"), y, reml, report, restarts)
 
 
-def _fit_by_laplace(
-    setting: Setting, y: Array, reml: bool, report: Reporter, restarts: Sequence[Array]
-) -> Posterior:
-    if reml:
-        raise ValueError('reml applies to likelihood="gaussian" only. Leave it out.')
-    likelihood, backend, kernel = setting.laplace(y), setting.backend, setting.model.kernel
-    if kernel.n_dims:
-        search = Search(setting.model, likelihood, backend, setting.max_kl, report)
-        end, backend = search.maximize(kernel.theta, restarts)
-        is_found = end.converged and math.isfinite(end.value)
-        theta = likelihood.better_than(end.theta if is_found else None)
-        if theta is None and (is_found or not likelihood.went_astray):
-            warn_if_short(end)
-            theta = end.theta
-        else:
-            warn(
-                "The search climbed towards a false maximum of Laplace's approximation, as it can with few "
-                "events: a huge field that predicts worse than none. The kernel is instead the one on its "
-                "way that predicts best. Check it with cross_validate, or bound the variance from above.",
-                ConvergenceWarning,
-            )
-            theta, backend = end.theta if theta is None else theta, setting.backend
-            likelihood = setting.laplace(y)
-        setting = at_estimates(setting, theta)
-    posterior = condition_by_laplace(setting, likelihood, backend, report)
-    warn_if_degenerate(posterior, likelihood)
-    return posterior
-
-
 def is_absurd(theta: Any) -> bool:
     """Whether a sampler has strayed so far that a failure there only means "step back"."""
     return bool(np.abs(theta).max(initial=0.0) >= _ABSURD_THETA)
 
 
-def at_estimates(setting: Setting, theta: Array) -> Setting:
-    """The setting with these hyperparameters. It warns of those that lie at a bound."""
-    kernel = copy.deepcopy(setting.model.kernel)
-    set_theta(kernel, theta)
-    restore_axes(kernel, setting.model.kernel)
-    reduce_angles(kernel)
-    kernel._check_bounds_params()
-    return setting.with_kernel(kernel)
-
-
-def make_trend(trend: Any, model: Model, labels: list[Any] | None) -> Trend:
-    is_linear = isinstance(trend, list | tuple) or (isinstance(trend, str) and trend == "linear")
-    longitudes = longitude_columns(model.kernel, model.points.shape[1]) if is_linear else []
-    return Trend(trend, model.points, labels, longitudes)
-
-
-def warn_if_slow(setting: Setting, will_search: bool) -> None:
-    if isinstance(setting.backend, HodlrBackend):
-        setting.backend.warn_if_slow(_with_typical_noise(setting.model, setting.family), will_search)
-
-
-def _with_typical_noise(model: Model, family: Family | None) -> Model:
-    """Before y is known, 1 stands for the noise of Laplace's approximation."""
-    return model if family is None else with_noise(model, np.ones(1))
-
-
-def _checked_family(likelihood: Any, trials: Any, size: int) -> Family | None:
-    if not isinstance(likelihood, str) or likelihood not in ("gaussian", *FAMILIES):
-        raise ValueError(f"likelihood must be one of {('gaussian', *FAMILIES)}, not {likelihood!r}.")
-    if trials is None:
-        return None if likelihood == "gaussian" else FAMILIES[likelihood]()
-    if likelihood != "binomial":
-        raise ValueError('trials applies to likelihood="binomial" only. Leave it out.')
-    return Binomial(checked_trials(as_one_each(trials, size, "trials")))
-
-
-def checked_method(method: Any, model: Model, client: Any, family: Family | None) -> str:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
-    if client is None:
-        return cheapest_method(_with_typical_noise(model, family)) if method == "auto" else method
-    require_client(client)
-    if method not in ("auto", "multiscale"):
-        raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
-    return "multiscale"
-
-
-def _warn_if_misled(posterior: Posterior, found: Found) -> None:
+def _warn_if_misled(posterior: Posterior, end: Optimum, backend: Backend) -> None:
     """Compare the factor's rᵀH⁻¹r, which the search has seen, with that of the exact solve.
 
     On data from the model they differ by about √(8 KL). Far more shows that the data have what the model
     holds to be nearly impossible, and there the factor is far off.
     """
-    if found.backend.expected_kl == 0:
+    if backend.expected_kl == 0:
         return
     setting, fit = posterior._setting, posterior._fit
     residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients
     H = posterior._kriging.H
     gap = abs(float((residuals * H.solve(residuals)).sum()) - posterior._quadratic_form()) / 2
-    usual = math.sqrt(2 * residuals.shape[1] * max(H.kl, found.backend.expected_kl))
+    usual = math.sqrt(2 * residuals.shape[1] * max(H.kl, backend.expected_kl))
     # The gap changes by about its own size when a hyperparameter changes by a factor of e.
-    errors = [error for error in standard_errors(found.end.score.information) if error < 1]
+    errors = [error for error in standard_errors(end.score.information) if error < 1]
     if gap > 5 * usual + 10 and gap * max(errors, default=0.0) > 2:
         warn(
             f"The search's likelihood was about {gap:.3g} nats from the exact one, so the estimates may be "

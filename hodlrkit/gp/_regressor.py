@@ -1,7 +1,7 @@
 """scikit-learn's Gaussian process regressor, as a wrapper of ``GaussianProcess`` and ``Posterior``.
 
-What is here imitates scikit-learn's arguments, attributes and shapes. ``_lbfgs`` imitates its search, and
-``_edits`` its predictions from attributes that the user has changed.
+What is here imitates scikit-learn's arguments, attributes and shapes. ``_scikit_learn`` imitates its search,
+and ``_edits`` its predictions from attributes that the user has changed.
 """
 
 import copy
@@ -11,15 +11,14 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.linalg
 from sklearn import gaussian_process
 from sklearn.base import _fit_context, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils._param_validation import StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from hodlrkit.gp import _dense, _lbfgs, _setting
+from hodlrkit.gp import _dense, _setting
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._edits import (
     EditedKriging,
@@ -32,35 +31,37 @@ from hodlrkit.gp._hodlr import HodlrBackend
 from hodlrkit.gp._inputs import (
     as_columns,
     as_floats,
+    as_kernel,
     as_noise,
     column_labels,
     is_numeric,
-    refuse_masks,
     require_labels,
     require_numeric_columns,
     squeezed,
 )
+from hodlrkit.gp._likelihood import evaluate
 from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
 from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
-from hodlrkit.gp._process import GaussianProcess, at_estimates, fit, make_trend, warn_if_slow
-from hodlrkit.gp._search import random_starts
-from hodlrkit.gp._setting import METHODS, Setting, cheapest_method
+from hodlrkit.gp._process import GaussianProcess, fit
+from hodlrkit.gp._scikit_learn import best_end, lbfgs, random_starts, unless_improved, validated
+from hodlrkit.gp._search import Search
+from hodlrkit.gp._setting import METHODS, Setting, chosen_method, make_trend
 from hodlrkit.gp._summary import Summary
 from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
 from hodlrkit.hodlr.construction._constructors import checked_goal
-from hodlrkit.kernels._hyperparameters import set_theta, with_column_names
+from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import (
     EPS,
     Array,
     Progress,
+    Reporter,
     all_finite,
     as_count,
     as_numbers,
     as_positive,
     as_reporter,
 )
-from hodlrkit.support._cluster import require_client
-from hodlrkit.support._errors import NotPositiveDefiniteError, warn
+from hodlrkit.support._errors import warn
 from hodlrkit.validation._report import Report
 from hodlrkit.validation._validate import validate_model
 
@@ -202,10 +203,6 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             The points.
         y : array of shape (n,) or (n, n_targets)
             The observations. Several targets share the kernel.
-
-        Returns
-        -------
-        self
         """
         before = vars(self).copy()
         try:
@@ -213,8 +210,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
                 self.__dict__.pop(name, None)
             self._cache: dict[str, Any] = {}
             self._labels = column_labels(X)
-            kernel = clone(_default_kernel() if self.kernel is None else self.kernel)
-            self.kernel_ = with_column_names(kernel, self._labels)
+            self.kernel_ = as_kernel(clone(self._given_kernel()), self._labels)
             self._take_data(X, y)
             self._fit_posterior()
         except BaseException:
@@ -280,16 +276,15 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if is_few or not is_numeric(new):
             return super().sample_y(X, n_samples, random_state)
         rng = np.random.default_rng(check_random_state(random_state).randint(2**31, size=4))
-        if not is_fitted:
-            prior = GaussianProcess(_default_kernel() if self.kernel is None else self.kernel, X)
-            draws = prior.sample((self.n_targets or 1) * count, rng).T.reshape(
-                len(new), self.n_targets or 1, count
-            )
-        elif isinstance((predictor := predictor_of(self, new)).simple, EditedKriging):
-            return super().sample_y(X, n_samples, random_state)
-        else:
+        if is_fitted:
+            predictor = predictor_of(self, new)
+            if isinstance(predictor.simple, EditedKriging):
+                return super().sample_y(X, n_samples, random_state)
             draws = draws_of(predictor, count, rng, "n_samples") * np.reshape(self._y_train_std, (-1, 1))
             draws += self._known_means(new)[..., None]
+        else:
+            targets, prior = self.n_targets or 1, GaussianProcess(self._given_kernel(), X)
+            draws = prior.sample(targets * count, rng).T.reshape(len(new), targets, count)
         return draws[:, 0] if draws.shape[1] == 1 else draws
 
     def log_marginal_likelihood(
@@ -320,13 +315,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         set_theta(kernel, theta)
         setting = self._current_setting(kernel)
         likelihood = setting.likelihood(self.y_train_, self.reml)
-        try:
-            backend, correction = backend_for(self, setting)
-            sums = backend.sums(setting.model, likelihood.columns, eval_gradient)
-        except NotPositiveDefiniteError:
-            return (-math.inf, np.zeros(len(theta))) if eval_gradient else -math.inf
-        value = likelihood.value(sums) + correction
-        return (value, likelihood.gradient(sums)) if eval_gradient else value
+        backend, correction = backend_for(self, setting)
+        value, gradient = evaluate(likelihood, backend, setting.model, eval_gradient)
+        return (value + correction, gradient) if eval_gradient else value + correction
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Predict each observation from all the others, with the hyperparameters held as they are.
@@ -352,7 +343,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             Those of ``hodlrkit.validate``.
         """
         check_is_fitted(self, "X_train_")
-        has_budget = self.max_kl is not None or self.method == "multiscale" or self._format == "multiscale"
+        has_budget = self.max_kl is not None or "multiscale" in (self.method, self._format)
         advice = "lower max_kl" if has_budget else "lower tol, or raise rank"
         return validate_model(self.posterior_._setting.model.matrix(), self.covariance_, advice, **options)
 
@@ -362,15 +353,16 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         summary = self.posterior_.summary()
         if self._format != "dense":
             summary = replace(summary, kl=self.covariance_.kl)
-        method = vars(self).get("_method", self.method)
-        return replace(summary, log_likelihood=float(self.log_marginal_likelihood_value_), method=method)
+        if (method := self._as_fitted("method")) != "auto":
+            summary = replace(summary, method=method)
+        return replace(summary, log_likelihood=float(self.log_marginal_likelihood_value_))
 
     @property
     def L_(self) -> Array:
         """The dense lower Cholesky factor. A large model does not need it, and makes it on each access."""
         if "L_" in vars(self):
             return vars(self)["L_"]
-        return scipy.linalg.cholesky(self.covariance_.toarray(), lower=True, overwrite_a=True)
+        return _dense.cholesky(self.covariance_.toarray(), 0.0)
 
     @L_.setter
     def L_(self, factor: Array) -> None:
@@ -381,15 +373,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """The compressed covariance of ``y_train_``, within ``max_kl``."""
         check_is_fitted(self, "X_train_")
         setting = self.posterior_._setting
-        if setting.method == "dense" and self.method in ("hodlr", "multiscale"):
-            setting = replace(setting, method=self.method)
-        backend, model, report = setting.backend, setting.model, as_reporter(self.progress)
+        method, max_kl, rank = map(self._as_fitted, ("method", "max_kl", "rank"))
+        if setting.method == "dense" and method != "auto":
+            setting = replace(setting, method=method)
+        backend, model = setting.backend, setting.model
         if isinstance(backend, MultiscaleBackend):
-            return backend.within_budget(model.matrix(), report)[0]
-        if isinstance(backend, HodlrBackend):
-            max_kl, rank = vars(self).get("_budget", (self.max_kl, self.rank))
-            if max_kl is None:
-                return backend.kriging(model, report).H
+            return backend.within_budget(model.matrix(), as_reporter(self.progress))[0]
+        if isinstance(backend, HodlrBackend) and max_kl is not None:
             return backend.within_budget(model, max_kl, rank)
         return backend.matrix(model)
 
@@ -431,7 +421,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """scikit-learn's hook: minimize from one start, and return the best ``theta`` with its value."""
         if self.optimizer != "fmin_l_bfgs_b":
             return super()._constrained_optimization(obj_func, initial_theta, bounds)
-        theta, value, is_steep = _lbfgs.minimize(obj_func, initial_theta, bounds)
+        theta, value, is_steep = lbfgs(obj_func, initial_theta, bounds)
         if is_steep:
             warn(
                 "The fit stopped short of an optimum: L-BFGS made no more progress. Raise alpha, add a "
@@ -441,11 +431,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return theta, value
 
     def _take_data(self, X: Any, y: Any) -> None:
-        refuse_masks(X=X, y=y)
-        if self.kernel_.requires_vector_input:
-            require_numeric_columns(X, "X")
         require_numeric_columns(y, "y")
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **self._input_rules())
+        X, y = validated(self, self.kernel_, X, y, multi_output=True, y_numeric=True)
         y = as_numbers(y, "y")
         count = as_columns(y).shape[1]
         if self.n_targets not in (None, count):
@@ -465,30 +452,18 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             y = (y - self._y_train_mean) / self._y_train_std
         self.y_train_ = y.copy() if self.copy_X_train else y
         self._format = self._choose_format(model)
-        self._method = self._format if self.method == "auto" else self.method
+        self._fitted_with = {"method": self.method, "max_kl": self.max_kl, "rank": self.rank}
 
     def _choose_format(self, model: Model) -> str:
         given = [name for name in _HODLR_OPTIONS if getattr(self, name) is not None]
         if self.method in ("multiscale", "dense") and given:
             raise ValueError(f'{given[0]} applies to method="hodlr" only. Set the accuracy with max_kl.')
-        if self.client is not None:
-            if given or self.method not in ("multiscale", "auto"):
-                raise ValueError(
-                    'Only method="multiscale" runs on a cluster. Pass that, or leave client out.'
-                )
-            require_client(self.client)
         checked_goal(self.tol, self.rank, self.max_kl)
         if self.leaf_size is not None:
             as_count(self.leaf_size, "leaf_size")
-        if not is_numeric(model.points):
-            return "dense"
-        if given or (self.method == "hodlr" and self.max_kl is not None):
-            return "hodlr"
-        if len(model.points) <= _setting.DENSE_SIZE:
-            return "dense"
-        if self.method == "auto":
-            return cheapest_method(model) if self.client is None else "multiscale"
-        return self.method
+        is_hodlr_tuned = bool(given) or (self.method == "hodlr" and self.max_kl is not None)
+        method = chosen_method("hodlr" if is_hodlr_tuned else self.method, model, self.client)
+        return method if is_hodlr_tuned or len(model.points) > _setting.DENSE_SIZE else "dense"
 
     def _fit_posterior(self) -> None:
         """Search, condition, and set the fitted attributes."""
@@ -496,15 +471,16 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         setting = replace(setting, model=replace(setting.model, points=setting.model.points.copy()))
         y, reml, report = self.y_train_.copy(), bool(self.reml), as_reporter(self.progress)
         self._rng = check_random_state(self.random_state)
+        will_search = self.optimizer is not None and self.kernel_.n_dims > 0
+        restarts = random_starts(self.kernel_, self.n_restarts_optimizer, self._rng) if will_search else []
         own_value = None
-        if self.optimizer is None or not self.kernel_.n_dims:
-            warn_if_slow(setting, will_search=False)
-            posterior = condition(setting, y, reml, setting.backend, report)
-        elif self.method in ("multiscale", "auto") and not self._has_own_search():
-            posterior = fit(setting, y, reml, report, self._restarts())
+        if will_search and self.method in ("multiscale", "auto") and not self._has_own_search():
+            posterior = fit(setting, y, reml, report, restarts)
         else:
-            theta, own_value = _lbfgs.search_as_scikit_learn(self, setting)
-            setting = at_estimates(setting, theta)
+            setting.warn_if_slow(will_search)
+            if will_search:
+                theta, own_value = self._search_as_scikit_learn(setting, restarts, report)
+                setting = setting.at_estimates(theta)
             posterior = condition(setting, y, reml, setting.backend, report)
         self._take_posterior(posterior)
         # As in scikit-learn, the value is whatever the user's own likelihood or optimizer says.
@@ -514,6 +490,29 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self.log_marginal_likelihood_value_ = own_value
         elif self._format != "multiscale":
             self.log_marginal_likelihood_value_ = posterior.log_likelihood.value
+
+    def _search_as_scikit_learn(
+        self, setting: Setting, restarts: list[Array], report: Reporter
+    ) -> tuple[Array, float | None]:
+        """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
+        search, backend = (
+            Search(setting, setting.likelihood(self.y_train_, self.reml), report),
+            setting.backend,
+        )
+        if setting.method == "multiscale":
+            # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
+            backend = backend.held_at(search.rough_model(), setting.max_kl)
+        is_own = self._has_own_search()
+        optimizer = self._constrained_optimization if is_own else lbfgs
+        log_likelihood = functools.partial(self.log_marginal_likelihood, clone_kernel=False)
+        self._cache["searching"] = backend
+        theta, value = best_end(optimizer, log_likelihood, setting.model.kernel, restarts, report)
+        del self._cache["searching"]
+        if is_own:
+            return theta, value
+        if math.isinf(value) and not setting.model.noise.any():
+            return theta, None  # As in scikit-learn, the error that follows asks for some noise.
+        return unless_improved(search, theta, value), None
 
     def _take_posterior(self, posterior: Posterior) -> None:
         self.posterior_ = self._in_users_units(posterior)
@@ -525,12 +524,15 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self.L_ = posterior._H
         if self._format == "hodlr" and self.max_kl is None:
             self.covariance_ = posterior._H
-        self._budget = self.max_kl, self.rank  # ``covariance_`` may be first read after ``set_params``.
         if self._format == "multiscale" and len(self.y_train_) <= QUICK_SIZE:
             self.covariance_ = posterior._H
 
-    def _restarts(self) -> list[Array]:
-        return random_starts(self.kernel_, self.n_restarts_optimizer, self._rng)
+    def _given_kernel(self) -> Any:
+        return _default_kernel() if self.kernel is None else self.kernel
+
+    def _as_fitted(self, name: str) -> Any:
+        """A parameter as it was before any later ``set_params``. An old pickle has not kept that."""
+        return vars(self).get("_fitted_with", {}).get(name, getattr(self, name))
 
     def _has_own_search(self) -> bool:
         return self.optimizer != "fmin_l_bfgs_b" or any(map(self._overrides, _HOOKS))
@@ -549,20 +551,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def _checked_queries(self, X: Any) -> tuple[Array, Array]:
         """The points, and the rows that were not finite, which ``assume_finite`` lets through."""
-        refuse_masks(X=X)
-        if self.kernel_.requires_vector_input:
-            require_numeric_columns(X, "X")
-        given, X = X, as_floats(validate_data(self, X, reset=False, **self._input_rules()))
+        given, X = X, as_floats(validated(self, self.kernel_, X, reset=False))
         # scikit-learn checks only labels that are strings.
         require_labels(given, self._labels)
         if not is_numeric(X) or all_finite(X):
             return X, np.empty(0, int)
         is_finite = np.isfinite(X).all(axis=1)
         return np.where(is_finite[:, None], X, self._points()[0]), np.flatnonzero(~is_finite)
-
-    def _input_rules(self) -> dict[str, Any]:
-        needs_vectors = self.kernel_.requires_vector_input
-        return {"dtype": "numeric" if needs_vectors else None, "ensure_2d": needs_vectors}
 
     def _current_model(self, kernel: Any) -> Model:
         return Model(kernel, self._points(), as_noise(self.alpha, len(self.X_train_), "alpha", of="y"))
@@ -577,8 +572,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self._format,
             max_kl=1.0 if self.max_kl is None else as_positive(self.max_kl, "max_kl"),
             client=self.client,
-            labels=self._labels
-            or (list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None),
+            labels=self._labels or list(getattr(self, "feature_names_in_", [])) or None,
             hodlr_options=options,
         )
 

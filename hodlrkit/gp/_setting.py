@@ -1,8 +1,9 @@
 """All that defines a Gaussian process before it sees y, and the choice of its back end."""
 
-import dataclasses
+import copy
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,26 @@ from hodlrkit.gp._laplace import ROUGH, LaplaceLikelihood
 from hodlrkit.gp._likelihood import GaussianLikelihood
 from hodlrkit.gp._multiscale import MultiscaleBackend
 from hodlrkit.gp._trend import Trend
-from hodlrkit.hodlr.construction._builder import Accuracy
 from hodlrkit.hodlr.construction._constructors import spatial_dimension
+from hodlrkit.kernels._hyperparameters import longitude_columns, reduce_angles, restore_axes, set_theta
 from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._cluster import require_client
 from hodlrkit.support._memory import available_bytes, require_memory
 
-METHODS = ("auto", "dense", "hodlr", "multiscale")
+#: Each format's name as a ``method``, and how a setting makes its back end.
+BACKENDS: dict[str, Callable[["Setting"], Backend]] = {
+    "dense": lambda setting: DenseBackend(),
+    "hodlr": lambda setting: HodlrBackend.of(**setting.hodlr_options),
+    "multiscale": lambda setting: MultiscaleBackend(setting.max_kl, setting.accuracy, setting.client),
+}
+METHODS = ("auto", *BACKENDS)
 #: Up to this many observations, a dense fit ends sooner than the fast formats' loops take to load.
 DENSE_SIZE = 1500
 # Up to this many, a dense likelihood takes a few seconds. That beats a format that does not suit the kernel.
 _SLOW_DENSE_SIZE = 6000
 # In two dimensions, the multiscale factor overtakes a dense one at once. In three it does so here.
 _DENSE_SIZE_IN_3D = 2500
-# Neither compressed format fits a model in less.
+# No format fits a model in less.
 _LEAST_BYTES_PER_POINT = 700
 
 
@@ -37,7 +45,7 @@ class Setting:
 
     model: Model
     trend: Trend
-    #: "dense", "hodlr" or "multiscale".
+    #: A key of ``BACKENDS``.
     method: str
     max_kl: float = 1.0
     accuracy: float = 0.01
@@ -53,14 +61,9 @@ class Setting:
 
     @functools.cached_property
     def backend(self) -> Backend:
-        if self.method == "dense":
-            return DenseBackend()
         size = len(self.model.points)
         require_memory(_LEAST_BYTES_PER_POINT * size, f"A model of {size:,} points", "Pass fewer rows of X.")
-        if self.method == "multiscale":
-            return MultiscaleBackend(self.max_kl, self.accuracy, self.client)
-        tol, rank, leaf_size = map(self.hodlr_options.get, ("tol", "rank", "leaf_size"))
-        return HodlrBackend(Accuracy.checked(tol, rank), leaf_size)
+        return BACKENDS[self.method](self)
 
     @functools.cached_property
     def basis(self) -> Array:
@@ -78,23 +81,55 @@ class Setting:
         return LaplaceLikelihood(self.family, y, self.offset, self.basis, slack)
 
     def with_kernel(self, kernel: Any) -> "Setting":
-        return dataclasses.replace(self, model=dataclasses.replace(self.model, kernel=kernel))
+        return replace(self, model=replace(self.model, kernel=kernel))
+
+    def at_estimates(self, theta: Array) -> "Setting":
+        """The setting with these hyperparameters. It warns of those that lie at a bound."""
+        kernel = copy.deepcopy(self.model.kernel)
+        set_theta(kernel, theta)
+        restore_axes(kernel, self.model.kernel)
+        reduce_angles(kernel)
+        kernel._check_bounds_params()
+        return self.with_kernel(kernel)
+
+    def warn_if_slow(self, will_search: bool) -> None:
+        self.backend.warn_if_slow(_with_typical_noise(self.model, self.family), will_search)
 
     def on_rows(self, rows: Array) -> "Setting":
         """The setting of some of the observations."""
-        model = Model(self.model.kernel, self.model.points[rows], self.model.noise[rows])
+        model = self.model.on_rows(rows)
         offset = np.broadcast_to(self.offset, len(self.model.points))[rows]
         trend, family = self.trend.on_points(model.points), self.family and self.family.on_subset(rows)
-        return dataclasses.replace(self, model=model, trend=trend, offset=offset, family=family)
+        return replace(self, model=model, trend=trend, offset=offset, family=family)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in dataclasses.fields(self)} | {"client": None}
+        return {each.name: getattr(self, each.name) for each in fields(self)} | {"client": None}
+
+
+def make_trend(trend: Any, model: Model, labels: list[Any] | None) -> Trend:
+    is_linear = isinstance(trend, list | tuple) or (isinstance(trend, str) and trend == "linear")
+    longitudes = longitude_columns(model.kernel, model.points.shape[1]) if is_linear else []
+    return Trend(trend, model.points, labels, longitudes)
+
+
+def chosen_method(method: Any, model: Model, client: Any = None, family: Any = None) -> str:
+    """Check the user's ``method``, and settle what "auto" means."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    if client is not None:
+        if method not in ("auto", "multiscale"):
+            raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
+        require_client(client)
+        method = "multiscale"
+    if not is_numeric(model.points):
+        return "dense"
+    return cheapest_method(_with_typical_noise(model, family)) if method == "auto" else method
 
 
 def cheapest_method(model: Model) -> str:
     """The quickest format that suits the kernel and the points, and fits in memory."""
     size = len(model.points)
-    if size <= DENSE_SIZE or not is_numeric(model.points):
+    if size <= DENSE_SIZE:
         return "dense"
     A = model.matrix()
     dimension = spatial_dimension(A)
@@ -114,6 +149,11 @@ def cheapest_method(model: Model) -> str:
 
 def is_dense_affordable(model: Model) -> bool:
     return len(model.points) <= _SLOW_DENSE_SIZE and _fits_densely(model)
+
+
+def _with_typical_noise(model: Model, family: Any) -> Model:
+    """Before y is known, 1 stands for the noise of Laplace's approximation."""
+    return model if family is None else model.with_more_noise(1.0)
 
 
 def _fits_densely(model: Model) -> bool:

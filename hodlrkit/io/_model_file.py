@@ -17,7 +17,7 @@ from hodlrkit.gp._backend import Model
 from hodlrkit.gp._families import FAMILIES, Family, checked_trials
 from hodlrkit.gp._laplace_posterior import LaplacePosterior
 from hodlrkit.gp._posterior import Posterior
-from hodlrkit.gp._setting import Setting
+from hodlrkit.gp._setting import BACKENDS, Setting
 from hodlrkit.gp._trend import LeastSquares, Trend
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._embedding import NamedColumn
@@ -147,7 +147,7 @@ def _setting(description: dict[str, Any], numbers: dict[str, Array]) -> Setting:
             raise ValueError("The kernel's values are out of range.")
     if not (labels is None or (isinstance(labels, list) and len(labels) == points.shape[1])):
         raise ValueError("The labels do not match the columns.")
-    if description["method"] not in ("dense", "hodlr", "multiscale"):
+    if description["method"] not in BACKENDS:
         raise ValueError(f"The method {description['method']!r} is unknown. Upgrade hodlrkit.")
     if description["trend"] not in (None, "constant", "linear"):
         raise ValueError(f"The trend {description['trend']!r} is unknown. Upgrade hodlrkit.")

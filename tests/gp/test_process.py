@@ -9,10 +9,17 @@ import pytest
 from numpy.testing import assert_allclose
 from regression_problems import UniversalKriging, draw, linear, sample_data
 from scipy.stats import multivariate_normal
-from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern, WhiteKernel
+from sklearn.gaussian_process.kernels import (
+    RBF,
+    CompoundKernel,
+    DotProduct,
+    ExpSineSquared,
+    Matern,
+    WhiteKernel,
+)
 
 import hodlrkit as hk
-from hodlrkit.gp import _multiscale, _regressor, _setting
+from hodlrkit.gp import _dense, _multiscale, _regressor, _setting
 from hodlrkit.support import _memory
 
 LARGE, SMALL, NOISE = 2.0 * RBF(0.5), 0.5 * Matern([0.1, 0.2], nu=1.5), WhiteKernel(0.03)
@@ -234,6 +241,15 @@ def test_bad_input_is_named(call, message):
         call(hk.GaussianProcess(KERNEL, X, noise=X[:, 0]))
 
 
+@pytest.mark.parametrize("kernel", [CompoundKernel([LARGE, LARGE]), 2.0 * CompoundKernel([LARGE, LARGE])])
+def test_a_stack_of_kernels_is_named(kernel):
+    with pytest.raises(ValueError, match="cannot be a CompoundKernel"):
+        hk.GaussianProcess(kernel, X)
+    for estimator in (hk.GaussianProcessRegressor, hk.GaussianProcessClassifier):
+        with pytest.raises(ValueError, match="cannot be a CompoundKernel"):
+            estimator(kernel).fit(X, Y > 3)
+
+
 def test_a_dataframes_columns_must_keep_their_order():
     frame = pd.DataFrame(X)
     for model in (
@@ -320,6 +336,19 @@ def test_the_field_leaves_out_a_subclass_of_white_noise(method):
     assert_allclose(
         as_kernel.predict(NEW, return_std=True), as_known.predict(NEW, return_std=True), rtol=0.01
     )
+
+
+def test_the_regressors_dense_factor_is_guarded_against_the_threaded_crash(monkeypatch):
+    model = hk.GaussianProcessRegressor(KERNEL, optimizer=None, leaf_size=50).fit(X[:200], Y[:200])
+    sizes, guard = [], _dense.safe_blas
+    monkeypatch.setattr(_dense, "safe_blas", lambda size: sizes.append(size) or guard(size))
+    assert_allclose(model.L_, np.linalg.cholesky(KERNEL(X[:200])), rtol=0, atol=1e-6)
+    assert sizes == [200]
+
+
+def test_the_regressors_covariance_keeps_the_method_of_the_fit():
+    model = hk.GaussianProcessRegressor(KERNEL, optimizer=None).fit(X[:100], Y[:100])
+    assert isinstance(model.set_params(method="multiscale").covariance_, hk.HODLR)
 
 
 def test_the_regressors_covariance_keeps_the_budget_of_the_fit():
