@@ -19,6 +19,9 @@ or less accurate substitute:
     About the memory of one such solver, and whether it is better made again than kept.
 ``_function(f)``
     A function that applies f(H) to a block, given f on arrays of eigenvalues.
+``_coarse_marginal()``
+    None, or a format for the covariance of a few orthonormal combinations, which hold the largest variances.
+    Its white noise is the first part of that of H.
 ``_advice``
     What would bring H closer to the true matrix, for the verdict of a report.
 ``_is_pure``

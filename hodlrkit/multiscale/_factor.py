@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hodlrkit.geometry._separation import concatenated_ranges
-from hodlrkit.geometry._tree import read_tree
+from hodlrkit.geometry._tree import Tree, read_tree
 from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._dense_level import DenseLevel, variables_of
 from hodlrkit.multiscale._layouts import Rows
@@ -68,6 +68,16 @@ class SparseFactor:
         if transposed:
             return _in_tasks(lambda values: self._up(values * self.basis.scales[:, None], True), columns)
         return _in_tasks(lambda white: self._down(white, True) * self.basis.scales[:, None], columns)
+
+    def marginal(self, depth: int) -> "SparseFactor":
+        """The factor of the variables of a level above the leaves. The scales must all be equal.
+
+        Each level is regressed only on itself and those above it, so this is the leading part of W.
+        """
+        rotations = self.basis.rotations[: depth + 1]
+        size = 2**depth * rotations[-1].shape[1]
+        basis = Basis(Tree(np.arange(size), depth), self.basis.scales[:size], rotations)
+        return SparseFactor(basis, self.levels[: depth + 1])
 
     def inverse_diagonal(self) -> Array:
         """The diagonal of H⁻¹, from the root down.

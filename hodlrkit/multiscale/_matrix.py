@@ -75,6 +75,13 @@ class Multiscale(Factorized):
 
     _transpose = _adjoint
 
+    def _coarse_marginal(self) -> "Multiscale | None":
+        basis = self._factor.basis
+        # With unequal scales, the coarse variables are not orthonormal combinations of the points.
+        if basis.tree.depth < 2 or np.ptp(basis.scales) > 0:
+            return None
+        return Multiscale(self._factor.marginal(basis.tree.depth - 2), self._kl)
+
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._factor.multiply(columns, adjoint)
 

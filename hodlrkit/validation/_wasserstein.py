@@ -20,7 +20,8 @@ the eigenvectors of H, W2² = ½ Σ Xᵢⱼ² / (1/λᵢ + 1/λⱼ). With G = W�
 
     W2² ≈ ∫₀^∞ ½ ‖exp(−tG/2) X exp(−tG/2)‖²_F dt.
 
-This *heat* filter needs half the degree, a norm needs no Lanczos steps, and ‖E‖_F bounds the large t.
+This *heat* filter needs half the degree, a norm needs no Lanczos steps, and ‖E‖_F bounds the large t. At a
+large t it passes only the largest variances, so it can run on H's marginal on a few coarse variables.
 """
 
 import functools
@@ -33,7 +34,7 @@ import numpy as np
 import scipy.special
 
 from hodlrkit.estimators._estimate import Estimate, SampledTrace
-from hodlrkit.linalg._factored import LinearMap
+from hodlrkit.linalg._factored import LinearMap, SquareRoot, square_root
 from hodlrkit.linalg._lanczos import child_generators, entry_noise, extreme_ritz_values
 from hodlrkit.linalg._tasks import Task, through, together
 from hodlrkit.support._checks import EPS, Array
@@ -178,7 +179,7 @@ def eigenvalue_range(pair: Pair) -> tuple[float, float]:
     """The extreme eigenvalues of H. Raise if it is too near singular to whiten with."""
     if _prefers_polynomials(pair):
         # A polynomial grows quickly outside its interval, so these must be sure.
-        smallest = 1 / (1.1 * extreme_ritz_values(pair.factors.solve, pair.size, 24)[2])
+        smallest = _least_eigenvalue(pair.factors.solve, pair.size)
         largest = 1.1 * extreme_ritz_values(pair.H, pair.size, 24)[2]
     else:
         smallest = pair.least_variance
@@ -186,6 +187,11 @@ def eigenvalue_range(pair: Pair) -> tuple[float, float]:
     if largest * EPS > 0.01 * smallest:
         raise NotPositiveDefiniteError(f"{pair.H.name} is singular to working precision.")
     return smallest, largest
+
+
+def _least_eigenvalue(solve: LinearMap, size: int) -> float:
+    """With a margin below it."""
+    return 1 / (1.1 * extreme_ritz_values(solve, size, 24)[2])
 
 
 def _prefers_polynomials(pair: Pair) -> bool:
@@ -335,6 +341,52 @@ def filter_by_polynomial(
     return Filter(lambda x: apply(factors.whiten_adjoint(x)), lambda x: factors.whiten(apply(x)))
 
 
+class _Marginal(NamedTuple):
+    """H itself, or its marginal on coarse variables, whose white noise is the first ``size`` of H's."""
+
+    root: SquareRoot
+    size: int
+    smallest: float
+    #: The largest variance that it leaves out, and by how much it may lower an eigenvalue that it keeps.
+    dropped: float = 0.0
+    shift: float = 0.0
+
+    def heat(self, time: float) -> LinearMap:
+        return heat_filter(lambda x: self.root.whiten(self.root.whiten_adjoint(x)), time, self.smallest)
+
+    def error_from(self, time: float) -> float:
+        """How far the integral may move, relatively, if the nodes from this time on use it in place of H."""
+        return marginal_error(time, self.dropped, self.shift)
+
+
+def marginal_error(time: float, dropped: float, shift: float) -> float:
+    """The worst case over all pairs of eigenvalues, of losing those up to ``dropped`` and of the shift."""
+    return math.exp(-0.45 * time / dropped) + 2 * shift / time if dropped else 0.0
+
+
+def _marginals(pair: Pair, smallest: float) -> list[_Marginal]:
+    """H, and then ever coarser marginals for as long as the format has them."""
+    marginals, matrix = [_Marginal(pair.factors, pair.size, smallest)], pair.H.matrix
+    while (matrix := getattr(matrix, "_coarse_marginal", lambda: None)()) is not None:
+        finer, root, size = marginals[-1], square_root(matrix, pair.H.name), matrix.shape[0]
+        # Only what is left out beyond H's least eigenvalue ties it to the variables that stay.
+        shift = finer.shift + _largest_left_out(finer, root, size) - smallest
+        least = _least_eigenvalue(matrix.solve, size)
+        marginals.append(_Marginal(root, size, least, smallest + shift, shift))
+    return marginals
+
+
+def _largest_left_out(finer: _Marginal, coarse: SquareRoot, size: int) -> float:
+    """The largest variance of a combination orthogonal to the coarse variables: the norm of WᵀW − WᶜᵀWᶜ."""
+
+    def difference(block: Array) -> Array:
+        product = finer.root.color_adjoint(finer.root.color(block))
+        product[:size] -= coarse.color_adjoint(coarse.color(block[:size]))
+        return product
+
+    return extreme_ritz_values(difference, finer.size, 8)[2]
+
+
 def _heat_integral(
     pair: Pair, low: float, eigenvalues: tuple[float, float], rng: np.random.Generator
 ) -> Task[_Integral | None]:
@@ -343,29 +395,40 @@ def _heat_integral(
     The nodes get dearer as t grows, so they are taken in turn, until a bound on the rest is small.
     """
     smallest, largest = eigenvalues
-    factors = pair.factors
+    marginals = _marginals(pair, smallest)
+    # The rest of the integral, and the marginals, may each be off by this share of it.
+    share = SYSTEMATIC_ERROR / 2 if pair.rtol is None else min(pair.rtol, 0.25) / 5
+    marginal_errors = [0.0]
 
-    def at(time: float, weight: float) -> _Node:
-        heat = heat_filter(lambda x: factors.whiten(factors.whiten_adjoint(x)), time, smallest)
-        return _norm_node(pair, weight, heat, pair.whitened, functools.partial(_second_order, low), rng)
+    def coarsest_from(time: float) -> _Marginal:
+        marginal = [each for each in marginals if each.error_from(time) <= share][-1]
+        marginal_errors.append(marginal.error_from(time))
+        return marginal
+
+    def at(marginal: _Marginal, time: float, weight: float) -> _Node:
+        heat, measure = marginal.heat(time), functools.partial(_second_order, low)
+        return _norm_node(pair, weight, marginal.size, Filter(heat, heat), measure, rng)
 
     def bound_from(time: float) -> _Node:
-        # A filter at t/20 is cheap, and removes most of E that the nodes from t on do not see. They weigh
-        # the rest of each Eᵢⱼ²/2 by no more than the peak over u of Σ h t exp(−0.95 tu) u²/4.
-        heat = heat_filter(factors.solve, time / 20, smallest)
-        return _norm_node(pair, 0.24 / time, heat, pair.difference, _half_of_bound, rng)
+        # A filter at t/20 is cheap, and removes most of E = W X Wᵀ that the nodes from t on do not see. They
+        # weigh the rest of each Eᵢⱼ²/2 by no more than the peak over u of Σ h t exp(−0.95 tu) u²/4.
+        marginal = coarsest_from(time)
+        heat, root = marginal.heat(time / 20), marginal.root
+        colored = Filter(lambda x: heat(root.color_adjoint(x)), lambda x: root.color(heat(x)))
+        return _norm_node(pair, 0.24 / time, marginal.size, colored, _half_of_bound, rng)
 
-    # Beyond 30 times the middle of the spectrum, the polynomials for φ are the cheaper ones.
     first = FIRST_HEAT_NODE * smallest
-    last = min(30 * math.sqrt(smallest * largest), _LARGEST_DEGREE**2 * smallest)
-    times = np.exp(np.arange(math.log(first), math.log(last), LOG_SPACING))
-    tail_share = SYSTEMATIC_ERROR / 2 if pair.rtol is None else min(pair.rtol, 0.25) / 5
-    nodes = [at(0.0, LOG_SPACING * first / math.expm1(LOG_SPACING))]
+    times = np.exp(np.arange(math.log(first), math.log(30 * largest), LOG_SPACING))
+    nodes = [at(marginals[0], 0.0, LOG_SPACING * first / math.expm1(LOG_SPACING))]
     yield from nodes[0].top_up(_HEAT_PROBES)
     is_past_peak = False
     for index, time in enumerate(times):
+        marginal = coarsest_from(time)
+        # Beyond 30 times the middle of the spectrum, the polynomials for φ are the cheaper ones.
+        if time > min(30 * math.sqrt(marginal.smallest * largest), _LARGEST_DEGREE**2 * marginal.smallest):
+            return None
         pair.report("Nodes of W2²", index, len(times))
-        nodes.append(at(time, LOG_SPACING * time))
+        nodes.append(at(marginal, time, LOG_SPACING * time))
         yield from nodes[-1].top_up(_PROBES_PAST_PEAK if is_past_peak else _HEAT_PROBES)
         parts = [node.weight * node.trace.value for node in nodes]
         if parts[-1] > _SHARE_FOR_ALL_PROBES * sum(parts):
@@ -378,8 +441,9 @@ def _heat_integral(
             return None
         tail = bound_from(time * math.exp(LOG_SPACING))
         yield from tail.top_up(_HEAT_PROBES // 2)
-        if tail.weight * tail.trace.value <= tail_share * sum(parts):
-            integral = _Integral([*nodes, tail], SYSTEMATIC_ERROR, most_doubted=_MOST_DOUBTED)
+        if tail.weight * tail.trace.value <= share * sum(parts):
+            pair.report("Nodes of W2²", len(times), len(times))
+            integral = _Integral([*nodes, tail], SYSTEMATIC_ERROR + max(marginal_errors), _MOST_DOUBTED)
             if pair.rtol is None:
                 yield from integral.top_up(integral.allot(pair.probes))
             return integral
@@ -389,17 +453,21 @@ def _heat_integral(
 def _norm_node(
     pair: Pair,
     weight: float,
-    heat: LinearMap,
-    multiply: Callable[[Array], Task[Array]],
+    size: int,
+    own: Filter,
     measure: Callable[[Array, Array], TraceOfG],
     rng: np.random.Generator,
 ) -> _Node:
-    """A node whose samples ``measure`` makes from Gaussian probes and their images under a heated matrix."""
+    """A node whose samples ``measure`` makes from Gaussian probes and their images under Fᵀ X F.
+
+    F is a filter on the first ``size`` white variables.
+    """
     (stream,) = child_generators(rng, 1)
 
     def block(width: int) -> Task[TraceOfG]:
-        probes = stream.standard_normal((pair.size, width))
-        return measure(probes, heat((yield from multiply(heat(probes)))))
+        probes = stream.standard_normal((size, width))
+        images = yield from pair.whitened(np.pad(own.expand(probes), ((0, pair.size - size), (0, 0))))
+        return measure(probes, own.contract(images[:size]))
 
     def sample(probes: int) -> Task[list[TraceOfG]]:
         blocks = []
