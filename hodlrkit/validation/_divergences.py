@@ -44,7 +44,7 @@ def kl_divergence(
     ----------
     A, B : array, sparse matrix, LinearOperator, FactoredCovariance, SampleCovariance or PrecisionFactor
         Real covariances of one size. A is only multiplied, and B is factorized. A B that is only an operator
-        is formed, unless polynomials in it take fewer products or it does not fit ``max_bytes``.
+        is formed from n products. If that does not fit ``max_bytes``, it is inverted by polynomials.
     mean_a, mean_b : float or array of shape (n,), optional
         The means, zero by default. Their part of the divergence is computed, not estimated.
     probes : int, optional
@@ -189,7 +189,6 @@ def proxy_kl(
     """
     pair = _pair(A, B, confidence=confidence, progress=progress)
     proxies = Proxies(pair, subblock_size, subblocks)
-    pair.expected_vectors = proxies.vectors + 1
     gap = _mean_gap(mean_a, mean_b, pair.size)
     generator = as_rng(rng)
     try:

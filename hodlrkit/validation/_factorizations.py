@@ -29,8 +29,8 @@ from hodlrkit.validation._inputs import Operand, PrecisionFactor
 LARGEST_FORMED = 4096
 # The relative error of a polynomial that stands for a root of an operator.
 _POLYNOMIAL_TOLERANCE = 1e-4
-# The degree of such a polynomial at a condition number of 5, and the condition number at degree 2,500.
-_LOW_DEGREE, _LARGEST_CONDITION = 14, 1e5
+# At this condition number such a polynomial has degree 2,500.
+_LARGEST_CONDITION = 1e5
 
 
 @dataclass(frozen=True)
@@ -52,15 +52,10 @@ class IllConditionedError(NotPositiveDefiniteError):
     """An operator may be positive definite, but no polynomial of a sensible degree inverts it."""
 
 
-class FormingIsCheaperError(Exception):
-    """The polynomials in an operator have taken as many products as forming it would."""
-
-
 def factorize(H: Operand, vectors: int, max_bytes: float) -> Factorization:
     """Raise NotPositiveDefiniteError if there is no such W.
 
-    An operator's route depends on about how many ``vectors`` will be whitened, and on whether its dense
-    matrix fits ``max_bytes``.
+    An operator is formed if it fits ``max_bytes``. If not, a warning gives the cost of so many ``vectors``.
     """
     if H.is_factored:
         return Factorization(
@@ -74,7 +69,7 @@ def factorize(H: Operand, vectors: int, max_bytes: float) -> Factorization:
         run_task(H.symmetry_check(), H)
         return _of_sparse(H.matrix, H.name)
     require_enough_samples(H)
-    return of_dense(H) if H.is_stored or H.size <= LARGEST_FORMED else _of_operator(H, vectors, max_bytes)
+    return _of_dense(H) if H.is_stored or H.size <= LARGEST_FORMED else _of_operator(H, vectors, max_bytes)
 
 
 def require_enough_samples(operand: Operand) -> None:
@@ -120,7 +115,7 @@ def dense_function(H: Operand) -> Callable[[LinearMap], LinearMap]:
     return function
 
 
-def of_dense(H: Operand) -> Factorization:
+def _of_dense(H: Operand) -> Factorization:
     require_dense((H.size, H.size), np.dtype(np.float64), _use_a_format(H))
     if not H.is_stored:
         H.form()
@@ -184,40 +179,40 @@ def _of_precision(H: PrecisionFactor) -> Factorization:
 
 
 def _of_operator(H: Operand, vectors: int, max_bytes: float) -> Factorization:
-    """Form a large operator or use polynomials in it, whichever takes fewer products. Warn of a long run."""
-
-    def products(degree: int) -> int:
-        # Each product with X whitens twice, and multiplies by H once.
-        return vectors * (2 * degree + 1)
-
+    """Form a large operator if it fits. Polynomials in it take thousands of products even at their best."""
     # The matrix and its Cholesky factor.
     nbytes = 16 * H.size**2
-    can_form = nbytes <= max_bytes
-    if not (can_form and products(_LOW_DEGREE) >= H.size):
-        run_task(H.symmetry_check(), H)
-        bounds = _eigenvalue_interval(H, can_form)
-        if bounds is not None and not (can_form and products(_degree(*bounds)) >= H.size):
-            if (expected := products(_degree(*bounds))) > LARGEST_FORMED:
-                forming = f"To form it with {H.size:,} instead, raise max_bytes to {format_bytes(nbytes)}. "
-                warn(
-                    f"{H.name} is only an operator, so inverting it will take about {expected:,} products. "
-                    f"{forming if expected > H.size else ''}{_use_a_format(H)}",
-                    PerformanceWarning,
-                )
-            return _of_polynomials(H, *bounds, most_products=H.size if can_form else math.inf)
-    warn(
-        f"{H.name} is only an operator, so all its {H.size:,} columns will be formed and factorized, in "
-        f"{format_bytes(nbytes)}. {_use_a_format(H)}",
-        PerformanceWarning,
-    )
-    return of_dense(H)
+    if nbytes <= max_bytes:
+        warn(
+            f"{H.name} is only an operator, so all its {H.size:,} columns will be formed and factorized, in "
+            f"{format_bytes(nbytes)}. {_use_a_format(H)}",
+            PerformanceWarning,
+        )
+        return _of_dense(H)
+    run_task(H.symmetry_check(), H)
+    low, high = _eigenvalue_interval(H)
+    degree = _degree(low, high)
+    # Each product with X whitens twice, and multiplies by H once.
+    if (expected := vectors * (2 * degree + 1)) > LARGEST_FORMED:
+        forming = f"To form it with {H.size:,} instead, raise max_bytes to {format_bytes(nbytes)}. "
+        warn(
+            f"{H.name} is only an operator, so inverting it will take about {expected:,} products for each "
+            f"measure. {forming if expected > H.size else ''}{_use_a_format(H)}",
+            PerformanceWarning,
+        )
+
+    def function(f: LinearMap) -> LinearMap:
+        return polynomial(H, f, low, high, degree)
+
+    # W is the symmetric root of H.
+    whiten, color = function(lambda x: x**-0.5), function(np.sqrt)
+    return Factorization(whiten, whiten, color, color, function=function, error=2 * _POLYNOMIAL_TOLERANCE)
 
 
-def _eigenvalue_interval(H: Operand, can_form: bool) -> tuple[float, float] | None:
-    """An interval on which polynomials invert H. If there is none, H must be formed or refused."""
+def _eigenvalue_interval(H: Operand) -> tuple[float, float]:
+    """An interval on which polynomials invert H."""
     probe = np.random.default_rng(1).standard_normal((H.size, 2))
-    # An operator that needs more than 20 steps needs polynomials of a degree that makes forming cheaper.
-    for steps in (20,) if can_form else (20, 80, 320, 1280):
+    for steps in (20, 80, 320, 1280):
         low, residual, high = extreme_ritz_values(H, H.size, steps)
         if low <= high / _LARGEST_CONDITION:
             break
@@ -228,8 +223,6 @@ def _eigenvalue_interval(H: Operand, can_form: bool) -> tuple[float, float] | No
             residuals = whiten(H(whiten(probe))) - probe
             if np.linalg.norm(residuals) <= _POLYNOMIAL_TOLERANCE * np.linalg.norm(probe):
                 return bounds
-    if can_form:
-        return None
     raise IllConditionedError(
         f"{H.name} is an operator that is singular, indefinite, or too ill-conditioned to invert by "
         f"products alone: its eigenvalues reach from {low:.2g} or less to {high:.2g}. {_use_a_format(H)}"
@@ -240,21 +233,6 @@ def _degree(low: float, high: float) -> int:
     """The degree that gives x^±½ on this interval to within the tolerance."""
     root = math.sqrt(high / low)
     return 2 + math.ceil(root / 2 * math.log(2 * root / _POLYNOMIAL_TOLERANCE))
-
-
-def _of_polynomials(H: Operand, low: float, high: float, most_products: float) -> Factorization:
-    """W is the symmetric root of H."""
-
-    def multiply(block: Array) -> Array:
-        if H.matvecs + block.shape[1] > most_products:
-            raise FormingIsCheaperError
-        return H(block)
-
-    def function(f: LinearMap) -> LinearMap:
-        return polynomial(multiply, f, low, high, _degree(low, high))
-
-    whiten, color = function(lambda x: x**-0.5), function(np.sqrt)
-    return Factorization(whiten, whiten, color, color, function=function, error=2 * _POLYNOMIAL_TOLERANCE)
 
 
 def polynomial(multiply: LinearMap, f: LinearMap, low: float, high: float, degree: int) -> LinearMap:

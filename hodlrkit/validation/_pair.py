@@ -25,7 +25,7 @@ from hodlrkit.support._checks import Array, Progress, as_count, as_positive, as_
 from hodlrkit.support._errors import NotPositiveDefiniteError, logger, warn
 from hodlrkit.support._memory import as_limit, available_bytes, require_dense, require_memory
 from hodlrkit.support._threads import split_range
-from hodlrkit.validation._factorizations import Factorization, FormingIsCheaperError, factorize, of_dense
+from hodlrkit.validation._factorizations import Factorization, factorize
 from hodlrkit.validation._inputs import Operand, PrecisionFactor
 
 # The vectors of length n that one probe keeps alive: Lanczos blocks, and the stages of a product with X.
@@ -121,8 +121,6 @@ class Pair:
         self._most_probes = max(self.probes, _MOST_PROBES)
         if self.rtol is not None and not self.is_exact:
             self.probes = min(TRUSTED_PROBES, self.size)
-        #: About how many vectors the measures will multiply by X: four steps of the KL and the spectrum.
-        self.expected_vectors = 4 * (self.probes + SPECTRUM_WIDTH)
         self.steps = as_count(steps, "steps")
         self.confidence = as_positive(confidence, "confidence", below=1)
         self.report = as_reporter(progress)
@@ -139,7 +137,8 @@ class Pair:
 
     @functools.cached_property
     def factors(self) -> Factorization:
-        return factorize(self.H, self.expected_vectors, self.workspace.bytes)
+        # A typical run takes four steps for the KL and for the spectrum.
+        return factorize(self.H, 4 * (self.probes + SPECTRUM_WIDTH), self.workspace.bytes)
 
     @functools.cached_property
     def least_variance(self) -> float:
@@ -173,22 +172,19 @@ class Pair:
         return getattr(self.H.matrix, "kl", None) or 0.0
 
     def measured(self, measure: Callable[[], Result], is_definite: bool = True) -> Result:
-        """Call ``measure`` with the cheapest products, and again with others if those turn out not to do."""
+        """Call ``measure`` with the cheapest products, and again with exact ones if those do not serve."""
         if not self._exact_products and can_interpolate(self.A.matrix):
             error = self._allowed_product_error(is_definite)
             self.A.source = choose_product(self.A.matrix, error, self.probes, 3, self.report)
-        while True:
-            try:
-                return measure()
-            except _CoarseProductError:
-                reason = "in some direction A has too little variance for interpolation"
-                logger.info("Starting again with exact products, because %s.", reason)
-                warn_if_slow(self.A.matrix, reason)
-                self.A.source = self.A.matrix
-            except FormingIsCheaperError:
-                logger.info("Starting again with %s formed, which takes fewer products.", self.H.name)
-                self.factors = of_dense(self.H)
-            self.workspace = Workspace(self.size, self._max_bytes)
+        try:
+            return measure()
+        except _CoarseProductError:
+            reason = "in some direction A has too little variance for interpolation"
+        logger.info("Starting again with exact products, because %s.", reason)
+        warn_if_slow(self.A.matrix, reason)
+        self.A.source = self.A.matrix
+        self.workspace = Workspace(self.size, self._max_bytes)
+        return measure()
 
     def _allowed_product_error(self, is_definite: bool) -> float:
         if not is_definite:

@@ -35,9 +35,7 @@ class Proxies:
         self._count = as_count(subblocks, "subblocks")
         self._width = min(as_count(subblock_size, "subblock_size"), pair.size)
         usual = max(_LEAST_COLUMNS, _ENTRIES_PER_PASS // pair.size)
-        #: How many unit vectors a proxy multiplies, if it cannot read entries.
-        self.vectors = self._width * self._count
-        self._columns = min(usual, pair.workspace.columns, self.vectors)
+        self._columns = min(usual, pair.workspace.columns, self._width * self._count)
 
     def kl(self, rng: np.random.Generator) -> Task[Estimate]:
         """The KL from N(0, I) of subblocks of I + X."""

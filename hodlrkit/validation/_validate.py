@@ -58,8 +58,8 @@ def validate(
         show an error that both share.
     H : FactoredCovariance, PrecisionFactor, array, sparse matrix or LinearOperator
         Its approximation, such as a ``HODLR``, a ``Multiscale`` or a ``LowRank``. If that is not positive
-        definite, the report says so. An operator is formed, unless polynomials in it take fewer products or
-        it does not fit ``max_bytes``.
+        definite, the report says so. An operator is formed from n products. If that does not fit
+        ``max_bytes``, it is inverted by polynomials.
     confidence : float
         The level of each interval.
     measures : iterable of str, optional
@@ -111,7 +111,6 @@ def validate(
     pair = Pair(Operand(A, "A"), Operand(H, "H"), **options)
     wanted = _as_measures(measures)
     proxies = Proxies(pair, subblock_size, subblocks)
-    pair.expected_vectors *= max(1, len(wanted - {"relative_error", "proxy_w2_squared"}))
     streams = dict(zip(_MEASURES, child_generators(as_rng(rng), len(_MEASURES)), strict=True))
 
     obstacle = _obstacle_to_factors(pair)

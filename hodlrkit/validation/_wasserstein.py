@@ -147,7 +147,7 @@ def w2_task(
     low, high = yield from spectrum.wait_for_bounds()
     integral = None
     if _prefers_polynomials(pair) and max(-low, high) < CLOSE:
-        integral = yield from _heat_integral(pair, low, eigenvalues, rng)
+        integral = yield from _heat_integral(pair, low, eigenvalues[1], rng)
     if integral is None:
         integral = yield from _shifted_integral(pair, low, high, eigenvalues, rng)
 
@@ -176,22 +176,16 @@ def w2_task(
 
 
 def eigenvalue_range(pair: Pair) -> tuple[float, float]:
-    """The extreme eigenvalues of H. Raise if it is too near singular to whiten with."""
-    if _prefers_polynomials(pair):
-        # A polynomial grows quickly outside its interval, so these must be sure.
-        smallest = _least_eigenvalue(pair.factors.solve, pair.size)
-        largest = 1.1 * extreme_ritz_values(pair.H, pair.size, 24)[2]
-    else:
-        smallest = pair.least_variance
-        largest = extreme_ritz_values(pair.H, pair.size, 6)[2]
+    """Roughly the extreme eigenvalues of H. Raise if it is too near singular to whiten with."""
+    smallest, largest = pair.least_variance, extreme_ritz_values(pair.H, pair.size, 6)[2]
     if largest * EPS > 0.01 * smallest:
         raise NotPositiveDefiniteError(f"{pair.H.name} is singular to working precision.")
     return smallest, largest
 
 
-def _least_eigenvalue(solve: LinearMap, size: int) -> float:
-    """With a margin below it."""
-    return 1 / (1.1 * extreme_ritz_values(solve, size, 24)[2])
+def _above_spectrum(multiply: LinearMap, size: int) -> float:
+    """A polynomial grows quickly outside its interval, so the end of that must be sure."""
+    return 1.1 * extreme_ritz_values(multiply, size, 24)[2]
 
 
 def _prefers_polynomials(pair: Pair) -> bool:
@@ -209,7 +203,7 @@ def _shifted_integral(
     smallest, largest = eigenvalues
     is_close = low > -0.6
     shifts, weights = trapezoid_rule(smallest, largest * math.sqrt(max(1.0, 1 + high)), is_close)
-    filters, tolerance = _filters(pair, shifts, is_close, eigenvalues)
+    filters, tolerance = _filters(pair, shifts, is_close)
     # A filter shrinks X, up to its own error.
     bounds = 1.1 * min(low, 0.0), 1.1 * max(high, 0.0)
     streams = child_generators(rng, len(shifts))
@@ -267,16 +261,15 @@ def trapezoid_rule(smallest: float, largest: float, is_close: bool) -> tuple[Arr
     return shifts, np.r_[weight_below + weights[0], weights[1:]]
 
 
-def _filters(
-    pair: Pair, shifts: Array, is_close: bool, eigenvalues: tuple[float, float]
-) -> tuple[Sequence[Filter | None], float]:
+def _filters(pair: Pair, shifts: Array, is_close: bool) -> tuple[Sequence[Filter | None], float]:
     """The filter at each shift, or None where there is none, and the relative error of the integral."""
     factors, matrix = pair.factors, pair.H.matrix
     at_zero = [Filter(factors.whiten_adjoint, factors.whiten)] if shifts[0] == 0 else []
     shifts = shifts[len(at_zero) :]
     function = factors.function
     if _prefers_polynomials(pair):
-        others = [filter_by_polynomial(factors, pair.H, t, is_close, *eigenvalues) for t in shifts]
+        bounds = 1 / _above_spectrum(factors.solve, pair.size), _above_spectrum(pair.H, pair.size)
+        others = [filter_by_polynomial(factors, pair.H, t, is_close, *bounds) for t in shifts]
         if None in others and pair.size <= LARGEST_FORMED:
             function = dense_function(pair.H)
         elif None not in others or factors.shifted_solver is None:
@@ -361,17 +354,18 @@ class _Marginal(NamedTuple):
 
 def marginal_error(time: float, dropped: float, shift: float) -> float:
     """The worst case over all pairs of eigenvalues, of losing those up to ``dropped`` and of the shift."""
-    return math.exp(-0.45 * time / dropped) + 2 * shift / time if dropped else 0.0
+    return math.exp(-0.45 * time / dropped) + 2.1 * shift / time if dropped else 0.0
 
 
-def _marginals(pair: Pair, smallest: float) -> list[_Marginal]:
+def _marginals(pair: Pair) -> list[_Marginal]:
     """H, and then ever coarser marginals for as long as the format has them."""
+    smallest = 1 / _above_spectrum(pair.factors.solve, pair.size)
     marginals, matrix = [_Marginal(pair.factors, pair.size, smallest)], pair.H.matrix
     while (matrix := getattr(matrix, "_coarse_marginal", lambda: None)()) is not None:
         finer, root, size = marginals[-1], square_root(matrix, pair.H.name), matrix.shape[0]
         # Only what is left out beyond H's least eigenvalue ties it to the variables that stay.
         shift = finer.shift + _largest_left_out(finer, root, size) - smallest
-        least = _least_eigenvalue(matrix.solve, size)
+        least = 1 / _above_spectrum(matrix.solve, size)
         marginals.append(_Marginal(root, size, least, smallest + shift, shift))
     return marginals
 
@@ -388,14 +382,13 @@ def _largest_left_out(finer: _Marginal, coarse: SquareRoot, size: int) -> float:
 
 
 def _heat_integral(
-    pair: Pair, low: float, eigenvalues: tuple[float, float], rng: np.random.Generator
+    pair: Pair, low: float, largest: float, rng: np.random.Generator
 ) -> Task[_Integral | None]:
     """The integral of second order, for an X with no eigenvalue below ``low``. None if it does not serve.
 
     The nodes get dearer as t grows, so they are taken in turn, until a bound on the rest is small.
     """
-    smallest, largest = eigenvalues
-    marginals = _marginals(pair, smallest)
+    marginals = _marginals(pair)
     # The rest of the integral, and the marginals, may each be off by this share of it.
     share = SYSTEMATIC_ERROR / 2 if pair.rtol is None else min(pair.rtol, 0.25) / 5
     marginal_errors = [0.0]
@@ -417,7 +410,7 @@ def _heat_integral(
         colored = Filter(lambda x: heat(root.color_adjoint(x)), lambda x: root.color(heat(x)))
         return _norm_node(pair, 0.24 / time, marginal.size, colored, _half_of_bound, rng)
 
-    first = FIRST_HEAT_NODE * smallest
+    first = FIRST_HEAT_NODE * marginals[0].smallest
     times = np.exp(np.arange(math.log(first), math.log(30 * largest), LOG_SPACING))
     nodes = [at(marginals[0], 0.0, LOG_SPACING * first / math.expm1(LOG_SPACING))]
     yield from nodes[0].top_up(_HEAT_PROBES)

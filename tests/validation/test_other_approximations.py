@@ -170,14 +170,12 @@ def test_an_operator_costs_no_more_products_than_forming_it(function, monkeypatc
     assert not calls
 
 
-def test_polynomials_that_overrun_their_forecast_give_way_to_forming(monkeypatch):
-    size, calls = 2200, []
+def test_an_operator_that_does_not_fit_says_what_polynomials_will_cost(monkeypatch):
+    size = 2200
     monkeypatch.setattr(_factorizations, "LARGEST_FORMED", 100)
-    monkeypatch.setattr(_factorizations, "_LOW_DEGREE", 1)
     b = tridiagonal_eigenvalues(size, 40.0)
     a = b * np.geomspace(0.05, 5, size)
-    A, B = (opaque(scipy.sparse.diags_array(each), log) for each, log in ((a, None), (b, calls)))
-    with pytest.warns(hk.PerformanceWarning, match="will take about"):
-        estimate = hk.kl_divergence(A, B, probes=8, rng=0)
-    assert size < sum(calls) <= 2 * size
+    A, B = (opaque(scipy.sparse.diags_array(each)) for each in (a, b))
+    with pytest.warns(hk.PerformanceWarning, match="will take about .* raise max_bytes"):
+        estimate = hk.kl_divergence(A, B, probes=32, max_bytes=2e7, rng=0)
     assert covers(estimate, (a / b - 1 - np.log(a / b)).sum() / 2)

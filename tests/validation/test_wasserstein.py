@@ -5,10 +5,13 @@ import pytest
 import scipy.sparse
 from gaussian_pairs import assert_sound, compressed, covers, dense_w2, opaque, rbf, stretched, textbook_w2
 from numpy.polynomial.polynomial import polyval
+from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
 from hodlrkit.validation import _wasserstein
 from hodlrkit.validation._factorizations import Factorization
+from hodlrkit.validation._inputs import Operand
+from hodlrkit.validation._pair import Pair
 
 
 class Diagonal:
@@ -59,6 +62,58 @@ def test_the_heat_integral_is_within_its_stated_error_for_all_pairs_of_eigenvalu
     assert np.abs(integrals * (inverses + inverses[:, None]) - 1).max() < _wasserstein.SYSTEMATIC_ERROR
 
 
+@pytest.mark.parametrize(("dropped", "shift"), [(0.2, 0), (0.1, 0.02), (0.02, 0.02), (0.005, 0.005)])
+def test_a_marginal_is_within_its_stated_error_for_all_pairs_of_eigenvalues(dropped, shift):
+    values, times = np.geomspace(1e-3, 1e3, 300), np.exp(_wasserstein.LOG_SPACING * np.arange(-12, 12))
+    heats = np.exp(-times / values[:, None])
+    lowered = np.where(values > dropped, values - shift, 1e-9)
+    mixed = np.where(times < 1, heats, np.exp(-times / lowered[:, None]))
+    ratios = ((mixed * times) @ mixed.T) / ((heats * times) @ heats.T)
+    assert np.abs(ratios - 1).max() <= _wasserstein.marginal_error(1.0, dropped, shift)
+
+
+def awkward_points(layout):
+    points = np.random.default_rng(0).random((900, 2))
+    if layout == "cluster and strays":
+        points[30:] *= 0.1
+    return points
+
+
+@pytest.mark.parametrize("layout", ["uniform", "cluster and strays"])
+def test_coarse_marginals_keep_the_heat_integral_of_a_multiscale_factor(layout):
+    A = hk.KernelMatrix(Matern(0.2, nu=1.5), awkward_points(layout), noise=0.01)
+    H = hk.sparsify(A, max_kl=3, rng=0)
+    pair = Pair(Operand(A, "A"), Operand(H, "H"))
+    whole, *marginals = _wasserstein._marginals(pair)
+    X = whole.root.whiten(whole.root.whiten(A.toarray()).T) - np.eye(900)
+
+    def integral_from(marginal, time):
+        W = marginal.root.color(np.eye(marginal.size))
+        values, vectors = np.linalg.eigh(W.T @ W)
+        rates = 1 / values + 1 / values[:, None]
+        errors = vectors.T @ X[: marginal.size, : marginal.size] @ vectors
+        return np.sum(errors**2 * np.exp(-time * rates) / rates), values
+
+    total, values = integral_from(whole, 0)
+    assert len(marginals) >= 2
+    for marginal in marginals:
+        # A node stands for the times from about half its own.
+        time = 10 * marginal.dropped
+        coarse, kept = integral_from(marginal, time / 2)
+        assert abs(coarse - integral_from(whole, time / 2)[0]) <= marginal.error_from(time) * total
+        assert marginal.smallest < kept[0] and values[-marginal.size - 1] <= marginal.dropped
+        assert (np.abs(values[-marginal.size :] - kept) <= marginal.dropped).all()
+
+
+def test_w2_of_a_multiscale_factor_is_covered():
+    A = hk.KernelMatrix(Matern(0.2, nu=1.5), awkward_points("uniform"), noise=0.01)
+    H, dense = hk.sparsify(A, rng=0), A.toarray()
+    truth = dense_w2(dense, H.toarray())
+    estimates = [hk.w2_squared(dense, H, rtol=0.25, rng=seed) for seed in range(6)]
+    assert all(covers(each, truth) for each in estimates)
+    assert np.mean([each.value for each in estimates]) == pytest.approx(truth, rel=0.1)
+
+
 @pytest.mark.parametrize("lone", [None, 100, 399], ids=["spread", "in the middle", "at the top"])
 def test_w2_of_a_close_pair_without_shifted_solves(lone, monkeypatch):
     # The lone error is a small part of the KL, but most of W2².
@@ -68,10 +123,11 @@ def test_w2_of_a_close_pair_without_shifted_solves(lone, monkeypatch):
     H, truth = Diagonal(h), np.square(np.sqrt(a) - np.sqrt(h)).sum()
     if lone != 399:
         monkeypatch.delattr(_wasserstein, "_shifted_integral")
-    estimates = [hk.w2_squared(opaque(scipy.sparse.diags_array(a)), H, rng=seed) for seed in range(12)]
+    # An estimate of a lone error scatters by 16%, so the mean of so many is good to under 3%.
+    estimates = [hk.w2_squared(opaque(scipy.sparse.diags_array(a)), H, rng=seed) for seed in range(36)]
     assert np.mean([each.value for each in estimates]) == pytest.approx(truth, rel=0.1)
     assert all(each.converged for each in estimates)
-    assert sum(covers(each, truth) for each in estimates) >= 11
+    assert sum(covers(each, truth) for each in estimates) >= 33
 
 
 @pytest.mark.parametrize("c", [0, 1e-4, 0.5, 3, 1e4])
