@@ -42,7 +42,8 @@ class CountedProducts:
 
     def __call__(self, block: Array) -> Array:
         product = self._operator(block)
-        self._steps, self.matvecs = self._steps + 1, self.matvecs + block.shape[1]
+        self._steps += 1
+        self.matvecs += block.shape[1]
         if self._unchecked is not None:
             self._unchecked.append((block, product))
             if self.matvecs >= 2:

@@ -9,9 +9,8 @@ Each rule costs one dense eigenproblem of the size of T.
 Golub and Meurant, "Matrices, Moments and Quadrature with Applications" (2010), chapters 6 and 7.
 """
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,12 +18,12 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from hodlrkit.linalg._lanczos import BlockLanczos
-from hodlrkit.support._checks import EPS, Array, as_numbers
+from hodlrkit.linalg._lanczos import BlockLanczos, lanczos
+from hodlrkit.linalg._tasks import Task, together
+from hodlrkit.support._checks import EPS, ROUNDING, Array, as_numbers
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
-# Relative to the largest eigenvalue: the typical error of a computed one, and the largest that passes for 0.
-_ROUNDING = 4 * EPS
+# A computed eigenvalue up to this share of the largest passes for 0.
 _ZERO = 32 * EPS
 # The chance that random probes give an eigenvector so little weight that it is wrongly ruled out.
 _MISS_PROBABILITY = 1e-4
@@ -32,6 +31,7 @@ _MISS_PROBABILITY = 1e-4
 _LADDER = np.linspace(0, 1, 48)
 # The range of p in the model error ∝ steps^−p. At the slow end the error is 35 times the last change.
 _SLOWEST, _FASTEST = 0.1, 60.0
+# At so many points f is searched for a bend that lies between the nodes.
 _SCAN_POINTS = 2**14
 LEFT, RIGHT = -1, 1
 
@@ -83,6 +83,7 @@ class Integrand:
         """Return ``outside``, or if f is undefined there, the last point on the way at which it is finite."""
         if not np.isnan(self.unrounded(np.array([outside]))[0]):
             return outside
+        # Each round narrows the edge down by 7 bits.
         for _ in range(8):
             points = np.linspace(inside, outside, 129)
             last = max(0, int(np.isfinite(self.unrounded(points)).argmin()) - 1)
@@ -111,7 +112,7 @@ class Integrand:
         """How far rounding in each node may have moved f there."""
         values = self(nodes)
         with np.errstate(all="ignore"):
-            shift = np.where(is_zero(nodes), 2 * _ZERO, _ROUNDING) * np.abs(nodes).max()
+            shift = np.where(is_zero(nodes), 2 * _ZERO, ROUNDING) * np.abs(nodes).max()
             moved = np.abs(self(nodes + shift) - values)
         return np.where(np.isfinite(moved), moved, 0.0) + 16 * EPS * np.abs(values)
 
@@ -149,16 +150,22 @@ class Forms(NamedTuple):
         return self.scale * float((self.weights @ np.abs(self.values)).mean())
 
 
-def lanczos_quadrature(quadrature: "Quadrature", f: Integrand, scale: float) -> Forms:
-    """``scale`` · vᴴ f(X) v for each start vector v. Raise if f is undefined at a Ritz value."""
-    f.checked(quadrature.gauss.nodes)
-    nodes, weights = rule = quadrature.best(f)
-    error = quadrature.error(f, rule)
-    rounding = float(weights.mean(axis=0) @ f.rounding(nodes))
-    run, least = quadrature.run, float(quadrature.gauss.nodes[0])
-    return Forms(
-        nodes, f(nodes), weights, scale, scale * error, scale * rounding, run.steps, least, run.noise
-    )
+def quadrature_until(
+    is_accurate: Callable[..., bool],
+    f: Integrand,
+    runs: Sequence[BlockLanczos],
+    scales: Sequence[float],
+    random_start: bool = True,
+) -> Task[list[Forms]]:
+    """Advance runs of one plan and width together, until ``is_accurate(*forms)`` or their steps run out."""
+    for steps in runs[0].plan.pauses(runs[0].width):
+        yield from together([lanczos(run, steps) for run in runs])
+        forms = [
+            Quadrature(run, random_start).forms(f, scale) for run, scale in zip(runs, scales, strict=True)
+        ]
+        if is_accurate(*forms) or all(run.exhausted for run in runs):
+            return [each._replace(resolved=True) for each in forms]
+    return forms
 
 
 class Rule(NamedTuple):
@@ -181,19 +188,38 @@ class Quadrature:
     """
 
     def __init__(self, run: BlockLanczos, random_start: bool = True) -> None:
-        self.run, self._matrix = run, run.tridiagonal()
+        self.run = run
+        self._matrix = run.tridiagonal()
         nodes, vectors = np.linalg.eigh(self._matrix)
         #: The start vectors in the basis of the Ritz vectors, one a row.
         self.first_rows = vectors[: run.width]
-        self.gauss = run.gauss_rules[run.steps] = Rule(nodes, np.abs(self.first_rows) ** 2)
+        self.gauss = Rule(nodes, np.abs(self.first_rows) ** 2)
         self._coupling = run.residual_blocks[-1]
         self._last_rows = vectors[-self._coupling.shape[1] :]
         #: The residuals of the Ritz vectors, one a column, in the basis of the next block.
         self._residuals = self._coupling @ self._last_rows
         #: X has an eigenvalue within this distance of each Ritz value.
         self.residual_norms = np.hypot.reduce(np.abs(self._residuals), axis=0, initial=0.0)
-        self._least_weight = _chi_squared_quantile(run.width if random_start else 1) / run.size
-        self._tiny = 4 * EPS * run.norm
+        #: The start vectors almost surely give each eigenvector this much weight.
+        degrees = run.width if random_start else 1
+        self._least_weight = float(scipy.special.chdtri(degrees, 1 - _MISS_PROBABILITY)) / run.size
+        self._tiny = ROUNDING * run.norm
+
+    def forms(self, f: Integrand, scale: float) -> Forms:
+        """``scale`` · vᴴ f(X) v for each start vector v. Raise if f is undefined at a Ritz value."""
+        f.checked(self.gauss.nodes)
+        rule = self.best(f)
+        return Forms(
+            rule.nodes,
+            f(rule.nodes),
+            rule.weights,
+            scale,
+            error=scale * self._error(f, rule),
+            rounding=scale * rule.mean(f.rounding),
+            steps=self.run.steps,
+            least_ritz_value=self._end(LEFT),
+            noise=self.run.noise,
+        )
 
     def best(self, f: Integrand) -> Rule:
         """Extend T by one block, guessed so that the last pivot of T − pole·I about repeats.
@@ -227,6 +253,7 @@ class Quadrature:
         unit = float(np.hypot.reduce(self.residual_norms))
         if unit == 0:
             return end
+        # In these units the bound is at most 1 / distance, so the last distance is always ruled out.
         distances = 1e-4 * (1e4 / math.sqrt(self._least_weight)) ** _LADDER
         gaps = np.abs(self.gauss.nodes - end) / unit + distances[:, None, None]
         overlaps = (self.first_rows / gaps) @ (self._residuals.conj().T / unit)
@@ -234,16 +261,19 @@ class Quadrature:
         possible = np.flatnonzero(weights[:-1] > self._least_weight)
         return end + side * unit * distances[possible.max(initial=-1) + 1]
 
-    def error(self, f: Integrand, rule: Rule) -> float:
+    def _error(self, f: Integrand, rule: Rule) -> float:
         """The error of ``rule.mean(f)``: a bound if ``f.is_logarithmic``, and otherwise an estimate."""
         if self.run.exhausted:
             return 0.0
-        value, steps = rule.mean(f), self.run.steps
+        value = rule.mean(f)
+        steps = self.run.steps
         # The logarithm lies between the Gauss rule and the left Radau rule, and between both Radau rules.
         is_bound = f.is_logarithmic and rule is not self.gauss
         sides = [LEFT] if is_bound and steps > 1 else [LEFT, RIGHT]
         others = [self.radau(node).mean(f.unrounded) for side in sides for node in self._radau_nodes(f, side)]
-        errors = [abs(value - other) for other in others + [self.gauss.mean(f)] * (steps > 1)]
+        if steps > 1:
+            others.append(self.gauss.mean(f))
+        errors = [abs(value - other) for other in others]
         if not is_bound:
             errors += [self._trend(f, rule), _unseen_error(f, rule.nodes, steps)]
         return max(errors) if math.isfinite(sum(errors)) else math.inf
@@ -253,14 +283,16 @@ class Quadrature:
 
     def _radau_nodes(self, f: Integrand, side: int) -> Iterator[float]:
         """The places on this side where an eigenvalue that has not been found would do most harm."""
-        end, far = self._end(side), self.reach(side)
-        known = f.bounds[side == RIGHT]
+        end = self._end(side)
+        far = self.reach(side)
+        known = f.bounds[0 if side == LEFT else 1]
         if side * end < side * known < side * far:
             far = known
         # Many functions are singular at 0, whether or not they are defined beyond it.
         pole = 0.0 if f.pole is None else f.pole
         if side * end < side * pole <= side * far:
-            yield pole - side * min(max(self._tiny, 4 * EPS * abs(pole)), abs(end - pole) / 2)
+            nearest = max(self._tiny, ROUNDING * abs(pole))
+            yield pole - side * min(nearest, abs(end - pole) / 2)
             if f.is_logarithmic or np.isnan(f.unrounded(np.array([far]))[0]) or far == pole:
                 return
         far = f.domain_edge(end, far)
@@ -280,27 +312,21 @@ class Quadrature:
         return abs(values[1] - values[0]) if rule is self.gauss else _power_law_remainder((1, 2, 3), values)
 
     def _gauss_after(self, steps: int) -> Rule:
-        if steps not in self.run.gauss_rules:
-            self.run.gauss_rules[steps] = self._rule(self.run.tridiagonal(steps))
-        return self.run.gauss_rules[steps]
+        return self.gauss if steps == self.run.steps else self._rule(self.run.tridiagonal(steps))
 
     def _bordered(self, point: float, pivot: float) -> Rule:
         """The rule whose matrix, less point·I, has the last block pivot (pivot − point)·I."""
         old, new = len(self._matrix), len(self._coupling)
         corner = (self._residuals / (self.gauss.nodes - point)) @ self._residuals.conj().T
         matrix = np.zeros((old + new, old + new), corner.dtype)
-        matrix[:old, :old], matrix[old:, old:] = self._matrix, corner + pivot * np.eye(new)
+        matrix[:old, :old] = self._matrix
+        matrix[old:, old:] = corner + pivot * np.eye(new)
         matrix[old:, old - self._coupling.shape[1] : old] = self._coupling
         return self._rule(matrix)
 
     def _rule(self, matrix: Array) -> Rule:
         nodes, vectors = np.linalg.eigh(matrix, UPLO="L")
         return Rule(nodes, np.abs(vectors[: self.run.width]) ** 2)
-
-
-@functools.cache
-def _chi_squared_quantile(degrees: int) -> float:
-    return float(scipy.special.chdtri(degrees, 1 - _MISS_PROBABILITY))
 
 
 def _power_law_remainder(counts: tuple[int, int, int], values: list[float]) -> float:
@@ -333,7 +359,8 @@ def _unseen_error(f: Integrand, nodes: Array, steps: int) -> float:
 
     The rules then all agree, which says nothing of their error.
     """
-    values, span = f(nodes), nodes[-1] - nodes[0]
+    values = f(nodes)
+    span = nodes[-1] - nodes[0]
     if len(nodes) < 3 or span == 0:
         return 0.0
 

@@ -18,29 +18,32 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from hodlrkit.estimators._bolt import quadrature_until
-from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, QuadratureTarget
+from hodlrkit.estimators._driver import FIRST_SAMPLES, Batch, Driver, QuadratureTarget, Sampler
 from hodlrkit.estimators._estimate import EXACT, Estimate, Spread, sample_spread
 from hodlrkit.estimators._products import SYMMETRY_REMEDY, CountedProducts, check_symmetry, eigenvalue_bounds
-from hodlrkit.estimators._quadrature import Forms, Integrand, is_zero
+from hodlrkit.estimators._quadrature import Forms, Integrand, is_zero, quadrature_until
 from hodlrkit.geometry._separation import concatenated_ranges
-from hodlrkit.linalg._checked import CheckedOperator
-from hodlrkit.linalg._factored import as_operator
+from hodlrkit.linalg._checked import ASYMMETRY, CheckedOperator
+from hodlrkit.linalg._factored import LinearMap, as_operator
 from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos_bytes, unit_vectors
 from hodlrkit.linalg._tasks import Task, run_task
-from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_choice, as_count, as_numbers, as_rng
+from hodlrkit.support._checks import Array, Progress, Seed, as_choice, as_count, as_numbers, as_rng
 from hodlrkit.support._errors import PerformanceWarning, logger, warn
 from hodlrkit.support._memory import require_memory
 
 # Products and diagonals are put together from subblocks of at least this size.
 _TILE = 256
+# Most quadratures settle within so many steps, each of which reaches one link further.
 _FIRST_RADIUS = 8
-# Up to this size, reorthogonalizing costs little even beside a sparse product.
+# Up to this size, reorthogonalizing costs little, and can end an ill-conditioned run 3 times as soon.
 _SMALL_NEIGHBOURHOOD = 1024
 FORMS = ("subblocks_of_f", "f_of_subblocks")
+# From here on, a product reads 10⁸ entries through a Python function.
 _SLOW_TO_TILE = 10_000
 # A sparse matrix is localized around this many indices at a time, since far ones share no neighbours.
+# On a large 2-D grid that halves the time for subblocks of 16.
 _LOCAL_WIDTH = 8
+_MEMORY_REMEDY = "Lower subblock_size, or raise max_bytes."
 
 
 class PrincipalSubblocks:
@@ -144,62 +147,12 @@ def subblock_slq(
     rounding error. The paper takes that trace by Lanczos to full depth, which is an eigendecomposition.
     """
     dimension = active if isinstance(active, int) else len(active)
-    width, count = (dimension, 1) if width >= dimension else (width, count)
+    if width >= dimension:
+        width, count = dimension, 1
     subsets = [random_subset(rng, active, width) for _ in range(count)]
     subblocks = yield from read(subsets)
     traces, roundings = np.transpose([trace_of(*each) for each in zip(subsets, subblocks, strict=True)])
     return dimension / width * traces, dimension / width * float(roundings.mean())
-
-
-def diagonal_of_function(
-    f: Integrand,
-    size: int,
-    indices: Array,
-    scale: float,
-    plan: LanczosPlan,
-    is_accurate: Callable[[Forms], bool],
-) -> Task[Forms]:
-    """Lemma 3.1: ``scale`` times the diagonal of f(A) at ``indices``, by Lanczos from their unit vectors."""
-    run = BlockLanczos(unit_vectors(size, indices), plan)
-    return (yield from quadrature_until(is_accurate, run, f, scale, random_start=False))
-
-
-def localized_diagonal(
-    matrix: Any,
-    active: Array | None,
-    f: Integrand,
-    indices: Array,
-    scale: float,
-    plan: LanczosPlan,
-    is_accurate: Callable[[Forms], bool],
-    expected_steps: int,
-) -> tuple[Forms, int]:
-    """Theorem 3.2: the same from a neighbourhood in a CSR matrix, which doubles until the steps suffice.
-
-    It also returns the number of vectors multiplied.
-    """
-    radius = max(_FIRST_RADIUS, plan.first_pause, expected_steps + expected_steps // 4)
-    matvecs = 0
-
-    def multiply(block: Array) -> Array:
-        nonlocal matvecs
-        matvecs += block.shape[1]
-        return local @ block
-
-    while True:
-        radius = min(radius, plan.most_steps)
-        near = neighbourhood(matrix, indices, radius)
-        near = near if active is None else near[np.isin(near, active)]
-        local = matrix[near][:, near]
-        places = np.searchsorted(near, indices)
-        first_pause = max(plan.first_pause, expected_steps - expected_steps // 4)
-        local_plan = replace(
-            plan, most_steps=radius, first_pause=first_pause, keep_basis=len(near) <= _SMALL_NEIGHBOURHOOD
-        )
-        forms = run_task(diagonal_of_function(f, len(near), places, scale, local_plan, is_accurate), multiply)
-        if forms.resolved or radius == plan.most_steps:
-            return forms, matvecs
-        expected_steps, radius = radius, 2 * radius
 
 
 def random_subset(rng: np.random.Generator, active: Array | int, width: int) -> Array:
@@ -299,7 +252,8 @@ def subblock_trace(
     >>> hk.subblock_trace(subblock, size=10**9, subblock_size=8, subblocks=4, rng=0).value
     1000000000.0
     """
-    width, budget = as_count(subblock_size, "subblock_size"), as_count(subblocks, "subblocks")
+    width = as_count(subblock_size, "subblock_size")
+    budget = as_count(subblocks, "subblocks")
     steps = None if steps is None else as_count(steps, "steps")
     driver = Driver("subblocks", rtol, confidence, progress, client)
     generator = as_rng(rng)
@@ -309,28 +263,24 @@ def subblock_trace(
     dimension = matrix.size if active is None else len(active)
     if width >= dimension:
         width, budget = dimension, 1
-    by_lanczos = form == "subblocks_of_f" and f is not None and width < dimension
-    plan = LanczosPlan.from_arguments(
-        steps, driver.rtol, _LOCAL_WIDTH if matrix.is_sparse else width, max_bytes
-    )
+    run_width = _LOCAL_WIDTH if matrix.is_sparse else width
+    plan = LanczosPlan.from_arguments(steps, driver.rtol, run_width, max_bytes)
+    what = f"A subblock of {width:,} rows"
+    first = math.ceil(FIRST_SAMPLES / width)
 
-    if by_lanczos:
-        needed = 0 if matrix.is_sparse else lanczos_bytes(matrix.size, width, steps or 2)
-    else:
-        needed = 32.0 * width * (matrix.size if matrix.needs_products else width)
-    require_memory(
-        needed, f"A subblock of {width:,} rows", "Lower subblock_size, or raise max_bytes.", max_bytes
-    )
-
-    if not by_lanczos:
+    if form == "f_of_subblocks" or f is None or width == dimension:
+        rows = matrix.size if matrix.needs_products else width
+        require_memory(32.0 * width * rows, what, _MEMORY_REMEDY, max_bytes)
         integrand = Integrand(f, "A" if width == matrix.size else "A subblock")
-        first = math.ceil(FIRST_SAMPLES / width) if f is None else FIRST_SAMPLES // 2
-        return driver.run(
-            _FunctionOfSubblocks(matrix, integrand, width, active, plan), generator, budget, first
-        )
+        reader = _FunctionOfSubblocks(matrix.operator, integrand, width, plan, matrix=matrix, active=active)
+        # With f, a whole subblock is a single sample.
+        return driver.run(reader, generator, budget, first if f is None else FIRST_SAMPLES // 2)
 
+    needed = 0 if matrix.is_sparse else lanczos_bytes(matrix.size, width, steps or 2)
+    require_memory(needed, what, _MEMORY_REMEDY, max_bytes)
     integrand = Integrand(f, "A", eigenvalue_bounds(matrix.operator.source))
-    sampler = _SubblocksOfFunction(matrix, integrand, width, active, plan)
+    kind = _Localized if matrix.is_sparse else _SubblocksOfFunction
+    sampler = kind(matrix.operator, integrand, width, plan, matrix=matrix, active=active)
     if matrix.is_function and matrix.size > _SLOW_TO_TILE:
         warn(
             f'form="subblocks_of_f" reads all {matrix.size:,}² entries of A at every Lanczos step. Pass a '
@@ -339,20 +289,15 @@ def subblock_trace(
         )
     # Products with unit vectors show too little of A to check its symmetry on the way.
     checked = check_symmetry(matrix.operator)
-    estimate = driver.run(sampler, generator, budget, math.ceil(FIRST_SAMPLES / width))
+    estimate = driver.run(sampler, generator, budget, first)
     return replace(estimate, matvecs=estimate.matvecs + checked)
 
 
-@dataclass(frozen=True)
-class _SubblockSampler:
+@dataclass(frozen=True, kw_only=True)
+class _SubblockSampler(Sampler):
     matrix: PrincipalSubblocks
-    f: Integrand
-    width: int
     #: The indices that count, if not all do.
     active: Array | None
-    plan: LanczosPlan
-
-    threaded = False
 
     @property
     def dimension(self) -> int:
@@ -374,19 +319,17 @@ class _SubblockSampler:
 class _FunctionOfSubblocks(_SubblockSampler):
     """Samples tr f(A[S, S]). Without f, each diagonal entry is a sample of its own."""
 
-    def draw(
-        self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
-    ) -> Batch:
-        multiply = CountedProducts(self.matrix.operator, check_symmetry=False)
+    runs_lanczos = False
+
+    def draw(self, multiply: CountedProducts, rng: np.random.Generator, target: QuadratureTarget) -> Batch:
         if not self.f.is_identity:
             task = subblock_slq(self.matrix.read, self._trace_of, self.population, self.width, 1, rng)
-            samples, rounding = run_task(task, multiply)
-            return Batch(samples, multiply.matvecs, rounding)
+            return Batch(*run_task(task, multiply))
         (block,) = run_task(self.matrix.read([random_subset(rng, self.population, self.width)]), multiply)
         if np.iscomplexobj(block):
             _require_hermitian(block)
         samples = self.dimension * block.diagonal().real
-        return Batch(samples, multiply.matvecs, self.f.rounding(samples).mean())
+        return Batch(samples, self.f.rounding(samples).mean())
 
     def _trace_of(self, indices: Array, block: Array) -> tuple[float, float]:
         _require_hermitian(block)
@@ -395,43 +338,69 @@ class _FunctionOfSubblocks(_SubblockSampler):
 
 
 class _SubblocksOfFunction(_SubblockSampler):
-    """Samples the diagonal of f(A) on S."""
+    """Lemma 3.1: samples the diagonal of f(A) on S, by Lanczos from the unit vectors of S."""
 
-    def draw(
-        self, rng: np.random.Generator, target: QuadratureTarget, report: Reporter | None = None
-    ) -> Batch:
-        matrix = self.matrix
+    def draw(self, multiply: CountedProducts, rng: np.random.Generator, target: QuadratureTarget) -> Batch:
         indices = random_subset(rng, self.population, self.width)
-        groups = math.ceil(self.width / _LOCAL_WIDTH) if matrix.is_sparse else 1
-        target = replace(target, batches=target.batches * groups)
+        size = self.matrix.size
+        is_active = True if self.active is None else np.isin(np.arange(size), self.active)[:, None]
+        run = BlockLanczos(unit_vectors(size, indices), self.plan)
+        forms = self._diagonal(run, lambda block: is_active * multiply(block), target)
+        # Pooling needs only the samples, so the rules are not kept.
+        return Batch.of([forms])._replace(forms=())
 
+    def _diagonal(self, run: BlockLanczos, multiply: LinearMap, target: QuadratureTarget) -> Forms:
         def is_accurate(forms: Forms) -> bool:
-            batch = Batch.of([forms], 0)
+            batch = Batch.of([forms])
             value, spread = self.pool([batch], 0.95)
             return target.is_met(batch, value, spread.stderr)
 
-        if matrix.is_sparse:
-            source = matrix.operator.source
-            parts: list[Forms] = []
-            matvecs = 0
-            for group in np.array_split(rng.permutation(indices), groups):
-                expected_steps = parts[-1].steps if parts else 2
-                part, spent = localized_diagonal(
-                    source, self.active, self.f, group, self.dimension, self.plan, is_accurate, expected_steps
-                )
-                parts.append(part)
-                matvecs += spent
-            return Batch.of(parts, matvecs)._replace(forms=())
+        task = quadrature_until(is_accurate, self.f, [run], [self.dimension], random_start=False)
+        return run_task(task, multiply)[0]
 
-        multiply = CountedProducts(matrix.operator, False, report, self.plan.most_steps)
-        is_active = True if self.active is None else np.isin(np.arange(matrix.size), self.active)[:, None]
-        task = diagonal_of_function(self.f, matrix.size, indices, self.dimension, self.plan, is_accurate)
-        forms = run_task(task, lambda block: is_active * multiply(block))
-        return Batch.of([forms], multiply.matvecs)._replace(forms=())
+
+class _Localized(_SubblocksOfFunction):
+    """Theorem 3.2: the same for a sparse A, from the neighbourhoods of a few indices of S at a time."""
+
+    def draw(self, multiply: CountedProducts, rng: np.random.Generator, target: QuadratureTarget) -> Batch:
+        indices = rng.permutation(random_subset(rng, self.population, self.width))
+        groups = np.array_split(indices, math.ceil(self.width / _LOCAL_WIDTH))
+        target = replace(target, batches=target.batches * len(groups))
+        parts: list[Forms] = []
+        for group in groups:
+            # Starting from the steps that the last group took saves a fifth of the time.
+            forms, matvecs = self._near(group, target, expected_steps=parts[-1].steps if parts else 2)
+            parts.append(forms)
+            multiply.matvecs += matvecs
+        return Batch.of(parts)._replace(forms=())
+
+    def _near(self, indices: Array, target: QuadratureTarget, expected_steps: int) -> tuple[Forms, int]:
+        """Double the radius until as many steps suffice. Also return the number of vectors multiplied."""
+        matrix, plan = self.operator.source, self.plan
+        radius = max(_FIRST_RADIUS, plan.first_pause, expected_steps + expected_steps // 4)
+        matvecs = 0
+        while True:
+            radius = min(radius, plan.most_steps)
+            near = neighbourhood(matrix, indices, radius)
+            if self.active is not None:
+                near = near[np.isin(near, self.active)]
+            local_plan = replace(
+                plan,
+                most_steps=radius,
+                first_pause=max(plan.first_pause, expected_steps - expected_steps // 4),
+                keep_basis=len(near) <= _SMALL_NEIGHBOURHOOD,
+            )
+            run = BlockLanczos(unit_vectors(len(near), np.searchsorted(near, indices)), local_plan)
+            forms = self._diagonal(run, matrix[near][:, near].__matmul__, target)
+            matvecs += sum(map(len, run.diagonal_blocks))
+            if forms.resolved or radius == plan.most_steps:
+                return forms, matvecs
+            expected_steps = radius
+            radius *= 2
 
 
 def _require_hermitian(block: Array) -> None:
-    if np.abs(block - block.conj().T).max() > 1e-6 * np.abs(block).max():
+    if np.abs(block - block.conj().T).max() > ASYMMETRY * np.abs(block).max():
         raise ValueError(f"A is not symmetric: a subblock differs from its adjoint. {SYMMETRY_REMEDY}")
 
 

@@ -9,11 +9,18 @@ Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochasti
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from hodlrkit.estimators._driver import Batch, QuadratureTarget, Sampler
+from hodlrkit.estimators._estimate import Spread, sample_spread
+from hodlrkit.estimators._products import CountedProducts
+from hodlrkit.estimators._quadrature import Quadrature
 from hodlrkit.linalg._factored import LinearMap
+from hodlrkit.linalg._lanczos import BlockLanczos, lanczos, random_probes
+from hodlrkit.linalg._tasks import run_task
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._errors import NotPositiveDefiniteError
 
@@ -26,7 +33,7 @@ def hutch_plus_plus(multiply: LinearMap, probes: Array, size: int, rescale: bool
     sketch, tests = np.hsplit(probes, 2)
     basis = np.linalg.qr(multiply(sketch))[0]
     block = np.hstack([basis, tests - basis @ (basis.conj().T @ tests)])
-    exact, sampled = np.split(np.einsum("ij,ij->j", block.conj(), multiply(block)).real, 2)
+    exact, sampled = np.split(_dots(block, multiply(block)).real, 2)
     return exact.sum() + sampled, 0.0
 
 
@@ -36,13 +43,16 @@ def xtrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tupl
     The probes may be coordinates in a subspace that holds them and their products; ``size`` is F's true
     size. With ``rescale``, the part of each probe outside the sketch is scaled to its expected length.
     """
-    count, sketch = probes.shape[1], multiply(probes)
+    count = probes.shape[1]
+    sketch = multiply(probes)
     basis, triangle = np.linalg.qr(sketch)
     images = multiply(basis)
     inside = basis.conj().T @ probes
-    outside, outside_images = probes - basis @ inside, sketch - images @ inside
+    outside = probes - basis @ inside
+    outside_images = sketch - images @ inside
     # F in the basis, and between the basis and the part of each probe that lies outside it.
-    core, to_basis = basis.conj().T @ images, basis.conj().T @ outside_images
+    core = basis.conj().T @ images
+    to_basis = basis.conj().T @ outside_images
     from_basis = images.conj().T @ outside
     own = _dots(outside, outside_images)
     lengths = _dots(outside, outside).real
@@ -60,7 +70,8 @@ def xtrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tupl
 
 def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> tuple[Array, float]:
     """As XTrace with a Nyström approximation, which takes half the products but a semidefinite F."""
-    count, sketch = probes.shape[1], multiply(probes)
+    count = probes.shape[1]
+    sketch = multiply(probes)
     scale = np.abs(sketch).max()
     if scale == 0:
         return np.zeros(count), 0.0
@@ -76,7 +87,8 @@ def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> t
         )
     roots = np.sqrt(np.maximum(squares, EPS * squares[-1]))
     # The approximation is factor·factorᴴ, and the columns of ``inside`` stand for F^½ times the probes.
-    factor, inside = sketch @ (rotation / roots), roots[:, None] * rotation.conj().T
+    factor = sketch @ (rotation / roots)
+    inside = roots[:, None] * rotation.conj().T
     gram = factor.conj().T @ factor
     triangle = np.asarray(np.linalg.qr(probes, mode="r"))
 
@@ -89,6 +101,71 @@ def xnystrace(multiply: LinearMap, probes: Array, size: int, rescale: bool) -> t
 
     samples, covariance = _leave_out(estimates, _duals(inside), _duals(triangle))
     return scale * (samples - shift * size), covariance
+
+
+SKETCHES = {"hutch++": hutch_plus_plus, "xtrace": xtrace, "xnystrace": xnystrace}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sketching(Sampler):
+    """The methods that take out the dominant eigenvalues first: "hutch++", "xtrace" and "xnystrace".
+
+    They need only the probes' inner products with f(A), f(A)² and f(A)³, which one block Lanczos run from
+    the probes gives. So with a function f they work on f(T), for that run's small tridiagonal T.
+    """
+
+    method: str
+    distribution: str
+
+    def draw(self, multiply: CountedProducts, rng: np.random.Generator, target: QuadratureTarget) -> Batch:
+        size = self.operator.size
+        probes = random_probes(rng, size, self.width, self.distribution)
+        if self.f.is_identity:
+            samples, covariance = self._estimate(multiply, probes)
+            return Batch(samples, self._rounding(samples), covariance=covariance)
+
+        start, triangle = np.linalg.qr(probes)
+        run = BlockLanczos(start, self.plan)
+        for steps in self.plan.pauses(self.width):
+            run_task(lanczos(run, steps), multiply)
+            quadrature = Quadrature(run)
+            forms = quadrature.forms(self.f, size)
+            samples, covariance = self._estimate_on(quadrature.gauss.nodes, quadrature.first_rows, triangle)
+            # The samples come from the Gauss rule, which is a step behind the best one.
+            error = forms.error + abs(size * quadrature.gauss.mean(self.f) - forms.samples.mean())
+            if run.steps > 1 and not run.exhausted:
+                nodes, vectors = np.linalg.eigh(run.tridiagonal(run.steps - 1))
+                previous = self._estimate_on(nodes, vectors[: self.width], triangle)[0]
+                error = max(error, abs(samples.mean() - previous.mean()))
+            rounding = forms.rounding + self._rounding(samples)
+            batch = Batch(samples, rounding, error, resolved=False, forms=[forms], covariance=covariance)
+            value, spread = self.pool([batch], 0.95)
+            if run.exhausted or target.is_met(batch, value, spread.stderr):
+                return batch._replace(resolved=True)
+        return batch
+
+    def pool(self, batches: Sequence[Batch], confidence: float) -> tuple[float, Spread]:
+        samples = np.array([batch.samples for batch in batches])
+        means = samples.mean(axis=1, keepdims=True)
+        # Stretch each batch about its mean until its scatter accounts for the covariance within it.
+        stretch = np.sqrt([[1 + samples.shape[1] * batch.covariance] for batch in batches])
+        return float(means.mean()), sample_spread((means + stretch * (samples - means)).ravel(), confidence)
+
+    def _estimate(self, multiply: LinearMap, probes: Array) -> tuple[Array, float]:
+        # Only a Gaussian probe stays isotropic when its part outside the sketch is rescaled.
+        return SKETCHES[self.method](multiply, probes, self.operator.size, self.distribution == "gaussian")
+
+    def _estimate_on(self, nodes: Array, first_rows: Array, triangle: Array) -> tuple[Array, float]:
+        """Run the method in the basis of the Ritz vectors, where f(T) is diagonal."""
+        values = self.f(nodes)
+        probes = first_rows.conj().T @ triangle
+        # Nyström needs a semidefinite matrix, and a shift changes the trace by a known amount.
+        shift = min(0.0, values.min()) if self.method == "xnystrace" else 0.0
+        samples, covariance = self._estimate(lambda block: (values - shift)[:, None] * block, probes)
+        return samples + shift * self.operator.size, covariance
+
+    def _rounding(self, samples: Array) -> float:
+        return 64 * EPS * math.sqrt(self.operator.size) * float(np.abs(samples).max())
 
 
 def _leave_out(estimates: Callable[..., Array], *duals: Array) -> tuple[Array, float]:
@@ -107,7 +184,7 @@ def _leave_out(estimates: Callable[..., Array], *duals: Array) -> tuple[Array, f
         pairs = []
         for dual in duals:
             other = np.roll(dual, -offset, axis=1)
-            for _ in range(2):
+            for _ in range(2):  # Gram–Schmidt loses orthogonality in one pass.
                 other = _unit(other - dual * _dots(dual, other))
             pairs.append([dual, other])
         return (samples - estimates(*pairs)) / unit

@@ -9,6 +9,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from hodlrkit.support._checks import Array, all_finite, as_count, as_numbers
 
+#: A matrix may differ from its adjoint by this share of its size, as one in single precision does.
+ASYMMETRY = 1e-6
+
 
 def as_explicit(A: Any, name: str = "A") -> Any:
     """Return a square, finite array or CSR array in double precision. It may share the caller's memory."""
@@ -122,7 +125,9 @@ class CheckedOperator:
             ) from error
 
 
-def require_symmetric(probes: Array, products: Array, name: str, remedy: str, rtol: float = 1e-6) -> None:
+def require_symmetric(
+    probes: Array, products: Array, name: str, remedy: str, rtol: float = ASYMMETRY
+) -> None:
     """Raise unless probesᴴ A probes is Hermitian, given ``products`` = A @ probes for random probes."""
     scale = np.abs(products).max()
     if scale == 0:

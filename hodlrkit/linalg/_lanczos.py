@@ -13,7 +13,6 @@ Golub and Underwood, "The block Lanczos method for computing eigenvalues" (1977)
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -89,8 +88,6 @@ class BlockLanczos:
         self.norm = 0.0
         #: The typical rounding error in an entry of X, if the plan is noisy.
         self.noise = 0.0
-        #: The Gauss rules made so far, by their number of steps.
-        self.gauss_rules: dict[int, Any] = {}
         self._previous = start[:, :0]
         self._panels = [start]
         self._columns = self.width

@@ -25,6 +25,9 @@ _settings_lock = fork_safe_lock()
 
 
 def require_client(client: Any) -> None:
+    """Raise unless this is None, or an open and blocking client."""
+    if client is None:
+        return
     # If this is a client, then Dask has been imported already, and we need not pay for importing it.
     module = sys.modules.get("distributed")
     if module is None or not isinstance(client, module.Client):
@@ -41,8 +44,7 @@ class Workers:
     """
 
     def __init__(self, client: Any, function: Callable[..., Any]) -> None:
-        if client is not None:
-            require_client(client)
+        require_client(client)
         self._client = client
         self._function = function
         self._upload = _Upload(client, function)
@@ -164,10 +166,6 @@ def _submit(client: Any, *call: Any) -> Any:
 def _packed(item: Any) -> Any:
     # Dask passes an array on without copying it, and copies bytes several times.
     return np.frombuffer(pickle.dumps(item), np.uint8)
-
-
-def _call(function: Callable[..., Any], item: Any, *shared: Any) -> Any:
-    return function(pickle.loads(item), *shared)
 
 
 def _is_open(client: Any) -> bool:

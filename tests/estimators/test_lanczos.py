@@ -6,7 +6,7 @@ import scipy.sparse
 import scipy.stats
 
 from hodlrkit.estimators._estimate import psd_interval
-from hodlrkit.estimators._quadrature import LEFT, RIGHT, Integrand, Quadrature, lanczos_quadrature
+from hodlrkit.estimators._quadrature import LEFT, RIGHT, Integrand, Quadrature
 from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, orthonormal_probes
 from hodlrkit.linalg._tasks import run_task
 
@@ -28,7 +28,7 @@ def run_lanczos(matrix, start, steps, **options):
 
 
 def forms_of(run, f):
-    return lanczos_quadrature(Quadrature(run), Integrand(f), scale=1)
+    return Quadrature(run).forms(Integrand(f), scale=1)
 
 
 def probes(size, width, seed=1):
@@ -104,7 +104,7 @@ def test_the_logarithms_error_is_a_bound_and_the_reach_holds_the_spectrum(width)
         exact = np.log(eigenvalues) @ np.square(start).mean(axis=1)
         for steps in (1, 2, 4, 9):
             quadrature = Quadrature(run_lanczos(scipy.sparse.diags_array(eigenvalues), start, steps))
-            forms = lanczos_quadrature(quadrature, Integrand(np.log), scale=1)
+            forms = quadrature.forms(Integrand(np.log), scale=1)
             assert abs(forms.samples.mean() - exact) <= forms.error + forms.rounding
             assert quadrature.reach(LEFT) <= eigenvalues.min() + 1e-14
             assert quadrature.reach(RIGHT) >= eigenvalues.max() - 1e-14
