@@ -76,11 +76,12 @@ class Multiscale(Factorized):
     _transpose = _adjoint
 
     def _coarse_marginal(self) -> "Multiscale | None":
-        basis = self._factor.basis
+        factor, depth = self._factor, self._factor.basis.tree.depth - 2
+        is_inside_dense_level = depth < 0 or not factor.levels[depth]
         # With unequal scales, the coarse variables are not orthonormal combinations of the points.
-        if basis.tree.depth < 2 or np.ptp(basis.scales) > 0:
+        if is_inside_dense_level or np.ptp(factor.basis.scales) > 0:
             return None
-        return Multiscale(self._factor.marginal(basis.tree.depth - 2), self._kl)
+        return Multiscale(factor.marginal(depth), self._kl)
 
     def _multiply_factor(self, columns: Array, adjoint: bool) -> Array:
         return self._factor.multiply(columns, adjoint)
