@@ -233,7 +233,7 @@ class Posterior:
             len(self._y),
             setting.method,
             self._reml,
-            labels(kernel, features),
+            labels(kernel, features or [f"column {index}" for index in range(len(numbered))]),
             self.log_likelihood.high - self.log_likelihood.value,
         )
 

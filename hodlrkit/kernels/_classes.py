@@ -215,12 +215,9 @@ class OnColumns(_OnMappedPoints):
         self.kernel = kernel
         self.columns = columns
 
-    def _has_names(self) -> bool:
-        return has_names(self.columns)
-
     def _map(self, X: Any) -> Array:
         points = np.atleast_2d(X)
-        if hasattr(X, "columns") and self._has_names():
+        if hasattr(X, "columns") and has_names(self.columns):
             columns = with_positions(self.columns, list(X.columns))
             return as_numbers(points[:, column_indices(columns, points.shape[1])], "X")
         return points[:, column_indices(self.columns, points.shape[1])]

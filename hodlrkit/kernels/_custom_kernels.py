@@ -25,6 +25,7 @@ from hodlrkit.kernels._embedding import Embedding, exact_origin
 from hodlrkit.kernels._known_kernels import by_differences
 from hodlrkit.support._checks import EPS, ROUNDING, Array, all_finite, as_numbers
 
+# A product evaluates so many columns in one call, which bounds its memory.
 _TILE = 2048
 # Up to this many points, a claim to be stationary is checked on every entry.
 _CHECKED_IN_FULL = 1500
@@ -67,7 +68,7 @@ class CalledKernel:
         #: True if the kernel is known to be, and None until its entries have been compared.
         self.symmetric: bool | None = None
         #: Subtracted from the coordinates before each call.
-        self._origin = self._far_origin() * claims_stationary
+        self._origin = self._far_origin() if claims_stationary else np.zeros(coordinates.shape[1])
         self._keep_origin_if_harmless(coordinates)
 
     def is_stationary_on(self, coordinates: Array) -> bool:
@@ -77,7 +78,7 @@ class CalledKernel:
 
     def assume_stationary(self) -> None:
         """Take the user's word, unless a sample contradicts it."""
-        if not self._agrees(self._by_offsets, spread(self._coordinates, 128), floor=1e-6):
+        if not self._agrees(self._by_offsets, sample_of(self._coordinates, 128), floor=1e-6):
             raise ValueError(
                 "kernel changes when the points are shifted, so it is not stationary. Leave stationary out."
             )
@@ -86,7 +87,7 @@ class CalledKernel:
     def embed(self, points: Array) -> Array:
         coordinates = self.embedding(points)
         if self._origin.any() and not np.array_equal(coordinates, self._coordinates):
-            self._keep_origin_if_harmless(np.vstack([coordinates, spread(self._coordinates, 128)]))
+            self._keep_origin_if_harmless(np.vstack([coordinates, sample_of(self._coordinates, 128)]))
         return coordinates
 
     def axis_scales(self) -> Array:
@@ -132,8 +133,9 @@ class CalledKernel:
 
     def _keep_origin_if_harmless(self, points: Array) -> None:
         origin, cross = self._origin, self._expression.cross
-        if origin.any() and not self._is_stationary:
-            self._origin = origin * self._agrees(lambda a, b: cross(a - origin, b - origin), points)
+        is_unproven = origin.any() and not self._is_stationary
+        if is_unproven and not self._agrees(lambda a, b: cross(a - origin, b - origin), points):
+            self._origin = np.zeros_like(origin)
 
     def _agrees(
         self, shortcut: Callable[[Array, Array], Array], points: Array, floor: float = _SURELY_ROUNDING
@@ -161,7 +163,10 @@ class CalledKernel:
 
     @functools.cached_property
     def _axis_scales(self) -> Array:
-        """The inverse of the distance along each axis at which the kernel has changed by a common amount."""
+        """The inverse of the distance along each axis at which the kernel has changed by a common amount.
+
+        A tree on these axes halves the time to compress a kernel that is stretched a hundredfold.
+        """
         scales = np.ones(self._coordinates.shape[1])
         if self.embedding.is_used.any():
             scales *= self.embedding.is_used
@@ -177,7 +182,8 @@ class CalledKernel:
         heights = np.array([changes[-1] for _, changes in curves])
         if not heights.any():
             return scales
-        level = min(heights.max() / 2, max(heights.min(), heights.max() / 30))
+        # The most that every axis reaches, but neither near saturation nor tiny for one flat axis's sake.
+        level = np.clip(heights.min(), heights.max() / 30, heights.max() / 2)
         # An axis that never changes the kernel that much is extrapolated. No sample proves it unused.
         reaches = [
             np.interp(level, changes, steps) * max(1.0, level / max(changes[-1], level / 1000))
@@ -190,7 +196,7 @@ class CalledKernel:
     def _variogram(self, axis: int) -> tuple[Array, Array]:
         """Ascending steps along an axis, and the most that √(k(x, x) + k(y, y) − 2k(x, y)) is within each."""
         ticks = np.unique(self._coordinates[:, axis])
-        starts = spread(self._coordinates, 8)
+        starts = sample_of(self._coordinates, 8)
         strides = np.unique(np.geomspace(1, len(ticks), 16).astype(int))
         steps, changes = [np.zeros(1)], [np.zeros(1)]
         for start in starts:
@@ -213,16 +219,17 @@ class CalledKernel:
 def _test_blocks(points: Array) -> Iterator[tuple[Array, Array]]:
     """Every entry if that is cheap. Otherwise some whole rows, and each point with its neighbours."""
     if len(points) <= _CHECKED_IN_FULL:
-        yield from ((run, points) for run in runs(points))
+        yield from ((run, points) for run in _runs(points))
     else:
-        yield from ((point[None], points) for point in spread(points, 16))
-        yield from ((run, run) for run in runs(points[np.lexsort(points.T)]))
+        yield from ((point[None], points) for point in sample_of(points, 16))
+        yield from ((run, run) for run in _runs(points[np.lexsort(points.T)]))
 
 
 # Up to this many points, one call on all of them is cheap. For more, a sample stands in.
 _WHOLE, _SAMPLE = 512, 128
 # A kernel that holds a value for each point may use them only when it gets all the points.
 _WHOLE_WITH_STATE = 4096
+# Where only a diagonal or a gradient is wanted, the kernel gets runs of so many points.
 _RUN = 64
 # What a kernel that needs all the points raises when it gets some.
 _REFUSALS = (ValueError, IndexError, AssertionError, NotImplementedError)
@@ -239,14 +246,14 @@ class FunctionPart:
         return _as_block(self._function(left, right), left, right)
 
     def diagonal(self, points: Array) -> Array:
-        return np.concatenate([self.cross(run, run).diagonal() for run in runs(points)])
+        return np.concatenate([self.cross(run, run).diagonal() for run in _runs(points)])
 
     def white_noise(self, points: Array) -> Array:
         return np.zeros(len(points))
 
     def require_pairwise(self, points: Array) -> None:
         """Raise unless the value for two points is the same whatever other points come with them."""
-        sample = points if len(points) <= _WHOLE else spread(points, _SAMPLE)
+        sample = points if len(points) <= _WHOLE else sample_of(points, _SAMPLE)
         _require_same(self.cross(sample, sample), self._in_pieces(sample))
 
     def _in_pieces(self, points: Array) -> Array:
@@ -286,7 +293,7 @@ class CustomPart(FunctionPart):
         return np.where(np.abs(white) <= 8 * EPS * np.abs(called), 0.0, white)
 
     def require_pairwise(self, points: Array) -> None:
-        sample = points if self._takes_whole(points) else spread(points, _SAMPLE)
+        sample = points if self._takes_whole(points) else sample_of(points, _SAMPLE)
         try:
             pieces = self._in_pieces(sample)
             # A value that follows a point's position in the list shows when the list is reversed.
@@ -315,7 +322,7 @@ class CustomPart(FunctionPart):
         return _as_block(self._kernel(self._own(points)), points, points)
 
     def _diagonal_by_runs(self, points: Array) -> Array:
-        return np.concatenate([[], *(self._on_one_set(run).diagonal() for run in runs(points) if len(run))])
+        return np.concatenate([[], *(self._on_one_set(run).diagonal() for run in _runs(points) if len(run))])
 
     def _called_diagonal(self, points: Array) -> Array:
         """The diagonal of ``kernel(X)``. A subclass may inherit a wrong ``diag``, so that comes last."""
@@ -341,7 +348,7 @@ class CustomPart(FunctionPart):
     def _takes_runs(self, points: Array, stated: Array) -> bool:
         try:
             self._on_one_set(points[:_RUN])
-            by_runs = np.concatenate([np.ravel(self._kernel.diag(self._own(run))) for run in runs(points)])
+            by_runs = np.concatenate([np.ravel(self._kernel.diag(self._own(run))) for run in _runs(points)])
         except _REFUSALS:
             return False
         return _is_close(by_runs, stated, rtol=1e-12)
@@ -364,7 +371,7 @@ class CustomDerivative(FunctionPart):
 
     def _between(self, left: Array, right: Array) -> Array:
         try:
-            return np.block([[self._tile(these, those) for those in runs(right)] for these in runs(left)])
+            return np.block([[self._tile(these, those) for those in _runs(right)] for these in _runs(left)])
         except _REFUSALS:
             every = list(range(left.shape[1]))
             return by_differences(
@@ -384,11 +391,11 @@ def is_sklearn_kernel(kernel: Any) -> bool:
     return module is not None and isinstance(kernel, module.Kernel)
 
 
-def runs(points: Array) -> list[Array]:
+def _runs(points: Array) -> list[Array]:
     return np.split(points, range(_RUN, len(points), _RUN))
 
 
-def spread(points: Array, count: int) -> Array:
+def sample_of(points: Array, count: int) -> Array:
     """Up to ``count`` of the points, in pairs of neighbours from all over the list."""
     ends = np.linspace(0, len(points) - 1, count // 2).astype(int)
     return points[np.union1d(ends, np.maximum(ends - 1, 0))]

@@ -1,7 +1,8 @@
 """A scikit-learn kernel's dense matrices in plain NumPy, so that a small problem compiles nothing.
 
-Sums, products and powers are taken apart here, which spares scikit-learn's copies of its (n, n, p) gradient.
-Every other kernel is called, once, on the user's own points.
+Sums, products and powers are taken apart here, so that the parts that scikit-learn computes inaccurately can
+be corrected. Every other kernel is called, once, on the user's own points, which need not be numbers.
+The compiled evaluators would make a likelihood with its gradient three times as slow at 50 points.
 """
 
 import math

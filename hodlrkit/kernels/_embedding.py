@@ -23,7 +23,7 @@ _SMALLEST_EXPONENT = 1 / 8
 
 def sphere_positions(degrees: Array, radius: float) -> Array:
     """Return (n, 3) positions for (n, 2) rows of longitude and latitude."""
-    require_two_columns(degrees.shape[1])
+    _require_two_columns(degrees.shape[1])
     longitude, latitude = degrees.T
     if (np.abs(latitude) > 90).any():
         raise ValueError(
@@ -36,7 +36,7 @@ def sphere_positions(degrees: Array, radius: float) -> Array:
     return as_positive(radius, "radius") * np.column_stack(directions)
 
 
-def require_two_columns(count: int) -> None:
+def _require_two_columns(count: int) -> None:
     if count != 2:
         raise ValueError(
             f"OnSphere needs two columns, longitude and latitude, but got {count}. "
@@ -128,7 +128,7 @@ def operands(kernel: Any, axes: list[Axis]) -> list[tuple[Any, list[Axis]]]:
     if name == ON_COLUMNS:
         axes = [axes[index] for index in column_indices(kernel.columns, len(axes))]
     if name == ON_SPHERE:
-        require_two_columns(len(axes))
+        _require_two_columns(len(axes))
         radius = as_positive(kernel.radius, "radius")
         axes = [SphereAxis(axes[0], axes[1], radius, component) for component in range(3)]
     return [] if name is None else [(kernel.kernel, axes)]

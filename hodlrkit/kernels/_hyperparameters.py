@@ -9,35 +9,29 @@ import numpy as np
 from sklearn.gaussian_process import kernels as known
 
 from hodlrkit.kernels._classes import OnColumns, OnSphere, Rotated
-from hodlrkit.kernels._embedding import Embedding, SphereAxis, column_indices, with_positions
+from hodlrkit.kernels._embedding import Embedding, SphereAxis, column_indices, has_names, with_positions
 from hodlrkit.kernels._known_kernels import FORMULAS, class_name, free_hyperparameters, theta_size
 from hodlrkit.support._checks import Array
 
 _ROLES = {"constant_value": "variance", "noise_level": "noise", "length_scale": "length"}
 _WRAPPERS = (OnColumns, OnSphere, Rotated, known.Exponentiation)
-# These mix their columns, so a kernel inside them may tell a half turn from none.
-_BENDING = (OnSphere, Rotated)
 
 
 def set_theta(kernel: Any, theta: Any) -> None:
-    """``kernel.theta = theta``, whose introspection takes longer than a small likelihood."""
-    rest = _take_theta(kernel, np.asarray(theta))
-    if rest is None or len(rest):
+    """``kernel.theta = theta``, whose introspection adds a quarter to a likelihood at 50 points."""
+    if len(theta) != theta_size(kernel):
         raise ValueError(f"theta has not the correct number of entries: {len(theta)}, for {kernel.n_dims}.")
+    _take_theta(kernel, np.asarray(theta))
 
 
-def _take_theta(kernel: Any, theta: Array | None) -> Array | None:
-    """Give the kernel the first entries. Return the others, or None if there were too few."""
-    if theta is None:
-        return None
+def _take_theta(kernel: Any, theta: Array) -> Array:
+    """Give the kernel the first entries, and return the others."""
     if type(kernel) in (known.Sum, known.Product):
         return _take_theta(kernel.k2, _take_theta(kernel.k1, theta))
     if type(kernel) in (OnColumns, OnSphere):
         return _take_theta(kernel.kernel, theta)
-    count = theta_size(kernel)
-    if count > len(theta):
-        return None
     if class_name(kernel) not in FORMULAS:
+        count = kernel.n_dims
         kernel.theta = theta[:count]
         return theta[count:]
     for each in free_hyperparameters(kernel):
@@ -72,13 +66,17 @@ def reduce_angles(kernel: Any) -> None:
     for part in _parts(kernel):
         if isinstance(part, Rotated) and not part.hyperparameter_angle.fixed:
             # A formula reads only squares of differences, so it has the period of an ellipse.
-            inner = [
-                each for each in _parts(part.kernel) if not _operands(each) or isinstance(each, _BENDING)
-            ]
-            angle = part.angle % (180 if all(class_name(each) in FORMULAS for each in inner) else 360)
+            angle = part.angle % (180 if _is_plain_formula(part.kernel) else 360)
             low, high = part.hyperparameter_angle.bounds[0]
             if low <= angle <= high:
                 part.angle = angle
+
+
+def _is_plain_formula(kernel: Any) -> bool:
+    """Whether the kernel is made of formulas, on columns that no wrapper has mixed."""
+    if isinstance(kernel, OnSphere | Rotated) or not _operands(kernel):
+        return class_name(kernel) in FORMULAS
+    return all(map(_is_plain_formula, _operands(kernel).values()))
 
 
 def restore_axes(kernel: Any, start: Any) -> None:
@@ -93,13 +91,14 @@ def restore_axes(kernel: Any, start: Any) -> None:
         stretched = [pair for pair in inner if getattr(pair[0], "anisotropic", False)]
         if not stretched or not all(_can_swap_axes(now) for now, _ in inner):
             continue
-        now, then = (each.length_scale[0] >= each.length_scale[1] for each in stretched[0])
+        is_first_longer, was_first_longer = (k.length_scale[0] >= k.length_scale[1] for k in stretched[0])
         low, high = part.hyperparameter_angle.bounds[0]
         angles = [angle for angle in (part.angle + 90, part.angle - 90) if low <= angle <= high]
-        if now != then and angles:
+        if is_first_longer != was_first_longer and angles:
             part.angle = angles[0]
             for leaf, _ in stretched:
-                leaf.length_scale = np.array([*leaf.length_scale[1::-1], *leaf.length_scale[2:]])
+                first, second, *others = leaf.length_scale
+                leaf.length_scale = np.array([second, first, *others])
 
 
 def _can_swap_axes(kernel: Any) -> bool:
@@ -110,19 +109,21 @@ def _can_swap_axes(kernel: Any) -> bool:
     return type(kernel) in (known.Sum, known.Product, known.Exponentiation) or class_name(kernel) in FORMULAS
 
 
-def labels(kernel: Any, column_names: Sequence[Any] | None = None) -> dict[str, str]:
+def labels(kernel: Any, column_names: list[str]) -> dict[str, str]:
     """From each element's name, as in ``k1__length_scale[0]``, to a label of its own, fit for a report."""
     found, values = {}, kernel.get_params()
     for hyperparameter in kernel.hyperparameters:
         path, name = _path_to(kernel, hyperparameter.name)
         label = _label(path, name)
+        seen_columns, picked_columns = _columns_along(path, column_names)
         count = np.size(values[hyperparameter.name])
-        for index in range(count):
-            columns = ""
-            if name in ("length_scale", "periodicity", "frequency") or count > 1:
-                columns = _describe_columns(path, index if count > 1 else None, column_names)
-            row = hyperparameter.name + (f"[{index}]" if count > 1 else "")
-            found[row] = f"{label} ({columns})" if columns else label
+        if count > 1:
+            for index, element in enumerate(seen_columns if len(seen_columns) == count else range(count)):
+                found[f"{hyperparameter.name}[{index}]"] = f"{label} ({element})"
+        elif picked_columns and name in ("length_scale", "periodicity", "frequency"):
+            found[hyperparameter.name] = f"{label} ({', '.join(picked_columns)})"
+        else:
+            found[hyperparameter.name] = label
     totals = collections.Counter(found.values())
     seen = collections.Counter[str]()
     for row, label in found.items():
@@ -150,37 +151,20 @@ def _label(path: list[Any], name: str) -> str:
     return f"{next(iter(names), 'constant')} variance"
 
 
-def _describe_columns(path: list[Any], index: int | None, names: Sequence[Any] | None) -> str:
-    """What the kernel at the end of a path reads: in one of its columns, or in all. Empty for all of X."""
-    # Going outward, an integer is a position among the columns of the wrapper at hand.
-    columns: list[Any] | None = None if index is None else [index]
-    for wrapper in reversed(path[:-1]):
-        if isinstance(wrapper, OnSphere) and columns is not None:
-            columns = [f"sphere axis {each}" if isinstance(each, int) else each for each in columns]
-        elif isinstance(wrapper, Rotated) and columns is not None:
-            columns = [{0: "along the angle", 1: "across the angle"}.get(each, each) for each in columns]
-        elif isinstance(wrapper, OnColumns):
-            picked = _picked_columns(wrapper.columns, names)
-            columns = picked if columns is None else [_pick(picked, each) for each in columns]
-    if names is None:
-        return ", ".join(f"column {each}" if isinstance(each, int) else each for each in columns or [])
-    return ", ".join(str(_pick(names, each)) for each in columns or [])
-
-
-def _picked_columns(columns: Any, names: Sequence[Any] | None) -> list[Any]:
-    """The names or positions that ``OnColumns`` picks. A slice stays text unless the width of X is known."""
-    if isinstance(columns, slice):
-        if names is None:
-            return [f"columns {columns.start or ''}:{columns.stop or ''}"]
-        return list(range(len(names))[columns])
-    picked = np.atleast_1d(np.array(columns, dtype=object)).tolist()
-    if all(isinstance(each, bool | np.bool_) for each in picked):
-        return np.flatnonzero(picked).tolist()
-    return [str(each) if isinstance(each, str) else int(each) for each in picked]
-
-
-def _pick(columns: Sequence[Any], which: int | str) -> Any:
-    return columns[which] if isinstance(which, int) and -len(columns) <= which < len(columns) else which
+def _columns_along(path: list[Any], names: list[str]) -> tuple[list[str], list[str]]:
+    """The names of the columns that a path's last kernel sees, and those that its last OnColumns picks."""
+    picked = []
+    for wrapper in path[:-1]:
+        if isinstance(wrapper, OnColumns):
+            picked = names = [names[index] for index in column_indices(wrapper.columns, len(names))]
+        elif isinstance(wrapper, OnSphere):
+            names = [f"sphere axis {index}" for index in range(3)]
+        elif isinstance(wrapper, Rotated):
+            names = ["along the angle", "across the angle", *names[2:]]
+        elif not _operands(wrapper):
+            # A user's own composite may hand any columns to its parts.
+            return [], picked
+    return names, picked
 
 
 def summands(kernel: Any) -> list[Any]:
@@ -209,20 +193,20 @@ def with_column_names(kernel: Any, names: Sequence[Any] | None) -> Any:
 
     It prints, compares and clones by name, as before. A kernel that names no column is returned itself.
     """
-    if names is None or not any(isinstance(part, OnColumns) and part._has_names() for part in _parts(kernel)):
-        return kernel
-    return _with_positions(kernel, list(names))
+    is_named = any(isinstance(part, OnColumns) and has_names(part.columns) for part in _parts(kernel))
+    return _with_named_columns(kernel, list(names)) if is_named and names is not None else kernel
 
 
-def _with_positions(kernel: Any, names: list[Any]) -> Any:
+def _with_named_columns(kernel: Any, names: list[Any]) -> Any:
     kernel = copy.copy(kernel)
     if isinstance(kernel, OnColumns):
         kernel.columns = with_positions(kernel.columns, names)
         names = [names[index] for index in column_indices(kernel.columns, len(names))]
     elif isinstance(kernel, OnSphere):
+        # The sphere's three axes have no names.
         names = [0, 1, 2]
     for attribute, operand in _operands(kernel).items():
-        setattr(kernel, attribute, _with_positions(operand, names))
+        setattr(kernel, attribute, _with_named_columns(operand, names))
     return kernel
 
 

@@ -41,10 +41,19 @@ def class_name(kernel: Any) -> str:
     return "" if name == SKLEARN + "WhiteKernel" and np.size(kernel.noise_level) > 1 else name
 
 
-def find_entry(kernel: Any, columns: int) -> Entry | None:
-    """The entry of a kernel on points with this many columns, or None for a custom kernel."""
-    describe = FORMULAS.get(class_name(kernel)) or FUNCTIONS.get(class_name(kernel))
-    return None if describe is None else describe(kernel, columns)
+def find_definition(kernel: Any, index: int | None, columns: int) -> Definition | None:
+    """A kernel on so many columns, or its derivative in ``theta[index]``. None for a custom kernel."""
+    describe = FORMULAS.get(class_name(kernel)) or _FUNCTIONS.get(class_name(kernel))
+    if describe is None:
+        return None
+    entry = describe(kernel, columns)
+    if index is None:
+        return entry.value
+    free = free_hyperparameters(kernel)
+    name, element = [(each.name, element) for each in free for element in range(each.n_elements)][index]
+    if name not in entry.derivatives:
+        raise NotImplementedError(f"The entry of {type(kernel).__name__} has no derivative in {name}.")
+    return entry.derivatives[name][element]
 
 
 def theta_size(kernel: Any) -> int:
@@ -52,6 +61,8 @@ def theta_size(kernel: Any) -> int:
     name = class_name(kernel)
     if name in (SKLEARN + "Sum", SKLEARN + "Product"):
         return theta_size(kernel.k1) + theta_size(kernel.k2)
+    if name in (OURS + "OnColumns", OURS + "OnSphere"):
+        return theta_size(kernel.kernel)
     if name in FORMULAS:
         return sum(each.n_elements for each in free_hyperparameters(kernel))
     return kernel.n_dims
@@ -66,15 +77,6 @@ def free_hyperparameters(kernel: Any) -> list[Any]:
 @functools.cache
 def _hyperparameter_properties(kind: type) -> list[str]:
     return [name for name in dir(kind) if name.startswith("hyperparameter_")]
-
-
-def find_derivative(kernel: Any, entry: Entry, index: int) -> Definition:
-    """The derivative in ``kernel.theta[index]``."""
-    free = free_hyperparameters(kernel)
-    name, element = [(each.name, element) for each in free for element in range(each.n_elements)][index]
-    if name not in entry.derivatives:
-        raise NotImplementedError(f"The entry of {type(kernel).__name__} has no derivative in {name}.")
-    return entry.derivatives[name][element]
 
 
 def _constant(kernel: Any, columns: int) -> Entry:
@@ -112,11 +114,12 @@ def _matern(kernel: Any, columns: int) -> Entry:
             RadialFactor(Shape.PIECEWISE_DECAY, math.sqrt(0.5) * inverses, nu, pieces=pieces)
             for pieces in (tables.value, tables.in_scale, tables.in_axis_scale)
         )
+    changes: list[Definition]
     if len(inverses) == 1 and in_scale is not None:
-        return Entry(_correlation(value), {"length_scale": [_change(1, in_scale)]})
-    return Entry(
-        _correlation(value), {"length_scale": [_change(1, in_axis_scale, each) for each in _squares(value)]}
-    )
+        changes = [_change(1, in_scale)]
+    else:
+        changes = [_change(1, in_axis_scale, square) for square in _squares(value)]
+    return Entry(_correlation(value), {"length_scale": changes})
 
 
 def _free_matern(kernel: Any, columns: int) -> Entry:
@@ -133,7 +136,8 @@ def _rational_quadratic(kernel: Any, columns: int) -> Entry:
         raise ValueError(_NOT_POSITIVE)
     weight = np.array([math.sqrt(0.5 / alpha) * _inverse(kernel.length_scale)])
     value, steeper = (RadialFactor(Shape.RATIONAL, weight, power) for power in (alpha, alpha + 1))
-    (square,), logarithm = _squares(value), RadialFactor(Shape.LOGARITHM, weight)
+    (square,) = _squares(value)
+    logarithm = RadialFactor(Shape.LOGARITHM, weight)
     return Entry(
         _correlation(value),
         {
@@ -253,7 +257,7 @@ FORMULAS: dict[str, Callable[[Any, int], Entry]] = {
     OURS + "OscillatoryExponential": _oscillatory_exponential,
 }
 #: Kernels that are called, but are known to take any pieces of the points and to have no white noise.
-FUNCTIONS: dict[str, Callable[[Any, int], Entry]] = {
+_FUNCTIONS: dict[str, Callable[[Any, int], Entry]] = {
     SKLEARN + "DotProduct": _dot_product,
     SKLEARN + "PairwiseKernel": _pairwise,
 }

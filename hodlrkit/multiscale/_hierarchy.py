@@ -338,7 +338,7 @@ def _partial_views(A: KernelMatrix) -> list[Array]:
     evaluator = A._as_evaluator()
     if not isinstance(evaluator, CompiledKernel):
         return []
-    is_used = np.unique(evaluator._term_weights()[:, evaluator.axis_scales() > 0] > 0, axis=0)
+    is_used = np.unique(evaluator.term_weights()[:, evaluator.axis_scales() > 0] > 0, axis=0)
     return [np.where(own, 1.0, _FLATTENED) for own in is_used if own.any() and not own.all()]
 
 

@@ -82,8 +82,10 @@ def plan_fft(evaluator: Evaluator, coordinates: Array) -> "FFTProduct | None":
         values = evaluator.at_offsets((offsets + shift).reshape(-1, len(extent)))
         return values.reshape(offsets.shape[:-1])
 
-    values, gradients = kernel_at(0.0), {}
+    values = kernel_at(0.0)
     peak = np.abs(values).max()
+    gradients = {}
+    # Rounding changes the offset of two points by at most these steps.
     steps = 2 * np.abs(grid.deviations).max(axis=0)
     for axis in np.flatnonzero(steps > 2 * ROUNDING * extent * grid.spacing):
         # Points with the same cell along this axis have the same deviation along it.

@@ -17,7 +17,6 @@ from hodlrkit.kernels._evaluators import (
     Evaluator,
     as_evaluator,
     derivative_evaluator,
-    have_same_formula,
     positions_of,
 )
 from hodlrkit.kernels._formula import Formula
@@ -306,7 +305,7 @@ class KernelMatrix(Operator):
     def _split_derivative(self, index: int) -> "tuple[float, KernelMatrix]":
         """That derivative as ``share`` times this matrix plus ``rest``, which is diagonal where possible."""
         derivative = self._derivative(index)
-        if derivative._is_diagonal() or not have_same_formula(derivative._evaluator, self._evaluator):
+        if derivative._is_diagonal() or not _have_same_formula(derivative._evaluator, self._evaluator):
             return 0.0, derivative
         # The derivative in an overall variance is the matrix itself, but for the noise.
         zero = KernelMatrix(CompiledKernel(Formula(), self._evaluator.embedding), self._coordinates)
@@ -340,6 +339,12 @@ class KernelMatrix(Operator):
 
     def _rmatmat(self, X: Any) -> Array:
         return self._matmat(X, adjoint=True)
+
+
+def _have_same_formula(first: Evaluator, second: Evaluator) -> bool:
+    if isinstance(first, CompiledKernel) and isinstance(second, CompiledKernel):
+        return np.array_equal(first.table, second.table)
+    return False
 
 
 def _as_noise(noise: Any, size: int) -> Array:

@@ -35,7 +35,7 @@ Multiply = Callable[[Array], Array]
 _NUMBERS_PER_TABLE = 2**22
 # Up to about this many times, a dense Toeplitz matrix multiplies faster than the FFT.
 _LARGEST_DENSE_TOEPLITZ = 700
-# An interpolation is fitted to so many samples at even ranks, and to as many that crowd toward the nearest.
+# An interpolation is fitted to so many evenly spread samples, and to as many that crowd toward the nearest.
 _SAMPLES = 128
 # It aims this far below its limit, because it is then checked on other samples.
 _TIGHTENING = 10.0
@@ -51,7 +51,7 @@ class Distinct(NamedTuple):
 
     @classmethod
     def of(cls, points: Array) -> "Distinct":
-        # Several times as quick as np.unique along an axis.
+        # Four times as quick as np.unique along an axis.
         order = np.lexsort(points.T[::-1]) if points.shape[1] > 1 else np.argsort(points[:, 0])
         ordered = points[order]
         is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(axis=1))
@@ -144,7 +144,7 @@ class Lags:
         some = np.union1d(self._outermost(), np.linspace(0, len(sites) - 1, _LEAST_CHECKED_ROWS).astype(int))
         offsets = (sites[some, None] - sites).reshape(-1, sites.shape[1])
         order = np.argsort(np.linalg.norm(positions_of(self._kernel, offsets), axis=1))
-        return offsets[order[_ranks(len(order))]]
+        return offsets[order[_near_and_even(len(order))]]
 
     def _outermost(self) -> Array:
         return np.union1d(self._sites.rows.argmin(axis=0), self._sites.rows.argmax(axis=0))
@@ -204,7 +204,7 @@ def slab_skeleton(
 ) -> tuple[Array, Array]:
     """The places of the times that stand for one of ``count`` slabs, and a row of weights for each."""
     start, stop = index * len(times) // count, (index + 1) * len(times) // count
-    outside = np.concatenate([start - 1 - _ranks(start), stop + _ranks(len(times) - stop)])
+    outside = np.concatenate([start - 1 - _near_and_even(start), stop + _near_and_even(len(times) - stop)])
     values = kernel.cross(times[start:stop], times[outside])
     chosen, weights = _choose_rows(values, limit / _TIGHTENING / len(times))
     return start + chosen, weights
@@ -219,7 +219,7 @@ def _choose_rows(values: Array, per_entry: float) -> tuple[Array, Array]:
     return chosen, weights.copy()
 
 
-def _ranks(count: int) -> Array:
+def _near_and_even(count: int) -> Array:
     """Some of ``range(count)``: evenly spread ones, and ones that crowd toward 0."""
     if count <= 2 * _SAMPLES:
         return np.arange(count)

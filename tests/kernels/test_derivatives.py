@@ -5,7 +5,7 @@ from sklearn.gaussian_process.kernels import RBF, Hyperparameter, PairwiseKernel
 from sklearn.metrics.pairwise import rbf_kernel
 
 import hodlrkit as hk
-from hodlrkit.kernels._known_kernels import find_derivative, find_entry
+from hodlrkit.kernels._known_kernels import FORMULAS, class_name, find_definition
 
 
 @pytest.mark.parametrize("batch", range(3))
@@ -54,9 +54,10 @@ def test_pairwise_kernels_against_differences(metric):
     np.testing.assert_allclose(derivative, (above - below) / 2e-5, rtol=0, atol=1e-8)
 
 
-def test_a_hyperparameter_that_an_entry_forgets_is_an_error():
+def test_a_hyperparameter_that_an_entry_forgets_is_an_error(monkeypatch):
     class Extended(RBF):
         hyperparameter_extra = Hyperparameter("extra", "numeric", (1, 2))
 
+    monkeypatch.setitem(FORMULAS, class_name(Extended()), FORMULAS[class_name(RBF())])
     with pytest.raises(NotImplementedError, match="extra"):
-        find_derivative(Extended(), find_entry(RBF(), 1), 0)
+        find_definition(Extended(), 0, 1)

@@ -28,9 +28,8 @@ def test_random_expressions():
         hyper.set_theta(kernel, theta)
         assert_allclose(kernel.theta, theta)
         assert len(hyper.roles(kernel)) == len(theta) == theta_size(kernel)
-        for names in (None, ["x", "y"]):
-            labels = hyper.labels(kernel, names)
-            assert len(set(labels.values())) == sum(each.n_elements for each in kernel.hyperparameters)
+        labels = hyper.labels(kernel, ["x", "y"])
+        assert len(set(labels.values())) == sum(each.n_elements for each in kernel.hyperparameters)
         points, signal = rng.random((4, 2)), hyper.without_white_noise(kernel)
         assert_allclose(sum(each(points) for each in hyper.summands(kernel)), kernel(points))
         assert_allclose(0 if signal is None else signal(points, points), kernel(points, points))
@@ -57,12 +56,27 @@ def test_roles_and_labels():
         "constant variance",
         "noise variance",
     ]
-    assert hyper.labels(kernel)["k1__k1__k2__length_scale[1]"] == "RBF length scale (column 1)"
-    assert list(hyper.labels(BY_NAME).values()) == [
+    assert labels["k1__k1__k2__length_scale[1]"] == "RBF length scale (x)"
+    names = list(FRAME.columns)
+    assert list(hyper.labels(hyper.with_column_names(BY_NAME, names), names).values()) == [
         "Matern length scale (lon, lat)",
         "RBF length scale (day)",
     ]
-    assert list(hyper.labels(sk.RBF() + sk.RBF()).values()) == ["RBF length scale #1", "RBF length scale #2"]
+    twice = sk.RBF() + sk.RBF()
+    assert list(hyper.labels(twice, names).values()) == ["RBF length scale #1", "RBF length scale #2"]
+
+
+def test_a_summary_names_the_columns_of_a_slice():
+    kernel = OnColumns(sk.RBF([1.0, 2.0]), slice(1, None)) + sk.WhiteKernel()
+    text = str(hk.GaussianProcess(kernel, FRAME.to_numpy()).condition(FRAME["day"]).summary())
+    assert "length scale (column 1)" in text and "length scale (column 2)" in text
+
+
+def test_a_theta_of_the_wrong_length_changes_nothing():
+    kernel = 2.0 * sk.RBF(3.0)
+    with pytest.raises(ValueError, match="number of entries"):
+        hyper.set_theta(kernel, [0.0])
+    assert kernel == 2.0 * sk.RBF(3.0)
 
 
 @pytest.mark.parametrize(("inner", "angle"), [(sk.RBF([2, 1]), 20), (OnSphere(sk.RBF([900, 90, 9])), 200)])
