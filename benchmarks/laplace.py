@@ -2,7 +2,7 @@
 
 Both libraries fit an exponential kernel and a constant to a cloud mask. A file holds the arrays x, y, cloud
 and observed, as for the MODIS mask in the R package FRK. Without one, a mask of that size is drawn. GPBoost
-stops after ten iterations, which take about ten minutes on one thread.
+only fits, and stops after ten iterations, which take minutes. Its probabilities would take as long again.
 """
 
 import argparse
@@ -52,19 +52,15 @@ def with_hodlrkit(X, y, new):
     return fit_seconds, seconds, posterior.log_likelihood.value, chances
 
 
-def with_gpboost(X, y, new):
+def with_gpboost(X, y):
     import gpboost
 
     def fit():
         options = {"cov_function": "exponential", "gp_approx": "vecchia", "likelihood": "bernoulli_logit"}
         return gpboost.GPModel(gp_coords=X, **options).fit(y, np.ones((len(X), 1)), params={"maxit": 10})
 
-    def predict():
-        return model.predict(gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_response=True)["mu"]
-
-    fit_seconds, model = timed(fit)
-    seconds, chances = timed(predict)
-    return fit_seconds, seconds, -model.get_current_neg_log_likelihood(), chances
+    seconds, model = timed(fit)
+    return seconds, -model.get_current_neg_log_likelihood()
 
 
 def warm_up():
@@ -77,23 +73,17 @@ def warm_up():
 
 def cloud_mask(path, every, skip_gpboost):
     X, y, new, truth = read(path, every)
-    jobs, our_seconds = {"hodlrkit": with_hodlrkit}, None
-    if not skip_gpboost and importlib.util.find_spec("gpboost"):
-        jobs["GPBoost, ten iterations"] = with_gpboost
-    print(f"{len(X):,} observed pixels, {len(new):,} hidden ones\n")
+    (fit_seconds, seconds, value, chances), peak = in_child(with_hodlrkit, X, y, new, seconds=3600)
     print(
-        "| | Fit | Probabilities | Fit, over our total | Peak memory | Log-likelihood | AUC | Brier score |"
+        f"The fit to {len(X):,} pixels takes {fit_seconds:.1f} s, and probabilities at {len(new):,} more "
+        f"{seconds:.1f} s, in {peak / 2**30:.2f} GiB.\nLog-likelihood {value:.1f}, "
+        f"AUC {roc_auc_score(truth, chances):.4f}, Brier score {brier_score_loss(truth, chances):.4f}.",
+        flush=True,
     )
-    print("|---|---|---|---|---|---|---|---|")
-    for name, job in jobs.items():
-        (fit_seconds, seconds, value, chances), peak = in_child(job, X, y, new, seconds=3600)
-        our_seconds = our_seconds or fit_seconds + seconds
-        print(
-            f"| {name} | {fit_seconds:.1f} s | {seconds:.1f} s | {fit_seconds / our_seconds:.1f} | "
-            f"{peak / 2**30:.2f} GiB | {value:.1f} | {roc_auc_score(truth, chances):.4f} | "
-            f"{brier_score_loss(truth, chances):.4f} |",
-            flush=True,
-        )
+    if not skip_gpboost and importlib.util.find_spec("gpboost"):
+        (theirs, value), _ = in_child(with_gpboost, X, y, seconds=3600)
+        ratio = theirs / (fit_seconds + seconds)
+        print(f"GPBoost's ten iterations take {theirs:.0f} s, {ratio:.1f} times both, and reach {value:.1f}.")
 
 
 def counts(size):
