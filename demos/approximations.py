@@ -2,8 +2,8 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-import scipy.sparse
 from _common import parse_options, save_figure
+from _sparse_recipes import tapered, vecchia_factor
 from matplotlib.lines import Line2D
 from scipy.spatial import KDTree
 from sklearn.gaussian_process.kernels import RBF, Matern
@@ -29,27 +29,13 @@ def multiscale(A, max_kl):
 
 
 def vecchia(A, neighbours):
-    """Each point is regressed on the nearest of those before it, in a random order."""
-    order = np.random.default_rng(0).permutation(A.shape[0])
-    L = scipy.sparse.lil_array(A.shape)
-    for place, point in enumerate(order):
-        distances = np.linalg.norm(A.points[order[:place]] - A.points[point], axis=1)
-        rows = np.r_[order[np.argsort(distances)[:neighbours]], point]
-        column = np.linalg.inv(A.entries(rows, rows))[-1]
-        L[rows, point] = column / np.sqrt(column[-1])
+    L = vecchia_factor(A, neighbours)
     return hk.PrecisionFactor(L), sparse_bytes(L)
 
 
 def taper(A, neighbours):
-    """The kernel times Wendland's function, whose support holds about so many points."""
-    tree = KDTree(A.points)
-    radius = np.median(tree.query(A.points, [neighbours])[0])
-    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
-    r = pairs["v"] / radius
-    values = A.kernel(pairs["v"][:, None], [[0.0]])[:, 0] * (1 - r) ** 4 * (1 + 4 * r)
-    H = scipy.sparse.csr_array((values, (pairs["i"], pairs["j"]))) + NOISE * scipy.sparse.eye_array(
-        A.shape[0]
-    )
+    """With a support that holds about so many points."""
+    H = tapered(A, radius=np.median(KDTree(A.points).query(A.points, [neighbours])[0]))
     return H, sparse_bytes(H)
 
 

@@ -1,16 +1,20 @@
 """Pairs of covariances, and dense answers for the divergences between them."""
 
 import functools
+import runpy
+from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.spatial
 import scipy.stats
 from scipy.sparse.linalg import LinearOperator
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
+
+_RECIPES = runpy.run_path(str(Path(__file__).parents[1] / "demos/_sparse_recipes.py"))
+tapered = _RECIPES["tapered"]
 
 
 def oscillatory(X, Y):
@@ -119,24 +123,8 @@ def random_features(A, rank):
     return hk.LowRank(U, A.diagonal()[0] - 1)
 
 
-def tapered(A, radius):
-    tree = scipy.spatial.KDTree(A.points)
-    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
-    r, rows, columns = pairs["v"], pairs["i"], pairs["j"]
-    values = A.kernel(r[:, None], [[0.0]])[:, 0] * (1 - r / radius) ** 4 * (1 + 4 * r / radius)
-    return scipy.sparse.csr_array((np.where(rows == columns, A.diagonal()[rows], values), (rows, columns)))
-
-
 def vecchia(A, neighbours):
-    """Each point is regressed on the nearest of those before it, in a random order."""
-    order = np.random.default_rng(1).permutation(A.shape[0])
-    L = scipy.sparse.lil_array(A.shape)
-    for place, point in enumerate(order):
-        distances = np.linalg.norm(A.points[order[:place]] - A.points[point], axis=1)
-        rows = np.r_[order[np.argsort(distances)[:neighbours]], point]
-        column = np.linalg.inv(A.entries(rows, rows))[-1]
-        L[rows, point] = column / np.sqrt(column[-1])
-    return hk.PrecisionFactor(L)
+    return hk.PrecisionFactor(_RECIPES["vecchia_factor"](A, neighbours))
 
 
 FAR = {

@@ -75,6 +75,9 @@ class Estimate:
         return f"{text} ({', '.join(notes)})" if notes else text
 
 
+INFINITE = Estimate(math.inf, 0.0, math.inf, math.inf, 0)
+
+
 class Spread(NamedTuple):
     """The sampling error of an estimate: its interval is [value − below, value + above]."""
 
@@ -153,9 +156,6 @@ def _skewed_spread(variance: float, growth: float, quantile: float, scale: float
     return Spread(
         scale * math.sqrt(variance), scale * max(plain, reach - lean), scale * max(plain, reach + lean)
     )
-
-
-INFINITE = Estimate(math.inf, 0.0, math.inf, math.inf, 0)
 
 
 class SampledTrace(NamedTuple):

@@ -62,16 +62,18 @@ def kl_against_budget(
     ``times_x`` multiplies a block by X, and ``error_in_x`` bounds the Frobenius norm of that product's error.
     Far above the budget, the result is ¼‖X‖²_F, which only tells the KL's order of magnitude.
     """
-    row_squares, fourth_moments, ratio = np.zeros(size), [], None
+    row_squares = np.zeros(size)
+    fourth_moments = []
+    ratio = 1.0
     for probes in range(PROBES_PER_ROUND, most_probes + 1, PROBES_PER_ROUND):
         images = times_x(rng.standard_normal((size, PROBES_PER_ROUND)))
         row_squares += np.einsum("ij,ij->i", images, images)
         # For two different probes u and v, the mean of (uᵀX²v)² is tr X⁴.
         fourth_moments.append(np.square(images.T @ images)[np.triu_indices(PROBES_PER_ROUND, 1)].mean())
-        second, fourth = float(row_squares.sum()) / probes, float(np.mean(fourth_moments))
-        if ratio is None:
-            is_near = second / 4 < _FAR_ABOVE * budget
-            ratio = _ratio_to_norm(times_x, images, second, fourth) if is_near else 1.0
+        second = float(row_squares.sum()) / probes
+        fourth = float(np.mean(fourth_moments))
+        if probes == PROBES_PER_ROUND and second / 4 < _FAR_ABOVE * budget:
+            ratio = _ratio_to_norm(times_x, images, second, fourth)
         kl = ratio * second / 4
 
         # The estimate is close to a chi-squared variable, of at least one degree of freedom a probe.
@@ -82,7 +84,7 @@ def kl_against_budget(
         upper_with_most_probes = kl * (1 + _BOUND_WIDTH / math.sqrt(most_probes * degrees_per_probe))
         if upper <= budget or upper_with_most_probes > budget:
             break
-    return MeasuredKL(kl, upper, (ratio or 0.0) * row_squares / (4 * probes))
+    return MeasuredKL(kl, upper, ratio * row_squares / (4 * probes))
 
 
 def _ratio_to_norm(times_x: LinearMap, images: Array, second: float, fourth: float) -> float:

@@ -27,7 +27,7 @@ from hodlrkit.estimators._quadrature import Integrand
 from hodlrkit.estimators._trace import TracePlan
 from hodlrkit.linalg._checked import CheckedOperator
 from hodlrkit.linalg._factored import FactoredCovariance, SquareRoot, as_operator, square_root
-from hodlrkit.linalg._lanczos import least_variance
+from hodlrkit.linalg._lanczos import least_variance, whitened
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Progress, Seed, as_rng
 
@@ -118,12 +118,14 @@ def logdet(
         return plan.estimate(operator, Integrand(np.log, "A", bounds), driver, generator, 0.0, product_error)
 
     known = float(H.logdet())
-    error = product_error + getattr(H, "_logdet_error", lambda: 0.0)() + 16 * math.ulp(known)
+    error = product_error + 16 * math.ulp(known)
+    if hasattr(H, "_logdet_error"):
+        error += H._logdet_error()
     # Whitening magnifies rounding until it looks like asymmetry, so A is checked on its own.
     checked = 0 if is_known_symmetric(A) else check_symmetry(operator)
-    whitened = CheckedOperator(_Whitened(operator, H, root))
+    preconditioned = CheckedOperator(_Whitened(operator, H, root))
     remainder = Integrand(np.log, "A, seen through the preconditioner,")
-    estimate = plan.estimate(whitened, remainder, driver, generator, known, error, is_symmetric=True)
+    estimate = plan.estimate(preconditioned, remainder, driver, generator, known, error, is_symmetric=True)
     return dataclasses.replace(estimate, matvecs=estimate.matvecs + checked)
 
 
@@ -134,7 +136,8 @@ def _cheapest_product(
 
     That is |tr A⁻¹Δ| ≤ √n ‖Δ‖_F / λ to first order, for the least eigenvalue λ of A.
     """
-    size, least = A.shape[0], noise
+    size = A.shape[0]
+    least = noise
     allowed = _PRODUCT_ERROR_PER_ROOT * math.sqrt(size)
     if root is not None:
         # A may have less variance than H in some directions, but √n leaves much room for those.
@@ -145,6 +148,7 @@ def _cheapest_product(
         return CheckedOperator(A), 0.0
     if driver.rtol is not None:
         allowed = min(allowed, 0.1 * driver.rtol * math.sqrt(size))
+    # About the Lanczos steps that the product will serve.
     passes = 3 if root else 30
     product = choose_product(A, allowed * least / math.sqrt(size), FIRST_SAMPLES, passes, driver.report)
     return CheckedOperator(product), math.sqrt(size) * product.error / least
@@ -158,7 +162,7 @@ class _Whitened(LinearOperator):
     def __init__(self, operator: CheckedOperator, H: FactoredCovariance, root: SquareRoot) -> None:
         dtype = np.result_type(getattr(H, "dtype", float), complex if operator.is_complex else float)
         super().__init__(dtype, H.shape)
-        self._operator, self._root = operator, root
+        self._multiply = whitened(operator, root)
 
     def _matmat(self, X: Array) -> Array:
-        return self._root.whiten(self._operator(self._root.whiten_adjoint(X)))
+        return self._multiply(X)

@@ -113,6 +113,10 @@ class SquareRoot:
     color: LinearMap  # W
     color_adjoint: LinearMap  # Wᴴ
 
+    def solve(self, block: Array) -> Array:
+        """The product with (W Wᴴ)⁻¹."""
+        return self.whiten_adjoint(self.whiten(block))
+
 
 def as_operator(H: Any, name: str) -> Any:
     """Wrap a ``FactoredCovariance`` that is no ``LinearOperator`` as one. Return anything else as it is."""
@@ -120,11 +124,6 @@ def as_operator(H: Any, name: str) -> Any:
         return H
     multiply = _guarded(lambda x: H @ x, f"{name} @ x")
     return LinearOperator(tuple(H.shape), multiply, matmat=multiply, dtype=getattr(H, "dtype", np.float64))
-
-
-def solver(H: FactoredCovariance, name: str) -> LinearMap:
-    """Return the product with H⁻¹."""
-    return H.solve if _is_ours(H) else _guarded(H.solve, f"{name}.solve")
 
 
 def square_root(H: FactoredCovariance, name: str) -> SquareRoot:
@@ -135,11 +134,13 @@ def square_root(H: FactoredCovariance, name: str) -> SquareRoot:
         raise
     except np.linalg.LinAlgError as error:
         raise NotPositiveDefiniteError(f"{name} is not positive definite ({error}).") from error
-    if _is_ours(H):
+    # This package's own formats need no guards.
+    if getattr(H, "_is_pure", False):
         adjoint = W.H if np.dtype(W.dtype).kind == "c" else W.T
         return SquareRoot(W.solve, adjoint.solve, W.__matmul__, adjoint.__matmul__)
 
-    multiply, solve = _guarded(lambda x: H @ x, f"{name} @ x"), solver(H, name)
+    multiply = _guarded(lambda x: H @ x, f"{name} @ x")
+    solve = _guarded(H.solve, f"{name}.solve")
     if tuple(getattr(W, "shape", H.shape)) != tuple(H.shape):
         raise ValueError(f"{name}.factor() has shape {W.shape}, but must be square like {name}: {H.shape}.")
     if isinstance(W, np.ndarray) or scipy.sparse.issparse(W):
@@ -148,11 +149,6 @@ def square_root(H: FactoredCovariance, name: str) -> SquareRoot:
         root = _of_operator(W, multiply, solve, name)
     _require_consistent(root, multiply, solve, H.shape[0], name)
     return root
-
-
-def _is_ours(H: Any) -> bool:
-    """Whether H is one of this package's formats, which need no guards."""
-    return bool(getattr(H, "_is_pure", False))
 
 
 def _guarded(function: Callable[[Array], Any], what: str) -> LinearMap:
@@ -371,7 +367,9 @@ class SymmetricFactor(Operator):
 
     def __init__(self, matrix: Factorized, adjoint: bool = False, conjugate: bool = False) -> None:
         super().__init__(matrix.dtype, matrix.shape)
-        self._matrix, self._is_adjoint, self._is_conjugate = matrix, adjoint, conjugate
+        self._matrix = matrix
+        self._is_adjoint = adjoint
+        self._is_conjugate = conjugate
 
     def solve(self, b: Any) -> Array:
         """Solve W x = b. For a sample b of N(0, H), x is white noise.

@@ -38,6 +38,8 @@ Result = TypeVar("Result")
 _FLOPS_WORTH_A_THREAD = 1e7
 # About a second of work, which is how long Ctrl-C may wait.
 _FLOPS_PER_TASK = 1e10
+# With threads, OpenBLAS's Cholesky can crash the process at 16,000 rows.
+_LARGEST_THREADED_FACTORIZATION = 12_000
 
 
 def run_tasks(
@@ -254,6 +256,11 @@ def serial_blas() -> Iterator[None]:
         raise
 
 
+def safe_blas(size: int) -> contextlib.AbstractContextManager[None]:
+    """Hold the BLAS to one thread for a dense factorization of so many rows, if that is safer."""
+    return serial_blas() if size > _LARGEST_THREADED_FACTORIZATION else contextlib.nullcontext()
+
+
 @functools.cache
 def _libraries(per_thread: bool) -> list[Any]:
     # Earlier releases of threadpoolctl set every limit for the whole process.
@@ -271,11 +278,6 @@ def _set_limit(blas: Any, limit: int) -> None:
     # In threadpoolctl 3.8 the first thread to call ``set_num_threads`` on OpenBLAS takes control, and calls
     # from other threads are ignored. We must neither be ignored nor take that control from the user.
     getattr(blas, "_real_set_num_threads", blas.set_num_threads)(limit)
-
-
-def safe_blas(size: int) -> contextlib.AbstractContextManager[None]:
-    """For a dense factorization. With threads, OpenBLAS's Cholesky can crash the process at 16,000 rows."""
-    return serial_blas() if size > 12_000 else contextlib.nullcontext()
 
 
 def fork_safe_lock() -> Any:

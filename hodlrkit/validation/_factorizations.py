@@ -44,9 +44,6 @@ class Factorization(SquareRoot):
     #: How far W Wᵀ may be from H in any direction, relatively, beyond rounding.
     error: float = 0.0
 
-    def solve(self, block: Array) -> Array:
-        return self.whiten_adjoint(self.whiten(block))
-
 
 class IllConditionedError(NotPositiveDefiniteError):
     """An operator may be positive definite, but no polynomial of a sensible degree inverts it."""

@@ -7,7 +7,7 @@ import scipy.stats
 
 from hodlrkit.estimators._estimate import psd_interval
 from hodlrkit.estimators._quadrature import LEFT, RIGHT, Integrand, Quadrature
-from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, orthonormal_probes
+from hodlrkit.linalg._lanczos import BlockLanczos, LanczosPlan, lanczos, norm_lower_bound, orthonormal_probes
 from hodlrkit.linalg._tasks import run_task
 
 
@@ -122,3 +122,10 @@ def test_short_blocks_are_orthonormal_and_isotropic(distribution):
 def test_semidefinite_interval_covers_the_worst_case_of_rank_one(count):
     low, high = psd_interval(1.0, count, 0.9)
     assert 0.9 <= np.diff(scipy.stats.chi2.cdf([count / high, count / low], count)) < 0.995
+
+
+@pytest.mark.parametrize("scale", [0, 1e-250, 1, 1e250])
+def test_the_power_method_bounds_the_norm_closely_at_any_scale(scale):
+    matrix = np.triu(np.ones((30, 30)))
+    bound = norm_lower_bound((scale * matrix).__matmul__, (scale * matrix.T).__matmul__, probes(30, 1))
+    assert 0.99 * scale <= bound / np.linalg.norm(matrix, 2) <= scale

@@ -11,10 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import scipy.linalg
+from sklearn.gaussian_process.kernels import RBF
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import hodlrkit as hk
 from hodlrkit.support import _threads
-from hodlrkit.support._threads import cancelled, run_tasks, serial_blas, worker_count
+from hodlrkit.support._threads import cancelled, run_tasks, safe_blas, serial_blas, worker_count
 
 
 def blas_limits():
@@ -107,6 +110,29 @@ def test_a_limit_that_the_user_sets_meanwhile_stays(two_blas_threads):
         threadpool_limits(3)
         thread.submit(hold.__exit__, None, None, None).result()
     assert blas_limits() == {3}
+
+
+@pytest.mark.parametrize(("size", "limit"), [(2_000, 2), (16_000, 1)])
+def test_only_a_large_dense_factorization_is_held_to_one_thread(two_blas_threads, size, limit):
+    with safe_blas(size):
+        assert blas_limits() == {limit}
+    assert blas_limits() == {2}
+
+
+@pytest.mark.parametrize("caller", ["likelihood", "validation"])
+def test_large_dense_factorizations_run_under_that_hold(two_blas_threads, monkeypatch, caller):
+    def factorize(*arguments, **options):
+        limits.update(blas_limits())
+        return dpotrf(*arguments, **options)
+
+    limits, dpotrf = set(), scipy.linalg.lapack.dpotrf
+    monkeypatch.setattr(scipy.linalg.lapack, "dpotrf", factorize)
+    monkeypatch.setattr(_threads, "_LARGEST_THREADED_FACTORIZATION", 10)
+    if caller == "likelihood":
+        hk.GaussianProcess(RBF(), np.arange(20.0), noise=0.1, method="dense").log_likelihood(np.ones(20))
+    else:
+        hk.kl_divergence(np.eye(20), 2 * np.eye(20))
+    assert limits == {1}
 
 
 def test_a_blas_with_a_limit_for_each_thread_is_held_in_each(threads, monkeypatch):
