@@ -125,7 +125,9 @@ def test_semidefinite_interval_covers_the_worst_case_of_rank_one(count):
 
 
 @pytest.mark.parametrize("scale", [0, 1e-250, 1, 1e250])
-def test_the_power_method_bounds_the_norm_closely_at_any_scale(scale):
-    matrix = np.triu(np.ones((30, 30)))
-    bound = norm_lower_bound((scale * matrix).__matmul__, (scale * matrix.T).__matmul__, probes(30, 1))
-    assert 0.99 * scale <= bound / np.linalg.norm(matrix, 2) <= scale
+def test_the_power_method_takes_its_two_rounds_at_any_scale(scale):
+    matrix, start = np.triu(np.ones((30, 30))), probes(30, 1)
+    last = matrix.T @ matrix @ matrix.T @ start
+    expected = scale * np.linalg.norm(matrix @ last) / np.linalg.norm(last)
+    bound = norm_lower_bound((scale * matrix).__matmul__, (scale * matrix.T).__matmul__, start)
+    assert bound == pytest.approx(expected, rel=1e-12, abs=0)
