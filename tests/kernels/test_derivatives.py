@@ -6,6 +6,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 
 import hodlrkit as hk
 from hodlrkit.kernels._known_kernels import FORMULAS, class_name, find_definition
+from hodlrkit.products._kernel_matrix import cheapest_product
 
 
 @pytest.mark.parametrize("batch", range(3))
@@ -61,3 +62,13 @@ def test_a_hyperparameter_that_an_entry_forgets_is_an_error(monkeypatch):
     monkeypatch.setitem(FORMULAS, class_name(Extended()), FORMULAS[class_name(RBF())])
     with pytest.raises(NotImplementedError, match="extra"):
         find_definition(Extended(), 0, 1)
+
+
+def test_a_derivative_splits_into_a_multiple_of_the_matrix_and_a_rest():
+    kernel, points = 2.0 * RBF(0.5) + WhiteKernel(0.3), np.random.default_rng(0).random((6, 2))
+    A, gradient = hk.KernelMatrix(kernel, points, 0.1), kernel(points, eval_gradient=True)[1]
+    splits = [A._split_derivative(index) for index in range(3)]
+    assert [(share, rest._is_diagonal()) for share, rest in splits] == [(1, True), (0, False), (0, True)]
+    for index, (share, rest) in enumerate(splits):
+        found = share * A.toarray() + cheapest_product(rest, 0.0, 6) @ np.eye(6)
+        np.testing.assert_allclose(found, gradient[..., index], rtol=0, atol=1e-14)
