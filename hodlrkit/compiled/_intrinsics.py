@@ -89,14 +89,6 @@ def pointer_to(typing: Any, address: Any, like: Any) -> Any:
 
 
 @intrinsic
-def address_of(typing: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.ptrtoint(values[0], _INT64)
-
-    return types.int64(pointer), generate
-
-
-@intrinsic
 def part(typing: Any, matrix: Any, top: Any, rows: Any, left: Any, columns: Any) -> Any:
     """``matrix[top:top + rows, left:left + columns]`` without the cost of clamping a slice."""
 

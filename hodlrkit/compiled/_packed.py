@@ -19,12 +19,14 @@ from hodlrkit.compiled._intrinsics import (
     store,
 )
 from hodlrkit.compiled._jit import helper, if_real, inlined_helper, ordered_helper
-from hodlrkit.compiled._rows import FEW, LOWER, NON_UNIT, PLAIN, assign, prefetch_four, solve_lower
+from hodlrkit.compiled._rows import LOWER, NON_UNIT, PLAIN, assign, prefetch_four, solve_lower
 from hodlrkit.support._checks import Array
 
 tpsv = fortran("blas", "dtpsv", "ztpsv")
 
-# The largest factor that our own substitutions take.
+# Up to this many vectors are solved for one by one. More repay unpacking the factor.
+_FEW = 4
+# The largest factor that our own substitutions take. With the BLAS's, H.solve(x) takes 40% longer.
 _LARGEST = 128
 _BUFFER = _LARGEST + LANES
 
@@ -58,7 +60,7 @@ def unpack(packed: Any, square: Array) -> None:
 def solve_packed(packed: Any, vectors: Array, mode: int, work: Any) -> None:
     """Replace each vector x by L⁻¹x, or by L⁻ᴴx if ``mode`` is ADJOINT. ``work`` must have room for L."""
     count, size = vectors.shape
-    if count <= FEW:
+    if count <= _FEW:
         for i in range(count):
             _solve_one(packed, size, row(vectors, i), mode)
     else:

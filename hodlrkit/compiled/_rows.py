@@ -1,8 +1,9 @@
 """Dense linear algebra for compiled loops, on vectors stored as rows, which Fortran sees as columns.
 
 Square matrices (Gram matrices and their factors) are stored as Fortran reads them: row k of a Cholesky
-factor's array holds column k of L. Large or complex cases go to the BLAS. For a few or short real rows the
-call would cost more than the arithmetic, so those go to our own loops in the second half of this file.
+factor's array holds column k of L. Most work goes to the BLAS. Our own loops, in the second half of this
+file, take three real cases where the call costs more than the arithmetic: a single vector, a small Cholesky
+factorization, and a small ``move_factor``. The figures beside them are for a HODLR matrix of 10⁵ rows.
 """
 
 import math
@@ -14,13 +15,11 @@ from hodlrkit.compiled._intrinsics import (
     fortran,
     lane_sum,
     load,
-    matrix_from,
     part,
     plus_product,
     prefetch,
     row,
     splat,
-    stack_buffer,
     store,
     times,
 )
@@ -37,15 +36,10 @@ trsv = fortran("blas", "dtrsv", "ztrsv")
 trmm = fortran("blas", "dtrmm", "ztrmm")
 potrf = fortran("lapack", "dpotrf", "zpotrf")
 
-#: Up to this many vectors, our own loops beat the overhead of a BLAS call.
-FEW = 4
+# The largest factors that our own ``factorize`` and ``move_factor`` take.
+_LARGEST_CHOLESKY, _LARGEST_MOVE = 128, 32
 # Columns that ``move_factor`` takes at a time, so that they stay in the first-level cache.
 _TILE = 128
-#: The largest triangular factor that our own solves take, as their buffer is on the stack.
-LARGEST = 64
-# How many vectors are solved for at a time.
-_STRIP = 4 * LANES
-_BUFFER = LARGEST * _STRIP
 # How many items to prefetch ahead. Each row is a stream of reads, and the processor follows only a few.
 _AHEAD = 160
 
@@ -124,10 +118,9 @@ def _products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
 
 
 def _real_products(basis: Array, vectors: Array, out: Array, mode: int) -> None:
-    if len(vectors) == 1 or len(vectors) <= len(basis) <= FEW:
-        project_rows(basis, vectors, out)
-    elif len(basis) <= FEW:
-        project_rows(vectors, basis, out.T)
+    # With the BLAS here and in ``expand``, H @ x takes twice as long.
+    if len(vectors) == 1:
+        project_row(basis, row(vectors, 0), row(out, 0))
     else:
         _products(basis, vectors, out, mode)
 
@@ -153,9 +146,6 @@ def _expand(vectors: Array, sign: float, coefficients: Array, basis: Array) -> N
 def _real_expand(vectors: Array, sign: float, coefficients: Array, basis: Array) -> None:
     if len(vectors) == 1:
         expand_row(row(vectors, 0), sign, row(coefficients, 0), basis)
-    elif len(basis) <= 2 * FEW:
-        for top in range(0, len(vectors), 4):
-            expand_four(vectors, top, sign, coefficients, basis, 0, len(basis))
     else:
         _expand(vectors, sign, coefficients, basis)
 
@@ -184,7 +174,7 @@ def lower_gram(vectors: Array, gram: Array) -> None:
 
 
 def _real_cholesky(square: Array) -> bool:
-    return factorize(square) if square.shape[0] <= 2 * LARGEST else potrf((LOWER, len(square), square)) == 0
+    return factorize(square) if len(square) <= _LARGEST_CHOLESKY else potrf((LOWER, len(square), square)) == 0
 
 
 @if_real(_real_cholesky)
@@ -194,25 +184,13 @@ def cholesky(square: Array) -> bool:
 
 
 @helper
-def _solve_lower(factor: Array, vectors: Array, mode: int) -> None:
+def solve_lower(factor: Array, vectors: Array, mode: int) -> None:
+    """Replace each vector x by L⁻¹x, or by L⁻ᴴx if ``mode`` is ADJOINT."""
     count, size = vectors.shape
     if count == 1:
         trsv((LOWER, mode, NON_UNIT, size, factor, row(vectors, 0), 1))
     else:
         trsm((LEFT, LOWER, mode, NON_UNIT, size, count, 1.0, factor, vectors))
-
-
-def _real_solve_lower(factor: Array, vectors: Array, mode: int) -> None:
-    if len(factor) <= LARGEST:
-        solve_several(factor, vectors, mode != PLAIN)
-    else:
-        _solve_lower(factor, vectors, mode)
-
-
-@if_real(_real_solve_lower)
-def solve_lower(factor: Array, vectors: Array, mode: int) -> None:
-    """Replace each vector x by L⁻¹x, or by L⁻ᴴx if ``mode`` is ADJOINT."""
-    _solve_lower(factor, vectors, mode)
 
 
 @helper
@@ -228,7 +206,8 @@ def _move_factor(factor: Array, basis: Array, partner: Array) -> None:
 
 
 def _real_move_factor(factor: Array, basis: Array, partner: Array) -> None:
-    if len(factor) > LARGEST // 2:
+    # With the BLAS alone, factorizing takes a tenth longer.
+    if len(factor) > _LARGEST_MOVE:
         return _move_factor(factor, basis, partner)
     for start in range(0, max(basis.shape[1], partner.shape[1]), _TILE):
         divide_rows(factor.T, part(basis, 0, len(factor), start, min(_TILE, basis.shape[1] - start)))
@@ -242,22 +221,21 @@ def move_factor(factor: Array, basis: Array, partner: Array) -> None:
 
 
 @ordered_helper
-def project_rows(basis: Array, vectors: Array, out: Array) -> None:
-    """``out = vectors @ basis.T``. ``out`` may have any strides."""
+def project_row(basis: Array, vector: Any, out: Any) -> None:
+    """``out = basis @ vector``."""
     last = len(basis) - 1
     length = basis.shape[1]
     for k in range(0, last + 1, 4):
         second, third, fourth = _next_three(k, last)
         a, b, c, d = row(basis, k), row(basis, second), row(basis, third), row(basis, fourth)
-        for i in range(len(vectors)):
-            s = t = u = v = splat(0.0)
-            for j in range(0, length, LANES):
-                prefetch_four(a, b, c, d, j + _AHEAD)
-                x = load(row(vectors, i), j, length)
-                s, t = plus_product(s, x, load(a, j, length)), plus_product(t, x, load(b, j, length))
-                u, v = plus_product(u, x, load(c, j, length)), plus_product(v, x, load(d, j, length))
-            out[i, k], out[i, second] = lane_sum(s), lane_sum(t)
-            out[i, third], out[i, fourth] = lane_sum(u), lane_sum(v)
+        s = t = u = v = splat(0.0)
+        for j in range(0, length, LANES):
+            prefetch_four(a, b, c, d, j + _AHEAD)
+            x = load(vector, j, length)
+            s, t = plus_product(s, x, load(a, j, length)), plus_product(t, x, load(b, j, length))
+            u, v = plus_product(u, x, load(c, j, length)), plus_product(v, x, load(d, j, length))
+        out[k], out[second] = lane_sum(s), lane_sum(t)
+        out[third], out[fourth] = lane_sum(u), lane_sum(v)
 
 
 @ordered_helper
@@ -356,28 +334,6 @@ def multiply_rows(upper: Array, rows: Array) -> None:
         _combine(rows, k, upper[k, k], upper, k + 1, stop, 1.0)
         if k + 1 == stop < size:
             expand_four(rows, k - 3, 1.0, upper, rows, stop, size)
-
-
-@ordered_helper
-def solve_several(factor: Array, vectors: Array, transposed: bool) -> None:
-    """Replace each vector x by L⁻¹x or L⁻ᵀx, with a lane for each vector."""
-    count, size = vectors.shape
-    # Read backwards, Lᵀ is a lower triangle too. The vectors are then read backwards as well.
-    lower = factor[::-1, ::-1] if transposed else factor.T
-    first = size - 1 if transposed else 0
-    step = -1 if transposed else 1
-    for top in range(0, count, _STRIP):
-        width = min(_STRIP, count - top)
-        strip = matrix_from(stack_buffer(_BUFFER), size, width + -width % LANES)
-        for i in range(strip.shape[1]):
-            entries = ahead(row(vectors, min(top + i, count - 1)), first)
-            for k in range(size):
-                row(strip, k)[i] = entries[step * k]
-        divide_rows(lower, strip)
-        for i in range(width):
-            entries = ahead(row(vectors, top + i), first)
-            for k in range(size):
-                entries[step * k] = row(strip, k)[i]
 
 
 @inlined_helper

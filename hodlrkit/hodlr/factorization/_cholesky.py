@@ -58,6 +58,7 @@ _LEAST_LEAVES = 128
 # needs at most this share of their rows, and the second share of their width.
 _LARGEST_SHARE, _LARGEST_WIDTH = 0.33, 0.5
 _SAMPLED_LEAVES = 8
+_CACHE_LINE = 64
 
 
 class Cholesky:
@@ -204,6 +205,7 @@ def shrink_leaves(storage: Storage, layout: Layout) -> LeafCrosses:
 
     def run(leaves: tuple[int, ...]) -> None:
         work = np.empty((height + 1) * (tree.width + 12))
+        work = work[-work.ctypes.data % _CACHE_LINE // work.itemsize :]
         find_crosses(storage.table, layout.tops, firsts, norms, scales, _TOLERANCE, crosses, *leaves, work)
 
     step = tree.leaf_count // _SAMPLED_LEAVES

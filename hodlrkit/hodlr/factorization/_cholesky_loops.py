@@ -9,7 +9,6 @@ from typing import Any
 
 from hodlrkit.compiled._intrinsics import (
     LANES,
-    address_of,
     ahead,
     lane_sum,
     load,
@@ -278,16 +277,14 @@ def find_crosses(
     step: int,
     work: Array,
 ) -> None:
-    """Find the crosses of the leaves ``range(start, stop, step)``."""
+    """Find the crosses of the leaves ``range(start, stop, step)``. ``work`` should start a cache line."""
     leaf_count = len(firsts)
     width = len(scales) // leaf_count
     used = start * width
-    # Skip ahead to the start of a cache line.
-    aligned = ahead(work, -(address_of(ahead(work, 0)) // 8) % LANES)
     for leaf in range(start, stop, step):
         height, own_scales = tops[leaf_count + leaf], ahead(scales, leaf * width)
         # Each row fills whole cache lines, so the steps need no masks.
-        residual = matrix_from(aligned, height, -(-width // LANES) * LANES)
+        residual = matrix_from(ahead(work, 0), height, -(-width // LANES) * LANES)
         facts = matrix_from(row(residual, height), 4, height)
         least = _load_weighted_bases(table, tops, firsts, norms, own_scales, leaf, width, residual, facts)
         _set_allowed_errors(facts, tolerance)

@@ -9,7 +9,6 @@ from hodlrkit.compiled._low_rank import singular_rotation
 from hodlrkit.compiled._packed import unpack
 from hodlrkit.compiled._rows import (
     ADJOINT,
-    LARGEST,
     LOWER,
     PLAIN,
     TRANSPOSE,
@@ -103,7 +102,8 @@ def trace_blocks(
     leaf_count, node = len(terms.starts), root
     while node:
         if node < leaf_count:
-            u, v = block_factors(table, node, rows)
+            _, length = node_span(2 * node, rows.shape[1])
+            u, v = factor_rows(table, 0, node, 0, length, rows), factor_rows(table, 0, node, 1, length, rows)
             top, count, rank = terms.layout.tops[node], terms.layout.tops[2 * node], len(u)
             if count and rank:
                 x1, x2 = halves(rows, 0, count, node)
@@ -136,14 +136,10 @@ def invert_leaves(
         if node >= leaf_count:
             block = blocks[node - leaf_count]
             unpack(row(triangles, node - leaf_count), block)
-            if width <= LARGEST:
-                columns = _inverse_columns(block, ahead(work, 0))
-                project(columns, columns, block)
-            else:
-                potri((LOWER, width, block))
-                for i in range(width):
-                    for j in range(i):
-                        row(block, i)[j] = row(block, j)[i]
+            potri((LOWER, width, block))
+            for i in range(width):
+                for j in range(i):
+                    row(block, i)[j] = row(block, j)[i]
             x = _weighted_rows(terms, rows, node, ahead(work, 0))
             if len(x):
                 gemm((PLAIN, TRANSPOSE, width, width, len(x), 1.0, x, x, 1.0, block))
@@ -178,13 +174,6 @@ def excess_precisions(
                 for j in range(width):
                     out[j] += row(x, i)[j] ** 2
         node = next_downward(node, root, below, leaf_count)
-
-
-@helper
-def block_factors(table: Array, node: int, rows: Array) -> tuple[Array, Array]:
-    """Both factors of a node's block, where ``rows`` has the matrix's dtype and slots."""
-    _, length = node_span(2 * node, rows.shape[1])
-    return factor_rows(table, 0, node, 0, length, rows), factor_rows(table, 0, node, 1, length, rows)
 
 
 @view_helper
