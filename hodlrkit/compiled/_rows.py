@@ -11,7 +11,6 @@ from typing import Any
 
 from hodlrkit.compiled._intrinsics import (
     LANES,
-    ahead,
     fortran,
     lane_sum,
     load,

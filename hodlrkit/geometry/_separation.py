@@ -52,18 +52,22 @@ class Separation:
             splits = (LEAST_GAP * widths > self.boxes.gaps(*nodes)) & (widths >= _ALIKE * widths[::-1])
             is_open = splits.any(axis=0)
             finished.append(pairs[:, ~is_open])
-            pairs, splits = pairs[:, is_open], splits[:, is_open]
-            for side in (0, 1):
-                pairs[side, splits[side]] *= 2
-                has_sibling = splits[side] & (pairs[side] < self.first_raw)
-                siblings = pairs[:, has_sibling]
-                siblings[side] += 1
-                pairs, splits = np.hstack([pairs, siblings]), np.hstack([splits, splits[:, has_sibling]])
+            pairs = self._split(pairs[:, is_open], splits[:, is_open])
             if sum(part.shape[1] for part in [pairs, *finished]) > _MAX_PAIRS_PER_LEAF * self.tree.leaf_count:
                 raise TooManyPairsError
         targets, sources = np.hstack(finished)
         # One integer for each pair sorts them by target, and then by source.
         return np.stack(np.divmod(np.sort(targets * (2 * self.first_raw) + sources), 2 * self.first_raw))
+
+    def _split(self, pairs: Array, splits: Array) -> Array:
+        """Replace the groups that ``splits`` marks by their children."""
+        for side in (0, 1):
+            pairs[side, splits[side]] *= 2
+            has_sibling = splits[side] & (pairs[side] < self.first_raw)
+            siblings = pairs[:, has_sibling]
+            siblings[side] += 1
+            pairs, splits = np.hstack([pairs, siblings]), np.hstack([splits, splits[:, has_sibling]])
+        return pairs
 
     def nodes_of(self, groups: Array) -> Array:
         """The node whose box each group has."""
@@ -105,11 +109,10 @@ class Separation:
         distances = np.square(spread - spread.mean(axis=1, keepdims=True)).sum(axis=2)
         points = members[np.arange(len(members)), distances.argmax(axis=1)]
         distances = distances.max(axis=1)
-        by_level = [points[:1]]
+        by_level = [points[:1]]  # for the unused node 0
         for count in 2 ** np.arange(self.tree.depth + 1):
-            by_level.append(
-                points.reshape(count, -1)[np.arange(count), distances.reshape(count, -1).argmax(1)]
-            )
+            furthest_leaves = distances.reshape(count, -1).argmax(axis=1)
+            by_level.append(points.reshape(count, -1)[np.arange(count), furthest_leaves])
         return np.concatenate(by_level)
 
 
@@ -155,8 +158,7 @@ def nearest_boxes(boxes: Boxes, level: int, nodes: Array, counts: Array) -> Arra
     """For each node in turn, the ``counts`` boxes of a level that are nearest to it but not inside it."""
     from hodlrkit.geometry._tree_loops import find_nearest
 
-    nearest, most = np.empty(counts.sum(), np.int64), counts.max()
-    find_nearest(
-        boxes.low, boxes.high, level, nodes, counts, nearest, np.empty(most), np.empty(128, np.int64)
-    )
+    nearest, distances = np.empty(counts.sum(), np.int64), np.empty(counts.max())
+    stack = np.empty(level + 2, np.int64)  # A depth-first search holds one node for each level, and one more.
+    find_nearest(boxes.low, boxes.high, level, nodes, counts, nearest, distances, stack)
     return nearest - 2**level

@@ -120,31 +120,20 @@ def _sort_along_each_axis(axes: Array) -> Array:
 
 
 def _split_at_medians(axes: Array, by_axis: Array, depth: int) -> Array:
-    """The k-d order in O(d n) a level: each node's points stay sorted along every axis, so none is resorted.
-
-    Within ``by_axis`` a level lists all left children, then all right ones. ``nodes`` says which is where.
-    """
-    dimension, size = axes.shape
-    nodes = np.zeros(1, np.int64)
-    places = np.arange(size)
-    goes_right = np.empty(size, bool)
+    """The k-d order. Level by level, sort each node's points along its widest axis."""
+    size = axes.shape[1]
+    ranks = np.empty_like(by_axis)
+    np.put_along_axis(ranks, by_axis, np.arange(size), axis=1)
+    order = by_axis[0]
     for level in range(depth):
-        first, middle, last = (_bounds(size, level + 1)[2 * nodes + step] for step in range(3))
-        counts = last - first
-        starts = np.cumsum(counts) - counts
-        low = np.take_along_axis(axes, by_axis[:, starts], axis=1)
-        high = np.take_along_axis(axes, by_axis[:, starts + counts - 1], axis=1)
-        widest = np.repeat((high - low).argmax(axis=0), counts)
-        along_widest = by_axis.take(widest * size + places)
-        if level == depth - 1:
-            break
-        halves = np.column_stack([middle - first, last - middle]).ravel()
-        goes_right[along_widest] = np.repeat(np.tile([False, True], len(nodes)), halves)
-        is_right = goes_right.take(by_axis).ravel()
-        by_axis = np.hstack([by_axis.compress(side).reshape(dimension, -1) for side in (~is_right, is_right)])
-        nodes = np.concatenate([2 * nodes, 2 * nodes + 1])
-    order = np.empty(size, np.int64)
-    order[np.repeat(first - starts, counts) + places] = along_widest
+        bounds = _bounds(size, level)
+        starts, counts = bounds[:-1], np.diff(bounds)
+        points = axes.take(order, axis=1)
+        widths = np.maximum.reduceat(points, starts, axis=1) - np.minimum.reduceat(points, starts, axis=1)
+        widest = np.repeat(widths.argmax(axis=0), counts)
+        # With an offset for each node, one sort of the ranks serves all the nodes.
+        offsets = np.repeat(starts * size, counts)
+        order = by_axis[widest, np.sort(offsets + ranks[widest, order]) - offsets]
     return order
 
 
@@ -153,6 +142,7 @@ def _bounds(size: int, level: int) -> Array:
 
 
 def _gather(source: Array, indices: Array, target: Array) -> None:
+    """``target[:] = source[:, indices]``. For a few vectors, NumPy's indexing takes 2 to 9 times as long."""
     from hodlrkit.geometry._tree_loops import gather
 
     source = np.require(source, requirements=["A", "W"])
