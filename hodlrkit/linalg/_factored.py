@@ -31,7 +31,6 @@ Our own formats derive from ``Factorized``, which hands out an ``Inverse`` and a
 Pickles hold those two by their attributes, so the attributes' names must stay as they are.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias, runtime_checkable
@@ -39,6 +38,7 @@ from typing import Any, Protocol, TypeAlias, runtime_checkable
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, splu
 
 from hodlrkit.support._checks import Array, Seed, as_count, as_numbers, as_rng, as_vectors, by_real_parts
@@ -164,22 +164,37 @@ def _guarded(function: Callable[[Array], Any], what: str) -> LinearMap:
 
 
 def _of_matrix(W: Any, name: str) -> SquareRoot:
-    singular = NotPositiveDefiniteError(f"{name} is not positive definite: its factor is singular.")
     if scipy.sparse.issparse(W):
-        W = scipy.sparse.csc_array(W, dtype=np.result_type(W.dtype, np.float64))
-        try:
-            solve = splu(W).solve
-        except RuntimeError:
-            raise singular from None
-        solve_adjoint = functools.partial(solve, trans="H")
+        W = scipy.sparse.csr_array(W)
     else:
         W = as_numbers(W, f"{name}.factor()", allow_complex=True)
-        factors, pivots, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", [W])(W)
+    if (solve := lu_solver(W)) is None:
+        raise NotPositiveDefiniteError(f"{name} is not positive definite: its factor is singular.")
+    return SquareRoot(
+        lambda x: solve(x, False), lambda x: solve(x, True), W.__matmul__, W.conj().T.__matmul__
+    )
+
+
+def lu_solver(W: Any) -> Callable[[Array, bool], Array] | None:
+    """A function of (block, adjoint) that solves with an array or a sparse matrix. None if W is singular."""
+    if not scipy.sparse.issparse(W):
+        lu, pivots, zero_pivot = scipy.linalg.get_lapack_funcs("getrf", [W])(W)
         if zero_pivot:
-            raise singular
-        solve = functools.partial(scipy.linalg.lu_solve, (factors, pivots))
-        solve_adjoint = functools.partial(solve, trans=2)
-    return SquareRoot(solve, solve_adjoint, W.__matmul__, W.conj().T.__matmul__)
+            return None
+        return lambda x, adjoint: scipy.linalg.lu_solve((lu, pivots), x, trans=2 if adjoint else 0)
+
+    # A Vecchia factor is triangular in some order of its points, and in that order nothing fills in.
+    # Each point is then a strong component of W's graph, and SciPy numbers those topologically.
+    W = scipy.sparse.csr_array(W, dtype=np.result_type(W.dtype, np.float64), copy=True)
+    order = np.argsort(connected_components(abs(W), connection="strong")[1])
+    ordered = W[order][:, order].tocsc()
+    is_triangular = scipy.sparse.triu(ordered, 1).nnz == 0
+    try:
+        factors = splu(ordered, "NATURAL", diag_pivot_thresh=0.0) if is_triangular else splu(ordered)
+    except RuntimeError:
+        return None
+    back = np.argsort(order)
+    return lambda x, adjoint: factors.solve(x[order], "H" if adjoint else "N")[back]
 
 
 def _of_operator(W: Any, multiply: LinearMap, solve: LinearMap, name: str) -> SquareRoot:

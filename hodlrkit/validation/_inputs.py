@@ -6,15 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
 from hodlrkit.estimators._products import eigenvalue_bounds, is_known_symmetric
 from hodlrkit.estimators._subblocks import PrincipalSubblocks
 from hodlrkit.linalg._checked import CheckedOperator, as_explicit, require_symmetric
-from hodlrkit.linalg._factored import FactoredCovariance, as_operator
+from hodlrkit.linalg._factored import FactoredCovariance, as_operator, lu_solver
 from hodlrkit.linalg._lanczos import unit_vectors
 from hodlrkit.linalg._tasks import Task
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -28,10 +26,6 @@ from hodlrkit.support._operator import Operator
 _LEAST_NOISE = 1e-8
 # An operator is formed in passes of so many columns, which bounds what its own product needs.
 _COLUMNS_AT_ONCE = 1024
-_SINGULAR_FACTOR = (
-    "L is singular, so its covariance is infinite in some direction. Give L a diagonal without zeros, or "
-    "pass it as B to proxy_kl."
-)
 
 SYMMETRY_REMEDY = "A covariance equals its transpose."
 
@@ -121,12 +115,12 @@ class PrecisionFactor(Operator):
     @functools.cached_property
     def _solver(self) -> Callable[[Array, bool], Array]:
         """A function of (x, transposed) that solves with L."""
-        if scipy.sparse.issparse(self._factor):
-            return _sparse_solver(self._factor)
-        factors, pivots, zero_pivot = scipy.linalg.lapack.dgetrf(self._factor)
-        if zero_pivot:
-            raise NotPositiveDefiniteError(_SINGULAR_FACTOR)
-        return lambda x, transposed: scipy.linalg.lu_solve((factors, pivots), x, int(transposed))
+        if (solve := lu_solver(self._factor)) is None:
+            raise NotPositiveDefiniteError(
+                "L is singular, so its covariance is infinite in some direction. Give L a diagonal without "
+                "zeros, or pass it as B to proxy_kl."
+            )
+        return solve
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_solver"}
@@ -136,21 +130,6 @@ class PrecisionFactor(Operator):
 
     def _adjoint(self) -> "PrecisionFactor":
         return self
-
-
-def _sparse_solver(L: scipy.sparse.csr_array) -> Callable[[Array, bool], Array]:
-    # A Vecchia factor is triangular in some order of its points, and in that order nothing fills in.
-    # Each point is then a strong component of L's graph, and SciPy numbers those topologically.
-    ranks = connected_components(L, connection="strong")[1]
-    order = np.argsort(ranks)
-    ordered = L[order][:, order].tocsc()
-    is_triangular = scipy.sparse.triu(ordered, 1).nnz == 0
-    try:
-        factors = splu(ordered, "NATURAL", diag_pivot_thresh=0.0) if is_triangular else splu(ordered)
-    except RuntimeError:
-        raise NotPositiveDefiniteError(_SINGULAR_FACTOR) from None
-    back = np.argsort(order)
-    return lambda x, transposed: factors.solve(x[order], "T" if transposed else "N")[back]
 
 
 class Operand(CheckedOperator):

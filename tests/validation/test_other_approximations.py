@@ -24,7 +24,8 @@ from gaussian_pairs import (
 )
 
 import hodlrkit as hk
-from hodlrkit.validation import _factorizations, _inputs
+from hodlrkit.linalg import _factored
+from hodlrkit.validation import _factorizations
 from hodlrkit.validation._validate import validate_model
 
 SIZE = 500
@@ -131,9 +132,9 @@ def test_a_low_rank_preconditioner_gives_the_log_determinant():
 
 
 def test_a_vecchia_factor_is_solved_without_fill_in_any_order(monkeypatch):
-    L, factorizations, splu = vecchia(plane(200), 8)._factor, [], _inputs.splu
+    L, factorizations, splu = vecchia(plane(200), 8)._factor, [], _factored.splu
     monkeypatch.setattr(
-        _inputs, "splu", lambda *a, **k: factorizations.append(splu(*a, **k)) or factorizations[-1]
+        _factored, "splu", lambda *a, **k: factorizations.append(splu(*a, **k)) or factorizations[-1]
     )
     for factor in (L, L.T):
         inverse = hk.PrecisionFactor(factor) @ (factor @ factor.T).toarray()
