@@ -98,6 +98,18 @@ def test_nothing_is_defined_and_never_used():
     assert not unused, "\n".join(unused)
 
 
+def test_each_private_function_is_used_in_its_own_module():
+    """The test above takes any use of the same name, in whatever module, for a use of this one."""
+    unused = [
+        f"{module}.{node.name}"
+        for module, tree in MODULES.items()
+        for node in tree.body
+        if isinstance(node, ast.FunctionDef) and re.match("_[a-z]", node.name) and not node.decorator_list
+        if node.name not in uses(tree)
+    ]
+    assert not unused, "\n".join(unused)
+
+
 def test_each_class_name_means_one_thing():
     homes = collections.defaultdict(list)
     for module, tree in MODULES.items():
