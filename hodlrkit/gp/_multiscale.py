@@ -24,7 +24,6 @@ from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_o
 from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
 from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import warn
-from hodlrkit.support._threads import serial_blas
 
 #: Up to this many points, a factor within ``max_kl`` takes a second or two, so no looser one is made.
 QUICK_SIZE = 5000
@@ -34,8 +33,8 @@ _LOOSE_NATS_PER_POINT = 0.003
 _LOOSEST_NATS_PER_POINT = 0.01
 # A few Newton steps, each with a few steps of conjugate gradients.
 _PRODUCTS_OF_A_PRIOR = 40
-# With the usual interpolation, tr(H⁻¹A) − n reached the KL itself. This share of its nats leaves a hundredth.
-_FINE_INTERPOLATION, _ERROR_OF_IDENTITY = 1e-4, 0.01
+# Under a finely interpolated plan, tr(H⁻¹A) − n is about this share of the KL.
+_ERROR_OF_IDENTITY = 0.01
 # Student's quantile for a 95% interval from eight probes, and the nats that the solve may leave.
 _QUANTILE, _ERROR_OF_SOLVE = 2.4, 1e-3
 # A small KL lies in few directions, so few probes underrate its scatter: against dense answers they missed
@@ -154,7 +153,7 @@ class MultiscaleKriging(Kriging):
         A, size = model.matrix(), len(model.points)
         if size <= QUICK_SIZE and self.H.kl > max_kl:
             # The factor within the budget did not fit in memory. A pass stores none.
-            plan = _finely_interpolated(choose_plan(A, max_kl, _rng()), A)
+            plan = choose_plan(A, max_kl, _rng()).finely_interpolated(A)
             return likelihood_sums(plan, A, np.zeros((size, 1)), False).logdet, plan.kl, plan.kl, 0
         multiply, widths = self.product(16, 4), []
 
@@ -164,23 +163,15 @@ class MultiscaleKriging(Kriging):
 
         # A pickle drops the plan.
         plan = self._backend.plan or choose_plan(A, max(self.H.kl, max_kl), _rng())
-        H = factor_of(_finely_interpolated(plan, A), A)
+        H = factor_of(plan.finely_interpolated(A), A)
         kl, error = measured_kl(H, A, _rng(), math.inf, counted)
         if kl > 5 * plan.kl + max_kl:
             # The plan has missed some bad groups, which a measured search widens.
             plan = factor_and_plan(A, plan.kl + max_kl, _rng(), as_reporter(None))[1]
-            H, error = factor_of(_finely_interpolated(plan, A), A), math.inf
+            H, error = factor_of(plan.finely_interpolated(A), A), math.inf
         if error > max(max_kl / 20, RELATIVE_ERROR * kl):
             kl, error = measured_kl(H, A, _rng(), max_kl / 20, counted)
         return H.logdet(), kl, error, sum(widths)
-
-
-def _finely_interpolated(plan: Plan, A: KernelMatrix) -> Plan:
-    """Interpolation moves the KL only in the second order, but tr(H⁻¹A), and so log det H, in the first."""
-    if plan.hierarchy.looseness <= _FINE_INTERPOLATION:
-        return plan
-    with serial_blas():
-        return replace(plan, hierarchy=plan.hierarchy.with_new_sources(A, _FINE_INTERPOLATION))
 
 
 def _rng() -> np.random.Generator:

@@ -7,6 +7,7 @@ only a box's own block. Cost: a few thousand kernel values a point in 2-D.
 Alm, Harbrecht and Krämer, "The H²-wavelet method" (2014).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -127,8 +128,12 @@ def parent_covariance(
     covariance: LevelCovariance,
     near: Array,
     rotations: Array,
+    advance: Callable[[float], None] = lambda share: None,
 ) -> LevelCovariance:
-    """The covariance of the level above ``children``, which has these near pairs and rotations."""
+    """The covariance of the level above ``children``, which has these near pairs and rotations.
+
+    ``advance`` gets the share of each part of the work as it ends.
+    """
     coarse = rotations.shape[1] // 2
     halves = rotations.reshape(-1, coarse, 2 * coarse)
     noise = halves.mT @ covariance.noise[:, :coarse, :coarse] @ halves
@@ -141,6 +146,7 @@ def parent_covariance(
         quarters = pairs.evaluate(evaluator, pairs.known(covariance)).reshape(-1, 2, 2, coarse, coarse)
         joined = quarters.swapaxes(2, 3).reshape(-1, 2 * coarse, 2 * coarse)
         blocks[part] = rotations[near[part, 0]].mT @ joined @ rotations[near[part, 1]]
+        advance(len(joined) / len(near))
 
     step = max(1, min(_NEAR_PAIRS_PER_TASK, 2**24 // children.sources.points.shape[1] ** 2 // 4))
     parts = [slice(start, start + step) for start in range(0, len(near), step)]

@@ -5,9 +5,8 @@ the covariances of far boxes to be right. Where no skeleton will do, it keeps th
 represented, at worst exactly and in O(n²) time.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from hodlrkit.kernels._evaluators import CompiledKernel
 from hodlrkit.multiscale._basis import Basis, Sources, joined, principal_rotations
 from hodlrkit.multiscale._covariances import (
     BoxLevel,
-    InterpolationError,
     LevelCovariance,
     leaf_covariance,
     not_definite,
@@ -31,12 +29,12 @@ from hodlrkit.multiscale._skeletons import (
     by_parts,
     positions_or_zeros,
 )
+from hodlrkit.multiscale._stage import Stage
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array, Reporter, as_reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_memory
-
-Result = TypeVar("Result")
+from hodlrkit.support._threads import serial_blas
 
 
 class BoxSizes(NamedTuple):
@@ -150,15 +148,27 @@ class Hierarchy:
                 return False
         return True
 
-    def with_new_sources(self, A: KernelMatrix, looseness: float) -> "Hierarchy":
-        """The same basis with skeletons for this matrix. A looseness of 0 gives exact covariances."""
+    @serial_blas()
+    def with_new_sources(
+        self, A: KernelMatrix, looseness: float, report: Reporter | None = None
+    ) -> tuple["Hierarchy", list[LevelCovariance]]:
+        """The same basis with skeletons for this matrix, and its covariances. A looseness of 0 is exact."""
         blank = replace(self, looseness=looseness, levels=[], checks=[])
-        return _with_levels(blank, A, np.random.default_rng(0), as_reporter(None))[0]
+        return _with_levels(blank, A, np.random.default_rng(0), as_reporter(report))
 
-    def refined(self, A: KernelMatrix) -> "Hierarchy":
-        """With far tighter skeletons at first, and then with none. Small matrices skip the first step."""
-        is_first_step = self.looseness == 1 and exact_cost(A) > MINUTE / 10
-        return self.with_new_sources(A, _TIGHTER if is_first_step else 0.0)
+    def suited_to(self, A: KernelMatrix) -> "Hierarchy":
+        """With new skeletons if this matrix needs them."""
+        return self if self.suits(A) else self.with_new_sources(A, self.looseness)[0]
+
+    def next_looseness(self, A: KernelMatrix) -> float:
+        """What to try after an ``InterpolationError``: far tighter skeletons at first, and then none."""
+        if self.looseness == 1 and exact_cost(A) > MINUTE / 10:
+            return _TIGHTER
+        is_noise_rounding = A._total_noise().min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
+        if is_noise_rounding and exact_cost(A) > MINUTE:
+            # Exact covariances would take long, only to show what is likely already.
+            raise not_definite() from None
+        return 0.0
 
     def tolerance(self, far_pairs: int) -> float:
         """The nats that interpolation may cost on a level."""
@@ -167,8 +177,9 @@ class Hierarchy:
         return self.looseness * nats
 
 
+@serial_blas()
 def build_hierarchy(
-    A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter
+    A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter | None = None
 ) -> tuple[Hierarchy, list[LevelCovariance]]:
     """The hierarchy for a factor with this KL, and A's covariances in it."""
     size = A.shape[0]
@@ -182,22 +193,7 @@ def build_hierarchy(
         tree = build_tree(size, sizes.largest_leaf, positions)
     basis = Basis(tree, _scales(A, tree), [])
     views = [Boxes(tree, positions * stretch) for stretch in [1.0, *_partial_views(A)]]
-    return _with_levels(Hierarchy(basis, views, sizes, budget, 1.0, [], []), A, rng, report)
-
-
-def with_sound_covariances(
-    job: Callable[[Hierarchy], Result], hierarchy: Hierarchy, A: KernelMatrix
-) -> Result:
-    """Run a job, and again on a finer hierarchy for as long as interpolation may be why it failed."""
-    while True:
-        try:
-            return job(hierarchy)
-        except InterpolationError:
-            is_noise_rounding = A._total_noise().min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
-            if hierarchy.looseness < 1 and is_noise_rounding and exact_cost(A) > MINUTE:
-                # Exact covariances would take long, only to show what is likely already.
-                raise not_definite() from None
-        hierarchy = hierarchy.refined(A)
+    return _with_levels(Hierarchy(basis, views, sizes, budget, 1.0, [], []), A, rng, as_reporter(report))
 
 
 def exact_cost(A: KernelMatrix) -> float:
@@ -217,9 +213,9 @@ def _with_levels(
     _require_room(tree.size, sizes, sum(map(len, picker.near)))
     size = SkeletonSize(sizes.smallest_skeleton)
     is_all_near = has_warned = False
+    stage = Stage(report, "Building the basis", large_levels)
 
     for level in range(tree.depth, -1, -1):
-        report("Building the basis", tree.depth - level, tree.depth + 1)
         children = blank.levels[0] if blank.levels else None
         sources = (
             _leaf_sources(tree, basis.scales) if children is None else joined(children.sources, sizes.coarse)
@@ -250,11 +246,11 @@ def _with_levels(
             covariance = leaf_covariance(A._total_noise(), sources)
         else:
             covariance = parent_covariance(
-                A._as_evaluator(), A._embedded(), children, covariances[0], near, rotations
+                A._as_evaluator(), A._embedded(), children, covariances[0], near, rotations, stage.advance
             )
         blank.levels.insert(0, BoxLevel(sources, near, is_exact))
         covariances.insert(0, covariance)
-    report("Building the basis", tree.depth + 1, tree.depth + 1)
+    stage.finish()
     return blank, covariances
 
 

@@ -16,8 +16,7 @@ Guinness, "Gaussian process learning via Fisher scoring of Vecchia's approximati
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,18 +28,22 @@ from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, square_size, top_level
 from hodlrkit.multiscale._covariances import (
     BoxLevel,
+    InterpolationError,
     LevelCovariance,
     leaf_covariance,
     parent_covariance,
     require_definite,
 )
-from hodlrkit.multiscale._hierarchy import Hierarchy, Result, with_sound_covariances
+from hodlrkit.multiscale._hierarchy import Hierarchy
 from hodlrkit.multiscale._layouts import LikelihoodSums, Segments, total
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._cluster import Workers
 from hodlrkit.support._memory import aligned_zeros
 from hodlrkit.support._threads import run_tasks, serial_blas
+
+# With the usual interpolation, tr(H⁻¹A) − n reached the KL itself. This share of its nats leaves a hundredth.
+_FINE_INTERPOLATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +54,11 @@ class Plan:
     patterns: list[Pattern]
     kl: float
 
-    def run(self, job: Callable[[Hierarchy], Result], A: KernelMatrix) -> Result:
-        """Run a job on the hierarchy, which gets new skeletons if it must, for this matrix alone."""
-        with serial_blas():
-            hierarchy = self.hierarchy
-            if not hierarchy.suits(A):
-                hierarchy = hierarchy.with_new_sources(A, hierarchy.looseness)
-        return with_sound_covariances(job, hierarchy, A)
+    def finely_interpolated(self, A: KernelMatrix) -> "Plan":
+        """Interpolation moves the KL only in the second order, but log det H in the first."""
+        if self.hierarchy.looseness <= _FINE_INTERPOLATION:
+            return self
+        return replace(self, hierarchy=self.hierarchy.with_new_sources(A, _FINE_INTERPOLATION)[0])
 
 
 def likelihood_sums(
@@ -65,17 +66,8 @@ def likelihood_sums(
 ) -> LikelihoodSums:
     """The sums for Z = ``columns``. The derivatives are in ``A.kernel.theta``, and empty unless asked for."""
     directions, mixing = _directions(A, theta_size(A.kernel) if with_derivatives else 0)
-    matrices = [A, *directions]
-
-    def sum_over_groups(hierarchy: Hierarchy) -> LikelihoodSums:
-        hierarchy = hierarchy.all_near_above(top_level(hierarchy, plan.patterns))
-        if client is not None:
-            return sums_on_cluster(client, hierarchy, plan.patterns, matrices, columns)
-        tree = tree_forest(hierarchy, plan.patterns, hierarchy.basis.tree.depth, matrices)
-        leaves = leaf_values(tree.levels[-1].sources, [matrix._total_noise() for matrix in matrices], columns)
-        return forest_sums(tree, [matrix._as_evaluator() for matrix in matrices], leaves)[0]
-
-    sums = plan.run(sum_over_groups, A)
+    with serial_blas():
+        sums = _sums_with_sound_covariances(plan, [A, *directions], columns, client)
 
     # The derivative along A itself is known without a pass.
     logdet_gradient = np.append(len(columns), sums.logdet_gradient)
@@ -89,6 +81,31 @@ def likelihood_sums(
         np.tensordot(mixing, np.concatenate([-sums.gram[None], sums.gram_gradient]), 1),
         mixing @ fisher @ mixing.T,
     )
+
+
+def _sums_with_sound_covariances(
+    plan: Plan, matrices: list[KernelMatrix], columns: Array, client: Any
+) -> LikelihoodSums:
+    """The plan gets new skeletons if it must, for this pass alone."""
+    A = matrices[0]
+    hierarchy = plan.hierarchy.suited_to(A)
+    while True:
+        used = hierarchy.all_near_above(top_level(hierarchy, plan.patterns))
+        try:
+            if client is None:
+                return _sums_on_this_machine(used, plan.patterns, matrices, columns)
+            return sums_on_cluster(client, used, plan.patterns, matrices, columns)
+        except InterpolationError:
+            looseness = hierarchy.next_looseness(A)
+        hierarchy = hierarchy.with_new_sources(A, looseness)[0]
+
+
+def _sums_on_this_machine(
+    hierarchy: Hierarchy, patterns: list[Pattern], matrices: list[KernelMatrix], columns: Array
+) -> LikelihoodSums:
+    tree = tree_forest(hierarchy, patterns, hierarchy.basis.tree.depth, matrices)
+    leaves = leaf_values(tree.levels[-1].sources, [matrix._total_noise() for matrix in matrices], columns)
+    return forest_sums(tree, [matrix._as_evaluator() for matrix in matrices], leaves)[0]
 
 
 def _directions(A: KernelMatrix, count: int) -> tuple[list[KernelMatrix], Array]:

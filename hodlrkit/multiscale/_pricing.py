@@ -7,21 +7,25 @@ every smaller count.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from hodlrkit.multiscale._conditionals import GroupBatch, Pattern, condition, top_level
-from hodlrkit.multiscale._covariances import LevelCovariance
+from hodlrkit.multiscale._covariances import InterpolationError, LevelCovariance
 from hodlrkit.multiscale._dense_level import PANEL
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
+from hodlrkit.multiscale._stage import Stage
 from hodlrkit.products._kernel_matrix import KernelMatrix
-from hodlrkit.support._checks import Array, Reporter
+from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, format_bytes
-from hodlrkit.support._threads import run_tasks
+from hodlrkit.support._threads import run_tasks, serial_blas
+
+Result = TypeVar("Result")
 
 #: The share of the budget that the patterns aim for. Overshooting costs a second pass, and a margin is cheap.
 AIM = 0.42
@@ -42,6 +46,8 @@ WIDEST = 8000
 _DEAREST_TRIAL = 0.1
 # Ten times the operations that a point of a plain 2-D problem takes.
 _SLOW_PER_POINT = 1e7
+# A job is announced again if its cost turns out so many times what was said.
+_WORTH_ANOTHER_WARNING = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +60,26 @@ class Problem:
     max_bytes: float | None = None
     #: False if the patterns are only for passes of the likelihood.
     is_stored: bool = True
+    report: Reporter | None = None
 
     @property
     def budget(self) -> float:
         return self.hierarchy.budget
 
-    def on(self, hierarchy: Hierarchy) -> "Problem":
-        """The same problem with other sources."""
-        if hierarchy is self.hierarchy:
-            return self
-        return replace(self, hierarchy=hierarchy, covariances=hierarchy.covariances(self.A))
+    def run(self, job: Callable[["Problem"], Result]) -> Result:
+        """Run a job, and again with finer sources for as long as interpolation may be why it failed."""
+        problem = self
+        with serial_blas():
+            while True:
+                try:
+                    return job(problem)
+                except InterpolationError:
+                    looseness = problem.hierarchy.next_looseness(self.A)
+                problem = problem.with_new_sources(looseness)
+
+    def with_new_sources(self, looseness: float) -> "Problem":
+        hierarchy, covariances = self.hierarchy.with_new_sources(self.A, looseness, self.report)
+        return replace(self, hierarchy=hierarchy, covariances=covariances)
 
     def condition(self, level: int, segments: Segments) -> tuple[Rows, Array]:
         """The rows of some groups, and how much KL each of their variables removes."""
@@ -174,18 +190,18 @@ class _Frontier:
 
 
 def choose_patterns(
-    problem: Problem, rng: np.random.Generator, report: Reporter, must_meet_budget: bool = True
+    problem: Problem, rng: np.random.Generator, must_meet_budget: bool = True
 ) -> tuple[list[Pattern], float]:
     """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL."""
     levels = range(len(problem.covariances))
     limit = problem.memory_limit()
     counts = [problem.hierarchy.sizes.first_neighbours for _ in levels]
     options: list[list[_Option]] = [[] for _ in levels]
-    unsure = list(levels)
+    unsure, announced = list(levels), 0.0
     while unsure:
-        report("Pricing patterns", len(levels) - len(unsure), len(levels))
+        stage = Stage(as_reporter(problem.report), "Pricing patterns", 1.0)
         trials = [_trial(problem, level, counts[level]) for level in unsure]
-        for trial, kls in zip(trials, _sampled_kls(problem, trials, rng), strict=True):
+        for trial, kls in zip(trials, _sampled_kls(problem, trials, rng, stage), strict=True):
             options[trial.level] = _options(problem, trial, kls, options[trial.level])
         frontier = _Frontier(problem, options)
         chosen = _chosen(problem, frontier, limit, must_meet_budget)
@@ -197,8 +213,13 @@ def choose_patterns(
         for level in unsure:
             growth = np.clip(1.1 * chosen[level].neighbours / counts[level], 1.15, _MARGIN)
             counts[level] = math.ceil(growth * counts[level])
-    report("Pricing patterns", len(levels), len(levels))
-    _warn_if_slow(problem, frontier, sum(option.cost for option in chosen))
+        # Pricing a slow job is slow too, so the warning does not wait for its end.
+        cost = sum(option.cost for option in chosen if not option.is_guess)
+        cost += sum(problem.costs(trial).sum() for trial in trials if trial.level in unsure)
+        if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0], _WORTH_ANOTHER_WARNING * announced):
+            _warn_of_cost(problem, frontier, cost, is_final=not unsure)
+            announced = cost
+    stage.finish()
     return _patterns(chosen), sum(option.kl for option in chosen)
 
 
@@ -288,18 +309,19 @@ def _chosen(problem: Problem, frontier: _Frontier, limit: float, must_meet_budge
     return chosen
 
 
-def _warn_if_slow(problem: Problem, frontier: _Frontier, cost: float) -> None:
-    if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0]):
-        looser = max(_budget_for(frontier.least_kl(frontier.costs, cost / 5)), 10 * problem.budget)
-        warn(
-            f"A factor within max_kl={problem.budget:g} takes about {cost / MINUTE:.0f} minutes of one core, "
-            f"as each point depends on many others. Raise max_kl to {looser:g} or more, "
-            "or raise the noise variance.",
-            PerformanceWarning,
-        )
+def _warn_of_cost(problem: Problem, frontier: _Frontier, cost: float, is_final: bool) -> None:
+    looser = max(_budget_for(frontier.least_kl(frontier.costs, cost / 5)), 10 * problem.budget)
+    warn(
+        f"A factor within max_kl={problem.budget:g} takes about {cost / MINUTE:.0f} minutes of one core"
+        f"{'' if is_final else ' or more'}, as each point depends on many others. Raise max_kl to "
+        f"{looser:g} or more, or raise the noise variance.",
+        PerformanceWarning,
+    )
 
 
-def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generator) -> list[Array]:
+def _sampled_kls(
+    problem: Problem, trials: list[Pattern], rng: np.random.Generator, stage: Stage
+) -> list[Array]:
     """For each trial, its level's KL with 0, 1, 2, … neighbours, up to the end of its margin."""
     tasks = []
     # The leaves first, as a failure there needs no second try.
@@ -313,9 +335,9 @@ def _sampled_kls(problem: Problem, trials: list[Pattern], rng: np.random.Generat
 
     def gains_of(wider: Pattern, groups: Array) -> Array:
         segments = wider.segments(problem.hierarchy, groups)
-        return run_sums(problem.condition(wider.level, segments)[1], segments.lengths).reshape(
-            len(groups), -1
-        )
+        by_variable = problem.condition(wider.level, segments)[1]
+        stage.advance(1 / len(tasks))
+        return run_sums(by_variable, segments.lengths).reshape(len(groups), -1)
 
     results = run_tasks(lambda task: gains_of(*task), tasks)
     kls = []

@@ -6,7 +6,6 @@ and at last whole levels are factorized as one, which is exact too. So only memo
 budget. A fit needs no such promise: its plan is only priced.
 """
 
-import threading
 from dataclasses import replace
 from typing import Any
 
@@ -18,12 +17,13 @@ from hodlrkit.multiscale._confirmation import Confirmation, Measurement
 from hodlrkit.multiscale._covariances import InterpolationError
 from hodlrkit.multiscale._dense_level import DenseLevel, factorize_dense_level, variables_of
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.multiscale._hierarchy import Hierarchy, build_hierarchy, exact_cost, with_sound_covariances
+from hodlrkit.multiscale._hierarchy import build_hierarchy, exact_cost
 from hodlrkit.multiscale._layouts import Rows, run_sums
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.multiscale._selection import chosen_by_gain
+from hodlrkit.multiscale._stage import Stage
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -115,64 +115,47 @@ def factor_and_plan(
             "much as a dense one. Raise max_kl, or use fewer dimensions.",
             PerformanceWarning,
         )
-    first = replace(_problem(A, budget, generator, report), max_bytes=max_bytes)
     confirmation = Confirmation(A, budget, generator, report)
 
-    def build(hierarchy: Hierarchy) -> tuple[Multiscale, Plan]:
-        with serial_blas():
-            problem = first.on(hierarchy)
-            patterns, _ = choose_patterns(problem, generator, report)
-        growing = GrowingFactor(problem, report, may_become_exact=True)
-        growing.factorize(patterns)
+    def build(problem: Problem) -> tuple[Multiscale, Plan]:
+        growing = GrowingFactor(problem, may_become_exact=True)
+        growing.factorize(choose_patterns(problem, generator)[0])
         kl = _widen_until_within_budget(growing, confirmation)
         return Multiscale(growing.factor, kl), Plan(growing.problem.hierarchy, growing.patterns, kl)
 
-    return with_sound_covariances(build, first.hierarchy, A)
+    hierarchy, covariances = build_hierarchy(A, budget, generator, report)
+    return Problem(A, hierarchy, covariances, max_bytes, report=report).run(build)
 
 
 def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Plan:
     """A plan for ``likelihood_sums`` whose KL is expected to be within the budget. No factor is stored."""
     _require_real_covariance(A)
-    first = replace(_problem(A, max_kl, rng, as_reporter(None)), is_stored=False)
 
-    def plan(hierarchy: Hierarchy) -> Plan:
-        with serial_blas():
-            problem = first.on(hierarchy)
-            patterns, _ = choose_patterns(problem, rng, as_reporter(None))
-            return Plan(hierarchy, *chosen_by_gain(problem, patterns))
+    def plan(problem: Problem) -> Plan:
+        patterns, _ = choose_patterns(problem, rng)
+        return Plan(problem.hierarchy, *chosen_by_gain(problem, patterns))
 
-    return with_sound_covariances(plan, first.hierarchy, A)
+    return Problem(A, *build_hierarchy(A, max_kl, rng), is_stored=False).run(plan)
 
 
 def preconditioner(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Multiscale:
     """A factor for iterations that need no promise. Its KL is an estimate, and may be over the budget."""
-    first = _problem(A, max_kl, rng, as_reporter(None))
 
-    def build(hierarchy: Hierarchy) -> Multiscale:
-        with serial_blas():
-            problem = first.on(hierarchy)
-            patterns, kl = choose_patterns(problem, rng, as_reporter(None), must_meet_budget=False)
-        return Multiscale(GrowingFactor(problem, as_reporter(None)).factorize(patterns), kl)
+    def build(problem: Problem) -> Multiscale:
+        patterns, kl = choose_patterns(problem, rng, must_meet_budget=False)
+        return Multiscale(GrowingFactor(problem).factorize(patterns), kl)
 
-    return with_sound_covariances(build, first.hierarchy, A)
+    return Problem(A, *build_hierarchy(A, max_kl, rng)).run(build)
 
 
 def factor_of(plan: Plan, A: KernelMatrix) -> Multiscale:
     """The H of ``likelihood_sums``, for any kernel and noise on the plan's points. It has the plan's kl."""
-
-    def build(hierarchy: Hierarchy) -> Multiscale:
-        with serial_blas():
-            problem = Problem(A, hierarchy, hierarchy.covariances(A))
-        needed = problem.total_bytes(plan.patterns)
-        require_memory(needed, "The multiscale factor", "Raise max_kl, or use fewer points.")
-        return Multiscale(GrowingFactor(problem, as_reporter(None)).factorize(plan.patterns), plan.kl)
-
-    return plan.run(build, A)
-
-
-def _problem(A: KernelMatrix, budget: float, rng: np.random.Generator, report: Reporter) -> Problem:
     with serial_blas():
-        return Problem(A, *build_hierarchy(A, budget, rng, report))
+        hierarchy = plan.hierarchy.suited_to(A)
+        problem = Problem(A, hierarchy, hierarchy.covariances(A))
+    needed = problem.total_bytes(plan.patterns)
+    require_memory(needed, "The multiscale factor", "Raise max_kl, or use fewer points.")
+    return Multiscale(problem.run(lambda sound: GrowingFactor(sound).factorize(plan.patterns)), plan.kl)
 
 
 def _require_real_covariance(A: Any) -> None:
@@ -193,8 +176,7 @@ def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmat
     """Return the KL that was measured last."""
     history: list[float] = []
     while True:
-        with serial_blas():
-            measured = confirmation.measure(growing.factor)
+        measured = confirmation.measure(growing.factor)
         if measured.upper <= growing.problem.budget:
             return measured.kl
         history.append(measured.kl)
@@ -214,8 +196,8 @@ def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmat
 class GrowingFactor:
     """A factor whose groups can be widened. Arrays over groups list those of all levels, root first."""
 
-    def __init__(self, problem: Problem, report: Reporter, may_become_exact: bool = False) -> None:
-        self.problem, self._report, self._may_become_exact = problem, report, may_become_exact
+    def __init__(self, problem: Problem, may_become_exact: bool = False) -> None:
+        self.problem, self._may_become_exact = problem, may_become_exact
         self.patterns: list[Pattern] = []
         self.is_short_of_memory = False
         self._limit = problem.memory_limit()
@@ -223,9 +205,8 @@ class GrowingFactor:
         self._runs: dict[int, list[Array]] = {}
         self._rows: dict[int, dict[int, Rows | DenseLevel]] = {}
         self._spent_on_widening = np.zeros(len(problem.covariances))
-        #: The operations so far, and those that the current factorization began and will end at.
-        self._spent = self._start = self._end = 0.0
-        self._thread, self._lock = threading.get_ident(), threading.Lock()
+        #: The operations of all factorizations so far.
+        self._spent = 0.0
 
     @property
     def factor(self) -> SparseFactor:
@@ -236,43 +217,25 @@ class GrowingFactor:
         """Compute the rows of the groups whose pattern is new."""
         problem, hierarchy = self.problem, self.problem.hierarchy
         patterns, top = with_whole_top(hierarchy, patterns), top_level(hierarchy, patterns)
-        changes = [self._changes(pattern) for pattern in patterns]
-        cost = sum(problem.costs(pattern)[changes[pattern.level]].sum() for pattern in patterns[top:])
+        cost = sum(self._new_costs(pattern).sum() for pattern in patterns[top:])
         is_worth_exact = self._spent + cost > _WORTH_EXACT * exact_cost(problem.A)
         if self._may_become_exact and is_worth_exact and not self.is_exact(patterns):
-            with serial_blas():
-                self.problem = problem.on(problem.hierarchy.with_new_sources(problem.A, looseness=0.0))
-            self.patterns = []
+            self.problem, self.patterns = problem.with_new_sources(looseness=0.0), []
             return self.factorize(patterns)
 
-        self._start, self._end = self._spent, self._spent + cost
-        self._advance(0.0)
-        tasks = []
-        self._rows |= {level: {} for level in range(top)}
-        for pattern, is_new in zip(patterns[top:], changes[top:], strict=True):
-            if is_new.all():
-                self._runs[pattern.level] = pattern.batches(problem.hierarchy, np.arange(len(is_new)))
-                self._rows[pattern.level] = {}
-            if not pattern.is_dense(hierarchy):
-                costs = is_new * problem.costs(pattern)
-                self._spent_on_widening[pattern.level] += costs.sum() if self.patterns else 0.0
-                for run, groups in enumerate(self._runs[pattern.level]):
-                    if is_new[groups].any():
-                        tasks.append((costs[groups].sum(), pattern, run, groups[is_new[groups]]))
-        # The longest first, so that no thread is left with one at the end.
-        tasks.sort(key=lambda task: -task[0])
-        run_tasks(lambda task: self._condition_run(*task), tasks)
-        if top and changes[top].any():
-            dense_cost = problem.costs(patterns[top])[0]
+        stage = Stage(as_reporter(problem.report), "Factorizing", cost)
+        self._condition_groups([each for each in patterns[top:] if not each.is_dense(hierarchy)], stage)
+        if top and (dense_cost := self._new_costs(patterns[top]).sum()):
+            self._rows |= {level: {} for level in range(top + 1)}
             self._rows[top][0] = factorize_dense_level(
                 problem.A,
                 variables_of(hierarchy.basis, top),
                 hierarchy.levels[top],
                 problem.covariances[top],
-                lambda share: self._advance(share * dense_cost),
+                lambda share: stage.advance(share * dense_cost),
             )
-        self.patterns, self._spent = patterns, self._end
-        self._report("Factorizing", 100, 100)
+        stage.finish()
+        self.patterns, self._spent = patterns, self._spent + cost
         return self.factor
 
     def widen(self, measured: Measurement) -> bool:
@@ -296,7 +259,7 @@ class GrowingFactor:
             if threshold > worth.max():
                 raise self.too_large(measured)
         for level, pattern in enumerate(wider):
-            cost, whole = problem.costs(pattern)[self._changes(pattern)].sum(), Pattern.whole(level)
+            cost, whole = self._new_costs(pattern).sum(), Pattern.whole(level)
             if cost and self._spent_on_widening[level] + cost > _WORTH_WHOLE * problem.costs(whole)[0]:
                 with_whole = [*wider[:level], whole, *wider[level + 1 :]]
                 wider = with_whole if fits_whole(problem, level) and self._fits(with_whole) else wider
@@ -334,11 +297,11 @@ class GrowingFactor:
     def _fits(self, patterns: list[Pattern]) -> bool:
         return self.problem.total_bytes(patterns) <= self._limit
 
-    def _changes(self, pattern: Pattern) -> Array:
-        """Which of a level's groups differ from those that have been factorized."""
+    def _new_costs(self, pattern: Pattern) -> Array:
+        """The cost of each of a level's groups, or 0 if it has been factorized as it is."""
         if not self.patterns or (old := self.patterns[pattern.level]).members != pattern.members:
-            return np.ones(len(pattern.neighbours), bool)
-        return pattern.neighbours != old.neighbours
+            return self.problem.costs(pattern)
+        return self.problem.costs(pattern) * (pattern.neighbours != old.neighbours)
 
     def _kls_by_group(self, measured: Measurement) -> list[Array]:
         basis = self.problem.hierarchy.basis
@@ -348,22 +311,31 @@ class GrowingFactor:
         kls = run_sums(measured.by_row, np.concatenate(heights))
         return np.split(kls, np.cumsum([len(each) for each in heights[:-1]], dtype=int))
 
-    def _condition_run(self, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
+    def _condition_groups(self, patterns: list[Pattern], stage: Stage) -> None:
+        """Compute the rows of the new groups, with a task for each run that has some."""
+        tasks = []
+        for pattern in patterns:
+            level, costs = pattern.level, self._new_costs(pattern)
+            if costs.all():
+                self._runs[level] = pattern.batches(self.problem.hierarchy, np.arange(len(costs)))
+                self._rows[level] = {}
+            if self.patterns:
+                self._spent_on_widening[level] += costs.sum()
+            for run, groups in enumerate(self._runs[level]):
+                if cost := costs[groups].sum():
+                    tasks.append((cost, pattern, run, groups[costs[groups] > 0]))
+        # The longest first, so that no thread is left with one at the end.
+        tasks.sort(key=lambda task: -task[0])
+        run_tasks(lambda task: self._condition_run(stage, *task), tasks)
+
+    def _condition_run(self, stage: Stage, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
         rows, first = self._rows[pattern.level], self._runs[pattern.level][run][0]
         if run not in rows:
             rows[run] = self.problem.rows(pattern, groups)
         else:
             for batch in pattern.batches(self.problem.hierarchy, groups):
                 rows[run] = _replaced(rows[run], batch - first, self.problem.rows(pattern, batch))
-        self._advance(cost)
-
-    def _advance(self, cost: float) -> None:
-        with self._lock:
-            self._spent += cost
-        # The caller's function sees progress from its own thread only.
-        if threading.get_ident() == self._thread:
-            share = (self._spent - self._start) / (self._end - self._start)
-            self._report("Factorizing", min(int(100 * share), 99), 100)
+        stage.advance(cost)
 
 
 def _widened(patterns: list[Pattern], worth: Array, room: Array) -> list[Pattern]:

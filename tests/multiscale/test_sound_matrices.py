@@ -13,7 +13,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import nearest_boxes
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
-from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing
+from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing, _sparsify
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
@@ -212,20 +212,33 @@ def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monk
         choose_plan(known_case("sum-metric", seed=0), 1e-3, np.random.default_rng(0))
 
 
-def test_a_slow_job_warns_before_it_factorizes_and_its_advice_helps(monkeypatch):
-    monkeypatch.setattr(_pricing, "MINUTE", 1e8)
-    monkeypatch.setattr(_pricing, "_SLOW_PER_POINT", 4e5)
-    A = hk.KernelMatrix(RBF(0.1), np.random.default_rng(0).random((2000, 2)), 1e-6)
+def test_a_slow_job_warns_before_its_pricing_ends_and_its_advice_helps(monkeypatch):
+    monkeypatch.setattr(_pricing, "MINUTE", 1e7)
+    monkeypatch.setattr(_pricing, "_SLOW_PER_POINT", 1e5)
+    monkeypatch.setattr(_pricing, "_WORTH_ANOTHER_WARNING", 0.0)
+    A, calls = hk.KernelMatrix(RBF(0.1), np.random.default_rng(0).random((2000, 2)), 1e-6), []
+    with pytest.raises(hk.PerformanceWarning, match="one core or more"):
+        hk.sparsify(A, max_kl=0.01, rng=0, progress=lambda *call: calls.append(call))
+    assert calls[-1][:2] == ("Pricing patterns", 99)
 
     def minutes_and_advice(max_kl):
-        stages = set()
-        with pytest.raises(hk.PerformanceWarning) as warning:
-            hk.sparsify(A, max_kl=max_kl, rng=0, progress=lambda stage, *_: stages.add(stage))
-        assert "Factorizing" not in stages
-        return map(float, re.search(r"about (\d+) minutes.*max_kl to (\S+)", str(warning.value)).groups())
+        with pytest.warns(hk.PerformanceWarning) as warnings:
+            hk.sparsify(A, max_kl=max_kl, rng=0)
+        return map(float, re.search(r"(\d+) minutes.*max_kl to (\S+)", str(warnings[-1].message)).groups())
 
     minutes, looser = minutes_and_advice(0.01)
     assert next(minutes_and_advice(looser)) <= 0.6 * minutes
+
+
+def test_progress_goes_on_while_exact_covariances_replace_the_skeletons(more_skeletons, monkeypatch):
+    monkeypatch.setattr(_sparsify, "_WORTH_EXACT", 0.0)
+    monkeypatch.setattr(_covariances, "_NEAR_PAIRS_PER_TASK", 8)
+    A, calls = hk.KernelMatrix(exponential(0.3), np.random.default_rng(0).random((900, 2)), 0.01), []
+    hk.sparsify(A, rng=0, progress=lambda *call: calls.append(call))
+    after_pricing = calls[calls.index(("Pricing patterns", 100, 100)) :]
+    percents = [done for stage, done, _ in after_pricing if stage == "Building the basis"]
+    assert (percents[0], percents[-1]) == (0, 100)
+    assert 0 <= np.diff(percents).min() <= np.diff(percents).max() <= 20
 
 
 def test_a_summand_on_some_columns_brings_its_own_neighbours():
@@ -270,6 +283,6 @@ def test_exact_covariances_warn_if_slow_and_need_no_stored_strip(monkeypatch):
     monkeypatch.setattr(_hierarchy, "MINUTE", 1e6)
     monkeypatch.setattr(_covariances, "_MOST_IN_STRIPS", 20)
     with pytest.warns(hk.PerformanceWarning, match="exact.*Raise max_kl"):
-        exact = plan.hierarchy.with_new_sources(A, looseness=0.0)
+        exact, _ = plan.hierarchy.with_new_sources(A, looseness=0.0)
     H = factor_of(Plan(exact, [Pattern.whole(each.level) for each in plan.patterns], 0.0), A)
     assert_allclose(H.toarray(), A.toarray(), rtol=0, atol=1e-11)
