@@ -16,6 +16,7 @@ from _vecchia import Model, vecchia_logdet
 from sklearn.gaussian_process.kernels import RBF, Matern
 
 import hodlrkit as hk
+from hodlrkit.kernels import OnColumns, OnSphere
 from hodlrkit.support._threads import safe_blas
 
 HEATON, PLANE, SPACE = Model(0.5, 4 / 3, 0.05, 16.41), Model(1.5, 0.2, 0.01), Model(1.5, 0.3, 0.01)
@@ -89,16 +90,43 @@ def growth(large):
     print(f"By its log-determinant, our KL there is {(logdet - true) / 2:.2g}.")
 
 
+def at_stations(size, days=60):
+    """Fixed sites on regular days, of which a fifth are missing."""
+    sites = uniform(1 + 5 * size // (4 * days), 2)
+    table = np.column_stack([sites.repeat(days, axis=0), np.tile(np.arange(days) / days, len(sites))])
+    return np.random.default_rng(0).permutation(table)[:size]
+
+
+def on_tracks(size, floats=100):
+    """The longitude, latitude and time of floats that drift in straight lines."""
+    rng = np.random.default_rng(0)
+    times = rng.random((size, 1))
+    starts, speeds = rng.random((2, floats, 2))[:, rng.integers(floats, size=size)]
+    return np.hstack([(starts + 0.2 * (speeds - 0.5) * times) * [300, 100] - [0, 50], times])
+
+
+def awkward_matrices(size):
+    space, time = OnColumns(Matern(0.25, nu=0.5), [0, 1]), OnColumns(Matern(0.1), [2])
+    sphere = OnColumns(OnSphere(Matern(2000.0, nu=0.5)), [0, 1])
+    cube = uniform(size, 3)
+    return {
+        "`RBF(0.08)` in 3-D": hk.KernelMatrix(RBF(0.08), cube, noise=1e-4),
+        "Space + time + product, scattered": hk.KernelMatrix(space + time + space * time, cube, noise=1e-4),
+        "The same at stations": hk.KernelMatrix(space + time + space * time, at_stations(size), noise=0.01),
+        "Sphere × time on tracks": hk.KernelMatrix(
+            sphere * OnColumns(Matern(0.2, nu=0.5), [2]), on_tracks(size), noise=0.01
+        ),
+    }
+
+
 def at_its_worst(sizes):
     """Kernels on which no sparse pattern meets the budget, or none that is cheaper than a dense factor."""
-    space, time = hk.kernels.OnColumns(Matern(0.25, nu=0.5), [0, 1]), hk.kernels.OnColumns(Matern(0.1), [2])
-    print("\n| Kernel in 3-D | n | `sparsify` (s) | Dense (s) | Ratio |\n|---|---|---|---|---|")
-    for name, kernel in {"RBF": RBF(0.08), "space + time + product": space + time + space * time}.items():
-        for size in sizes:
-            A = hk.KernelMatrix(kernel, uniform(size, 3), noise=1e-4)
-            ours, _ = timed(functools.partial(hk.sparsify, A, rng=0))
-            theirs, _ = timed(functools.partial(dense_logdet, A))
-            print(f"| {name} | {size:,} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.1f} |")
+    print("\n| Kernel | n | `sparsify` (s) | Dense (s) | Ratio |\n|---|---|---|---|---|")
+    for size in sizes:
+        for name, A in awkward_matrices(size).items():
+            jobs = functools.partial(hk.sparsify, A, rng=0), functools.partial(dense_logdet, A)
+            ours, theirs = medians(*jobs, rounds=5) if size <= 5000 else [timed(job)[0] for job in jobs]
+            print(f"| {name} | {size:,} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

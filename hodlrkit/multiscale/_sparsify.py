@@ -330,11 +330,11 @@ class GrowingFactor:
 
     def _condition_run(self, stage: Stage, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
         rows, first = self._rows[pattern.level], self._runs[pattern.level][run][0]
-        if run not in rows:
-            rows[run] = self.problem.rows(pattern, groups)
-        else:
+        if isinstance(old := rows.get(run), Rows):
             for batch in pattern.batches(self.problem.hierarchy, groups):
-                rows[run] = _replaced(rows[run], batch - first, self.problem.rows(pattern, batch))
+                rows[run] = old = _replaced(old, batch - first, self.problem.rows(pattern, batch))
+        else:
+            rows[run] = self.problem.rows(pattern, groups)
         stage.advance(cost)
 
 
