@@ -21,6 +21,7 @@ from hodlrkit.multiscale._covariances import (
     not_definite,
     parent_covariance,
 )
+from hodlrkit.multiscale._meter import Meter
 from hodlrkit.multiscale._skeletons import (
     SamplePairs,
     SkeletonPicker,
@@ -29,7 +30,6 @@ from hodlrkit.multiscale._skeletons import (
     by_parts,
     positions_or_zeros,
 )
-from hodlrkit.multiscale._stage import Stage
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array, Reporter, as_reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -213,7 +213,7 @@ def _with_levels(
     _require_room(tree.size, sizes, sum(map(len, picker.near)))
     size = SkeletonSize(sizes.smallest_skeleton)
     is_all_near = has_warned = False
-    stage = Stage(report, "Building the basis", large_levels)
+    meter = Meter(report, "Building the basis", large_levels)
 
     for level in range(tree.depth, -1, -1):
         children = blank.levels[0] if blank.levels else None
@@ -246,11 +246,11 @@ def _with_levels(
             covariance = leaf_covariance(A._total_noise(), sources)
         else:
             covariance = parent_covariance(
-                A._as_evaluator(), A._embedded(), children, covariances[0], near, rotations, stage.advance
+                A._as_evaluator(), A._embedded(), children, covariances[0], near, rotations, meter.advance
             )
         blank.levels.insert(0, BoxLevel(sources, near, is_exact))
         covariances.insert(0, covariance)
-    stage.finish()
+    meter.finish()
     return blank, covariances
 
 

@@ -18,7 +18,7 @@ from hodlrkit.multiscale._covariances import InterpolationError, LevelCovariance
 from hodlrkit.multiscale._dense_level import PANEL
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
-from hodlrkit.multiscale._stage import Stage
+from hodlrkit.multiscale._meter import Meter
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
@@ -199,9 +199,9 @@ def choose_patterns(
     options: list[list[_Option]] = [[] for _ in levels]
     unsure, announced = list(levels), 0.0
     while unsure:
-        stage = Stage(as_reporter(problem.report), "Pricing patterns", 1.0)
+        meter = Meter(as_reporter(problem.report), "Pricing patterns", 1.0)
         trials = [_trial(problem, level, counts[level]) for level in unsure]
-        for trial, kls in zip(trials, _sampled_kls(problem, trials, rng, stage), strict=True):
+        for trial, kls in zip(trials, _sampled_kls(problem, trials, rng, meter), strict=True):
             options[trial.level] = _options(problem, trial, kls, options[trial.level])
         frontier = _Frontier(problem, options)
         chosen = _chosen(problem, frontier, limit, must_meet_budget)
@@ -219,7 +219,7 @@ def choose_patterns(
         if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0], _WORTH_ANOTHER_WARNING * announced):
             _warn_of_cost(problem, frontier, cost, is_final=not unsure)
             announced = cost
-    stage.finish()
+    meter.finish()
     return _patterns(chosen), sum(option.kl for option in chosen)
 
 
@@ -320,7 +320,7 @@ def _warn_of_cost(problem: Problem, frontier: _Frontier, cost: float, is_final: 
 
 
 def _sampled_kls(
-    problem: Problem, trials: list[Pattern], rng: np.random.Generator, stage: Stage
+    problem: Problem, trials: list[Pattern], rng: np.random.Generator, meter: Meter
 ) -> list[Array]:
     """For each trial, its level's KL with 0, 1, 2, … neighbours, up to the end of its margin."""
     tasks = []
@@ -336,7 +336,7 @@ def _sampled_kls(
     def gains_of(wider: Pattern, groups: Array) -> Array:
         segments = wider.segments(problem.hierarchy, groups)
         by_variable = problem.condition(wider.level, segments)[1]
-        stage.advance(1 / len(tasks))
+        meter.advance(1 / len(tasks))
         return run_sums(by_variable, segments.lengths).reshape(len(groups), -1)
 
     results = run_tasks(lambda task: gains_of(*task), tasks)

@@ -21,9 +21,9 @@ from hodlrkit.multiscale._hierarchy import build_hierarchy, exact_cost
 from hodlrkit.multiscale._layouts import Rows, run_sums
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
+from hodlrkit.multiscale._meter import Meter
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.multiscale._selection import chosen_by_gain
-from hodlrkit.multiscale._stage import Stage
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
@@ -223,8 +223,8 @@ class GrowingFactor:
             self.problem, self.patterns = problem.with_new_sources(looseness=0.0), []
             return self.factorize(patterns)
 
-        stage = Stage(as_reporter(problem.report), "Factorizing", cost)
-        self._condition_groups([each for each in patterns[top:] if not each.is_dense(hierarchy)], stage)
+        meter = Meter(as_reporter(problem.report), "Factorizing", cost)
+        self._condition_groups([each for each in patterns[top:] if not each.is_dense(hierarchy)], meter)
         if top and (dense_cost := self._new_costs(patterns[top]).sum()):
             self._rows |= {level: {} for level in range(top + 1)}
             self._rows[top][0] = factorize_dense_level(
@@ -232,9 +232,9 @@ class GrowingFactor:
                 variables_of(hierarchy.basis, top),
                 hierarchy.levels[top],
                 problem.covariances[top],
-                lambda share: stage.advance(share * dense_cost),
+                lambda share: meter.advance(share * dense_cost),
             )
-        stage.finish()
+        meter.finish()
         self.patterns, self._spent = patterns, self._spent + cost
         return self.factor
 
@@ -311,7 +311,7 @@ class GrowingFactor:
         kls = run_sums(measured.by_row, np.concatenate(heights))
         return np.split(kls, np.cumsum([len(each) for each in heights[:-1]], dtype=int))
 
-    def _condition_groups(self, patterns: list[Pattern], stage: Stage) -> None:
+    def _condition_groups(self, patterns: list[Pattern], meter: Meter) -> None:
         """Compute the rows of the new groups, with a task for each run that has some."""
         tasks = []
         for pattern in patterns:
@@ -326,16 +326,16 @@ class GrowingFactor:
                     tasks.append((cost, pattern, run, groups[costs[groups] > 0]))
         # The longest first, so that no thread is left with one at the end.
         tasks.sort(key=lambda task: -task[0])
-        run_tasks(lambda task: self._condition_run(stage, *task), tasks)
+        run_tasks(lambda task: self._condition_run(meter, *task), tasks)
 
-    def _condition_run(self, stage: Stage, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
+    def _condition_run(self, meter: Meter, cost: float, pattern: Pattern, run: int, groups: Array) -> None:
         rows, first = self._rows[pattern.level], self._runs[pattern.level][run][0]
         if isinstance(old := rows.get(run), Rows):
             for batch in pattern.batches(self.problem.hierarchy, groups):
                 rows[run] = old = _replaced(old, batch - first, self.problem.rows(pattern, batch))
         else:
             rows[run] = self.problem.rows(pattern, groups)
-        stage.advance(cost)
+        meter.advance(cost)
 
 
 def _widened(patterns: list[Pattern], worth: Array, room: Array) -> list[Pattern]:

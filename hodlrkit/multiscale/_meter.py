@@ -5,7 +5,7 @@ import threading
 from hodlrkit.support._checks import Reporter
 
 
-class Stage:
+class Meter:
     """Reports in percent. Any thread may advance it, but the caller's function runs only on its own."""
 
     def __init__(self, report: Reporter, name: str, work: float) -> None:
