@@ -190,9 +190,12 @@ class _Frontier:
 
 
 def choose_patterns(
-    problem: Problem, rng: np.random.Generator, must_meet_budget: bool = True
+    problem: Problem, rng: np.random.Generator, must_meet_budget: bool = True, most_cost: float = math.inf
 ) -> tuple[list[Pattern], float]:
-    """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL."""
+    """Choose each level's count of neighbours, for the least work at the KL aimed at. Also return that KL.
+
+    As soon as the work is seen to exceed ``most_cost``, every level is made whole instead.
+    """
     levels = range(len(problem.covariances))
     limit = problem.memory_limit()
     counts = [problem.hierarchy.sizes.first_neighbours for _ in levels]
@@ -213,9 +216,12 @@ def choose_patterns(
         for level in unsure:
             growth = np.clip(1.1 * chosen[level].neighbours / counts[level], 1.15, _MARGIN)
             counts[level] = math.ceil(growth * counts[level])
-        # Pricing a slow job is slow too, so the warning does not wait for its end.
+        # An unsure level needs more neighbours than its trial had.
         cost = sum(option.cost for option in chosen if not option.is_guess)
         cost += sum(problem.costs(trial).sum() for trial in trials if trial.level in unsure)
+        if cost > most_cost:
+            return [Pattern.whole(level) for level in levels], 0.0
+        # Pricing a slow job is slow too, so the warning does not wait for its end.
         if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0], _WORTH_ANOTHER_WARNING * announced):
             _warn_of_cost(problem, frontier, cost, is_final=not unsure)
             announced = cost

@@ -6,6 +6,7 @@ and at last whole levels are factorized as one, which is exact too. So only memo
 budget. A fit needs no such promise: its plan is only priced.
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -38,8 +39,11 @@ _LEAST_GROWTH, _MOST_GROWTH, _REMOVED = 1.3, 2.5, 0.6
 _PATIENCE, _LEAST_PROGRESS = 3, 0.15
 # Once factorizing has cost this many times as much as exact covariances, interpolation is not worth its risk.
 _WORTH_EXACT = 5.0
-# A level is factorized as a whole once its widenings would have cost this share of that, as more may follow.
-_WORTH_WHOLE = 0.5
+# A level is factorized as a whole if its widenings, past and foreseen, cost this share of that. Measuring
+# after each of them takes about the rest.
+_WORTH_WHOLE = 0.75
+# A group's KL falls about as the fifth power of its neighbours, and its cost rises as the third.
+_KL_POWER, _COST_POWER = 5, 3
 
 
 def sparsify(
@@ -127,12 +131,17 @@ def factor_and_plan(
     return Problem(A, hierarchy, covariances, max_bytes, report=report).run(build)
 
 
-def choose_plan(A: KernelMatrix, max_kl: float, rng: np.random.Generator) -> Plan:
-    """A plan for ``likelihood_sums`` whose KL is expected to be within the budget. No factor is stored."""
+def choose_plan(
+    A: KernelMatrix, max_kl: float, rng: np.random.Generator, most_cost: float = math.inf
+) -> Plan:
+    """A plan for ``likelihood_sums`` whose KL is expected to be within the budget. No factor is stored.
+
+    If its patterns would take over ``most_cost`` operations, the plan is instead that of a dense factor.
+    """
     _require_real_covariance(A)
 
     def plan(problem: Problem) -> Plan:
-        patterns, _ = choose_patterns(problem, rng)
+        patterns, _ = choose_patterns(problem, rng, most_cost=most_cost)
         return Plan(problem.hierarchy, *chosen_by_gain(problem, patterns))
 
     return Problem(A, *build_hierarchy(A, max_kl, rng), is_stored=False).run(plan)
@@ -258,12 +267,7 @@ class GrowingFactor:
             threshold, self.is_short_of_memory = 1.5 * threshold, True
             if threshold > worth.max():
                 raise self.too_large(measured)
-        for level, pattern in enumerate(wider):
-            cost, whole = self._new_costs(pattern).sum(), Pattern.whole(level)
-            if cost and self._spent_on_widening[level] + cost > _WORTH_WHOLE * problem.costs(whole)[0]:
-                with_whole = [*wider[:level], whole, *wider[level + 1 :]]
-                wider = with_whole if fits_whole(problem, level) and self._fits(with_whole) else wider
-        self.factorize(wider)
+        self.factorize(self._whole_where_cheaper(wider, measured.upper / problem.budget))
         return True
 
     def make_a_level_whole(self, measured: Measurement) -> None:
@@ -293,6 +297,20 @@ class GrowingFactor:
 
     def too_large(self, measured: Measurement) -> MemoryError:
         return self.problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")
+
+    def _whole_where_cheaper(self, wider: list[Pattern], excess: float) -> list[Pattern]:
+        """``excess`` is the factor by which the KL must still fall."""
+        problem = self.problem
+        costs = np.array([self._new_costs(pattern).sum() for pattern in wider])
+        # A dense level spares the widenings of those above it too.
+        foreseen = np.cumsum(self._spent_on_widening + costs * excess ** (_COST_POWER / _KL_POWER))
+        for level in np.flatnonzero(costs).tolist():
+            whole = Pattern.whole(level)
+            with_whole = [*wider[:level], whole, *wider[level + 1 :]]
+            is_cheaper = foreseen[level] > _WORTH_WHOLE * problem.costs(whole)[0]
+            if is_cheaper and fits_whole(problem, level) and self._fits(with_whole):
+                wider = with_whole
+        return wider
 
     def _fits(self, patterns: list[Pattern]) -> bool:
         return self.problem.total_bytes(patterns) <= self._limit
@@ -340,8 +358,7 @@ class GrowingFactor:
 
 def _widened(patterns: list[Pattern], worth: Array, room: Array) -> list[Pattern]:
     """With more neighbours for each group whose ``worth`` is 1 or more, by at most the factor ``room``."""
-    # The KL falls about as the fifth power of the neighbours, and the cost rises as the third.
-    wanted = np.clip(worth ** (1 / 8), _LEAST_GROWTH, _MOST_GROWTH)
+    wanted = np.clip(worth ** (1 / (_KL_POWER + _COST_POWER)), _LEAST_GROWTH, _MOST_GROWTH)
     growths = np.where(worth >= 1, np.minimum(wanted, room), 1.0)
     ends, wider = np.cumsum([len(pattern.neighbours) for pattern in patterns]), []
     for pattern, growth in zip(patterns, np.split(growths, ends[:-1]), strict=True):

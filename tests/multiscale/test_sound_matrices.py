@@ -205,6 +205,13 @@ def test_a_singular_dense_level_stops_the_threads_that_wait_for_it(small_panels,
         factor_of(plan, hk.KernelMatrix(RBF(0.5), points))
 
 
+def test_a_plan_that_would_cost_too_much_is_that_of_the_dense_factor():
+    A = hk.KernelMatrix(exponential(0.3), np.random.default_rng(0).random((1300, 2)), 0.01)
+    sparse, dense = (choose_plan(A, 10.0, np.random.default_rng(0), most_cost) for most_cost in (1e9, 1e6))
+    assert sparse.kl > 1
+    assert factor_of(dense, A).logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-8)
+
+
 def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monkeypatch):
     monkeypatch.setattr(_pricing, "WIDEST", 600)
     monkeypatch.setattr(_pricing, "available_bytes", lambda: 1e7)
