@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import betaln, digamma, expit, gammaln, log_expit, logsumexp, ndtr, xlogy
 
 from hodlrkit.gp._inputs import as_one_each
-from hodlrkit.support._checks import Array
+from hodlrkit.support._checks import Array, as_choice
 
 # Only a trial step gets this far. The square of its exponential is still finite.
 _LARGEST_EXPONENT = 300.0
@@ -212,8 +212,7 @@ FAMILIES: dict[str, type[Family]] = {each.name: each for each in (Binomial, Pois
 
 def checked_family(likelihood: Any, trials: Any, size: int) -> Family | None:
     """From the user's arguments. The Gaussian likelihood has no family."""
-    if not isinstance(likelihood, str) or likelihood not in ("gaussian", *FAMILIES):
-        raise ValueError(f"likelihood must be one of {('gaussian', *FAMILIES)}, not {likelihood!r}.")
+    likelihood = as_choice(likelihood, "likelihood", ("gaussian", *FAMILIES))
     if trials is None:
         return None if likelihood == "gaussian" else FAMILIES[likelihood]()
     if likelihood != "binomial":

@@ -84,48 +84,45 @@ def fisher_scoring(
     ``secants`` come from a search of nearly the same likelihood that ended at ``start``.
     The search gives up after ``most_refusals`` such errors.
     """
-    theta, radius, converged = np.clip(start, *bounds.T), _WIDEST_RADIUS, False
-    # At the edge of singularity rounding can pass for an optimum.
-    is_at_edge = False
+    theta = np.clip(start, *bounds.T)
     if (here := _unless_refused(score, theta)) is None:
         return Optimum.failed(theta)
+    radius, converged = _WIDEST_RADIUS, False
+    # At the edge of singularity rounding can pass for an optimum.
+    is_at_edge = False
     for count in range(1, _MOST_STEPS + 1):
         report(count, count + 1)
-        is_linear = np.abs(here.information.diagonal()) < linear_below
-        # A variance far too small to matter may grow in one step until it does.
-        until_it_matters = -np.log(np.maximum(here.shares(), 1e-30)) / _WIDEST_RADIUS
-        reach = np.where(is_linear, np.maximum(_LINEAR_REACH, until_it_matters), 1.0)
-        curvature = _with_secants(here.information, secants)
-        # This keeps in place what the data do not determine.
-        curvature = curvature + np.diag(gains.negligible * ~is_linear / _WIDEST_RADIUS**2)
-        room = bounds - theta[:, None]
-        step, gain = _best_step(here.gradient, curvature, room, _WIDEST_RADIUS * reach, is_linear)
-        if gain < gains.unchecked and _is_short(step, here, is_linear):
+        model = _Quadratic(here, secants, bounds - theta[:, None], linear_below, gains.negligible)
+        step, gain = model.best_step(_WIDEST_RADIUS)
+        if gain < gains.unchecked and model.is_short(step):
             report(count + 1, count + 1)
-            end, secants = np.clip(theta + step, *bounds.T), _rescaled(secants, step * is_linear)
-            return Optimum(end, here.value + gain, not is_at_edge, here, secants)
-        is_last, gain_left = gain < gains.negligible, gain
+            end = np.clip(theta + step, *bounds.T)
+            return Optimum(end, here.value + gain, not is_at_edge, here, model.rescaled(secants, step))
+        gain_left = gain
         if radius < _WIDEST_RADIUS:
-            step, gain = _best_step(here.gradient, curvature, room, radius * reach, is_linear)
+            step, gain = model.best_step(radius)
 
         trial = np.clip(theta + step, *bounds.T)
         there = _unless_refused(score, trial)
-        rise = -np.inf if there is None else there.value - here.value
-        most_refusals -= there is None
-        is_at_edge = there is None or (is_at_edge and rise < gain / 10)
-        if there is not None and _is_short(step, here, is_linear):
-            change = here.gradient - there.gradient / np.exp(step * is_linear)
-            secants = (*secants[-len(theta) :], (np.where(is_linear, np.expm1(step), step), change))
-        elif rise > 0:
-            secants = ()
-        if there is not None and rise > 0:
-            theta, here, secants = trial, there, _rescaled(secants, step * is_linear)
+        if there is None:
+            rise, is_at_edge = -np.inf, True
+            most_refusals -= 1
+        else:
+            rise = there.value - here.value
+            is_at_edge = is_at_edge and rise < gain / 10
+            if model.is_short(step):
+                secants = (*secants[-len(theta) :], model.secant(step, there))
+            elif rise > 0:
+                secants = ()
+            if rise > 0:
+                theta, here, secants = trial, there, model.rescaled(secants, step)
+
         if rise < gain / 10:
-            radius = np.abs(step / reach).max() / 3
+            radius = np.abs(step / model.reach).max() / 3
         elif rise > gain / 2:
             radius = min(3 * radius, _WIDEST_RADIUS)
         is_stuck = radius < _LEAST_RADIUS or (rise <= 0 and gain < gains.negligible / 10)
-        if is_last or is_stuck or most_refusals == 0:
+        if gain_left < gains.negligible or is_stuck or most_refusals == 0:
             converged = gain_left < _LOST_IN_ROUNDING and not is_at_edge
             break
     report(count + 1, count + 1)
@@ -139,37 +136,58 @@ def _unless_refused(score: Callable[[Array], Score], theta: Array) -> Score | No
         return None
 
 
-def _is_short(step: Array, here: Score, is_linear: Array) -> bool:
-    """A variance that is small beside the others can change by any factor."""
-    is_slight = is_linear & (here.shares() * np.abs(np.expm1(step)) < SLIGHT_CHANGE)
-    return bool(((np.abs(step) < _SHORT_STEP) | is_slight).all())
-
-
-def _rescaled(secants: Secants, step: Array) -> Secants:
-    """A linear variable is measured in units of its current value, which this step has changed."""
-    return tuple((old / np.exp(step), change * np.exp(step)) for old, change in secants)
-
-
-def _best_step(
-    gradient: Array, curvature: Array, room: Array, radii: Array, is_linear: Array
-) -> tuple[Array, float]:
-    """The maximum of the quadratic model within the box, and the gain that it promises.
+class _Quadratic:
+    """The model of the log-likelihood about one point. ``room`` holds the steps that reach the bounds.
 
     A linear variable is u = exp(step) − 1. It has the same gradient and information as the step itself.
     """
-    box = np.clip(room, -radii[:, None], radii[:, None])
-    box[is_linear] = np.expm1(np.maximum(box[is_linear], -_WIDEST_RADIUS * _LINEAR_REACH))
-    scales = np.sqrt(np.maximum(curvature.diagonal(), 1e-60))
-    values, vectors = scipy.linalg.eigh(curvature / np.outer(scales, scales))
-    roots = np.sqrt(np.maximum(values, 1e-12))
-    low, high = box.T * scales
-    target = vectors.T @ (gradient / scales) / roots
-    limits = (low, np.maximum(high, np.nextafter(low, np.inf)))
-    solution = scipy.optimize.lsq_linear(roots[:, None] * vectors.T, target, limits, "bvls", tol=1e-14)
-    step = np.clip(solution.x / scales, *box.T)
-    gain = float(gradient @ step - step @ curvature @ step / 2)
-    step[is_linear] = np.log1p(step[is_linear])
-    return step, gain
+
+    def __init__(
+        self, here: Score, secants: Secants, room: Array, linear_below: Array, negligible: float
+    ) -> None:
+        self._here, self._room = here, room
+        self._is_linear = np.abs(here.information.diagonal()) < linear_below
+        # A variance far too small to matter may grow in one step until it does.
+        until_it_matters = -np.log(np.maximum(here.shares(), 1e-30)) / _WIDEST_RADIUS
+        #: How far each entry may step, in units of the trust region's radius.
+        self.reach = np.where(self._is_linear, np.maximum(_LINEAR_REACH, until_it_matters), 1.0)
+        # This keeps in place what the data do not determine.
+        damping = np.diag(negligible * ~self._is_linear / _WIDEST_RADIUS**2)
+        self._curvature = _with_secants(here.information, secants) + damping
+
+    def best_step(self, radius: float) -> tuple[Array, float]:
+        """The maximum within the trust region and the bounds, and the gain that it promises."""
+        gradient, curvature, is_linear = self._here.gradient, self._curvature, self._is_linear
+        radii = radius * self.reach[:, None]
+        box = np.clip(self._room, -radii, radii)
+        box[is_linear] = np.expm1(np.maximum(box[is_linear], -_WIDEST_RADIUS * _LINEAR_REACH))
+        # Scaled to a unit diagonal, it is a least-squares problem with a root of the curvature.
+        scales = np.sqrt(np.maximum(curvature.diagonal(), 1e-60))
+        values, vectors = scipy.linalg.eigh(curvature / np.outer(scales, scales))
+        roots = np.sqrt(np.maximum(values, 1e-12))
+        low, high = box.T * scales
+        target = vectors.T @ (gradient / scales) / roots
+        limits = (low, np.maximum(high, np.nextafter(low, np.inf)))
+        solution = scipy.optimize.lsq_linear(roots[:, None] * vectors.T, target, limits, "bvls", tol=1e-14)
+        step = np.clip(solution.x / scales, *box.T)
+        gain = float(gradient @ step - step @ curvature @ step / 2)
+        step[is_linear] = np.log1p(step[is_linear])
+        return step, gain
+
+    def is_short(self, step: Array) -> bool:
+        """A variance that is small beside the others can change by any factor."""
+        is_slight = self._is_linear & (self._here.shares() * np.abs(np.expm1(step)) < SLIGHT_CHANGE)
+        return bool(((np.abs(step) < _SHORT_STEP) | is_slight).all())
+
+    def secant(self, step: Array, there: Score) -> tuple[Array, Array]:
+        """The step and the fall of the gradient along it, in this model's variables."""
+        fall = self._here.gradient - there.gradient / np.exp(step * self._is_linear)
+        return np.where(self._is_linear, np.expm1(step), step), fall
+
+    def rescaled(self, secants: Secants, step: Array) -> Secants:
+        """A linear variable is measured in units of its current value, which this step changes."""
+        factors = np.exp(step * self._is_linear)
+        return tuple((old / factors, fall * factors) for old, fall in secants)
 
 
 def _with_secants(information: Array, secants: Secants) -> Array:

@@ -39,7 +39,7 @@ ROUGH, FINE, SMOOTH = 1e-3, 1e-6, 1e-10
 _LEAST_WEIGHT = 1e-9
 # Each Newton step is solved to this share of the step before.
 _FORCING = 0.02
-# A factor preconditions until some noise has changed by this many factors of e.
+# A factor preconditions until some noise has changed by this many factors of e. That saves 30% of a mode.
 _STALE = 2.0
 # The step of a central difference, in a logarithm or in standard errors. Its square is the relative error.
 _DIFFERENCE = 0.02
@@ -101,8 +101,10 @@ class LaplaceLikelihood:
         self.start = Start(coefficients, family.dispersion)
         self._without_field = self.offset + basis @ coefficients
         self.last: Any = None
-        self._went_astray = False
+        #: Where the pattern was chosen.
         self._planned: Start | None = None
+        #: Whether a search has met a false maximum, and the ``theta`` and mode of its other trials.
+        self._went_astray = False
         self._trials: list[tuple[Array, Mode]] = []
 
     def on_subset(self, rows: Array, shift: float = 0.0) -> "LaplaceLikelihood":
@@ -111,8 +113,8 @@ class LaplaceLikelihood:
 
     def thinned(self) -> "tuple[Array, LaplaceLikelihood] | None":
         """A case-control sample of rare events. Keeping a share of the others shifts the log odds."""
-        is_full = self.family.is_full(self.y)
-        is_common, sign = max((self.y == 0, -1), (is_full, 1), key=lambda pair: pair[0].sum())
+        is_zero, is_full = self.y == 0, self.family.is_full(self.y)
+        is_common, sign = (is_full, 1) if is_full.sum() > is_zero.sum() else (is_zero, -1)
         common, events = np.flatnonzero(is_common), np.flatnonzero(~is_common)
         kept = max(_CONTROLS_PER_EVENT * len(events), _FEWEST_CONTROLS)
         if 2 * kept > len(common):
@@ -244,12 +246,12 @@ class ModeProblem:
 
     def profile(self, start: Start) -> Mode:
         """Fisher scoring in the coefficients and the dispersion."""
-        size, count = self._data.basis.shape
+        size, trend_size = self._data.basis.shape
         best = self.mode(start)
         if not len(best.gradient):
             return best
         # A unit step moves the field by a deviation of the prior, or the dispersion by a factor of e.
-        is_dispersion = np.arange(len(best.gradient)) == count
+        is_dispersion = np.arange(len(best.gradient)) == trend_size
         units = np.where(is_dispersion, 1.0, math.sqrt(size * max(self._variance, 1.0)))
         bounds = np.where(is_dispersion[:, None], np.log(DISPERSION_BOUNDS), [-np.inf, np.inf])
         first = np.clip(_nuisance_of(start)[: len(units)] / units, *bounds.T)
@@ -270,9 +272,11 @@ class ModeProblem:
         family, noise = self._family(at), self.noise_at(at)
         factor = self._factor(noise, stale=0.0)
         weight, log_weight_slope = family.weight(data.y, at.field)
-        # The shares of an observation's precision that come from itself, and from the others.
+        # The shares of the field's precision at a point that come from the others, and from its own datum.
         from_others = noise * factor.inverse_diagonal()
+        # The last factor is 1, unless the weight is below its floor and so no longer moves the noise.
         own = (1 - from_others) * (weight * noise) ** 2
+        # t, u and K u.
         pull = -own * log_weight_slope / 2
         adjoint = self._solve(noise, noise * pull, _FORCING * math.sqrt(self._slack))
         response = self._times(adjoint)

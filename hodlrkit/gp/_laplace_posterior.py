@@ -143,16 +143,18 @@ class LaplacePosterior(Posterior):
 
         The Gaussian problem's information ignores that the weights move, so this takes the observed one.
         """
-        latent, kernel = self._latent, self.kernel
-        free = replace(latent, family=replace(self._family, dispersion=0.0))
-        likelihood, start = free.laplace(self._observed, SMOOTH), self._start()
+        latent = self._latent
+        with_free_dispersion = replace(latent, family=replace(self._family, dispersion=0.0))
+        likelihood = with_free_dispersion.laplace(self._observed, SMOOTH)
         backend = latent.backend.held_at(self._setting.model, likelihood.budget(latent.max_kl))
-        information = likelihood.observed_information(backend, latent.model, start)
-        is_kernel = np.arange(len(information)) < kernel.n_dims
+        information = likelihood.observed_information(backend, latent.model, self._start())
+
+        kernel, positions = latent.model.kernel, np.arange(len(information))
+        is_kernel = positions < kernel.n_dims
+        is_trend = ~is_kernel & (positions < kernel.n_dims + latent.trend.size)
         is_free = np.ones(len(information), bool)
         is_free[is_kernel] = ~np.isclose(kernel.theta[:, None], kernel.bounds.reshape(-1, 2)).any(axis=1)
         is_free[is_kernel] &= information.diagonal()[is_kernel] > _LEAST_INFORMATION
-        is_trend = ~is_kernel & (np.arange(len(information)) < kernel.n_dims + latent.trend.size)
         if self._family.has_dispersion:
             is_free[-1] = not _is_at_bound(self._family.dispersion)
         covariance = np.zeros(information.shape)

@@ -13,7 +13,7 @@ Gilmour, Thompson and Cullis, "Average information REML", Biometrics 51 (1995).
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -31,13 +31,10 @@ class FalseMaximum(Exception):
 class Likelihood(Protocol):
     """What the search maximizes: a function of the kernel alone, with all other parameters at their best."""
 
-    @property
-    def loosest_nats_per_point(self) -> float:
-        """The KL of a search's first pattern."""
-
-    @property
-    def has_exact_information(self) -> bool:
-        """Whether a score's information is the likelihood's own, so that a step gains what it promises."""
+    #: The KL of a search's first pattern.
+    loosest_nats_per_point: ClassVar[float]
+    #: Whether a score's information is the likelihood's own, so that a step gains what it promises.
+    has_exact_information: ClassVar[bool]
 
     @property
     def residuals(self) -> Array:
@@ -48,9 +45,11 @@ class Likelihood(Protocol):
 
     def thinned(self) -> "tuple[Array, Likelihood] | None":
         """Far fewer rows that hold most of the information, with their likelihood, if there are such."""
+        return None
 
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
         """``backend.held_at`` the covariance that this likelihood factorizes."""
+        return backend.held_at(model, max_kl)
 
     def value_at(self, backend: Backend, model: Model) -> float:
         """The log-likelihood."""
@@ -86,7 +85,7 @@ def basis_on_rows(basis: Array, rows: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class GaussianLikelihood:
+class GaussianLikelihood(Likelihood):
     """The sum over independent targets, each with trend coefficients of its own."""
 
     #: An orthonormal basis of the trend, and then the targets.
@@ -120,9 +119,6 @@ class GaussianLikelihood:
         """The targets after ordinary least squares."""
         return self.columns[:, self.trend_size :]
 
-    def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
-        return backend.held_at(model, max_kl)
-
     def value_at(self, backend: Backend, model: Model) -> float:
         return self.value(backend.sums(model, self.columns, False))
 
@@ -136,9 +132,6 @@ class GaussianLikelihood:
         return Score(
             self.value(sums), self.gradient(sums), information, self.target_count * len(self.columns)
         )
-
-    def thinned(self) -> None:
-        return None
 
     def value(self, sums: Sums) -> float:
         q = self.trend_size

@@ -48,7 +48,7 @@ from hodlrkit.gp._search import Search
 from hodlrkit.gp._setting import METHODS, Setting, chosen_method, make_trend
 from hodlrkit.gp._summary import Summary
 from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
-from hodlrkit.hodlr.construction._constructors import checked_goal
+from hodlrkit.hodlr.construction._constructors import checked_goal, compress
 from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import (
     EPS,
@@ -307,6 +307,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             −∞ where the covariance is not positive definite.
         gradient : array of shape (p,), if ``eval_gradient``
         """
+        # The check alone would slow a small search, which calls this at each step.
         if not hasattr(self, "X_train_"):
             check_is_fitted(self, "X_train_")
         if theta is None:
@@ -376,12 +377,13 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         method, max_kl, rank = map(self._as_fitted, ("method", "max_kl", "rank"))
         if setting.method == "dense" and method != "auto":
             setting = replace(setting, method=method)
-        backend, model = setting.backend, setting.model
+        A, backend = setting.model.matrix(), setting.backend
         if isinstance(backend, MultiscaleBackend):
-            return backend.within_budget(model.matrix(), as_reporter(self.progress))[0]
+            return backend.within_budget(A, as_reporter(self.progress))[0]
         if isinstance(backend, HodlrBackend) and max_kl is not None:
-            return backend.within_budget(model, max_kl, rank)
-        return backend.matrix(model)
+            # Predictions do not use this smaller matrix, as an exact cross matrix would magnify its errors.
+            return compress(A, max_kl=max_kl, rank=rank, leaf_size=backend.leaf_size, rng=0)
+        return backend.matrix(setting.model)
 
     @functools.cached_property
     def log_marginal_likelihood_value_(self) -> float:
@@ -495,10 +497,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self, setting: Setting, restarts: list[Array], report: Reporter
     ) -> tuple[Array, float | None]:
         """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
-        search, backend = (
-            Search(setting, setting.likelihood(self.y_train_, self.reml), report),
-            setting.backend,
-        )
+        search = Search(setting, setting.likelihood(self.y_train_, self.reml), report)
+        backend = setting.backend
         if setting.method == "multiscale":
             # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
             backend = backend.held_at(search.rough_model(), setting.max_kl)

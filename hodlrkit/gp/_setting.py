@@ -18,7 +18,7 @@ from hodlrkit.gp._multiscale import MultiscaleBackend
 from hodlrkit.gp._trend import Trend
 from hodlrkit.hodlr.construction._constructors import spatial_dimension
 from hodlrkit.kernels._hyperparameters import longitude_columns, reduce_angles, restore_axes, set_theta
-from hodlrkit.support._checks import EPS, Array
+from hodlrkit.support._checks import EPS, Array, as_choice
 from hodlrkit.support._cluster import require_client
 from hodlrkit.support._memory import available_bytes, require_memory
 
@@ -114,8 +114,7 @@ def make_trend(trend: Any, model: Model, labels: list[Any] | None) -> Trend:
 
 def chosen_method(method: Any, model: Model, client: Any = None, family: Any = None) -> str:
     """Check the user's ``method``, and settle what "auto" means."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    method = as_choice(method, "method", METHODS)
     if client is not None:
         if method not in ("auto", "multiscale"):
             raise ValueError('Only method="multiscale" runs on a cluster. Pass that, or leave client out.')
