@@ -69,7 +69,6 @@ def coupling(storage: Storage, level: int) -> Terms:
 
 def as_storage(tree: Tree, whole: Terms, hermitian: bool) -> Storage:
     """Terms that cover the whole matrix, cut into its blocks. A rank may exceed its block's length."""
-
     items = (1 if hermitian else 2) * tree.depth * whole.left.size
     require_memory(
         items * whole.left.itemsize, f"Adding terms of rank {len(whole.left):,}", "Add fewer at a time."
@@ -232,19 +231,19 @@ def recompress(storage: Storage, tol: float | None, rank: int | None) -> tuple[S
         norm = min(spectral_norm(storage), norm / magnification)
     sides = in_svd_form(storage)
     dropped, capped = cut_levels(sides, level_thresholds(storage.tree.depth, norm, norm * (tol or 0.0)), rank)
-    error = float(dropped.sum())
-    if tol is not None and error > tol * norm:
-        cause = why_tol_is_missed(tol, rank if capped else None)
-        warn(f"Recompression leaves a relative error of up to {error / norm:.1e}, {cause}")
+    error, binding_rank = float(dropped.sum()), rank if capped else None
+    warn_if_tol_is_missed("Recompression leaves a relative error of up to", error, norm, tol, binding_rank)
     result = Storage.from_sides(storage.tree, storage.leaves, sides)
     return scaling.undone().of_storage(result) if scaling else result, error * magnification
 
 
-def why_tol_is_missed(tol: float, binding_rank: int | None) -> str:
-    """The end of a warning about an error that is too large."""
-    if binding_rank is None:
-        return f"above tol={tol:g}: rounding allows no better. Raise tol."
-    return f"above tol={tol:g}: rank={binding_rank} allows no better. Raise rank or tol."
+def warn_if_tol_is_missed(
+    opening: str, error: float, norm: float, tol: float | None, rank: int | None
+) -> None:
+    """``rank`` is the cap, if it cut any block short."""
+    if tol is not None and error > tol * norm:
+        cause, remedy = ("rounding", "tol") if rank is None else (f"rank={rank}", "rank or tol")
+        warn(f"{opening} {error / norm:.1e}, above tol={tol:g}: {cause} allows no better. Raise {remedy}.")
 
 
 def _sum(a: Storage, b: Storage, hermitian: bool) -> Storage:

@@ -47,25 +47,26 @@ def _accumulate(storage: Storage, leaves: Array, levels: range, x: Array, y: Arr
     ranks = storage.level_ranks[levels.start : levels.stop]
     tasks = task_count(tree.slot_count * (count + 8) * 2 * (leaves.shape[1] + 2 * sum(ranks)))
     span = max(_CACHED_ITEMS // count, 512)
+    # Cut where each subtree fits the cache, and each task has one.
     split = min(tree.depth, _MAX_SPLIT, max(tree.slot_count // span, tasks - 1).bit_length())
 
     numbers = np.array(levels, np.int64)
     firsts = np.cumsum([0, *ranks])
     crossing = sum(rank for level, rank in zip(levels, ranks, strict=True) if level < split)
     sums = np.empty((2**split, count, crossing), x.dtype)
+    work_size = count * max(ranks, default=0)
 
-    def work() -> Array:
-        return np.empty(count * max(ranks, default=0), x.dtype)
+    def first_pass(run: tuple[int, int]) -> None:
+        work = np.empty(work_size, x.dtype)
+        apply_within(storage.table, leaves, numbers, firsts, split, *run, x, y, sums, work)
+
+    def second_pass(run: tuple[int, int]) -> None:
+        apply_across(storage.table, numbers, firsts, split, *run, y, sums, np.empty(work_size, x.dtype))
 
     runs = split_range(2**split, tasks)
-    run_tasks(
-        lambda run: apply_within(storage.table, leaves, numbers, firsts, split, *run, x, y, sums, work()),
-        runs,
-    )
+    run_tasks(first_pass, runs)
     if crossing:
-        run_tasks(
-            lambda run: apply_across(storage.table, numbers, firsts, split, *run, y, sums, work()), runs
-        )
+        run_tasks(second_pass, runs)
 
 
 #: A linear map on rows in slot order, which may overwrite them.
@@ -74,7 +75,7 @@ RowMap = Callable[[Array], Array]
 
 def magnitude(storage: Storage) -> float:
     """The largest entry of a leaf or norm of a block's term: a rough measure of size in one pass."""
-    blocks = [level.term_norms.max(initial=0.0) for side in storage.sides for level in side]
+    blocks = [level.term_norms.max(initial=0.0) for level in storage.levels]
     return float(max([np.abs(storage.leaves).max(), *blocks]))
 
 
@@ -113,9 +114,8 @@ def spectral_norm(storage: Storage) -> float:
 
 def frobenius_norm(storage: Storage) -> float:
     unit = magnitude(storage) or 1.0
-
     total = np.square(row_norms(storage.leaves.reshape(len(storage.leaves), -1)) / unit).sum()
-    for level in (level for side in storage.sides for level in side):
+    for level in storage.levels:
         # ‖Σ uₖ vₖᴴ‖² is the inner product of the Gram matrices of the u and of the v.
         first, second = level.grams()
         square = np.vdot(second, first / unit).real / unit

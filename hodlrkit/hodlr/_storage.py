@@ -159,10 +159,14 @@ class Storage:
     def sides(self) -> list[tuple[Level, ...]]:
         return [self.upper] if self.hermitian else [self.upper, self.lower]
 
+    @property
+    def levels(self) -> list[Level]:
+        """Those of both sides."""
+        return [level for side in self.sides for level in side]
+
     @functools.cached_property
     def nbytes(self) -> int:
-        levels = [level for side in self.sides for level in side]
-        factors = sum(level.first.nbytes + level.second.nbytes + level.ranks.nbytes for level in levels)
+        factors = sum(level.first.nbytes + level.second.nbytes + level.ranks.nbytes for level in self.levels)
         return self.leaves.nbytes + self.tree.order.nbytes + factors
 
     @functools.cached_property
@@ -202,8 +206,7 @@ class Storage:
     @functools.cached_property
     def norm_estimate(self) -> float:
         """The spectral norm within a modest factor, from a sample of the blocks."""
-        levels = [level for side in self.sides for level in side]
-        leading = [row_norms(level.first[:1]) * row_norms(level.second[:1]) for level in levels]
+        leading = [row_norms(level.first[:1]) * row_norms(level.second[:1]) for level in self.levels]
         # Reading every leaf would cost as much as a product.
         rows = self.leaves[:: 1 + len(self.leaves) // 64].reshape(-1, self.tree.width)
         diagonal = np.abs(self.leaf_diagonals)
@@ -250,8 +253,6 @@ class Storage:
         return Storage(self.tree, np.ascontiguousarray(adjoints(self.leaves)), self.lower, self.upper, False)
 
     def conjugate(self) -> "Storage":
-        if self.dtype.kind != "c":
-            return self
         return self.map_levels(
             lambda level: Level(level.ranks, level.first.conj(), level.second.conj()), self.leaves.conj()
         )
@@ -387,7 +388,7 @@ def to_arrays(storage: Storage, origin: Origin) -> dict[str, Array]:
 
 def in_oldest_version(arrays: dict[str, Array], storage: Storage) -> dict[str, Array]:
     """Version 1, which every release reads, has the same arrays but promises SVD form."""
-    if not all(level.is_in_svd_form() for side in storage.sides for level in side):
+    if not all(level.is_in_svd_form() for level in storage.levels):
         return arrays
     without_kind = {name: array for name, array in arrays.items() if name != "kind"}
     return without_kind | {"version": np.array(1, np.int64)}

@@ -22,6 +22,7 @@ import numpy as np
 from hodlrkit.estimators._kl_budget import PROBES_PER_ROUND, kl_against_budget
 from hodlrkit.hodlr._apply import power_norm
 from hodlrkit.hodlr._matrix import HODLR
+from hodlrkit.hodlr._scaling import Scaling
 from hodlrkit.hodlr._storage import Level, Origin, Storage, by_node
 from hodlrkit.hodlr.construction._builder import ERROR_RANK, Accuracy, Builder, Built
 from hodlrkit.hodlr.factorization._cholesky import Cholesky
@@ -63,12 +64,14 @@ def within_budget(builder: Builder, budget: float, rank: int | None) -> HODLR:
             H._origin = Origin(reference.matvecs, kl)
             return H
         if count == fewest:
-            reach = f"the least reachable is {_rounded_up(bound)}"
-            reach = reach if H._is_definite() else "H would not even be positive definite"
+            reach = "H would not even be positive definite"
+            if H._is_definite():
+                reach = f"the least reachable is {_rounded_up(bound)}"
             raise ValueError(
                 f"rank={rank} forbids max_kl={budget:g}: {reach}. Raise rank (the ranks of A go up to "
                 f"{ranks.max()}) or max_kl, or leave rank out."
             )
+        # The prices were too low, so spend less by the factor that the trial went over.
         allowance = spent[count - 1] * float(np.clip(_AIM * budget / bound, 0.1, _AIM))
 
 
@@ -127,7 +130,8 @@ class _Reference:
         else:
             # The sum of the KLs both ways needs no determinants. Ours is half of it, up to third order.
             both = abs(trace - self.blocks.inverse.trace_off_leaves(dropped)) / 2
-            kl, most = both / 2, both * min(1.0, 0.5 + (both + math.sqrt(both * (both + 2))) / 6)
+            third_order = (both + math.sqrt(both * (both + 2))) / 6
+            kl, most = both / 2, both * min(1.0, 0.5 + third_order)
         # KLs obey no triangle inequality, so the reference's own adds a cross term.
         return H, kl, most + self._own_kl + math.sqrt(self._own_kl) * (2 * math.sqrt(most) + 4 * most)
 
@@ -137,13 +141,10 @@ class _Reference:
         trace = builder.scaled_diagonal(built.storage).sum()
         error = math.hypot(built.frobenius_error, 4 * EPS * math.sqrt(scale.norm) * math.sqrt(trace))
         smallest = scale.noise
-        scales = 1.0 if scale.rows is None else scale.rows[tree.sources]
         if not error <= 4 * smallest * math.sqrt(_reference_share(self._budget)):
-
-            def solve(rows: Array) -> Array:
-                rows /= scales
-                return self.factors.solve(rows) / scales
-
+            # The noise is too low a bound on λ_min, so estimate that by the power method.
+            inverse_scales = np.ones(tree.slot_count) / scale.by_slot(tree)
+            solve = Scaling(inverse_scales, inverse_scales).of_map(self.factors.solve)
             smallest = max(smallest, 0.5 / power_norm(tree, built.storage.dtype, solve, solve))
         return (error / smallest) ** 2 / 4
 

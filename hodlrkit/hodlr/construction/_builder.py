@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree, build_tree, tree_depth
-from hodlrkit.hodlr._algebra import why_tol_is_missed
+from hodlrkit.hodlr._algebra import warn_if_tol_is_missed
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr._storage import Origin, Storage, level_thresholds
 from hodlrkit.linalg._checked import CheckedOperator
@@ -59,10 +59,9 @@ class Scale:
                 f"{_NORM_RANGE[1]:.0e} that can be compressed safely. Rescale it."
             )
 
-    @property
-    def norm_for_tol(self) -> float:
-        """An error of ``tol`` times this meets ``tol`` for both A and SAS, since S ≥ 1."""
-        return min(self.norm, self.unscaled_norm or self.norm)
+    def by_slot(self, tree: Tree) -> Array | float:
+        """The diagonal of S in slot order."""
+        return 1.0 if self.rows is None else self.rows[tree.sources]
 
 
 class Truncation(NamedTuple):
@@ -102,19 +101,16 @@ class Accuracy:
     def thresholds(self, depth: int, scale: Scale) -> Array:
         """The threshold of each level, which is never below its rounding error."""
         if self.tol is not None:
+            # The smaller norm meets ``tol`` for both A and SAS, since S ≥ 1.
+            error = self.tol * min(scale.norm, scale.unscaled_norm or scale.norm)
             # Half is for what the truncation drops, and half for what the search misses.
-            return level_thresholds(depth, scale.norm, self.tol * scale.norm_for_tol / 2)
+            return level_thresholds(depth, scale.norm, error / 2)
         per_noise = self.error_per_noise
         if per_noise is None:
             # For data as rough as the signal, an error moves the likelihood by error × variance / noise².
             caution = min(1.0, 100 * scale.noise / scale.variance) if scale.variance > 0 else 1.0
             per_noise = self.slack * _ERROR_PER_NOISE * caution
         return np.maximum(per_noise * scale.noise, level_thresholds(depth, scale.norm))
-
-    def warn_if_missed(self, error: float, scale: Scale, capped: bool) -> None:
-        if self.tol is not None and error > self.tol * scale.norm:
-            cause = why_tol_is_missed(self.tol, self.rank if capped else None)
-            warn(f"H has a relative error of about {error / scale.norm:.1e}, {cause}")
 
     def advice(self, discarded: float, scale: Scale, capped: bool, is_verified: bool) -> str:
         """What to tell the caller should H not be positive definite."""
@@ -285,9 +281,12 @@ class Builder(abc.ABC):
         """Build, and warn of whatever fell short."""
         built = self.build(accuracy)
         self.limits.review(built.storage)
+        binding_rank = accuracy.rank if built.capped else None
         # Errors of different levels are nearly orthogonal.
         error = math.hypot(*built.errors) if built.error is None else built.error
-        accuracy.warn_if_missed(error, self.scale, built.capped)
+        warn_if_tol_is_missed(
+            "H has a relative error of about", error, self.scale.norm, accuracy.tol, binding_rank
+        )
         advice = accuracy.advice(built.errors.max(initial=0.0), self.scale, built.capped, built.is_verified)
         # Only the default accuracy promises the likelihood of a dense factorization.
         roundings = self._roundings(built) if self.hermitian and accuracy == Accuracy() else 1.0

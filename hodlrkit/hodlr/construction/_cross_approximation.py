@@ -24,11 +24,12 @@ from hodlrkit.linalg._decomposition import LARGEST_ROUNDING, NONE, eliminate_in_
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import cancelled
 
-# Rows are taken in batches, so that the work is in matrix products.
+# Rows are taken in batches, so that the work is in matrix products. In 3-D the larger ones save an eighth.
 _SMALLEST_BATCH, _LARGEST_BATCH = 8, 32
-# Room for this many crosses is enough for smooth kernels.
-_FIRST_ROOM = 32
+# Room for this many crosses is enough for smooth kernels. Beyond the second number, it grows in steps.
+_FIRST_ROOM, _LARGEST_GUESS = 32, 256
 # A walk ends at crosses of this many thresholds. From there, the sketch's rows reach the goal much sooner.
+# Without walks, a periodic kernel takes half as long again.
 _END_OF_WALK = 300
 # The search goes on to this share of the threshold, since the first estimate to pass tends to be a low one.
 _GOAL = 0.6
@@ -54,8 +55,8 @@ _LINE_WEIGHT = 0.25
 
 def cross_approximation(
     blocks: Blocks, truncation: Truncation, sketch: "ResidualSketch", limits: Limits | None
-) -> tuple[Level, Array, Array]:
-    """Return the blocks, and for each the norm of what was missed and the largest singular value dropped."""
+) -> tuple[Level, float, float]:
+    """Return the blocks, the largest norm of what one missed, and the largest singular value dropped."""
     crosses = BlockCrosses(blocks, truncation, limits)
     goal = _GOAL * truncation.threshold
     missed = np.zeros(blocks.count)
@@ -72,14 +73,14 @@ def cross_approximation(
         unfinished = crosses.add(unfinished, rows)
         crosses.walk(unfinished)
     level, dropped = recompress(*crosses.factors, truncation)
-    return level, missed, dropped
+    return level, missed.max(), dropped
 
 
-def recompress(u: Array, v: Array, truncation: Truncation) -> tuple[Level, Array]:
-    """Truncate the blocks ``u[b].T @ v[b]``. Also return the largest singular value that each one dropped."""
+def recompress(u: Array, v: Array, truncation: Truncation) -> tuple[Level, float]:
+    """Truncate the blocks ``u[b].T @ v[b]``. Also return the largest singular value that was dropped."""
     values, to_u, to_v = singular_mixers(u, v)
     ranks = np.minimum(np.count_nonzero(values > truncation.threshold, axis=1), truncation.rank)
-    dropped = np.where(np.arange(values.shape[1]) < ranks[:, None], 0.0, values).max(axis=1, initial=0.0)
+    dropped = values[np.arange(values.shape[1]) >= ranks[:, None]].max(initial=0.0)
     first = to_u[:, : ranks.max()] @ u
     second = (to_v[:, : ranks.max()] @ v).conj()
     return Level.from_stacks(ranks, first, second), dropped
@@ -96,8 +97,12 @@ class BlockCrosses:
         count, length = blocks.count, blocks.length
         room = min(_FIRST_ROOM, truncation.search_rank) + _SMALLEST_BATCH
         self._u, self._v = (np.zeros((count, room, length), blocks.source.dtype) for _ in range(2))
-        self.ranks, self._pivot_sizes = np.zeros(count, np.int64), np.zeros((count, room))
+        self.ranks = np.zeros(count, np.int64)
+        self._pivot_sizes = np.zeros((count, room))
+        #: The rows that a walk may still go to.
         self._is_unused = np.ones((count, length), bool)
+        #: For each block: its largest entry so far, the entries' own rounding error once it has shown, and
+        #: the largest norm of a cross in the latest batch.
         self._largest_entry, self._rounding, self._latest_norm = np.zeros((3, count))
 
     @property
@@ -115,7 +120,7 @@ class BlockCrosses:
         from hodlrkit.hodlr.construction._cross_loops import substitute
 
         fits = np.arange(rows.shape[1]) < self._truncation.search_rank - self.ranks[which, None]
-        which, rows, _ = _trimmed(which, np.where(fits, rows, NONE))
+        rows, which = _without_unused(np.where(fits, rows, NONE), which)
         if not len(which):
             return which
         # An unused place repeats the block's first row.
@@ -125,10 +130,9 @@ class BlockCrosses:
         if not self._largest_entry[which].all():
             self._largest_entry[which] = np.maximum(self._largest_entry[which], np.abs(v).max(axis=(1, 2)))
         columns, sizes = eliminate_in_order(v, self._floors(which))
-        which, columns, kept = _trimmed(which, columns)
+        columns, which, v, sizes = _without_unused(columns, which, v, sizes)
         if not len(which):
             return which
-        v, sizes = v[kept], sizes[kept]
         u = self.residual_columns(which, np.maximum(columns, 0))
         # Each column has yet to lose the crosses that precede it in this batch.
         substitute(u, np.ascontiguousarray(v[np.arange(len(which))[:, None], :, columns]))
@@ -168,21 +172,25 @@ class BlockCrosses:
 
     def _append(self, which: Array, u: Array, v: Array, sizes: Array) -> None:
         terms = self.ranks[which, None] + np.arange(u.shape[1])
-        if terms.max() >= (room := self._u.shape[1]):
-            if self._limits is not None:
-                self._limits.allow_rank(self._blocks.level, int(self.ranks.mean()))
-            # For points in 2-D a block of m rows has a rank of about 3√m, so grow to that at once.
-            likely = min(40 + int(min(3 * self._blocks.length**0.5, 216)), self._truncation.search_rank)
-            room = max(room + max(room // 2, _LARGEST_BATCH), likely + _SMALLEST_BATCH)
-            self._u = _enlarged(self._u, room)
-            self._v = _enlarged(self._v, room)
-            self._pivot_sizes = _enlarged(self._pivot_sizes, room)
+        if terms.max() >= self._u.shape[1]:
+            self._make_room()
         places = which[:, None], terms
         self._u[places], self._v[places], self._pivot_sizes[places] = u, v, sizes
         self.ranks[which] += np.count_nonzero(sizes, axis=1)
         self._latest_norm[which] = (row_norms(u) * row_norms(v)).max(axis=1)
         self._largest_entry[which] = np.maximum(self._largest_entry[which], sizes.max(axis=1))
         self._take_back_rounding(which[sizes.max(axis=1) < LARGEST_ROUNDING * self._largest_entry[which]])
+
+    def _make_room(self) -> None:
+        if self._limits is not None:
+            self._limits.allow_rank(self._blocks.level, int(self.ranks.mean()))
+        # In 2-D a block of m rows has a rank of about 40 + 3√m. Growing to that at once saves up to a tenth.
+        likely = min(int(40 + 3 * self._blocks.length**0.5), _LARGEST_GUESS, self._truncation.search_rank)
+        room = self._u.shape[1]
+        room = max(room + max(room // 2, _LARGEST_BATCH), likely + _SMALLEST_BATCH)
+        self._u = _enlarged(self._u, room)
+        self._v = _enlarged(self._v, room)
+        self._pivot_sizes = _enlarged(self._pivot_sizes, room)
 
     def _take_back_rounding(self, which: Array) -> None:
         """Tiny pivots that have stopped falling are the entries' own rounding error, which has full rank."""
@@ -203,13 +211,11 @@ class BlockCrosses:
             self._is_unused[block] = True
 
 
-def _trimmed(which: Array, places: Array) -> tuple[Array, Array, tuple[Array | slice, slice]]:
-    """Cut the empty rows and columns from a table of places. The last result is the index that does so."""
+def _without_unused(places: Array, which: Array, *tables: Array) -> tuple[Array, ...]:
+    """Cut the empty rows and columns from a table of places, and likewise from the other tables."""
     is_used = places != NONE
-    # A slice saves the caller a copy.
-    blocks = slice(None) if is_used[:, 0].all() else is_used[:, 0]
-    columns = slice(int(is_used.any(axis=0).sum()))
-    return which[blocks], places[blocks, columns], (blocks, columns)
+    blocks, count = is_used[:, 0], is_used.any(axis=0).sum()
+    return places[blocks, :count], which[blocks], *(table[blocks, :count] for table in tables)
 
 
 def _enlarged(array: Array, room: int) -> Array:
@@ -226,18 +232,19 @@ class ResidualSketch:
         # How many terms of each block the tiles have lost so far.
         self._subtracted = np.zeros(blocks.count, np.int64)
         leaves = blocks.length // blocks.source.tree.width
+        places = np.arange(blocks.length)
         if leaves == 1 or blocks.length <= max(_EXACT_TILE, 8 * lines):
-            runs = min(leaves, 2 ** (blocks.length // _EXACT_TILE).bit_length())
-            every_pair = np.indices((blocks.count, runs, runs)).reshape(3, -1)
+            side = min(leaves, 2 ** (blocks.length // _EXACT_TILE).bit_length())  # in tiles
+            every_pair = np.indices((blocks.count, side, side)).reshape(3, -1)
             self._lines = 0
-            self._tiles = [_Tiles(blocks, _all_places(blocks, runs), every_pair, rng)]
+            self._tiles = [_Tiles(blocks, places.reshape(side, -1), every_pair, rng)]
             return
         near, far = _near_and_far_pairs(blocks, threshold)
-        places, weights = _sample_of_each_node(blocks.length, leaves, rng)
+        sample, weights = _sample_of_each_node(blocks.length, leaves, rng)
         self._lines = lines
         self._tiles = [
-            _Tiles(blocks, _all_places(blocks, leaves), near, rng),
-            _Tiles(blocks, places, far, rng, weights),
+            _Tiles(blocks, places.reshape(leaves, -1), near, rng),
+            _Tiles(blocks, sample, far, rng, weights),
         ]
 
     def measure(self, found: BlockCrosses, which: Array, threshold: float) -> tuple[Array, Array, Array]:
@@ -254,6 +261,7 @@ class ResidualSketch:
         return _norms(sketches), np.concatenate(sketches, axis=2), np.concatenate(places)
 
     def _subtract_new_terms(self, found: BlockCrosses) -> None:
+        """Subtracting all the terms each time would make a build a fifth slower."""
         if (found.ranks < self._subtracted).any():  # terms were taken back
             self._subtracted[:] = 0
             for tiles in self._tiles:
@@ -320,9 +328,7 @@ class _Tiles:
             tiles = blocks.read(owners[some], places[rows[some]], places[columns[some]])
             products = (self._probes[columns[some]] @ tiles.swapaxes(1, 2)).reshape(len(tiles), -1)
             starts = np.flatnonzero(np.diff(targets[some], prepend=-1))
-            if len(starts) < len(tiles):
-                products = np.add.reduceat(products, starts)
-            images[targets[some][starts]] += products
+            images[targets[some][starts]] += np.add.reduceat(products, starts)
         self._images = self._residual = images.reshape(blocks.count, nodes, _PROBES, size)
 
     def subtract(self, u: Array, v: Array) -> None:
@@ -374,10 +380,6 @@ def _near_and_far_pairs(blocks: Blocks, threshold: float) -> tuple[Array, Array]
         far.append(pairs[:, ~is_near] + [[0], [2**depth - 1], [2**depth - 1]])
         pairs = pairs[:, is_near]
     return pairs, np.concatenate(far, axis=1)
-
-
-def _all_places(blocks: Blocks, runs: int) -> Array:
-    return np.arange(blocks.length).reshape(runs, -1)
 
 
 def _sample_of_each_node(length: int, leaves: int, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -42,7 +42,7 @@ def proxy_levels(
     blocks = [slice(2**level - 1, 2 ** (level + 1) - 1) for level in range(tree.depth)]
     sizes = [2 * int(ranks[own].sum()) * tree.node_length(level + 1) for level, own in enumerate(blocks)]
     limits.allow_factors(sum(sizes))
-    # One large array gets huge pages, which are several times quicker to obtain than small ones.
+    # One large array gets huge pages, which saves up to a twentieth of a whole job.
     pieces = np.split(np.empty(sum(sizes)), np.cumsum(sizes)[:-1])
 
     def fill(level: int) -> Level:

@@ -22,7 +22,7 @@ import numpy as np
 
 from hodlrkit.hodlr._algebra import coupling
 from hodlrkit.hodlr._storage import RANK, Storage, adjoints, by_node
-from hodlrkit.hodlr.factorization._panel import Breakdown, PivotedFactors, lay_out, sweep
+from hodlrkit.hodlr.factorization._panel import SMALLER_H, Breakdown, PivotedFactors, lay_out, sweep
 from hodlrkit.support._checks import Array
 from hodlrkit.support._memory import require_memory
 
@@ -40,7 +40,7 @@ class LU:
         self._layout = layout = lay_out(storage, sizes)
         height, self._max_rank = int(layout.tops.max()), int(layout.ranks.max())
         needed = storage.leaves.nbytes + (2 * height * tree.slot_count + layout.cores[-1]) * dtype.itemsize
-        require_memory(needed, "Factorizing H", "Build H with a larger tol or a smaller rank.")
+        require_memory(needed, "Factorizing H", SMALLER_H)
         self._factors = PivotedFactors(
             leaves=np.empty_like(storage.leaves),
             leaf_pivots=np.empty(tree.slot_count, np.int32),

@@ -130,7 +130,9 @@ class Solver:
             return self.storage.dtype.type(1).item(), factors.checked_logdet(origin)
         sign, total = factors.slogdet
         backward, error = self._trial_errors(factors)
-        if not error <= (_LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV):
+        # Where the LU is backward stable already, the ULV would gain little.
+        enough = _LOGDET_WORTH_WARNING if backward <= self._goal else _LOGDET_WORTH_ULV
+        if not error <= enough:
             with _skipped_without_memory(error <= _LOGDET_WORTH_WARNING):
                 stable = self.stable_factorization()
                 error = self._trial_errors(stable).logdet
@@ -192,7 +194,7 @@ class Solver:
         if not error <= enough:
             # The quick estimate can miss a large block, which makes errors look too large.
             self._measured_norm = self._measured_norm or spectral_norm(self.scaled)
-            error = residuals_of(self._multiply, self._norm, rows, solutions).backward_errors.max()
+            error = self._residuals(rows, solutions)[1].max()
         if not error <= enough:
             with _skipped_without_memory(error <= self._acceptable):
                 solutions, error = self._refined(self.stable_factorization(), rows)
@@ -211,6 +213,7 @@ class Solver:
 
     @property
     def _norm(self) -> float:
+        """Measuring ‖H‖ adds a seventh to factorizing and solving, so that waits until a solve seems poor."""
         return self._measured_norm or self.scaled.norm_estimate
 
     def _multiply(self, rows: Array) -> Array:
@@ -221,8 +224,32 @@ class Solver:
             return self.scaling.undone().swapped().of_map(factors.solve)
         return factors.solve
 
+    def _residuals(self, targets: Array, solutions: Array) -> tuple[Array, Array]:
+        """The rows b − Hx, and the backward errors: their norms over ‖H‖‖x‖."""
+        residuals = self._multiply(solutions)
+        np.subtract(targets, residuals, out=residuals)
+        sizes = np.maximum(self._norm * row_norms(solutions), row_norms(targets))
+        return residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes)
+
     def _refined(self, factors: AnyFactorization, targets: Array) -> tuple[Array, float]:
-        return refined_solve(self._multiply, self._scaled_solve(factors), self._norm, targets, self._goal)
+        """The solutions and their largest backward error, which meets the goal unless the steps stall."""
+        solve = self._scaled_solve(factors)
+        solutions = solve(targets.copy())
+        residuals, errors = self._residuals(targets, solutions)
+        for _ in range(_RESTARTS):
+            poor = np.flatnonzero(errors > self._goal)
+            if not len(poor):
+                break
+            reductions = self._goal / errors[poor]
+            trial = solutions[poor] + _correction(self._multiply, solve, residuals[poor], reductions)
+            trial_residuals, trial_errors = self._residuals(targets[poor], trial)
+            improved = trial_errors < 0.9 * errors[poor]
+            if not improved.any():
+                break
+            rows = poor[improved]
+            solutions[rows], residuals[rows] = trial[improved], trial_residuals[improved]
+            errors[rows] = trial_errors[improved]
+        return solutions, float(errors.max(initial=0.0))
 
     def _trial_errors(self, factors: AnyFactorization) -> _TrialErrors:
         """Solve for Hz and H²z. Their solutions are small, and low-rank updates cancel most on those."""
@@ -233,7 +260,7 @@ class Solver:
                 once = self._multiply(z) / norm
                 targets = np.concatenate([once, self._multiply(once) / norm])
                 solutions = self._scaled_solve(factors)(targets.copy())
-                backward = residuals_of(self._multiply, norm, targets, solutions).backward_errors.max()
+                backward = self._residuals(targets, solutions)[1].max()
                 forward = row_norms(solutions[0] * norm - z[0])
                 self._trials[type(factors)] = _TrialErrors(float(backward), float(forward))
             return self._trials[type(factors)]
@@ -247,39 +274,6 @@ def _require_finite(values: Array) -> None:
 def _skipped_without_memory(is_optional: bool) -> contextlib.AbstractContextManager[None]:
     """Where the result so far will do, a lack of memory for a better one is no error."""
     return contextlib.suppress(MemoryError) if is_optional else contextlib.nullcontext()
-
-
-class Residuals(NamedTuple):
-    rows: Array  # b − Hx
-    backward_errors: Array  # their norms over ‖H‖‖x‖
-
-
-def refined_solve(
-    multiply: RowMap, solve: RowMap, norm: float, targets: Array, goal: float
-) -> tuple[Array, float]:
-    """Return the solutions and their largest backward error, which is at most ``goal`` unless steps stall."""
-    solutions = solve(targets.copy())
-    residuals, errors = residuals_of(multiply, norm, targets, solutions)
-    for _ in range(_RESTARTS):
-        poor = np.flatnonzero(errors > goal)
-        if not len(poor):
-            break
-        trial = solutions[poor] + _correction(multiply, solve, residuals[poor], goal / errors[poor])
-        trial_residuals, trial_errors = residuals_of(multiply, norm, targets[poor], trial)
-        improved = trial_errors < 0.9 * errors[poor]
-        if not improved.any():
-            break
-        rows = poor[improved]
-        solutions[rows], residuals[rows] = trial[improved], trial_residuals[improved]
-        errors[rows] = trial_errors[improved]
-    return solutions, float(errors.max(initial=0.0))
-
-
-def residuals_of(multiply: RowMap, norm: float, targets: Array, solutions: Array) -> Residuals:
-    residuals = multiply(solutions)
-    np.subtract(targets, residuals, out=residuals)
-    sizes = np.maximum(norm * row_norms(solutions), row_norms(targets))
-    return Residuals(residuals, row_norms(residuals) / np.where(sizes == 0, 1.0, sizes))
 
 
 def _correction(multiply: RowMap, solve: RowMap, residuals: Array, reductions: Array) -> Array:
