@@ -62,7 +62,9 @@ class MultiscaleBackend(Backend):
             try:
                 return replace(self, plan=factor_and_plan(A, self.max_kl, _rng(), as_reporter(None))[1])
             except MemoryError:
-                max_kl = self.max_kl  # The likelihood needs no stored factor, only its measurement does.
+                # The likelihood needs no stored factor, only its measurement does. Unmeasured, a plan for a
+                # kernel with creases has spent one and a half times its budget.
+                max_kl = self.max_kl / 2
         return replace(self, plan=choose_plan(A, max_kl, _rng()))
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:

@@ -21,7 +21,6 @@ from hodlrkit.multiscale._covariances import (
     not_definite,
     parent_covariance,
 )
-from hodlrkit.multiscale._meter import Meter
 from hodlrkit.multiscale._skeletons import (
     SamplePairs,
     SkeletonPicker,
@@ -34,7 +33,7 @@ from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array, Reporter, as_reporter
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import require_memory
-from hodlrkit.support._threads import serial_blas
+from hodlrkit.support._threads import Meter, serial_blas
 
 
 class BoxSizes(NamedTuple):
@@ -105,10 +104,6 @@ class Hierarchy:
     levels: list[BoxLevel]
     checks: list[_SkeletonCheck]
 
-    @property
-    def is_exact(self) -> bool:
-        return self.levels[0].is_exact
-
     def nearest(self, level: int, nodes: Array, counts: Array) -> Array:
         """For each node in turn, its ``counts`` nearest boxes of a level. The views take turns."""
         by_view = [nearest_boxes(view, level, nodes, counts) for view in self.views]
@@ -162,10 +157,10 @@ class Hierarchy:
 
     def next_looseness(self, A: KernelMatrix) -> float:
         """What to try after an ``InterpolationError``: far tighter skeletons at first, and then none."""
-        if self.looseness == 1 and exact_cost(A) > MINUTE / 10:
+        if self.looseness == 1 and _exact_cost(A) > MINUTE / 10:
             return _TIGHTER
         is_noise_rounding = A._total_noise().min() <= 1e3 * EPS * np.abs(A._prior_variances()).sum()
-        if is_noise_rounding and exact_cost(A) > MINUTE:
+        if is_noise_rounding and _exact_cost(A) > MINUTE:
             # Exact covariances would take long, only to show what is likely already.
             raise not_definite() from None
         return 0.0
@@ -196,7 +191,7 @@ def build_hierarchy(
     return _with_levels(Hierarchy(basis, views, sizes, budget, 1.0, [], []), A, rng, as_reporter(report))
 
 
-def exact_cost(A: KernelMatrix) -> float:
+def _exact_cost(A: KernelMatrix) -> float:
     """The time that covariances without any interpolation take, in operations."""
     return _EXACT_COST * A.shape[0] ** 2 * (1 if A._is_compiled() else 10)
 
@@ -307,7 +302,7 @@ def _picked_skeletons(
 def _warns_of_exact_covariances(A: KernelMatrix, sources: Sources) -> bool:
     """Warn, and return True, if these sources are too many for any skeleton above, and that will be slow."""
     boxes, count = sources.points.shape
-    cost = exact_cost(A) * (boxes * count / A.shape[0]) ** 2
+    cost = _exact_cost(A) * (boxes * count / A.shape[0]) ** 2
     is_slow = count > boxes / 2 and cost > 2 * MINUTE
     if is_slow:
         warn(
@@ -339,7 +334,10 @@ def _partial_views(A: KernelMatrix) -> list[Array]:
 
 
 def _without_strays(positions: Array) -> Array:
-    """With the gaps to stray points closed. One such point would stretch each box that holds it."""
+    """With the gaps to stray points closed. One such point would stretch each box that holds it.
+
+    Two strays among 20,000 points otherwise take fifteen times the time, and three times the memory.
+    """
     size, dimension = positions.shape
     low, high = np.quantile(positions[:: max(size // 10_000, 1)], [0.01, 0.99], axis=0)
     spans = high - low

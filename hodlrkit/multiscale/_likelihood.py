@@ -39,11 +39,13 @@ from hodlrkit.multiscale._layouts import LikelihoodSums, Segments, total
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._cluster import Workers
-from hodlrkit.support._memory import aligned_zeros
+from hodlrkit.support._memory import aligned_zeros, require_memory
 from hodlrkit.support._threads import run_tasks, serial_blas
 
 # With the usual interpolation, tr(H⁻¹A) − n reached the KL itself. This share of its nats leaves a hundredth.
 _FINE_INTERPOLATION = 1e-4
+# For each entry of a dense level, a pass holds so many bytes for its factor, and as many for each matrix.
+_DENSE_BYTES_PER_MATRIX = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +90,13 @@ def _sums_with_sound_covariances(
 ) -> LikelihoodSums:
     """The plan gets new skeletons if it must, for this pass alone."""
     A = matrices[0]
-    hierarchy = plan.hierarchy.suited_to(A)
+    hierarchy, top = plan.hierarchy.suited_to(A), top_level(plan.hierarchy, plan.patterns)
+    if top and client is None:
+        needed = _DENSE_BYTES_PER_MATRIX * (len(matrices) + 1) * plan.patterns[top].widths(hierarchy)[0] ** 2
+        remedy = "Raise max_kl or the noise variance, or use fewer points."
+        require_memory(needed, "The likelihood of points that all depend on one another", remedy)
     while True:
-        used = hierarchy.all_near_above(top_level(hierarchy, plan.patterns))
+        used = hierarchy.all_near_above(top)
         try:
             if client is None:
                 return _sums_on_this_machine(used, plan.patterns, matrices, columns)

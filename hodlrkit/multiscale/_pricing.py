@@ -18,12 +18,11 @@ from hodlrkit.multiscale._covariances import InterpolationError, LevelCovariance
 from hodlrkit.multiscale._dense_level import PANEL
 from hodlrkit.multiscale._hierarchy import MINUTE, Hierarchy
 from hodlrkit.multiscale._layouts import Rows, Segments, run_sums
-from hodlrkit.multiscale._meter import Meter
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import available_bytes, format_bytes
-from hodlrkit.support._threads import run_tasks, serial_blas
+from hodlrkit.support._threads import Meter, run_tasks, serial_blas
 
 Result = TypeVar("Result")
 
@@ -160,7 +159,8 @@ class _Option(NamedTuple):
     kl: float
     cost: float
     nbytes: float
-    is_guess: bool
+    is_guess: bool = False
+    is_dense: bool = False
 
 
 class _Frontier:
@@ -168,13 +168,19 @@ class _Frontier:
 
     def __init__(self, problem: Problem, options: list[list[_Option]]) -> None:
         prices = np.geomspace(1, 1e24, 600)[:, None] / problem.budget
-        self._options, self._picks = options, []
+        self._options: list[list[_Option]] = []
+        self._picks: list[Array] = []
         self.kls, self.costs, self.nbytes = np.zeros((3, len(prices)))
         self.nbytes += problem.basis_bytes
-        for own in options:
+        is_above_dense = np.zeros(len(prices), bool)
+        for level in reversed(range(len(options))):
+            # The last option is for above a dense level, where this one is exact and costs nothing.
+            own = [*options[level], _Option(2**level, neighbours=0, kl=0.0, cost=0.0, nbytes=0.0)]
             table = _Option(*np.transpose(own))
-            pick = (table.cost + prices * table.kl).argmin(axis=1)
-            self._picks.append(pick)
+            pick = np.where(is_above_dense, -1, (table.cost + prices * table.kl)[:, :-1].argmin(axis=1))
+            is_above_dense |= np.take(table.is_dense, pick).astype(bool)
+            self._options.insert(0, own)
+            self._picks.insert(0, pick)
             self.kls += np.take(table.kl, pick)
             self.costs += np.take(table.cost, pick)
             self.nbytes += np.take(table.nbytes, pick)
@@ -196,11 +202,11 @@ def choose_patterns(
 
     As soon as the work is seen to exceed ``most_cost``, every level is made whole instead.
     """
-    levels = range(len(problem.covariances))
-    limit = problem.memory_limit()
+    levels, limit = range(len(problem.covariances)), problem.memory_limit()
     counts = [problem.hierarchy.sizes.first_neighbours for _ in levels]
     options: list[list[_Option]] = [[] for _ in levels]
-    unsure, announced = list(levels), 0.0
+    worth_a_warning = max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0])
+    unsure = list(levels)
     while unsure:
         meter = Meter(as_reporter(problem.report), "Pricing patterns", 1.0)
         trials = [_trial(problem, level, counts[level]) for level in unsure]
@@ -208,32 +214,26 @@ def choose_patterns(
             options[trial.level] = _options(problem, trial, kls, options[trial.level])
         frontier = _Frontier(problem, options)
         chosen = _chosen(problem, frontier, limit, must_meet_budget)
-        if top := top_level(problem.hierarchy, _patterns(chosen)):
-            free = [[_Option(2**level, 0, 0.0, 0.0, 0.0, is_guess=False)] for level in range(top)]
-            below_dense = _Frontier(problem, [*free, [chosen[top]], *options[top + 1 :]])
-            chosen = _chosen(problem, below_dense, limit, must_meet_budget)
         unsure = [level for level in levels if chosen[level].is_guess]
         for level in unsure:
             growth = np.clip(1.1 * chosen[level].neighbours / counts[level], 1.15, _MARGIN)
             counts[level] = math.ceil(growth * counts[level])
+
         # An unsure level needs more neighbours than its trial had.
-        cost = sum(option.cost for option in chosen if not option.is_guess)
-        cost += sum(problem.costs(trial).sum() for trial in trials if trial.level in unsure)
-        if cost > most_cost:
+        least_cost = sum(option.cost for option in chosen if not option.is_guess)
+        least_cost += sum(problem.costs(trial).sum() for trial in trials if trial.level in unsure)
+        if least_cost > most_cost:
             return [Pattern.whole(level) for level in levels], 0.0
         # Pricing a slow job is slow too, so the warning does not wait for its end.
-        if cost > max(2 * MINUTE, _SLOW_PER_POINT * problem.A.shape[0], _WORTH_ANOTHER_WARNING * announced):
-            _warn_of_cost(problem, frontier, cost, is_final=not unsure)
-            announced = cost
+        if least_cost > worth_a_warning:
+            _warn_of_cost(problem, frontier, least_cost, is_final=not unsure)
+            worth_a_warning = _WORTH_ANOTHER_WARNING * least_cost
     meter.finish()
-    return _patterns(chosen), sum(option.kl for option in chosen)
-
-
-def _patterns(chosen: list[_Option]) -> list[Pattern]:
-    return [
+    patterns = [
         Pattern(level, option.members, np.full(2**level // option.members, option.neighbours))
         for level, option in enumerate(chosen)
     ]
+    return patterns, sum(option.kl for option in chosen)
 
 
 def fits_whole(problem: Problem, level: int) -> bool:
@@ -248,14 +248,19 @@ def _trial(problem: Problem, level: int, neighbours: int) -> Pattern:
     """The pattern to price next. It is the whole level if the trial alone would cost much of that."""
     trial = Pattern.uniform(level, neighbours, problem.hierarchy.sizes.neighbours_per_member)
     whole = Pattern.whole(level)
-    if problem.is_stored and whole.is_dense(problem.hierarchy) and problem.max_bytes is None:
-        cost = _sample_size(trial) * problem.costs(_with_margin(trial))[0]
-        if (
-            cost > _DEAREST_TRIAL * problem.costs(whole)[0]
-            and 2 * problem.nbytes(whole) < problem.memory_limit()
-        ):
-            return whole
-    return trial
+    if not (problem.is_stored and whole.is_dense(problem.hierarchy)):
+        return trial
+    cost = _sample_size(trial) * problem.costs(_with_margin(trial))[0]
+    is_dear = cost > _DEAREST_TRIAL * problem.costs(whole)[0]
+    return whole if is_dear and _leaves_room(problem, whole) else trial
+
+
+def _leaves_room(problem: Problem, dense: Pattern) -> bool:
+    """Whether the levels below a dense one are sure or likely to fit. Under ``max_bytes`` it must be sure."""
+    limit, leaves = problem.memory_limit(), Pattern.whole(problem.hierarchy.basis.tree.depth)
+    if problem.basis_bytes + problem.nbytes(leaves) <= limit:
+        return True
+    return problem.max_bytes is None and 2 * problem.nbytes(dense) < limit
 
 
 def _with_margin(trial: Pattern) -> Pattern:
@@ -268,7 +273,8 @@ def _options(problem: Problem, trial: Pattern, kls: Array, earlier: list[_Option
 
     def option(pattern: Pattern, kl: float, is_guess: bool) -> _Option:
         cost, nbytes = problem.costs(pattern).sum(), problem.nbytes(pattern)
-        return _Option(pattern.members, int(pattern.neighbours[0]), kl, cost, nbytes, is_guess)
+        is_dense = pattern.is_dense(problem.hierarchy)
+        return _Option(pattern.members, int(pattern.neighbours[0]), kl, cost, nbytes, is_guess, is_dense)
 
     is_last = trial.is_whole or _MARGIN**2 * trial.widths(problem.hierarchy)[0] > WIDEST
     if trial.is_whole:

@@ -18,18 +18,17 @@ from hodlrkit.multiscale._confirmation import Confirmation, Measurement
 from hodlrkit.multiscale._covariances import InterpolationError
 from hodlrkit.multiscale._dense_level import DenseLevel, factorize_dense_level, variables_of
 from hodlrkit.multiscale._factor import SparseFactor
-from hodlrkit.multiscale._hierarchy import build_hierarchy, exact_cost
+from hodlrkit.multiscale._hierarchy import build_hierarchy
 from hodlrkit.multiscale._layouts import Rows, run_sums
 from hodlrkit.multiscale._likelihood import Plan
 from hodlrkit.multiscale._matrix import Multiscale
-from hodlrkit.multiscale._meter import Meter
 from hodlrkit.multiscale._pricing import WIDEST, Problem, choose_patterns, fits_whole, least_reachable
 from hodlrkit.multiscale._selection import chosen_by_gain
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import Array, Progress, Reporter, Seed, as_positive, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, require_memory
-from hodlrkit.support._threads import run_tasks, serial_blas
+from hodlrkit.support._threads import Meter, run_tasks, serial_blas
 
 # The share of the budget that a widening aims the upper bound at.
 _AIM = 0.8
@@ -37,8 +36,6 @@ _AIM = 0.8
 _LEAST_GROWTH, _MOST_GROWTH, _REMOVED = 1.3, 2.5, 0.6
 # The search has stalled when so many widenings in a row have taken less than this share off the KL.
 _PATIENCE, _LEAST_PROGRESS = 3, 0.15
-# Once factorizing has cost this many times as much as exact covariances, interpolation is not worth its risk.
-_WORTH_EXACT = 5.0
 # A level is factorized as a whole if its widenings, past and foreseen, cost this share of that. Measuring
 # after each of them takes about the rest.
 _WORTH_WHOLE = 0.75
@@ -122,10 +119,10 @@ def factor_and_plan(
     confirmation = Confirmation(A, budget, generator, report)
 
     def build(problem: Problem) -> tuple[Multiscale, Plan]:
-        growing = GrowingFactor(problem, may_become_exact=True)
+        growing = GrowingFactor(problem)
         growing.factorize(choose_patterns(problem, generator)[0])
         kl = _widen_until_within_budget(growing, confirmation)
-        return Multiscale(growing.factor, kl), Plan(growing.problem.hierarchy, growing.patterns, kl)
+        return Multiscale(growing.factor, kl), Plan(problem.hierarchy, growing.patterns, kl)
 
     hierarchy, covariances = build_hierarchy(A, budget, generator, report)
     return Problem(A, hierarchy, covariances, max_bytes, report=report).run(build)
@@ -196,7 +193,7 @@ def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmat
             raise growing.too_large(measured)
         if not has_stalled and growing.widen(measured):
             continue
-        if not growing.is_exact(growing.patterns):
+        if not growing.is_exact:
             raise InterpolationError
         growing.make_a_level_whole(measured)
         history.clear()
@@ -205,8 +202,8 @@ def _widen_until_within_budget(growing: "GrowingFactor", confirmation: Confirmat
 class GrowingFactor:
     """A factor whose groups can be widened. Arrays over groups list those of all levels, root first."""
 
-    def __init__(self, problem: Problem, may_become_exact: bool = False) -> None:
-        self.problem, self._may_become_exact = problem, may_become_exact
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.patterns: list[Pattern] = []
         self.is_short_of_memory = False
         self._limit = problem.memory_limit()
@@ -214,24 +211,23 @@ class GrowingFactor:
         self._runs: dict[int, list[Array]] = {}
         self._rows: dict[int, dict[int, Rows | DenseLevel]] = {}
         self._spent_on_widening = np.zeros(len(problem.covariances))
-        #: The operations of all factorizations so far.
-        self._spent = 0.0
 
     @property
     def factor(self) -> SparseFactor:
         levels = [[rows[run] for run in sorted(rows)] for _, rows in sorted(self._rows.items())]
         return SparseFactor(self.problem.hierarchy.basis, levels)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the factor rests on no interpolated covariance."""
+        hierarchy = self.problem.hierarchy
+        return hierarchy.levels[top_level(hierarchy, self.patterns)].is_exact
+
     def factorize(self, patterns: list[Pattern]) -> SparseFactor:
         """Compute the rows of the groups whose pattern is new."""
         problem, hierarchy = self.problem, self.problem.hierarchy
         patterns, top = with_whole_top(hierarchy, patterns), top_level(hierarchy, patterns)
         cost = sum(self._new_costs(pattern).sum() for pattern in patterns[top:])
-        is_worth_exact = self._spent + cost > _WORTH_EXACT * exact_cost(problem.A)
-        if self._may_become_exact and is_worth_exact and not self.is_exact(patterns):
-            self.problem, self.patterns = problem.with_new_sources(looseness=0.0), []
-            return self.factorize(patterns)
-
         meter = Meter(as_reporter(problem.report), "Factorizing", cost)
         self._condition_groups([each for each in patterns[top:] if not each.is_dense(hierarchy)], meter)
         if top and (dense_cost := self._new_costs(patterns[top]).sum()):
@@ -244,7 +240,7 @@ class GrowingFactor:
                 lambda share: meter.advance(share * dense_cost),
             )
         meter.finish()
-        self.patterns, self._spent = patterns, self._spent + cost
+        self.patterns = patterns
         return self.factor
 
     def widen(self, measured: Measurement) -> bool:
@@ -289,11 +285,6 @@ class GrowingFactor:
         if not self._fits(patterns):
             raise self.too_large(measured)
         self.factorize(patterns)
-
-    def is_exact(self, patterns: list[Pattern]) -> bool:
-        """Whether these patterns need no interpolated covariance."""
-        hierarchy = self.problem.hierarchy
-        return hierarchy.levels[top_level(hierarchy, patterns)].is_exact
 
     def too_large(self, measured: Measurement) -> MemoryError:
         return self.problem.too_large(self._limit, f"{least_reachable(measured.upper)}. Raise max_kl")

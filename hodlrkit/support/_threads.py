@@ -29,6 +29,7 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found too)
 import threadpoolctl
 
+from hodlrkit.support._checks import Reporter
 from hodlrkit.support._memory import cpu_quota
 
 Item = TypeVar("Item")
@@ -104,6 +105,24 @@ def forced_threads(count: int) -> Iterator[None]:
         yield
     finally:
         _forced_threads.reset(token)
+
+
+class Meter:
+    """The progress of a stage, in percent. Any thread may advance it, but only its own reports."""
+
+    def __init__(self, report: Reporter, name: str, work: float) -> None:
+        self._report, self._name, self._work, self._done = report, name, work, 0.0
+        self._thread, self._lock = threading.get_ident(), threading.Lock()
+        report(name, 0, 100)
+
+    def advance(self, work: float) -> None:
+        with self._lock:
+            self._done += work
+        if threading.get_ident() == self._thread:
+            self._report(self._name, min(int(100 * self._done / self._work), 99), 100)
+
+    def finish(self) -> None:
+        self._report(self._name, 100, 100)
 
 
 class _Job:

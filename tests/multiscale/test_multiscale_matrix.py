@@ -107,6 +107,13 @@ def test_version_2_files_and_pickles_open():
     assert_close(inverse @ dense, np.eye(200), 1e-10)
 
 
+def test_a_version_4_file_opens():
+    H = hk.load(FIXTURES / "v4_multiscale.npz")
+    assert H.__getstate__()["version"] == 4
+    assert 0.01 < H.kl < 5
+    assert dense_kl(stored_matrix(), H) == pytest.approx(H.kl, rel=0.5)
+
+
 def test_no_damaged_array_reaches_the_compiled_loops(H):
     state = H.__getstate__()
     name = f"level_{int(state['depth'])}_"

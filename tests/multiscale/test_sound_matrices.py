@@ -13,13 +13,14 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import nearest_boxes
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
-from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing, _sparsify
+from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import inverse_diagonal
 from hodlrkit.multiscale._skeletons import SkeletonPicker, SkeletonSize
 from hodlrkit.multiscale._sparsify import choose_plan, factor_of, preconditioner
+from hodlrkit.support import _memory
 
 
 def exponential(length):
@@ -212,6 +213,24 @@ def test_a_plan_that_would_cost_too_much_is_that_of_the_dense_factor():
     assert factor_of(dense, A).logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-8)
 
 
+def test_a_memory_limit_that_holds_the_dense_factor_does_not_prolong_the_pricing():
+    A = hk.KernelMatrix(RBF(0.1), np.random.default_rng(0).random((1500, 3)), 1e-4)
+    free, limited = [], []
+    hk.sparsify(A, rng=0, progress=lambda *call: free.append(call))
+    H = hk.sparsify(A, rng=0, max_bytes=1.2e7, progress=lambda *call: limited.append(call))
+    assert H.nbytes <= 1.2e7
+    assert limited.count(("Pricing patterns", 0, 100)) == free.count(("Pricing patterns", 0, 100))
+
+
+def test_a_pass_over_a_dense_level_is_refused_if_it_does_not_fit(monkeypatch):
+    A = hk.KernelMatrix(exponential(0.3), np.random.default_rng(0).random((1300, 2)), 0.01)
+    plan = choose_plan(A, 10.0, np.random.default_rng(0), most_cost=0.0)
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 3e7)
+    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
+    with pytest.raises(MemoryError, match="Raise max_kl"):
+        likelihood_sums(plan, A, np.ones((1300, 1)), True)
+
+
 def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monkeypatch):
     monkeypatch.setattr(_pricing, "WIDEST", 600)
     monkeypatch.setattr(_pricing, "available_bytes", lambda: 1e7)
@@ -238,11 +257,11 @@ def test_a_slow_job_warns_before_its_pricing_ends_and_its_advice_helps(monkeypat
 
 
 def test_progress_goes_on_while_exact_covariances_replace_the_skeletons(more_skeletons, monkeypatch):
-    monkeypatch.setattr(_sparsify, "_WORTH_EXACT", 0.0)
+    monkeypatch.setattr(_hierarchy.Hierarchy, "tolerance", lambda *_: 1e30)
     monkeypatch.setattr(_covariances, "_NEAR_PAIRS_PER_TASK", 8)
-    A, calls = hk.KernelMatrix(exponential(0.3), np.random.default_rng(0).random((900, 2)), 0.01), []
+    A, calls = hk.KernelMatrix(RBF(0.2), np.random.default_rng(0).random((900, 2)), 1e-8), []
     hk.sparsify(A, rng=0, progress=lambda *call: calls.append(call))
-    after_pricing = calls[calls.index(("Pricing patterns", 100, 100)) :]
+    after_pricing = calls[calls.index(("Pricing patterns", 0, 100)) :]
     percents = [done for stage, done, _ in after_pricing if stage == "Building the basis"]
     assert (percents[0], percents[-1]) == (0, 100)
     assert 0 <= np.diff(percents).min() <= np.diff(percents).max() <= 20
