@@ -76,13 +76,12 @@ def log_likelihood(gp: GaussianProcess, theta: Any, y: Any) -> jax.Array:
     model = gp._setting.model
     theta = _as_vector(theta, theta_size(model.kernel), "theta", "entries of kernel.theta")
     is_y_known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(y))
+    # The tree or the pattern is found here, where a failure may raise.
     if is_y_known:
         y = gp._checked(y)
-    # The tree or the pattern is found here, where a failure may raise.
-    if gp._setting.family is None:
-        gp._held  # noqa: B018
-    elif is_y_known:
         gp._held_for(y)
+    elif gp._setting.family is None:
+        gp._held  # noqa: B018
     return _differentiable(gp, theta, _as_vector(y, len(model.points), "y", "points"))
 
 

@@ -223,7 +223,7 @@ class BinaryClassifier(ClassifierMixin, BaseEstimator):
     def _search_as_scikit_learn(self, setting: Setting, y: Array, restarts: list[Array]) -> Array:
         kernel, report = setting.model.kernel, as_reporter(None)
         search = Search(setting, setting.laplace(y), report)
-        if setting.method == "multiscale":
+        if setting.backend.expected_kl > 0:
             # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
             setting = setting.with_kernel(search.rough_model().kernel)
         process = GaussianProcess._of(setting)

@@ -18,7 +18,7 @@ Rasmussen and Williams, "Gaussian Processes for Machine Learning", Sections 3.4 
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -85,9 +85,9 @@ class LaplaceLikelihood:
     """A ``Likelihood`` whose evaluations each start from the one before, which is kept in ``start``."""
 
     # Nothing offsets the error of log det H here, as the quadratic form does in the Gaussian likelihood.
-    loosest_nats_per_point = 3e-4
+    loosest_nats_per_point: ClassVar[float] = 3e-4
     # It is that of the Gaussian problem at the mode.
-    has_exact_information = False
+    has_exact_information: ClassVar[bool] = False
 
     def __init__(self, family: Family, y: Array, offset: Any, basis: Array, slack: float = ROUGH) -> None:
         self.family, self.y, self.basis, self.slack = family, y, basis, slack

@@ -458,7 +458,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def _choose_format(self, model: Model) -> str:
         given = [name for name in _HODLR_OPTIONS if getattr(self, name) is not None]
-        if self.method in ("multiscale", "dense") and given:
+        if given and self.method not in ("hodlr", "auto"):
             raise ValueError(f'{given[0]} applies to method="hodlr" only. Set the accuracy with max_kl.')
         checked_goal(self.tol, self.rank, self.max_kl)
         if self.leaf_size is not None:
@@ -499,7 +499,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """L-BFGS or the user's own search. Return ``theta``, and the value that an own search reports."""
         search = Search(setting, setting.likelihood(self.y_train_, self.reml), report)
         backend = setting.backend
-        if setting.method == "multiscale":
+        if backend.expected_kl > 0:
             # Another optimizer needs one smooth objective, so the pattern is that of a rough estimate.
             backend = backend.held_at(search.rough_model(), setting.max_kl)
         is_own = self._has_own_search()
