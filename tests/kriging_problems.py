@@ -124,11 +124,11 @@ def random_problem(seed, size):
 def largest_errors(kernel, points, noise, new, target=None, accuracy=0.01):
     """The largest errors of a mean, a deviation and a leave-one-out variance, as the accuracy counts them."""
     kriging, dense = models(kernel, points, noise, accuracy)
-    y = dense.root @ np.random.default_rng(0).standard_normal(len(points))
+    y = dense.root @ np.random.default_rng(0).standard_normal((len(points), 1))
     deviations = dense.deviations(new, target)
     means = kriging.means(new, kriging.solve(y), target) - (target or kernel)(new, points) @ dense.solve(y)
     return (
-        np.abs(means / deviations).max(),
+        np.abs(means[:, 0] / deviations).max(),
         np.abs(np.sqrt(kriging.variances(new, target)) / deviations - 1).max(),
         np.abs(kriging.leave_one_out_variances() / dense.leave_one_out_variances() - 1).max(),
     )

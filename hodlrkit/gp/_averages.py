@@ -10,6 +10,7 @@ the result, and they are made tighter if it could matter.
 Cressie, "Statistics for Spatial Data", Section 3.2.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,9 +20,10 @@ import scipy.sparse
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._inputs import as_table
 from hodlrkit.gp._trend import UniversalKriging
+from hodlrkit.gp.kriging._exact import product_rounding
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_cross_product, cheapest_product
-from hodlrkit.support._checks import EPS, Array, as_numbers
+from hodlrkit.support._checks import Array, as_numbers
 
 # An array of this many numbers takes 32 MB. Smaller kernel matrices are formed, which compiles nothing.
 _NUMBERS_PER_BLOCK = 2**22
@@ -74,7 +76,7 @@ def block_kriging(
         while True:
             cross = products.to_observed(block)
             solved = predictor.simple.solve(cross)
-            variances[run] = _dots(block, products.to_new(block)) - _dots(solved, cross)
+            variances[run] = (block * products.to_new(block)).sum(axis=0) - (solved * cross).sum(axis=0)
             variances[run] += np.square(spread[run] - cross.T @ fit.trend_weights).sum(axis=1)
             allowed = accuracy * _harmless_error(block, solved, variances[run], largest_weights)
             if products.error <= allowed:
@@ -104,13 +106,8 @@ def _products(
     T = KernelMatrix(target, new)
     if error is None:
         error = _FIRST_ERROR * accuracy * float(np.median(model.matrix()._total_noise()))
-    some = new[:: len(new) // 4 + 1]
-    rounding = 1000 * EPS * float(np.abs(T._cross(some)).sum(axis=1).max()) + np.finfo(float).tiny
-    job = max(error, rounding), width, -(-count // width)
+    rounding = product_rounding(T)
+    job = max(error, rounding), width, math.ceil(count / width)
     cross, own = cheapest_cross_product(T, observed, *job), cheapest_product(T, *job)
     reached = min(error, max(cross.error, own.error))
     return _Products(cross.matmat, own.matmat, reached if error > rounding else 0.0)
-
-
-def _dots(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->j", left, right)

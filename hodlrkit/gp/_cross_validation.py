@@ -10,7 +10,6 @@ Gneiting and Raftery, "Strictly proper scoring rules, prediction, and estimation
 
 import math
 import numbers
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,6 +17,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hodlrkit.gp._backend import Model, SimpleKriging
+from hodlrkit.gp._families import normal_density
 from hodlrkit.gp._inputs import is_numeric
 from hodlrkit.gp._summary import NORMAL_QUANTILE
 from hodlrkit.gp._trend import LeastSquares
@@ -73,6 +73,7 @@ class CrossValidation:
     deviations: Array
     scores: dict[str, Array]
     trend_alone: "CrossValidation | None" = None
+    _label: str = "model"
 
     @property
     def rmse(self) -> float:
@@ -107,7 +108,7 @@ class CrossValidation:
             label += f";\n{beyond:,} beyond ±{limit:g}, in the end bars"
         ax.hist(np.clip(residuals, -limit, limit), count, range=(-limit, limit), density=True, label=label)
         line = np.linspace(-limit, limit, 200)
-        ax.plot(line, _normal_density(line), color="black", label="standard normal")
+        ax.plot(line, normal_density(line), color="black", label="standard normal")
         ax.set(xlabel="standardized residual", ylabel="density", title=self._title())
         ax.margins(y=0.3)
         ax.legend(loc="upper left", frameon=False)
@@ -116,12 +117,9 @@ class CrossValidation:
     def __repr__(self) -> str:
         titles = {name: title for name, title in _SCORE_TITLES.items() if name in self.scores}
         lines = [self._title(), f"{'':11}" + "".join(f"{each:>14}" for each in ("RMSE", *titles.values()))]
-        for label, result in (("model", self), ("trend alone", self.trend_alone)):
-            if result is not None:
-                cells = [
-                    f"{result._mean(name):14{'.1%' if name == 'coverage' else '.4g'}}" for name in titles
-                ]
-                lines.append(f"{label:11}{result.rmse:14.4g}" + "".join(cells))
+        for result in filter(None, (self, self.trend_alone)):
+            cells = [f"{result._mean(name):14{'.1%' if name == 'coverage' else '.4g'}}" for name in titles]
+            lines.append(f"{result._label:11}{result.rmse:14.4g}" + "".join(cells))
         if self.trend_alone is not None and self.trend_alone.rmse < self.rmse:
             lines.append("The trend alone predicts better: the kernel does not help across these folds.")
         return "\n".join(lines)
@@ -135,7 +133,13 @@ class CrossValidation:
         return f"Cross-validation of {size:,} points, {how}"
 
 
-def fold_numbers(folds: Any, model: Model, rng: Seed) -> Array:
+def compared(observed: Array, folds: Array, model: Forecast, plain: Forecast | None) -> CrossValidation:
+    """The model's result, beside that of plain regression."""
+    trend_alone = None if plain is None else CrossValidation(observed, folds, *plain, _label="trend alone")
+    return CrossValidation(observed, folds, *model, trend_alone)
+
+
+def fold_numbers(folds: Any, model: Model, basis: Array, rng: Seed) -> Array:
     """The fold of each observation, from 0 without gaps, for the argument of ``cross_validate``."""
     size, generator = len(model.points), as_rng(rng)
     if folds is None:
@@ -153,11 +157,12 @@ def fold_numbers(folds: Any, model: Model, rng: Seed) -> Array:
             "takes solves or a factorization of its own. Merge the folds into a few, or pass folds=None.",
             PerformanceWarning,
         )
+    _require_trend_without_each(found, basis)
     return found
 
 
-def rows_of_folds(folds: Array) -> Iterator[Array]:
-    return iter(np.split(np.argsort(folds, kind="stable"), np.cumsum(np.bincount(folds))[:-1]))
+def rows_of_folds(folds: Array) -> list[Array]:
+    return np.split(np.argsort(folds, kind="stable"), np.cumsum(np.bincount(folds))[:-1])
 
 
 def _numbered_labels(folds: Any, size: int) -> Array:
@@ -200,17 +205,27 @@ def _spatial_blocks(model: Model, count: int, rng: np.random.Generator) -> Array
     return blocks[place_of_row.ravel()]
 
 
-def require_trend_without_each(folds: Array, basis: Array) -> None:
+def _require_trend_without_each(folds: Array, basis: Array) -> None:
     """Each fold must leave enough to estimate the trend. ``basis`` is orthonormal."""
     # A fold's leverages add up to at least its largest share of any combination of the columns.
     leverages = np.bincount(folds, np.square(basis).sum(axis=1))
     for fold in np.flatnonzero(leverages > 1 - _LEAST_SHARE_LEFT):
         rows = np.flatnonzero(folds == fold)
         if np.linalg.norm(basis[rows], 2) ** 2 > 1 - _LEAST_SHARE_LEFT:
+            what = "observation" if len(rows) == 1 else "the fold of observation"
             raise ValueError(
-                f"Without the fold of observation {rows[0]} the trend's design matrix is rank deficient, so "
-                "it cannot be left out. Use other folds, or a simpler trend."
+                f"Without {what} {rows[0]} the trend's design matrix is rank deficient, so it cannot be left "
+                "out. Use a simpler trend, or other folds."
             )
+
+
+def leave_one_out(
+    simple: SimpleKriging, fit: LeastSquares, basis: Array, targets: Array
+) -> tuple[Array, Array]:
+    """Each observation's means and variance given the others, from the diagonal of P."""
+    _require_trend_without_each(np.arange(len(basis)), basis)
+    precisions = 1 / simple.leave_one_out_variances() - np.square(fit.trend_weights).sum(axis=1)
+    return targets - fit.weights / precisions[:, None], 1 / precisions
 
 
 def errors_by_solves(simple: SimpleKriging, fit: LeastSquares, rows: Array) -> tuple[Array, Array]:
@@ -248,7 +263,7 @@ def normal_forecast(observed: Array, means: Array, deviations: Array) -> Forecas
     z = _standardized(observed, means, deviations)
     with np.errstate(divide="ignore"):
         log_score = z**2 / 2 + np.log(deviations * math.sqrt(2 * math.pi))
-    crps = (observed - means) * (2 * ndtr(z) - 1) + deviations * (2 * _normal_density(z) - math.pi**-0.5)
+    crps = (observed - means) * (2 * ndtr(z) - 1) + deviations * (2 * normal_density(z) - math.pi**-0.5)
     scores = {"crps": crps, "log score": log_score, "coverage": np.abs(z) <= NORMAL_QUANTILE}
     return Forecast(means, deviations, scores)
 
@@ -257,7 +272,3 @@ def _standardized(observed: Array, means: Array, deviations: Array) -> Array:
     """The residuals in deviations. Where a deviation is zero they are zero or huge, but finite."""
     errors = observed - means
     return errors / np.maximum(deviations, 1e-100 * np.abs(errors) + np.finfo(float).tiny)
-
-
-def _normal_density(z: Array) -> Array:
-    return np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)

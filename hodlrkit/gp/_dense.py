@@ -15,7 +15,7 @@ from scipy.linalg import blas, lapack
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums, exactly, whitened_sums
-from hodlrkit.gp.kriging import Kriging
+from hodlrkit.gp.kriging import Kriging, dense_draws
 from hodlrkit.hodlr._matrix import HODLR
 from hodlrkit.hodlr.construction._constructors import compress
 from hodlrkit.kernels._dense import kernel_and_derivatives, kernel_values
@@ -155,20 +155,6 @@ class DenseKriging(KrigingBySolves):
 
     def leave_one_out_variances(self) -> Array:
         return 1 / _inverse_diagonal(self.H)
-
-
-def dense_draws(covariance: Array, prior_variance: float, count: int, rng: np.random.Generator) -> Array:
-    """(m, count) draws for a covariance that may be singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    # Rounding leaves eigenvalues far smaller than this, so only an invalid kernel gets here.
-    if values[0] < -1e-4 * prior_variance:
-        raise NotPositiveDefiniteError(
-            f"The covariance of the draws has the eigenvalue {values[0]:.3g}. Check that the kernel is "
-            "positive definite on these points, and raise the noise variance."
-        )
-    # The symmetric root does not depend on the signs of the eigenvectors.
-    normals = vectors.T @ rng.standard_normal((len(values), count))
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ normals
 
 
 def cholesky_factor(model: Model) -> Array:

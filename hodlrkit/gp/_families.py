@@ -15,9 +15,10 @@ from scipy.special import betaln, digamma, expit, gammaln, log_expit, logsumexp,
 
 from hodlrkit.gp._inputs import as_one_each
 from hodlrkit.support._checks import Array, as_choice
+from hodlrkit.support._errors import warn
 
-# Only a trial step gets this far. The square of its exponential is still finite.
-_LARGEST_EXPONENT = 300.0
+#: Only a trial step or a meaningless model gets this far. The square of its exponential is still finite.
+LARGEST_EXPONENT = 300.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +71,18 @@ class Family(abc.ABC):
 
     def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
         """The mean and the variance of y where η is Gaussian."""
-        mean = np.exp(means + variances / 2)
-        between = mean**2 * np.expm1(variances)
-        return mean, between + self.is_count * mean + self.dispersion * (mean**2 + between)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = np.exp(means + variances / 2)
+            square = np.exp(2 * (means + variances))  # E μ²
+            variance = square * (self.dispersion - np.expm1(-variances)) + (mean if self.is_count else 0.0)
+        is_infinite = ~np.isfinite(variance)
+        if count := np.count_nonzero(is_infinite):
+            warn(
+                f"At {count:,} points the field is so uncertain that the mean or the variance of y is "
+                "infinite. That happens where y is all 0, or nearly so. Drop the trend, or bound the "
+                "kernel's variance from above."
+            )
+        return mean, np.where(is_infinite, np.inf, variance)
 
     def on_subset(self, rows: Array) -> Self:
         return replace(self, trials=self.trials[rows]) if np.ndim(self.trials) else self
@@ -269,17 +279,17 @@ def _logistic_normal(means: Array, deviations: Array) -> tuple[Array, Array]:
     mean, deviation, sums = means[~is_wide], deviations[~is_wide], results[:, ~is_wide]
     for z in np.arange(-8, 8.1, 0.5):
         p = expit(mean + deviation * z)
-        sums += 0.5 * _normal_density(z) * np.array([p, p * (1 - p)])
+        sums += 0.5 * normal_density(z) * np.array([p, p * (1 - p)])
     results[:, ~is_wide] = sums
     mean, deviation, sums = means[is_wide], deviations[is_wide], results[:, is_wide]
     for logistic in np.arange(-42, 24.1, 0.6):
         z = (mean - logistic) / deviation
-        sums += 0.6 * expit(logistic) * expit(-logistic) * np.array([ndtr(z), _normal_density(z) / deviation])
+        sums += 0.6 * expit(logistic) * expit(-logistic) * np.array([ndtr(z), normal_density(z) / deviation])
     results[:, is_wide] = sums
     return results[0], results[1]
 
 
-def _normal_density(z: Any) -> Any:
+def normal_density(z: Any) -> Any:
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
 
@@ -289,4 +299,4 @@ def _poisson_draws(means: Array, rng: np.random.Generator) -> Array:
 
 
 def _exp(values: Array) -> Array:
-    return np.exp(np.minimum(values, _LARGEST_EXPONENT))
+    return np.exp(np.minimum(values, LARGEST_EXPONENT))

@@ -25,11 +25,12 @@ from hodlrkit.gp._backend import Backend
 from hodlrkit.gp._cross_validation import (
     CrossValidation,
     Forecast,
+    compared,
     fold_numbers,
-    require_trend_without_each,
+    leave_one_out,
     rows_of_folds,
 )
-from hodlrkit.gp._families import Binomial, Family, log_predictive_density
+from hodlrkit.gp._families import LARGEST_EXPONENT, Binomial, Family, log_predictive_density
 from hodlrkit.gp._laplace import (
     DISPERSION_BOUNDS,
     FINE,
@@ -43,7 +44,7 @@ from hodlrkit.gp._posterior import Posterior, without_negatives
 from hodlrkit.gp._search import Search, warn_if_short
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import Summary, positive_row, standard_errors
-from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.gp._trend import LeastSquares, generalized_least_squares
 from hodlrkit.gp._variogram import draw_variograms, variograms
 from hodlrkit.kernels._hyperparameters import without_white_noise
 from hodlrkit.support._checks import Array, Reporter, Seed, as_reporter, as_rng
@@ -108,11 +109,10 @@ class LaplacePosterior(Posterior):
 
     def cross_validate(self, folds: Any = None, rng: Seed = None) -> CrossValidation:
         latent, family, y = self._latent, self._family, self._observed.copy()
-        numbers = fold_numbers(folds, latent.model, rng)
-        require_trend_without_each(numbers, latent.basis)
-        plain = CrossValidation(y, numbers, *_forecast_of_regression(latent, y, numbers))
+        numbers = fold_numbers(folds, latent.model, latent.basis, rng)
+        plain = _forecast_of_regression(latent, y, numbers)
         means, variances = self._left_out() if numbers.max() + 1 == len(y) else self._refitted(numbers)
-        return CrossValidation(y, numbers, *_forecast(family, y, means, without_negatives(variances)), plain)
+        return compared(y, numbers, _forecast(family, y, means, without_negatives(variances)), plain)
 
     def plot_variogram(self, ax: "Axes | None" = None) -> "Axes":
         # The mode is smoother than the field. If the model holds, a posterior draw is one of the prior too.
@@ -182,8 +182,7 @@ class LaplacePosterior(Posterior):
         """The field at each point without its own pseudo-observation. The others' stay as they are."""
         setting, model = self._setting, self._latent.model
         signal, white = without_white_noise(model.kernel), model.white_noise()
-        given_all = UniversalKriging(self._kriging, self._fit, model.points, setting.basis, signal)
-        smooth = given_all.means_and_variances()[1]
+        smooth = self._with_trend(model.points, signal).means_and_variances()[1]
         own_share = smooth / (self._noise + white)
         # Each formula cancels where the other does not: this one where a point knows most about itself.
         variances = white + smooth / (1 - np.minimum(own_share, 0.5))
@@ -204,9 +203,7 @@ class LaplacePosterior(Posterior):
             coefficients = rest.basis.T @ trend[kept]
             likelihood.start = Start(coefficients, whole.dispersion, whole.field[kept], whole.weights[kept])
             refit = condition_by_laplace(rest, likelihood, rest.backend, as_reporter(None))
-            basis = rest.trend.basis(new)
-            predictor = UniversalKriging(refit._kriging, refit._fit, new, basis, rest.model.kernel)
-            predicted, spread = predictor.means_and_variances()
+            predicted, spread = refit._with_trend(new, rest.model.kernel).means_and_variances()
             means[rows], variances[rows] = predicted[:, 0], spread
         return means + latent.offset, variances + latent.model.noise
 
@@ -306,6 +303,8 @@ def _forecast(family: Family, y: Array, means: Array, variances: Array) -> Forec
         parts.append(_scores(family.on_subset(rows), y[rows], means[rows], variances[rows], rng))
     scores = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     expected, spread = family.moments(means, variances)
+    # Where the mean overflows, the draws were cut off and would understate the score.
+    scores["crps"][np.isinf(expected)] = np.inf
     if isinstance(family, Binomial):
         chance, share = expected / family.trials, y / family.trials
         scores["brier"] = share * (1 - chance) ** 2 + (1 - share) * chance**2
@@ -316,7 +315,8 @@ def _forecast(family: Family, y: Array, means: Array, variances: Array) -> Forec
 
 def _scores(family: Family, y: Array, means: Array, variances: Array, rng: Any) -> dict[str, Array]:
     """The log score by quadrature, and the others from draws of each observation."""
-    draws = family.draw(means + np.sqrt(variances) * rng.standard_normal((_DRAWS, len(y))), rng)
+    fields = means + np.sqrt(variances) * rng.standard_normal((_DRAWS, len(y)))
+    draws = family.draw(np.minimum(fields, LARGEST_EXPONENT), rng)
     draws.sort(axis=0)
     # Half the mean distance between two draws, from their order.
     half_distance = (2 * np.arange(_DRAWS) - _DRAWS + 1) @ draws / (_DRAWS * (_DRAWS - 1))

@@ -117,7 +117,7 @@ class MultiscaleBackend(Backend):
 
 class MultiscaleKriging(Kriging):
     def __init__(self, model: Model, A: KernelMatrix, H: Multiscale, backend: MultiscaleBackend) -> None:
-        super().__init__(A, H, backend.client, backend.accuracy)
+        super().__init__(A, H, backend.client, backend.accuracy, is_exact=H._factor.is_dense)
         self.H, self._model, self._backend = H, model, backend
 
     def logdet(self) -> Estimate:
@@ -145,12 +145,14 @@ class MultiscaleKriging(Kriging):
         lost = np.einsum("ina,jna->ij", whitened @ inverse, whitened)
         return fisher - lost + np.einsum("iab,jba->ij", changes, changes) / 2
 
-    def means_and_variances(self, new: Array, weights: Array, target: Any) -> tuple[Array, Array]:
-        return self.means(new, weights, target), self.variances(new, target)
+    def leave_one_out_variances(self) -> Array:
+        return 1 / inverse_diagonal(self.H) if self._solver.is_exact else super().leave_one_out_variances()
 
     @functools.cached_property
     def _measurement(self) -> tuple[float, float, float, int]:
         """A factor's log-determinant, its KL with a standard error, and the number of products taken."""
+        if self._solver.is_exact:
+            return self.H.logdet(), self.H.kl, self.H.kl, 0
         model, max_kl = self._model, self._backend.max_kl
         A, size = model.matrix(), len(model.points)
         if size <= QUICK_SIZE and self.H.kl > max_kl:

@@ -12,22 +12,23 @@ from hodlrkit.gp._averages import as_regions, block_kriging
 from hodlrkit.gp._backend import Backend, SimpleKriging, Sums
 from hodlrkit.gp._cross_validation import (
     CrossValidation,
+    Forecast,
+    compared,
     errors_by_solves,
     fold_numbers,
+    leave_one_out,
     normal_forecast,
     plain_regression,
-    require_trend_without_each,
     rows_of_folds,
 )
 from hodlrkit.gp._inputs import as_component, as_new_points, as_one_each, squeezed
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import Summary, hyperparameter_rows, trend_rows
-from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares, leave_one_out
+from hodlrkit.gp._trend import LeastSquares, UniversalKriging, generalized_least_squares
 from hodlrkit.gp._variogram import draw_variograms, variograms
 from hodlrkit.kernels._hyperparameters import labels, summands, without_white_noise
 from hodlrkit.support._checks import Array, Reporter, Seed, as_count, as_reporter, as_rng
 from hodlrkit.support._errors import NotPositiveDefiniteError, warn
-from hodlrkit.support._memory import require_memory
 from hodlrkit.validation._report import axes_or_new
 
 if TYPE_CHECKING:
@@ -160,7 +161,7 @@ class Posterior:
         -------
         array of shape (size, m)
         """
-        draws = draws_of(self._predictor(X, part), as_count(size, "size", 0), as_rng(rng), "size")
+        draws = self._predictor(X, part).sample(as_count(size, "size", 0), as_rng(rng), "size")
         return squeezed(np.moveaxis(draws, 2, 0) * self._scale + self._shift(part))
 
     def cross_validate(self, folds: Any = None, rng: Seed = None) -> CrossValidation:
@@ -181,17 +182,16 @@ class Posterior:
             table beside the scores of the trend alone.
         """
         setting, values = self._setting, self._only_target("cross_validate")
-        numbers = fold_numbers(folds, setting.model, rng)
-        require_trend_without_each(numbers, setting.basis)
+        numbers = fold_numbers(folds, setting.model, setting.basis, rng)
         observed = self._y.ravel() * self._scale + self._location
 
-        def scored(means: Array, variances: Array, *trend_alone: Any) -> CrossValidation:
+        def forecast(means: Array, variances: Array) -> Forecast:
             means = (means + setting.offset) * self._scale + self._location
-            forecast = normal_forecast(observed, means, self._deviations(variances))
-            return CrossValidation(observed, numbers, *forecast, *trend_alone)
+            return normal_forecast(observed, means, self._deviations(variances))
 
+        model = forecast(*self._held_out(values, numbers))
         plain = plain_regression(values, setting.basis, numbers)
-        return scored(*self._held_out(values, numbers), plain and scored(*plain))
+        return compared(observed, numbers, model, None if plain is None else forecast(*plain))
 
     def plot_variogram(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the empirical variogram of the residuals from the trend, beside what the model expects of it.
@@ -276,7 +276,7 @@ class Posterior:
 
     def _held_out(self, values: Array, folds: Array) -> tuple[Array, Array]:
         """The mean of each of the values given the other folds, and its variance with the noise."""
-        setting = self._setting
+        setting, kernel = self._setting, self._setting.model.kernel
         if folds.max() + 1 == len(folds):
             means, variances = leave_one_out(self._kriging, self._fit, setting.basis, values[:, None])
             return means[:, 0], variances
@@ -287,12 +287,9 @@ class Posterior:
                 means[rows] = values[rows] - errors
                 continue
             kept = np.flatnonzero(folds != folds[rows[0]])
-            rest, new = setting.on_rows(kept), setting.model.points[rows]
+            rest = setting.on_rows(kept)
             refit = condition(rest, self._y[kept], self._reml, rest.backend, as_reporter(None))
-            predictor = UniversalKriging(
-                refit._kriging, refit._fit, new, rest.trend.basis(new), rest.model.kernel
-            )
-            predicted, spread = predictor.means_and_variances()
+            predicted, spread = refit._with_trend(setting.model.points[rows], kernel).means_and_variances()
             means[rows], variances[rows] = predicted[:, 0], spread + setting.model.noise[rows]
         return means, variances
 
@@ -305,10 +302,13 @@ class Posterior:
         setting = self._setting
         new = as_new_points(X, setting.labels, setting.model.points)
         target = self._kernel_of(part)
-        basis = (
-            setting.trend.basis(new) if isinstance(part, str) else np.zeros((len(new), setting.trend.size))
-        )
-        return UniversalKriging(self._kriging, self._fit, new, basis, target)
+        if isinstance(part, str):
+            return self._with_trend(new, target)
+        no_trend = np.zeros((len(new), setting.trend.size))
+        return UniversalKriging(self._kriging, self._fit, new, no_trend, target)
+
+    def _with_trend(self, new: Array, target: Any) -> UniversalKriging:
+        return UniversalKriging(self._kriging, self._fit, new, self._setting.trend.basis(new), target)
 
     def _shift(self, part: Any) -> Any:
         return self._location if isinstance(part, str) else 0.0
@@ -353,18 +353,6 @@ def condition(setting: Setting, y: Array, reml: bool, backend: Backend, report: 
     posterior = Posterior(setting, y, reml, fit, kriging.H)
     posterior._kriging = kriging
     return posterior
-
-
-def draws_of(predictor: UniversalKriging, count: int, rng: np.random.Generator, name: str) -> Array:
-    """Draws of shape (m, targets, count). ``name`` is the caller's argument for ``count``."""
-    shape = (len(predictor.new), predictor.fit.weights.shape[1], count)
-    require_room_for_draws(shape[1] * count, shape[0], name)
-    return predictor.means()[..., None] + predictor.errors(shape[1] * count, rng).reshape(shape)
-
-
-def require_room_for_draws(count: int, size: int, name: str) -> None:
-    what = f"Making {count:,} draws at {size:,} points"
-    require_memory(4 * 8 * count * size, what, f"Lower {name}, or pass fewer rows of X.")
 
 
 def without_negatives(variances: Array) -> Array:

@@ -12,18 +12,18 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from hodlrkit.gp._backend import Backend, Model
-from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor, dense_draws
+from hodlrkit.gp._dense import DENSE_SAMPLE_SIZE, cholesky_factor
 from hodlrkit.gp._families import checked_family
 from hodlrkit.gp._fisher_scoring import Optimum
 from hodlrkit.gp._inputs import as_kernel, as_noise, as_observations, as_one_each, as_table, column_labels
 from hodlrkit.gp._laplace import SMOOTH, LaplaceLikelihood
 from hodlrkit.gp._laplace_posterior import condition_by_laplace, fit_by_laplace
 from hodlrkit.gp._likelihood import evaluate, impossible
-from hodlrkit.gp._posterior import Posterior, condition, require_room_for_draws
+from hodlrkit.gp._posterior import Posterior, condition
 from hodlrkit.gp._search import Search, warn_if_short
 from hodlrkit.gp._setting import Setting, chosen_method, is_dense_affordable, make_trend
 from hodlrkit.gp._summary import standard_errors
-from hodlrkit.gp.kriging import prior_sample
+from hodlrkit.gp.kriging import dense_draws, prior_sample, require_room_for_draws
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import (

@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from hodlrkit.gp import _dense, _setting
 from hodlrkit.gp._backend import Model
+from hodlrkit.gp._cross_validation import leave_one_out
 from hodlrkit.gp._edits import (
     EditedKriging,
     backend_for,
@@ -41,13 +42,14 @@ from hodlrkit.gp._inputs import (
 )
 from hodlrkit.gp._likelihood import evaluate
 from hodlrkit.gp._multiscale import QUICK_SIZE, MultiscaleBackend
-from hodlrkit.gp._posterior import Posterior, condition, draws_of, require_room_for_draws, without_negatives
+from hodlrkit.gp._posterior import Posterior, condition, without_negatives
 from hodlrkit.gp._process import GaussianProcess, fit
 from hodlrkit.gp._scikit_learn import best_end, lbfgs, random_starts, unless_improved, validated
 from hodlrkit.gp._search import Search
 from hodlrkit.gp._setting import METHODS, Setting, chosen_method, make_trend
 from hodlrkit.gp._summary import Summary
-from hodlrkit.gp._trend import Trend, generalized_least_squares, leave_one_out
+from hodlrkit.gp._trend import Trend, generalized_least_squares
+from hodlrkit.gp.kriging import require_room_for_draws
 from hodlrkit.hodlr.construction._constructors import checked_goal, compress
 from hodlrkit.kernels._hyperparameters import set_theta
 from hodlrkit.support._checks import (
@@ -280,7 +282,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             predictor = predictor_of(self, new)
             if isinstance(predictor.simple, EditedKriging):
                 return super().sample_y(X, n_samples, random_state)
-            draws = draws_of(predictor, count, rng, "n_samples") * np.reshape(self._y_train_std, (-1, 1))
+            draws = predictor.sample(count, rng, "n_samples") * np.reshape(self._y_train_std, (-1, 1))
             draws += self._known_means(new)[..., None]
         else:
             targets, prior = self.n_targets or 1, GaussianProcess(self._given_kernel(), X)

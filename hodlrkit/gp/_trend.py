@@ -21,6 +21,7 @@ import numpy as np
 import scipy.linalg
 
 from hodlrkit.gp._backend import SimpleKriging, inner_products
+from hodlrkit.gp.kriging import require_room_for_draws
 from hodlrkit.support._checks import Array, as_numbers
 
 # A combination of columns that is this small beside the columns themselves is only their rounding.
@@ -45,9 +46,8 @@ class Trend:
     ) -> None:
         if isinstance(kind, list | tuple):
             kind, self._columns = "linear", _positions(kind, labels, points.shape[1])
-        elif not (
-            kind is None or callable(kind) or (isinstance(kind, str) and kind in ("constant", "linear"))
-        ):
+        is_named = isinstance(kind, str) and kind in ("constant", "linear")
+        if not (kind is None or is_named or callable(kind)):
             raise ValueError(
                 f'trend must be None, "constant", "linear", a list of columns or a function, not {kind!r}.'
             )
@@ -273,11 +273,16 @@ class UniversalKriging:
             covariance += spread @ spread.T
         return covariance
 
-    def errors(self, count: int, rng: np.random.Generator) -> Array:
-        """(m, count) draws of the error. That of simple kriging and the trend's are independent."""
+    def sample(self, count: int, rng: np.random.Generator, name: str) -> Array:
+        """Draws of shape (m, targets, count). ``name`` is the caller's argument for ``count``."""
+        size, total = len(self.new), self.fit.weights.shape[1] * count
+        require_room_for_draws(total, size, name)
+        # The error of simple kriging and that of the trend are independent.
         spread = self._trend_spread()
-        simple = 0.0 if self.target is None else self.simple.sample(self.new, count, rng, self.target)
-        return simple + spread @ rng.standard_normal((spread.shape[1], count))
+        errors = 0.0 if self.target is None else self.simple.sample(self.new, total, rng, self.target)
+        errors = errors + spread @ rng.standard_normal((spread.shape[1], total))
+        means = self.means()
+        return means[..., None] + errors.reshape(*means.shape, count)
 
     def _trend_spread(self) -> Array:
         """R S."""
@@ -287,19 +292,3 @@ class UniversalKriging:
         if self.target is None or not weights.size:
             return np.zeros((len(self.new), weights.shape[1]))
         return self.simple.means(self.new, weights, self.target)
-
-
-def leave_one_out(
-    simple: SimpleKriging, fit: LeastSquares, basis: Array, targets: Array
-) -> tuple[Array, Array]:
-    """Each observation's means and variance given the others, with the trend estimated afresh without it.
-
-    Both follow from the diagonal of A⁻¹ − A⁻¹B C BᵀA⁻¹ (Dubrule, Mathematical Geology 15, 1983).
-    """
-    if (alone := np.flatnonzero(np.square(basis).sum(axis=1) > 1 - 1e-9)).size:
-        raise ValueError(
-            f"Without observation {alone[0]} the trend's design matrix is rank deficient, so it cannot be "
-            "left out. Use a simpler trend."
-        )
-    precisions = 1 / simple.leave_one_out_variances() - np.square(fit.trend_weights).sum(axis=1)
-    return targets - fit.weights / precisions[:, None], 1 / precisions

@@ -21,9 +21,9 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from hodlrkit.hodlr import _storage as hodlr_serial
+from hodlrkit.hodlr import _storage
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.multiscale import _factor as multiscale_factor
+from hodlrkit.multiscale import _factor
 from hodlrkit.multiscale._matrix import Multiscale
 from hodlrkit.support._checks import Array, Fields
 from hodlrkit.support._memory import require_memory
@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 # The mark of all our files, whatever they hold. An older release can then tell that one is newer.
 _FORMAT = b"hodlrkit.HODLR"
 _READERS: dict[str, Callable[[Mapping[str, Array]], Any]] = {
-    "HODLR": lambda arrays: HODLR(*hodlr_serial.from_arrays(arrays)),
-    "Multiscale": lambda arrays: Multiscale(*multiscale_factor.from_arrays(arrays)),
+    "HODLR": lambda arrays: HODLR(*_storage.from_arrays(arrays)),
+    "Multiscale": lambda arrays: Multiscale(*_factor.from_arrays(arrays)),
     "Posterior": lambda arrays: _model_file().from_arrays(arrays),
 }
 # Bytes read at a time, so that an array is not held twice.
@@ -71,7 +71,9 @@ def save(path: str | os.PathLike[str], H: "HODLR | Multiscale | Posterior") -> N
     ['H.npz']
     """
     name = _as_path(path)
-    if isinstance(H, HODLR | Multiscale):
+    if isinstance(H, HODLR):
+        arrays = _storage.in_oldest_version(H.__getstate__(), H._storage)
+    elif isinstance(H, Multiscale):
         arrays = H.__getstate__()
     elif isinstance(H, _model_file().Posterior):
         arrays = _model_file().to_arrays(H)
@@ -80,8 +82,6 @@ def save(path: str | os.PathLike[str], H: "HODLR | Multiscale | Posterior") -> N
             f"H must be a HODLR matrix, a Multiscale or a Posterior, not {type(H).__name__}. Build a matrix "
             "with compress, peel or sparsify. Of a fitted estimator, pass its posterior_."
         )
-    if isinstance(H, HODLR):
-        arrays = hodlr_serial.in_oldest_version(arrays, H._storage)
     arrays = {
         key: np.asarray(array, array.dtype.newbyteorder("<"), order="C") for key, array in arrays.items()
     }

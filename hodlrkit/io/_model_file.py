@@ -25,20 +25,12 @@ from hodlrkit.support._checks import Array, Fields, as_count, as_positive
 
 #: The first version of the file format that has models.
 VERSION = 3
-_KERNELS = {
-    kind.__name__: kind
-    for kind in (
-        *(known.Sum, known.Product, known.Exponentiation, known.ConstantKernel, known.WhiteKernel, known.RBF),
-        *(
-            known.Matern,
-            known.RationalQuadratic,
-            known.ExpSineSquared,
-            known.DotProduct,
-            known.PairwiseKernel,
-        ),
-        *(ours.FreeMatern, ours.OscillatoryExponential, ours.OnColumns, ours.OnSphere, ours.Rotated),
-    )
-}
+_SCIKIT_LEARNS = (
+    *(known.Sum, known.Product, known.Exponentiation, known.ConstantKernel, known.WhiteKernel, known.RBF),
+    *(known.Matern, known.RationalQuadratic, known.ExpSineSquared, known.DotProduct, known.PairwiseKernel),
+)
+_OURS = (ours.FreeMatern, ours.OscillatoryExponential, ours.OnColumns, ours.OnSphere, ours.Rotated)
+_KERNELS = {kind.__name__: kind for kind in _SCIKIT_LEARNS + _OURS}
 # What Python raises when a constructor or a kernel gets values of the wrong kind.
 _WRONG_VALUES = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
@@ -135,11 +127,8 @@ def from_arrays(arrays: Mapping[str, Array]) -> Posterior:
 
 
 def _setting(description: dict[str, Any], numbers: dict[str, Array]) -> Setting:
-    points, kernel, labels = (
-        numbers["points"],
-        _restored(description["kernel"]),
-        _restored(description["labels"]),
-    )
+    points = numbers["points"]
+    kernel, labels = _restored(description["kernel"]), _restored(description["labels"])
     if not isinstance(kernel, known.Kernel):
         raise ValueError("There is no kernel.")
     with np.errstate(all="ignore"):

@@ -64,6 +64,7 @@ def test_the_scores_follow_their_definitions():
     model, trend = str(result).splitlines()[2:4]
     assert float(model.split()[1]) == pytest.approx(result.rmse, rel=1e-3)
     assert float(trend.split()[3]) == pytest.approx(result.trend_alone.crps, rel=1e-3)
+    assert str(result.trend_alone).splitlines()[2:] == [trend]
 
 
 def test_the_plot_is_a_density_of_the_standardized_residuals():

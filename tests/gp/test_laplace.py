@@ -257,6 +257,22 @@ def test_a_likelihood_without_a_maximum_is_named(name, trend, y):
     assert np.isfinite(posterior.predict(X)).all()
 
 
+@pytest.mark.parametrize("name", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("folds", [None, 3])
+def test_forecasts_that_overflow_are_infinite_and_say_why(name, folds):
+    X = np.random.default_rng(0).random((60, 2))
+    with pytest.warns(ConvergenceWarning, match="no maximum"):
+        posterior = hk.GaussianProcess(KERNEL, X, likelihood=name, trend="constant").condition(np.zeros(60))
+    with pytest.warns(hk.AccuracyWarning, match="infinite.* all 0"):
+        assert np.isposinf(posterior.predict(X, return_std=True, part="observation")).all()
+    with pytest.warns((hk.AccuracyWarning, ConvergenceWarning), match="infinite.* all 0|no maximum"):
+        result = posterior.cross_validate(folds, rng=0)
+    assert result.rmse == result.crps == np.inf
+    # Such a field is as likely to be far below zero as far above.
+    assert result.log_score == pytest.approx(np.log(2), rel=0.05)
+    assert "nan" not in str(result)
+
+
 def test_counts_without_overdispersion_are_sent_to_the_poisson_likelihood():
     X, y = NEW, np.tile([4, 5, 6], 4)
     process = hk.GaussianProcess(RBF(9.0, "fixed"), X, likelihood="negative_binomial", trend="constant")

@@ -1,6 +1,6 @@
 """Predictions of the exact Gaussian model: means, variances, covariances and draws."""
 
-from hodlrkit.gp.kriging._draws import prior_sample
+from hodlrkit.gp.kriging._draws import dense_draws, prior_sample, require_room_for_draws
 from hodlrkit.gp.kriging._kriging import Kriging
 
-__all__ = ["Kriging", "prior_sample"]
+__all__ = ["Kriging", "dense_draws", "prior_sample", "require_room_for_draws"]

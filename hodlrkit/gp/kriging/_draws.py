@@ -12,7 +12,6 @@ Cost: one loose factorization, and 3 to 30 products for each draw.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -51,10 +50,25 @@ _LEAST_RATIO = 0.01
 _SAFE_PADDING = 1e-9
 
 
-def prior_sample(A: KernelMatrix, count: int, rng: Any) -> Array:
+def dense_draws(
+    covariance: Array, prior_variance: float, count: int, rng: np.random.Generator, error: float = 0.0
+) -> Array:
+    """(m, count) draws for a covariance that may be singular, and whose entries may be off by ``error``."""
+    values, vectors = np.linalg.eigh(covariance)
+    # Rounding leaves eigenvalues far smaller than this, so only an invalid kernel gets here.
+    if values[0] < -1e-4 * prior_variance - len(values) * error:
+        raise NotPositiveDefiniteError(
+            f"The covariance of the draws has the eigenvalue {values[0]:.3g}. Check that the kernel is "
+            "positive definite on these points, and raise the noise variance."
+        )
+    # The symmetric root does not depend on the signs of the eigenvectors.
+    normals = vectors.T @ rng.standard_normal((len(values), count))
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ normals
+
+
+def prior_sample(A: KernelMatrix, count: int, rng: np.random.Generator) -> Array:
     """Return (n, count) draws from N(0, A), which may be singular."""
     size = A.shape[0]
-    require_room_for_draws(size, count)
     if not count or not A.diagonal().any():
         return np.zeros((size, count))
     if size <= _DENSE_PRIOR:
@@ -85,7 +99,7 @@ def kriging_errors(
     white: Array,
     variances: Array,
     count: int,
-    rng: Any,
+    rng: np.random.Generator,
 ) -> Array:
     """Return (m, count) draws of the kriging error, by Matheron's rule.
 
@@ -110,9 +124,8 @@ def kriging_errors(
 
     def set_up(matrix: KernelMatrix, padding: Array) -> tuple[LinearMap, FactoredCovariance]:
         multiply = solver.other_product(matrix, error, runs[0].stop, 3 * EXPECTED_STEPS * len(runs))
-        return multiply, _sound_factor(
-            _loose_factor(matrix._with_total_noise(padding)), matrix, multiply, padding
-        )
+        H = _loose_factor(matrix._with_total_noise(padding))
+        return multiply, _sound_factor(H, matrix, multiply, padding)
 
     multiply_joint, joint_factor = set_up(joint, np.concatenate([old_padding, new_padding]))
     if rest is not None:
@@ -122,7 +135,7 @@ def kriging_errors(
         return np.pad(block, ((0, joint.shape[0] - len(block)), (0, 0)))
 
     def errors_of(prior: Array, tolerance: float) -> Array:
-        weights = solver.solve_within(prior[:size], np.full(prior.shape[1], tolerance))
+        weights = solver.solve_within(prior[:size], tolerance)
         return prior[size:] - multiply_joint(extended(weights))[size:]
 
     def effect(change: Array) -> float:
@@ -138,10 +151,10 @@ def kriging_errors(
     return draws
 
 
-def require_room_for_draws(points: int, count: int) -> None:
-    # Callers add the means to the draws and transpose them, each of which makes a copy.
-    what = f"Making {count:,} draws at {points:,} points"
-    require_memory(3 * 8.0 * points * count, what, "Lower size (n_samples), or pass fewer points as X.")
+def require_room_for_draws(count: int, size: int, name: str) -> None:
+    """``name`` is the user's argument for ``count``. Adding the means and transposing each make a copy."""
+    what = f"Making {count:,} draws at {size:,} points"
+    require_memory(4 * 8 * count * size, what, f"Lower {name}, or pass fewer rows of X.")
 
 
 def _dense_root(A: KernelMatrix) -> Array:
@@ -182,7 +195,11 @@ def _sound_factor(
 
 
 def _lanczos_draws(
-    multiply: LinearMap, H: FactoredCovariance, count: int, rng: Any, effect: Callable[[Array], float]
+    multiply: LinearMap,
+    H: FactoredCovariance,
+    count: int,
+    rng: np.random.Generator,
+    effect: Callable[[Array], float],
 ) -> Array:
     """Draws for the matrix of ``multiply``. ``effect`` says in deviations what a change to them does."""
     root = square_root(H, "H")

@@ -6,6 +6,7 @@ component or the average over a region.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,9 +32,12 @@ LARGEST_DENSE = 2**14
 EXPECTED_STEPS = 10
 # Data may be this many times larger than a draw of the model. More digits than that are not to be had.
 _MOST_EXCESS = 1e4
+# So many exact rows give a residual's root mean square to about an eighth.
 _CHECKED_ROWS = 32
 _MOST_LANCZOS_STEPS = 300
+# A block of columns takes 64 MB.
 _NUMBERS_PER_BLOCK = 2**23
+# A triangle is evaluated in strips of so many rows.
 _STRIP = 96
 
 
@@ -85,6 +89,9 @@ class DenseFactor:
         weights[:, self._kept] = rows
         return weights
 
+    def solve(self, columns: Array) -> Array:
+        return self.weights(self.whiten(columns.T.copy())).T
+
 
 def upper_triangle(evaluator: Evaluator, coordinates: Array) -> Array:
     """The kernel's matrix without noise. What lies below the diagonal is not to be read."""
@@ -105,13 +112,17 @@ class _KeptProduct(NamedTuple):
 
 
 class ExactSolver:
-    """Sets up each product, factorization and probe when it is first needed, and keeps it."""
+    """Sets up each product and factorization when it is first needed, and keeps it.
 
-    def __init__(self, A: KernelMatrix, H: FactoredCovariance, client: Any, accuracy: float) -> None:
-        self.A = A
-        self.H = H
-        self.client = client
-        self.accuracy = accuracy
+    The quality of H sets the speed, and not the accuracy. ``is_exact`` says that it equals A to rounding.
+    Means are within the share ``accuracy`` of a deviation, and deviations within that share of themselves.
+    Products that go tile by tile, and local conditioning, run on the Dask ``client`` if there is one.
+    """
+
+    def __init__(
+        self, A: KernelMatrix, H: FactoredCovariance, client: Any, accuracy: float, is_exact: bool
+    ) -> None:
+        self.A, self.H, self.client, self.accuracy, self.is_exact = A, H, client, accuracy, is_exact
         self.size = A.shape[0]
         self._products: dict[bool, _KeptProduct] = {}
         self._cross_products: dict[tuple[int, bool], _KeptProduct] = {}
@@ -119,24 +130,23 @@ class ExactSolver:
 
     def solve(self, block: Array) -> Array:
         """A⁻¹ block, so that means are within a quarter of the accuracy."""
-        if self.size <= SMALL and not self.dense_factor.is_singular:
-            return self.solve_within(block, np.full(block.shape[1], np.inf))
+        if self._solves_directly:
+            return self.dense_factor.solve(block)
         # Columns are solved at unit size, so that no square overflows.
         units = np.where(block.any(axis=0), np.abs(block).max(axis=0), 1.0)
         block = block / units
-        # A draw of the model has bᵀA⁻¹b = n. A smaller column, such as a trend's, gets as many digits as
-        # that.
+        # A draw of the model has bᵀA⁻¹b = n. A smaller column, such as a trend's, gets as many digits.
         sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", block, self.H.solve(block))) / self.size)
         excess = np.clip(sizes * units, 1, _MOST_EXCESS)
         self.product(block.shape[1], EXPECTED_STEPS, excess.max(initial=1))
         return self.solve_within(block, self.accuracy / 4 * sizes / excess) * units
 
-    def solve_within(self, block: Array, tolerances: Array) -> Array:
-        """A⁻¹ block, with ‖r / √R‖ within a tolerance for each column's residual r."""
-        if self.size <= SMALL and not self.dense_factor.is_singular:
-            return self.dense_factor.weights(self.dense_factor.whiten(block.T.copy())).T
+    def solve_within(self, block: Array, tolerances: Any) -> Array:
+        """A⁻¹ block, with ‖r / √R‖ within a tolerance for each column's residual r. One may serve all."""
+        if self._solves_directly:
+            return self.dense_factor.solve(block)
         multiply = self.product(block.shape[1], EXPECTED_STEPS)
-        scales = self._residual_scales
+        scales, tolerances = self._residual_scales, np.broadcast_to(tolerances, block.shape[1])
         solution, converged = conjugate_gradients(multiply, self.H.solve, block, scales, tolerances)
         rows = np.unique(np.linspace(0, self.size - 1, _CHECKED_ROWS).astype(int))
         residuals = (block[rows] - self.A._rows_times(rows, solution)) / scales[rows, None]
@@ -186,7 +196,7 @@ class ExactSolver:
         runs = column_runs(len(errors), self.size)
         if self.prefers_dense(len(errors)):
             for run in runs:
-                forms[run] = np.square(self.dense_factor.whiten(rows_at(run))).sum(axis=1)
+                forms[run] = np.square(self.whiten(rows_at(run))).sum(axis=1)
             return forms
         multiply = self.product(runs[0].stop, EXPECTED_STEPS * len(runs))
         for run in runs:
@@ -195,18 +205,37 @@ class ExactSolver:
             forms[run] = np.einsum("ij,ij->j", solution, 2 * block - multiply(solution))
         return forms
 
+    def whiten(self, rows: Array) -> Array:
+        """As ``DenseFactor.whiten``, for A."""
+        if self.is_exact:
+            return square_root(self.H, "H").whiten(rows.T).T
+        return self.dense_factor.whiten(rows)
+
+    def is_quickest_exactly(self, count: int) -> bool:
+        """Whether so many exact variances cost too little for local conditioning to be worth a try."""
+        # Each takes n² operations, so n/3 of them take as long as the exact factor did.
+        return self.size <= SMALL or (self.is_exact and count <= self.size / 3)
+
     def prefers_dense(self, solves: int) -> bool:
-        """Whether one dense factorization is at hand, or costs less than so many solves."""
-        if self.size <= SMALL or "dense_factor" in vars(self):
-            return True
+        """Whether a dense factorization is at hand, or costs less than so many solves."""
         # The factorization takes n³/3 operations, and a solve by tiles 2n² for each of its steps.
-        return self.can_be_dense and solves * 2 * EXPECTED_STEPS > self.size / 3
+        return self._is_dense_at_hand or (self.can_be_dense and solves * 2 * EXPECTED_STEPS > self.size / 3)
 
     @property
     def can_be_dense(self) -> bool:
-        if "dense_factor" in vars(self):
-            return True
-        return self.size <= LARGEST_DENSE and 8 * self.size**2 <= available_bytes() / 2
+        return self._is_dense_at_hand or dense_factor_fits(self.size)
+
+    @property
+    def is_singular(self) -> bool:
+        return not self.is_exact and self.dense_factor.is_singular
+
+    @property
+    def _is_dense_at_hand(self) -> bool:
+        return self.size <= SMALL or self.is_exact or "dense_factor" in vars(self)
+
+    @property
+    def _solves_directly(self) -> bool:
+        return self.size <= SMALL and not self.dense_factor.is_singular
 
     @functools.cached_property
     def dense_factor(self) -> DenseFactor:
@@ -254,9 +283,8 @@ class ExactSolver:
         if self.client is None:
             return _KeptProduct(product.matmat, 0.0, products)
         tiles = ClusterTiles(self.client, matrix._as_evaluator(), matrix._embedded())
-        return _KeptProduct(
-            lambda block: tiles(block) + matrix._total_noise()[:, None] * block, 0.0, products
-        )
+        noise = matrix._total_noise()[:, None]
+        return _KeptProduct(lambda block: tiles(block) + noise * block, 0.0, products)
 
     def _choose_cross_product(
         self, matrix: KernelMatrix, new: Array, error: float, columns: int
@@ -264,10 +292,12 @@ class ExactSolver:
         product = cheapest_cross_product(matrix, new, error, columns)
         if self.client is None or product.name != "tiles":
             return _KeptProduct(product.matmat, error if product.error else 0.0, np.inf)
-        targets = matrix._embedded(new)
-        return _KeptProduct(
-            ClusterTiles(self.client, matrix._as_evaluator(), matrix._embedded(), targets), 0.0, np.inf
-        )
+        tiles = ClusterTiles(self.client, matrix._as_evaluator(), matrix._embedded(), matrix._embedded(new))
+        return _KeptProduct(tiles, 0.0, np.inf)
+
+
+def dense_factor_fits(size: int) -> bool:
+    return size <= LARGEST_DENSE and 8 * size**2 <= available_bytes() / 2
 
 
 def _needs_own_product(matrix: KernelMatrix, columns: int) -> bool:
@@ -304,4 +334,4 @@ def product_rounding(A: KernelMatrix) -> float:
 def column_runs(count: int, height: int) -> list[slice]:
     """Cut so many columns of this height into blocks of bounded memory."""
     width = min(512, max(1, _NUMBERS_PER_BLOCK // height))
-    return [slice(*run) for run in split_range(count, -(-count // width))]
+    return [slice(*run) for run in split_range(count, math.ceil(count / width))]

@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hodlrkit.geometry._tree import Tree
-from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import run_tasks
@@ -66,7 +65,7 @@ class Summaries:
 
         def summarize_nodes(nodes: Array) -> None:
             children = self.observations(2 * nodes), self.observations(2 * nodes + 1)
-            merged, loss = summarize(A._as_evaluator(), A._embedded(), *children)
+            merged, loss = _summarize(A, *children)
             self.members[nodes], self._noise[nodes], self._values[nodes] = merged
             self.loss[nodes] = loss + self.loss[2 * nodes] + self.loss[2 * nodes + 1]
 
@@ -86,9 +85,7 @@ class Summaries:
         return Observations(members, variances[:, :, None] * np.eye(self.rank), self._draws[members])
 
 
-def summarize(
-    evaluator: Evaluator, coordinates: Array, left: Observations, right: Observations
-) -> tuple[Observations, Array]:
+def _summarize(A: KernelMatrix, left: Observations, right: Observations) -> tuple[Observations, Array]:
     """Merge pairs of boxes. Also return the degrees of freedom that each merger drops."""
     count, rank = left.members.shape
     boxes = np.arange(count)[:, None]
@@ -97,12 +94,11 @@ def summarize(
     noise = np.zeros((count, 2 * rank, 2 * rank))
     noise[:, :rank, :rank], noise[:, rank:, rank:] = left.noise, right.noise
     present = members != EMPTY
-    points = coordinates[members]
-    signal = evaluator.batch(points, points)
+    signal = A._blocks(members, members)
     signal *= present[:, :, None] & present[:, None, :]
     rounding = _ROUNDING * np.abs(signal[:, slots, slots])
 
-    pivots, chosen, factor = pivoted_cholesky(signal, noise[:, slots, slots], rounding, rank)
+    pivots, chosen, factor = _pivoted_cholesky(signal, noise[:, slots, slots], rounding, rank)
     # Each slot is in the skeleton, a contrast, or empty. The unused columns of the factor are zero.
     is_contrast = present.copy()
     is_contrast[np.nonzero(chosen)[0], pivots[chosen]] = False
@@ -132,11 +128,11 @@ def summarize(
     return Observations(skeleton, skeleton_noise, skeleton_values), loss
 
 
-def pivoted_cholesky(signal: Array, noise: Array, rounding: Array, rank: int) -> tuple[Array, Array, Array]:
+def _pivoted_cholesky(signal: Array, noise: Array, rounding: Array, rank: int) -> tuple[Array, Array, Array]:
     """Return the pivots, which of them exist, and F of shape (boxes, rank, slots) with signal ≈ Fᵀ F.
 
     Each pivot is the point whose unexplained variance is largest against its noise. A variance below
-    ``rounding`` counts as explained.
+    ``rounding`` counts as explained. LAPACK's pstrf would take a call for each box.
     """
     boxes = np.arange(len(signal))
     left = signal.diagonal(axis1=1, axis2=2).copy()

@@ -31,7 +31,7 @@ from scipy.special import gammaincinv
 from hodlrkit.geometry._tree import Boxes, build_tree
 from hodlrkit.gp.kriging._cells import cells_of_observations, find_cells, partitions
 from hodlrkit.gp.kriging._exact import DenseFactor, ExactSolver, upper_triangle
-from hodlrkit.gp.kriging._probes import WeightedSums
+from hodlrkit.gp.kriging._probes import PROBES, WeightedSums
 from hodlrkit.gp.kriging._summaries import EMPTY, Summaries
 from hodlrkit.kernels._evaluators import Evaluator
 from hodlrkit.products._kernel_matrix import KernelMatrix
@@ -48,31 +48,29 @@ class Round(NamedTuple):
     urgent_boxes: int
 
 
-class Schedule(NamedTuple):
-    """It sets only the speed. The two below were tuned on rough, smooth, noisy and space-time kernels."""
-
-    probes: int
-    rounds: tuple[Round, ...]
-
-
-#: Usually near data screen far ones, and δ falls steeply from round to round.
-SCREENED = Schedule(
-    32,
-    (Round(420, 8, 72), Round(760, 8, 72), Round(1400, 16, 100), Round(2700, 16, 150), Round(5200, 40, 200)),
+#: Near data screen far ones, so δ falls steeply from round to round. The sizes set only the speed, and were
+#: tuned on rough, smooth, noisy and space-time kernels.
+ROUNDS = (
+    Round(420, 8, 72),
+    Round(760, 8, 72),
+    Round(1400, 16, 100),
+    Round(2700, 16, 150),
+    Round(5200, 40, 200),
 )
-#: If very many observations each matter a little, δ falls slowly. Then more probes and larger cells cost
-#: less.
-DIFFUSE = Schedule(224, (Round(1400, 4, 380), Round(2700, 4, 600), Round(5200, 4, 800)))
 #: A variance is the prior's less a sum of squares, so it cannot be resolved below this share of the prior's.
 ROUNDING = 256 * EPS
 # Up to this many times a round's size, one factorization of all the observations costs less than its cells.
 _DENSE_RATIO = 6
+# Up to this many observations it costs less than any later round, if the first is slow to settle.
+_DENSE_IF_SLOW = 12_000
 # The chance that the probes understate δ by more than is allowed for, at the δ for which that is likeliest.
 _CHANCE = 2e-5
 # The probes are not exact draws. Against exact ones they measured up to a sixth too little.
 _PROBE_BIAS = 1.15
 _TRIAL_POINTS = 16
 _TARGETS_PER_SOLVE = 1024
+# A divisor in place of zero, for which no quotient overflows.
+_TINY = np.finfo(float).tiny ** 0.5
 
 
 class Query(NamedTuple):
@@ -133,32 +131,21 @@ class LocalResult(NamedTuple):
 class LocalKriging:
     """The tree and the summaries of A's points, built when first needed and kept for later calls."""
 
-    def __init__(
-        self,
-        solver: ExactSolver,
-        probes: WeightedSums,
-        anchors: WeightedSums | None,
-        rounds: tuple[Round, ...],
-    ) -> None:
+    def __init__(self, solver: ExactSolver, probes: WeightedSums, anchors: WeightedSums | None) -> None:
         self._solver = solver
         self._A = solver.A
-        self._probe_count = probes.width
         if anchors is None:
             anchors = WeightedSums(*np.empty((2, solver.size, 0)))
-            self._weights, self._summarized = probes
-        else:
-            probes = probes.given(anchors)
-            self._weights = np.hstack([probes.weights, anchors.weights])
-            self._summarized = np.hstack(
-                [probes.products, solver.A._total_noise()[:, None] * anchors.weights]
-            )
+        probes = probes.given(anchors)
+        self._weights = np.hstack([probes.weights, anchors.weights])
         # A summary stands for the field at its skeleton plus averaged noise. Its covariance with an anchor
         # must be made in the same way, or the cell's matrix would be indefinite. So only the noise's part is
         # summarized.
-        self._anchors_with_field = anchors.products - self._summarized[:, probes.width :]
-        self._rounds = rounds
+        anchors_with_noise = solver.A._total_noise()[:, None] * anchors.weights
+        self._anchors_with_field = anchors.products - anchors_with_noise
+        self._summarized = np.hstack([probes.products, anchors_with_noise])
         positions = self._positions(None)
-        self._tree = build_tree(solver.size, rounds[0].rank, positions)
+        self._tree = build_tree(solver.size, ROUNDS[0].rank, positions)
         self._boxes = Boxes(self._tree, positions)
         self._summaries: dict[int, Summaries] = {}
 
@@ -172,36 +159,30 @@ class LocalKriging:
         return self._refine(self._leaving_out, rtol)
 
     @functools.cached_property
-    def typical_shortfall(self) -> float:
-        """The share of the field's variance that the first round leaves to the probes, at trial points."""
+    def is_slow(self) -> bool:
+        """Whether the first round's δ is typically a larger share of the variance than the accuracy."""
         trial = self._tree.order[np.linspace(0, self._solver.size - 1, _TRIAL_POINTS + 2).astype(int)[1:-1]]
         # New points get cells of about this size.
-        query = self._leaving_out._replace(most_left_out=self._rounds[0].size // 24)
-        precisions, missed, summary_errors = self._condition(self._rounds[0], query, trial)
+        query = self._leaving_out._replace(most_left_out=ROUNDS[0].size // 24)
+        precisions, missed, summary_errors = self._condition(ROUNDS[0], query, trial)
         # The variance 1 / precision is the noise's plus the field's. It changes by δ / precision².
         scales = precisions - self._A._total_noise()[trial] * precisions**2
         # Where the summaries' error is the larger, richer summaries soon remove both.
-        return float(
-            np.median((missed - summary_errors / 2) / np.maximum(scales, np.finfo(float).tiny ** 0.5))
-        )
+        shares = (missed - summary_errors / 2) / np.maximum(scales, _TINY)
+        return bool(np.median(shares) > self._solver.accuracy)
 
     @property
     def _leaving_out(self) -> Query:
-        return Query(self._A, None, np.zeros(self._solver.size), self._weights, self._rounds[0].size // 4)
+        return Query(self._A, None, np.zeros(self._solver.size), self._weights, ROUNDS[0].size // 4)
 
     def _refine(self, query: Query, rtol: float) -> tuple[Array, Array]:
         count = len(query.prior)
         results = query.prior.copy()
         overruns = np.full(count, np.inf)
         waiting = np.arange(count)
-        rounds = self._rounds
-        if self._solver.can_be_dense:
-            rounds = rounds[:1] + tuple(
-                each for each in rounds[1:] if _DENSE_RATIO * each.size < self._solver.size
-            )
+        rounds = self._worthwhile_rounds()
         # The probes measure δ as δ χ²/p, which can be this many times too small.
-        understatement = self._probe_count / (2 * gammaincinv(self._probe_count / 2, _CHANCE))
-        understatement *= _PROBE_BIAS
+        understatement = _PROBE_BIAS * PROBES / (2 * gammaincinv(PROBES / 2, _CHANCE))
         for index, this_round in enumerate(rounds):
             forms, missed, summary_errors = self._condition(this_round, query, waiting)
             errors = (understatement - 1) * missed + summary_errors
@@ -211,18 +192,26 @@ class LocalKriging:
                 missed, errors = np.minimum(missed, 0.9 * largest), np.minimum(errors, largest)
             found = query.results(forms + missed, waiting)
             allowed = rtol * np.abs(found) + ROUNDING * query.prior[waiting]
-            overrun = errors / np.maximum(allowed, np.finfo(float).tiny ** 0.5)
+            overrun = errors / np.maximum(allowed, _TINY)
             before = overruns[waiting]
             results[waiting] = np.where(overrun <= before, found, results[waiting])
             overruns[waiting] = np.minimum(overrun, before)
-            # Give up on points that would not arrive even at twice this round's pace, nor at a third each
-            # round.
+            # Give up on points that would not arrive even at twice this round's pace, nor at a third a round.
             best_pace = np.minimum((overrun / before) ** 2, 1 / 3)
             has_hope = overrun * best_pace ** (len(rounds) - 1 - index) <= 1
             waiting = waiting[(overrun > 1) & has_hope]
             if not len(waiting):
                 break
         return results, overruns
+
+    def _worthwhile_rounds(self) -> tuple[Round, ...]:
+        """Those that cost less than exact answers for the points that are left."""
+        size = self._solver.size
+        if not self._solver.can_be_dense:
+            return ROUNDS
+        if size <= _DENSE_IF_SLOW and self.is_slow:
+            return ROUNDS[:1]
+        return ROUNDS[:1] + tuple(each for each in ROUNDS[1:] if _DENSE_RATIO * each.size < size)
 
     def _condition(self, this_round: Round, query: Query, which: Array) -> LocalResult:
         """One round for some of the points."""
@@ -232,7 +221,7 @@ class LocalKriging:
             cells, cell_of = cells_of_observations(self._boxes, self._tree, which, query.most_left_out)
         else:
             targets = query.matrix._embedded(query.new[which])
-            coarsest = self._summaries_of(self._rounds[0].rank)
+            coarsest = self._summaries_of(ROUNDS[0].rank)
             positions = self._positions(query.new[which])
             cells, cell_of = find_cells(self._boxes, coarsest, positions, this_round.urgent_boxes)
         groups = np.split(np.argsort(cell_of), np.cumsum(np.bincount(cell_of))[:-1])
@@ -262,14 +251,14 @@ class LocalKriging:
         sources = np.concatenate([skeletons, singles])
         if query.new is None:
             targets = len(skeletons) + np.searchsorted(singles, targets)
-        draws, anchors = np.hsplit(np.vstack([values, self._summarized[singles]]), [self._probe_count])
+        draws, anchors = np.hsplit(np.vstack([values, self._summarized[singles]]), [PROBES])
         return LocalProblem(
             sources=self._A._embedded()[sources],
             present=present,
             summary_noise=noise,
             single_noise=self._A._total_noise()[singles],
             draws=draws,
-            averaging=draws[: len(skeletons)] - self._summarized[skeletons, : self._probe_count],
+            averaging=draws[: len(skeletons)] - self._summarized[skeletons, :PROBES],
             anchors=anchors + self._anchors_with_field[sources],
             predictors=None if query.new is None else query.matrix._embedded()[sources],
             targets=targets,
@@ -290,12 +279,11 @@ class LocalKriging:
 def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProblem) -> Array:
     """The rows of a ``LocalResult``. All covariances are conditional on the anchors."""
     size = len(problem.sources)
-    probe_count = problem.draws.shape[1]
     factor = DenseFactor(functools.partial(_local_covariance, evaluator, problem))
     found = np.empty((3, len(problem.targets)))
     for start in range(0, len(problem.targets), _TARGETS_PER_SOLVE):
         run = slice(start, start + _TARGETS_PER_SOLVE)
-        exact_means, with_anchors = np.hsplit(problem.products[run], [probe_count])
+        exact_means, with_anchors = np.hsplit(problem.products[run], [PROBES])
         if problem.predictors is None:
             rows = unit_rows(problem.targets[run], size)
         else:
@@ -303,10 +291,10 @@ def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProble
         if problem.anchors.size:
             rows -= with_anchors @ problem.anchors.T
         whitened = factor.whiten(rows)
-        forms = _row_dots(whitened, whitened) + _row_dots(with_anchors, with_anchors)
+        forms = np.vecdot(whitened, whitened) + np.vecdot(with_anchors, with_anchors)
         weights = factor.weights(whitened)
         misses = exact_means - weights @ problem.draws
-        missed = _row_dots(misses, misses) / probe_count
+        missed = np.vecdot(misses, misses) / PROBES
         found[:, run] = forms, missed, _summary_errors(problem, weights, misses, missed)
     return found
 
@@ -318,13 +306,12 @@ def _summary_errors(problem: LocalProblem, weights: Array, misses: Array, missed
     2 Cov(c, d), where d is the miss in the mean and c is what the summaries' averaging adds to the
     prediction.
     """
-    count = misses.shape[1]
     weights = weights[:, : len(problem.averaging)]
     added = weights @ problem.averaging
-    added_variances = _row_dots(added, added) / count
-    covariances = np.abs(_row_dots(added, misses)) / count
+    added_variances = np.vecdot(added, added) / PROBES
+    covariances = np.abs(np.vecdot(added, misses)) / PROBES
     # That estimate gets 4.5 standard errors. The term of second order is the summaries' error in Var c.
-    measured = 2 * (covariances + 4.5 * np.sqrt(added_variances * missed / count)) + added_variances
+    measured = 2 * (covariances + 4.5 * np.sqrt(added_variances * missed / PROBES)) + added_variances
     # With much averaging c is large, and that measure is too noisy. But against dense answers the difference
     # stayed below 1.4 √(δ η), where η is the variance that the summaries' noise adds to the prediction.
     by_box = np.zeros((*problem.present.shape, len(weights)))
@@ -344,10 +331,6 @@ def _local_covariance(evaluator: Evaluator, problem: LocalProblem) -> Array:
     if problem.anchors.size:
         covariance -= problem.anchors @ problem.anchors.T
     return covariance
-
-
-def _row_dots(left: Array, right: Array) -> Array:
-    return np.asarray(np.einsum("ij,ij->i", left, right))
 
 
 def unit_rows(places: Array, size: int) -> Array:

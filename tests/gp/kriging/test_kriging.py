@@ -1,7 +1,6 @@
 """Kriging against dense Cholesky, with a preconditioner that is deliberately off."""
 
 import os
-import pickle
 
 import numpy as np
 import pytest
@@ -43,10 +42,8 @@ def test_small_problems_are_exact(size):
     points, new, y = rng.random((size, 2)), rng.random((7, 2)), rng.standard_normal((size, 2))
     kernel = 2.0 * Matern(0.3) + WhiteKernel(0.05)
     kriging, dense = models(kernel, points, rng.uniform(0, 0.1, size))
-    kriging = pickle.loads(pickle.dumps(kriging))
     means = kernel(new, points) @ dense.solve(y)
     assert_allclose(kriging.means(new, kriging.solve(y)), means, rtol=0, atol=1e-5)
-    assert_allclose(kriging.means(new, kriging.solve(y[:, 0])), means[:, 0], rtol=0, atol=1e-5)
     assert_allclose(kriging.covariance(new), dense.covariance(new), rtol=0, atol=1e-12)
     assert_allclose(kriging.variances(new), dense.covariance(new).diagonal(), rtol=1e-10)
     assert_allclose(kriging.leave_one_out_variances(), dense.leave_one_out_variances(), rtol=1e-10)
@@ -117,9 +114,7 @@ def test_leave_one_out_variances_are_within_one_percent(name, large):
 @pytest.mark.parametrize("seed", range(8))
 def test_random_problems_keep_the_accuracy(seed, large, monkeypatch):
     # At this size the usual rounds would soon hold every observation, and be exact.
-    rounds = (_variances.Round(240, 8, 40), _variances.Round(420, 8, 72))
-    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, rounds))
-    monkeypatch.setattr(_kriging, "DIFFUSE", _variances.Schedule(128, (_variances.Round(420, 4, 120),)))
+    monkeypatch.setattr(_variances, "ROUNDS", (_variances.Round(240, 8, 40), _variances.Round(420, 8, 72)))
     monkeypatch.setattr(_kriging, "_MOST_SOLVED", 1000)
     accuracy = [0.01, 0.1][seed % 2]
     assert max(largest_errors(*random_problem(seed, 800), accuracy)) < accuracy
@@ -131,9 +126,10 @@ def test_ten_thousand_points_with_a_loose_multiscale_factor(large):
     A, dense = hk.KernelMatrix(kernel, points, 0.01), Dense(kernel, points, 0.01)
     kriging = Kriging(A, preconditioner(A, 0.03 * len(points), np.random.default_rng(0)))
     y, deviations = dense.root @ np.random.default_rng(2).standard_normal(len(points)), dense.deviations(new)
-    weights, exact = kriging.solve(y), dense.solve(y)
-    assert np.abs((kriging.means(new, weights) - kernel(new, points) @ exact) / deviations).max() < 0.0025
-    assert abs(y @ weights - y @ exact) < 0.01
+    weights, exact = kriging.solve(y[:, None]), dense.solve(y)
+    errors = kriging.means(new, weights)[:, 0] - kernel(new, points) @ exact
+    assert np.abs(errors / deviations).max() < 0.0025
+    assert abs(y @ weights[:, 0] - y @ exact) < 0.01
     assert_allclose(np.sqrt(kriging.variances(new)), deviations, rtol=0.0075)
     some = np.arange(0, len(points), 100)
     precisions = np.square(dense.factor().solve(_variances.unit_rows(some, len(points)).T)).sum(axis=0)
@@ -205,7 +201,7 @@ def test_draws_at_repeated_sites_do_not_rely_on_a_loose_factor(large, monkeypatc
 
 @pytest.mark.parametrize("long", [RBF(0.3), Matern(0.5, nu=1.5)], ids=str)
 def test_components_need_no_more_rounds_than_the_field(long, large, monkeypatch):
-    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, _variances.SCREENED.rounds[:2]))
+    monkeypatch.setattr(_variances, "ROUNDS", _variances.ROUNDS[:2])
     monkeypatch.setattr(_kriging, "_MOST_SOLVED", 0)
     short, points = Matern(0.03, nu=0.5), around_a_hole(SIZE)
     kriging, dense = models(long + short + WhiteKernel(0.01), points, 0.0)
@@ -227,9 +223,9 @@ def test_later_calls_set_nothing_up_again(large, monkeypatch):
     kriging, _ = models(field + WhiteKernel(0.1), points, 0.0)
 
     def predict():
-        weights = kriging.solve(points[:, 0])
+        weights = kriging.solve(points[:, :1])
         return [
-            (kriging.means(new, weights, part), kriging.variances(new, part)) for part in (field, field.k2)
+            np.column_stack(kriging.means_and_variances(new, weights, part)) for part in (field, field.k2)
         ]
 
     first = predict()
@@ -238,6 +234,7 @@ def test_later_calls_set_nothing_up_again(large, monkeypatch):
         (_exact, "cheapest_cross_product"),
         (_variances, "Summaries"),
         (_kriging, "draw_probes"),
+        (_kriging, "find_anchors"),
         (_kriging, "KernelMatrix"),
     ]:
         monkeypatch.setattr(module, name, refuse)
@@ -248,17 +245,17 @@ def test_what_cannot_fit_is_refused_before_any_work(monkeypatch):
     monkeypatch.setattr(_memory, "available_bytes", lambda: 2e9)
     A, many = hk.KernelMatrix(Matern(0.2), np.linspace(0, 1, 5000), 0.1), np.zeros((10**7, 1))
     kriging = Kriging(A, None)
-    for call in (lambda: kriging.means(many, np.ones(5000)), lambda: kriging.variances(many)):
+    for call in (lambda: kriging.means(many, np.ones((5000, 1))), lambda: kriging.variances(many)):
         with pytest.raises(MemoryError, match=r"10,000,000 points .* fewer rows of X"):
             call()
-    for call in (lambda: kriging.sample(many[:5000], 10**5, None), lambda: prior_sample(A, 10**5, None)):
+    gp = hk.GaussianProcess(A.kernel, A.points, noise=0.1, method="multiscale")
+    for call in (lambda: gp.sample(10**5), lambda: gp.condition(np.ones(5000)).sample(many[:5000], 10**5)):
         with pytest.raises(MemoryError, match=r"100,000 draws .* Lower size"):
             call()
 
 
 def test_variances_that_stay_rough_are_solved_for_or_reported(large, monkeypatch):
-    monkeypatch.setattr(_kriging, "SCREENED", _variances.Schedule(32, (_variances.Round(64, 8, 56),)))
-    monkeypatch.setattr(_kriging, "DIFFUSE", _variances.Schedule(33, _kriging.SCREENED.rounds))
+    monkeypatch.setattr(_variances, "ROUNDS", (_variances.Round(64, 8, 56),))
     monkeypatch.setattr(_variances, "_CHANCE", 1e-200)
     kriging, dense = models(Matern(0.2, nu=1.5), around_a_hole(200), 0.01)
     assert_allclose(kriging.variances(transect(2)), dense.covariance(transect(2)).diagonal(), rtol=1e-4)
@@ -299,7 +296,7 @@ def test_a_solve_that_fails_says_so(large):
     points = around_a_hole(400)
     kriging = Kriging(hk.KernelMatrix(Matern(1.0, nu=2.5), points, 1e-12), Dense(WhiteKernel(), points, 0))
     with pytest.warns(hk.AccuracyWarning, match="did not reach"):
-        kriging.solve(np.cos(np.arange(400)))
+        kriging.solve(np.cos(np.arange(400))[:, None])
 
 
 def refuse(*_):
@@ -360,7 +357,7 @@ def test_a_cluster_gives_the_local_predictions_though_a_worker_dies(large, tmp_p
     A, H = hk.KernelMatrix(kernel, points, 0.01), Dense(Matern(1.1, nu=0.5), points, 0.01)
 
     def predict(kriging):
-        return kriging.variances(new), kriging.means(new, kriging.solve(np.sin(9 * points[:, 0])))
+        return kriging.variances(new), kriging.means(new, kriging.solve(np.sin(9 * points)))[:, 0]
 
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     options["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -374,12 +371,12 @@ def test_a_cluster_gives_the_local_predictions_though_a_worker_dies(large, tmp_p
 def test_a_target_is_predicted_with_its_own_cross_matrix_and_white_noise(target, large):
     points, new = around_a_hole(300), transect(2, 9)
     kriging, dense = models(Matern(0.1) + RBF(0.5) + WhiteKernel(0.1), points, 0.01)
-    cross, y = target(points, new), np.sin(5 * points[:, 0])
+    cross, y = target(points, new), np.sin(5 * points[:, :1])
     exact = target(new) - cross.T @ dense.solve(cross)
     assert_allclose(kriging.means(new, kriging.solve(y), target), cross.T @ dense.solve(y), rtol=0, atol=1e-3)
     assert_allclose(kriging.variances(new, target), exact.diagonal(), rtol=0.01)
     assert_allclose(kriging.covariance(new, target), exact, rtol=0, atol=1e-3)
-    assert_allclose(kriging.product(1, 1)(dense.solve(y)[:, None])[:, 0], y, rtol=0, atol=1e-8)
+    assert_allclose(kriging.product(1, 1)(dense.solve(y)), y, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("kernel", [Matern(0.3, nu=0.5), RBF(0.3), Matern(0.3) + WhiteKernel(0.1)], ids=str)
