@@ -20,7 +20,7 @@ import scipy.sparse
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._inputs import as_table
 from hodlrkit.gp._trend import UniversalKriging
-from hodlrkit.gp.kriging._exact import product_rounding
+from hodlrkit.gp.kriging import product_rounding
 from hodlrkit.kernels._dense import kernel_values
 from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_cross_product, cheapest_product
 from hodlrkit.support._checks import Array, as_numbers

@@ -16,7 +16,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums
-from hodlrkit.gp.kriging import Kriging
+from hodlrkit.gp.kriging import Kriging, dense_factor_fits
 from hodlrkit.multiscale._confirmation import RELATIVE_ERROR, measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
@@ -31,6 +31,9 @@ QUICK_SIZE = 5000
 _LOOSE_NATS_PER_POINT = 0.003
 # A factor that does not fit in memory is replaced by one with this KL.
 _LOOSEST_NATS_PER_POINT = 0.01
+# Choosing neighbours and factorizing take about seven times a plan's price, so above this share of a dense
+# factor's operations that one is quicker. It is exact too, and so gives the variances directly.
+_SHARE_OF_DENSE = 0.15
 # A few Newton steps, each with a few steps of conjugate gradients.
 _PRODUCTS_OF_A_PRIOR = 40
 # Under a finely interpolated plan, tr(H⁻¹A) − n is about this share of the KL.
@@ -95,9 +98,17 @@ class MultiscaleBackend(Backend):
             H, plan = self.within_budget(A, report)
             return MultiscaleKriging(model, A, H, replace(self, plan=plan))
         # A search leaves its last plan here.
-        loose = max(self.max_kl, min(self.max_kl, 1.0) * _LOOSE_NATS_PER_POINT * size)
-        plan = self.plan or choose_plan(A, loose, _rng())
-        return MultiscaleKriging(model, A, factor_of(plan, A), replace(self, plan=plan))
+        most_cost = _SHARE_OF_DENSE * size**3 / 3 if dense_factor_fits(size) else math.inf
+        plan = self.plan or choose_plan(A, self.loose_kl(size), _rng(), most_cost)
+        H = factor_of(plan, A)
+        # A pass with derivatives would take too much memory on a dense plan.
+        return MultiscaleKriging(model, A, H, replace(self, plan=self.plan if H._factor.is_dense else plan))
+
+    def loose_kl(self, size: int) -> float:
+        """The KL of a factor that is only a preconditioner."""
+        if size <= QUICK_SIZE:
+            return self.max_kl
+        return max(self.max_kl, min(self.max_kl, 1.0) * _LOOSE_NATS_PER_POINT * size)
 
     def within_budget(self, A: KernelMatrix, report: Reporter) -> tuple[Multiscale, Plan]:
         """The factor within ``max_kl`` or, if that does not fit, one that will do as a preconditioner."""
@@ -131,8 +142,10 @@ class MultiscaleKriging(Kriging):
         return self.H.kl if len(self._model.points) <= QUICK_SIZE else self._measurement[1]
 
     def information(self, ignored: Array) -> Array:
-        model, H = self._model, self.H
-        fisher = self._backend.sums(model, np.zeros((len(ignored), 1)), True).fisher
+        model, H, backend = self._model, self.H, self._backend
+        if backend.plan is None:
+            backend = backend.held_at(model, backend.loose_kl(len(model.points)))
+        fisher = backend.sums(model, np.zeros((len(ignored), 1)), True).fisher
         if not ignored.size:
             return fisher
         # With V = H⁻¹B, G = BᵀV and Dᵢ = Aᵢ V, ignoring the columns B takes off

@@ -20,6 +20,7 @@ from sklearn.gaussian_process.kernels import (
 
 import hodlrkit as hk
 from hodlrkit.gp import _dense, _multiscale, _regressor, _setting
+from hodlrkit.gp.kriging import _exact, _kriging
 from hodlrkit.support import _memory
 
 LARGE, SMALL, NOISE = 2.0 * RBF(0.5), 0.5 * Matern([0.1, 0.2], nu=1.5), WhiteKernel(0.03)
@@ -165,7 +166,29 @@ def test_prior_draws_have_the_covariance(method, kernel):
     assert_allclose(some.T @ some / 3000, kernel(X[::50]), rtol=0, atol=5 * 2.53 * (2 / 3000) ** 0.5)
 
 
+def test_where_patterns_would_cost_as_much_one_dense_factor_answers_everything(monkeypatch):
+    monkeypatch.setattr(_multiscale, "QUICK_SIZE", 0)
+    monkeypatch.setattr(_exact, "SMALL", 0)
+    points, new = np.split(np.random.default_rng(0).random((1700, 3)), [1600])
+    kernel, y = RBF(0.15) + WhiteKernel(1e-4), np.sin(9 * points[:, 0])
+    exact, posterior = (
+        hk.GaussianProcess(kernel, points, trend="linear", method=method).condition(y)
+        for method in ("dense", "multiscale")
+    )
+    for module, name in [(_exact, "DenseFactor"), (_kriging, "LocalKriging"), (_multiscale, "factor_of")]:
+        monkeypatch.delattr(module, name)
+    assert_allclose(posterior.predict(new, return_std=True), exact.predict(new, return_std=True), rtol=1e-6)
+    assert_allclose(posterior.cross_validate().deviations, exact.cross_validate().deviations, rtol=1e-6)
+    draws = (each.sample(new, 2, part="observation", rng=0) for each in (posterior, exact))
+    assert_allclose(*draws, rtol=0, atol=1e-6)
+    assert posterior.log_likelihood.value == pytest.approx(exact.log_likelihood.value, abs=1e-4)
+    for name, row in exact.summary().hyperparameters.items():
+        found = posterior.summary().hyperparameters[name]
+        assert found.standard_error == pytest.approx(row.standard_error, rel=0.1)
+
+
 def test_a_large_posterior_reports_the_exact_likelihood_from_a_loose_factor(monkeypatch):
+    monkeypatch.setattr(_exact, "LARGEST_DENSE", 0)
     monkeypatch.setattr(_multiscale, "QUICK_SIZE", 0)
     rng = np.random.default_rng(0)
     for points, kernel in (
@@ -365,6 +388,7 @@ def test_only_the_multiscale_method_advises_a_lower_budget(method):
 
 
 def test_the_likelihoods_interval_covers_also_where_interpolation_moves_the_trace(monkeypatch):
+    monkeypatch.setattr(_exact, "LARGEST_DENSE", 0)
     monkeypatch.setattr(_multiscale, "QUICK_SIZE", 0)
     misses = []
     for seed in range(20):
