@@ -375,6 +375,8 @@ def _warn_if_misled(posterior: Posterior, end: Optimum, backend: Backend) -> Non
     setting, fit = posterior._setting, posterior._fit
     residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients
     H = posterior._kriging.H
+    if H._factor.is_dense:  # It is exact, and the search's factor was not.
+        H = backend.matrix(setting.model)
     gap = abs(float((residuals * H.solve(residuals)).sum()) - posterior._quadratic_form()) / 2
     usual = math.sqrt(2 * residuals.shape[1] * max(H.kl, backend.expected_kl))
     # The gap changes by about its own size when a hyperparameter changes by a factor of e.
