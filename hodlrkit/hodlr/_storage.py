@@ -83,11 +83,6 @@ class Level:
         return np.arange(len(self.first)) - self.starts[self.owners]
 
     @functools.cached_property
-    def singular_values(self) -> Array:
-        """Only for a level in SVD form."""
-        return row_norms(self.first)
-
-    @functools.cached_property
     def term_norms(self) -> Array:
         return row_norms(self.first) * row_norms(self.second)
 
@@ -289,9 +284,10 @@ def cut_levels(sides: list[list[Level]], thresholds: Array, rank: int | None) ->
     capped = False
     for side in sides:
         for index, level in enumerate(side):
-            wanted = level.singular_values > thresholds[index]
+            singular_values = row_norms(level.first)
+            wanted = singular_values > thresholds[index]
             kept = wanted if rank is None else wanted & (level.places < rank)
-            dropped[index] = max(dropped[index], level.singular_values[~kept].max(initial=0.0))
+            dropped[index] = max(dropped[index], singular_values[~kept].max(initial=0.0))
             capped |= bool((wanted != kept).any())
             side[index] = level.select(kept)
     return dropped, capped

@@ -89,7 +89,7 @@ def recompress(u: Array, v: Array, truncation: Truncation) -> tuple[Level, float
 class BlockCrosses:
     """The crosses of several blocks of one size. Block b is ``u[b].T @ v[b]``, with zeros beyond its rank.
 
-    ``which`` lists the blocks that a method works on, and its tables have a row for each.
+    ``which`` lists the blocks that a method works on, in order, and its tables have a row for each.
     """
 
     def __init__(self, blocks: Blocks, truncation: Truncation, limits: Limits | None) -> None:
@@ -117,8 +117,6 @@ class BlockCrosses:
 
     def add(self, which: Array, rows: Array) -> Array:
         """Add the crosses through these rows, and return the blocks that got any."""
-        from hodlrkit.hodlr.construction._cross_loops import substitute
-
         fits = np.arange(rows.shape[1]) < self._truncation.search_rank - self.ranks[which, None]
         rows, which = _without_unused(np.where(fits, rows, NONE), which)
         if not len(which):
@@ -135,7 +133,9 @@ class BlockCrosses:
             return which
         u = self.residual_columns(which, np.maximum(columns, 0))
         # Each column has yet to lose the crosses that precede it in this batch.
-        substitute(u, np.ascontiguousarray(v[np.arange(len(which))[:, None], :, columns]))
+        at_pivots = v[np.arange(len(which))[:, None], :, columns]
+        for k in range(1, u.shape[1]):
+            u[:, k, None] -= at_pivots[:, k, None, :k] @ u[:, :k]
         u[columns == NONE] = 0
         self._append(which, u, v, sizes)
         return which
@@ -158,10 +158,10 @@ class BlockCrosses:
         return eliminate_in_order(latest, np.zeros(len(which)))[0]
 
     def _less_crosses(self, lines: Array, which: Array, places: Array, own: Array, other: Array) -> Array:
-        from hodlrkit.hodlr.construction._cross_loops import subtract_crosses
-
-        work = np.empty(places.shape[1] * own.shape[1], lines.dtype)
-        subtract_crosses(lines, np.ascontiguousarray(places), own, other, which, self.ranks, work)
+        """Subtract ``own[b].T @ other[b]`` from its rows at ``places``. For columns, exchange the two."""
+        rank = self.ranks[which].max()
+        blocks = slice(None) if len(which) == len(other) else which  # A slice copies nothing.
+        lines -= own[which[:, None], :rank, places] @ other[blocks, :rank]
         return lines
 
     def _floors(self, which: Array) -> Array:

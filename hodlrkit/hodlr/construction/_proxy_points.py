@@ -32,7 +32,7 @@ def proxy_levels(
     source: FormulaSource, thresholds: Array, limits: Limits, report: Callable[[], object]
 ) -> tuple[list[Level], Array] | None:
     """Return the levels and the largest error of a block in each, or None if no grid resolves the formula."""
-    from hodlrkit.hodlr.construction._cross_loops import evaluate_crosses
+    from hodlrkit.hodlr.construction._proxy_loops import evaluate_crosses
     from hodlrkit.kernels._formula_loops import WORK_SIZE
 
     tree = source.tree
@@ -62,7 +62,7 @@ def proxy_levels(
 
 def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Array, Array] | None:
     """For all blocks, level by level: the positions of the row and column pivots, the rank and the error."""
-    from hodlrkit.hodlr.construction._cross_loops import lay_grids
+    from hodlrkit.hodlr.construction._proxy_loops import lay_grids
 
     tree, points = source.tree, source.coordinates[0]
     levels = np.repeat(np.arange(tree.depth), 2 ** np.arange(tree.depth))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.gaussian_process.kernels import Matern
 
 import hodlrkit as hk
-from hodlrkit.hodlr.construction import _cross_loops, _range_finder_loops
+from hodlrkit.hodlr.construction import _proxy_loops, _range_finder_loops
 from hodlrkit.kernels._formula_loops import WORK_SIZE
 from hodlrkit.linalg._decomposition import eliminate_completely, eliminate_in_order, truncate_blocks
 
@@ -17,16 +17,6 @@ both_dtypes = pytest.mark.parametrize("dtype", [float, complex])
 def normal(dtype, *shape):
     real, imaginary = np.random.default_rng(shape).standard_normal((2, *shape))
     return real + 1j * imaginary if dtype is complex else real
-
-
-@both_dtypes
-def test_subtract_crosses(dtype):
-    own, other, lines = normal(dtype, 3, 9, 21), normal(dtype, 3, 9, 37), normal(dtype, 3, 2, 37)
-    blocks, ranks, places = np.array([2, 0, 1]), np.array([3, 0, 9]), np.array([[20, 0], [4, 4], [1, 2]])
-    products = [own[b, : ranks[b]].T @ other[b, : ranks[b]] for b in blocks]
-    expected = lines - [product[rows] for product, rows in zip(products, places, strict=True)]
-    _cross_loops.subtract_crosses(lines, places, own, other, blocks, ranks, np.empty(2 * 9, dtype))
-    assert_allclose(lines, expected, rtol=0, atol=1e-13)
 
 
 @both_dtypes
@@ -51,19 +41,11 @@ def test_eliminate(dtype):
     assert_allclose(stack, expected, rtol=0, atol=1e-13)
 
 
-@both_dtypes
-def test_substitute(dtype):
-    stack, triangles = normal(dtype, 2, 6, 37), normal(dtype, 2, 6, 6)
-    expected = np.linalg.solve(np.tril(triangles, -1) + np.eye(6), stack)
-    _cross_loops.substitute(stack, triangles)
-    assert_allclose(stack, expected, rtol=0, atol=1e-11)
-
-
 def test_lay_grids():
     points, nodes = np.sort(np.random.default_rng(0).random(2000)), np.linspace(0, 1, 9) ** 2
     interfaces, lengths = np.array([1000, 40, 20]), np.array([1000, 14, 5])
     (grids, counts), is_coarse = np.empty((2, 3, 2, 12)), np.zeros(3, bool)
-    _cross_loops.lay_grids(points, interfaces, lengths, nodes, grids, counts, is_coarse)
+    _proxy_loops.lay_grids(points, interfaces, lengths, nodes, grids, counts, is_coarse)
     for t, side in np.ndindex(3, 2):
         halves = points[: interfaces[t]][::-1], points[interfaces[t] :]
         own, other = halves[side][: lengths[t]], halves[1 - side][0]
@@ -98,7 +80,7 @@ def test_evaluate_crosses():
     pivots = np.ascontiguousarray(sides[:, :, [0, 299, 150], 0])
     first, second = np.empty((2, 4, length))
     table = hk.KernelMatrix(kernel, points)._evaluator.table
-    _cross_loops.evaluate_crosses(
+    _proxy_loops.evaluate_crosses(
         table, points[None], padded, pivots, ranks, first, second, np.empty(WORK_SIZE + 9)
     )
     is_point = ~(np.repeat(padded, 150) & (np.arange(len(points)) % 150 == 149)).reshape(3, 2, length)

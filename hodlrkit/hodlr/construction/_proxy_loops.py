@@ -1,11 +1,11 @@
-"""Compiled cross approximation, adaptive or through proxy points. A stack has one matrix for each block."""
+"""The compiled loops of ``_proxy_points``: laying the grids, and writing the crosses through the pivots."""
 
 import math
 from typing import Any
 
 from hodlrkit.compiled._intrinsics import ahead, matrix_from, part, row
 from hodlrkit.compiled._jit import entry_point, helper
-from hodlrkit.compiled._rows import add_multiple, expand, scale
+from hodlrkit.compiled._rows import add_multiple, scale
 from hodlrkit.kernels._formula_loops import WORK_SIZE, evaluate
 from hodlrkit.support._checks import Array
 
@@ -13,35 +13,6 @@ from hodlrkit.support._checks import Array
 _STRIP = 256
 # No proxy may be more than this many times as far from the other side as the one before.
 _LARGEST_STEP = 2.0
-
-
-@entry_point
-def subtract_crosses(
-    lines: Array, places: Array, own: Array, other: Array, blocks: Array, ranks: Array, work: Array
-) -> None:
-    """Turn the rows ``places[t]`` of block b = ``blocks[t]`` into those of its residual.
-
-    The block's crosses are ``own[b, :rank].T @ other[b, :rank]``. For columns, exchange the two.
-    """
-    count, length = lines.shape[1], lines.shape[2]
-    for t in range(len(blocks)):
-        terms, rank, chosen = own[blocks[t]], ranks[blocks[t]], row(places, t)
-        coefficients = matrix_from(ahead(work, 0), count, rank)
-        for k in range(rank):
-            for i in range(count):
-                row(coefficients, i)[k] = row(terms, k)[chosen[i]]
-        expand(lines[t], -1.0, coefficients, part(other[blocks[t]], 0, rank, 0, length))
-
-
-@entry_point
-def substitute(stack: Array, triangles: Array) -> None:
-    """Divide the lines by unit lower triangles, whose entries on and above the diagonal are not read."""
-    length = stack.shape[2]
-    for t in range(len(stack)):
-        lines, triangle = stack[t], triangles[t]
-        for i in range(1, len(lines)):
-            done = part(lines, 0, i, 0, length)
-            expand(part(lines, i, 1, 0, length), -1.0, part(triangle, i, 1, 0, i), done)
 
 
 @entry_point
@@ -126,13 +97,7 @@ def evaluate_crosses(
                 strip = part(factor, 0, rank, start, count)
                 here = part(points, 0, 1, origin + start, count)
                 evaluate(table, rows if side else columns, here, strip, ahead(work, 0))
-                # Divide the first factor by the core's upper triangle, and the second by the lower one.
-                for k in range(rank):
-                    for i in range(k):
-                        multiplier = row(core, k)[i] if side else row(core, i)[k]
-                        add_multiple(row(strip, k), -multiplier, row(strip, i), count)
-                    if side:
-                        scale(row(strip, k), 1.0 / row(core, k)[k], count)
+                _substitute(core, strip, side == 1)
             for leaf in range(length // width):
                 if padded[origin // width + leaf]:
                     for k in range(rank):
@@ -148,6 +113,18 @@ def _factorize_in_place(core: Array) -> None:
         scale(rest, 1.0 / row(core, k)[k], count)
         for i in range(k + 1, len(core)):
             add_multiple(ahead(row(core, i), k + 1), -row(core, i)[k], rest, count)
+
+
+@helper
+def _substitute(core: Array, strip: Array, is_second: bool) -> None:
+    """Divide a strip of the first factor by the core's upper triangle, or one of the second by the lower."""
+    rank, count = strip.shape
+    for k in range(rank):
+        for i in range(k):
+            multiplier = row(core, k)[i] if is_second else row(core, i)[k]
+            add_multiple(row(strip, k), -multiplier, row(strip, i), count)
+        if is_second:
+            scale(row(strip, k), 1.0 / row(core, k)[k], count)
 
 
 @helper
