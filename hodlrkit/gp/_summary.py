@@ -131,7 +131,8 @@ def hyperparameter_rows(kernel: Any, information: Array) -> dict[str, Parameter]
 def positive_row(value: float, error: float, is_at_bound: bool) -> Parameter:
     """``error`` is that of the logarithm."""
     factor = math.exp(NORMAL_QUANTILE * error) if error < 300 else math.inf
-    return Parameter(value, value * error, value / factor, value * factor, "at its bound" * is_at_bound)
+    note = "at its bound" if is_at_bound else ""
+    return Parameter(value, value * error, value / factor, value * factor, note)
 
 
 def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str, Parameter]:
@@ -141,10 +142,8 @@ def trend_rows(names: list[str], coefficients: Array, errors: Array) -> dict[str
         names = [f"{name}[{index}]" for index, name in enumerate(names)]
     for target in range(coefficients.shape[1]):
         suffix = f" (target {target})" if coefficients.shape[1] > 1 else ""
-        for name, value, error in zip(
-            names, coefficients[:, target].tolist(), errors[:, target].tolist(), strict=True
-        ):
-            rows[name + suffix] = _symmetric(value, error)
+        for index, name in enumerate(names):
+            rows[name + suffix] = _symmetric(float(coefficients[index, target]), float(errors[index, target]))
     return rows
 
 

@@ -15,6 +15,7 @@ from sklearn.gaussian_process import kernels as known
 from hodlrkit import kernels as ours
 from hodlrkit.gp._backend import Model
 from hodlrkit.gp._families import FAMILIES, Family, checked_trials
+from hodlrkit.gp._inputs import squeezed
 from hodlrkit.gp._laplace_posterior import LaplacePosterior
 from hodlrkit.gp._posterior import Posterior
 from hodlrkit.gp._setting import BACKENDS, Setting
@@ -88,6 +89,23 @@ def from_arrays(arrays: Mapping[str, Array]) -> Posterior:
     fields = Fields(arrays)
     if fields.version() < VERSION or fields.kind() != "Posterior":
         raise ValueError(f"it has format version {fields.version()}, which has no models.")
+    numbers = _numbers(fields, has_mode="mode" in arrays)
+    text = fields.text("description")
+    fields.require_all_read()
+    try:
+        description = json.loads(text)
+        setting, reml = _setting(description, numbers), bool(description["reml"])
+    except _WRONG_VALUES as error:
+        raise ValueError(f"its description of the model is not valid ({error!r}).") from None
+    fit = LeastSquares(*(numbers[name] for name in ("coefficients", "weights", "root", "trend_weights")))
+    if setting.family is not None:
+        return LaplacePosterior(setting, numbers["y"][:, 0], numbers["mode"], fit)
+    posterior = Posterior(setting, squeezed(numbers["y"]), reml, fit)
+    posterior._location, posterior._scale = numbers["location"], numbers["scale"]
+    return posterior
+
+
+def _numbers(fields: Fields, has_mode: bool) -> dict[str, Array]:
     size, width = fields.length("points"), fields.length("points", axis=1)
     count, trend_size = fields.length("y", axis=1), fields.length("trend_centre")
     shapes = {
@@ -104,26 +122,14 @@ def from_arrays(arrays: Mapping[str, Array]) -> Posterior:
         "root": (trend_size, trend_size),
         "trend_weights": (size, trend_size),
     }
-    if "mode" in arrays:
+    if has_mode:
         shapes |= {"mode": (size,), "trials": (size,)}
     numbers = {name: fields.take(name, np.float64, shape) for name, shape in shapes.items()}
-    text = fields.text("description")
-    fields.require_all_read()
     if not size * width * count:
         raise ValueError("it has no observations.")
     if numbers["noise"].min() < 0 or numbers["scale"].min() <= 0:
         raise ValueError("its noise or its scale is out of range.")
-    try:
-        description = json.loads(text)
-        setting, reml = _setting(description, numbers), bool(description["reml"])
-    except _WRONG_VALUES as error:
-        raise ValueError(f"its description of the model is not valid ({error!r}).") from None
-    fit = LeastSquares(*(numbers[name] for name in ("coefficients", "weights", "root", "trend_weights")))
-    if setting.family is not None:
-        return LaplacePosterior(setting, numbers["y"][:, 0], numbers["mode"], fit)
-    posterior = Posterior(setting, numbers["y"][:, 0] if count == 1 else numbers["y"], reml, fit)
-    posterior._location, posterior._scale = numbers["location"], numbers["scale"]
-    return posterior
+    return numbers
 
 
 def _setting(description: dict[str, Any], numbers: dict[str, Array]) -> Setting:

@@ -107,10 +107,15 @@ def test_the_reported_likelihood_is_exact_on_data_from_another_model(noise, opti
     assert model.log_marginal_likelihood_value_ == pytest.approx(exact, abs=0.2, rel=1e-6)
 
 
-def test_a_search_whose_likelihood_was_far_off_warns():
-    kernel = ConstantKernel(30.0, (1, 1e9)) * RBF(80, "fixed")
+@pytest.mark.parametrize("ends_exactly", [False, True])
+def test_a_search_whose_likelihood_was_far_off_warns(ends_exactly, monkeypatch):
+    (X, y), kernel = misfit(), ConstantKernel(30.0, (1, 1e9)) * RBF(80, "fixed")
+    if ends_exactly:
+        tight = _multiscale.MultiscaleBackend(max_kl=1e-3, accuracy=0.01)
+        monkeypatch.setattr(_multiscale.MultiscaleBackend, "within_budget", tight.within_budget)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        hk.GaussianProcess(kernel, misfit()[0], noise=1e-3, method="multiscale", max_kl=10.0).fit(misfit()[1])
+        posterior = hk.GaussianProcess(kernel, X, noise=1e-3, method="multiscale", max_kl=100.0).fit(y)
+    assert posterior._H._factor.is_dense == ends_exactly
     assert any(
         each.category is ConvergenceWarning and "from the exact one" in str(each.message) for each in caught
     )

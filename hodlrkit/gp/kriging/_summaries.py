@@ -99,14 +99,14 @@ def _summarize(A: KernelMatrix, left: Observations, right: Observations) -> tupl
     rounding = _ROUNDING * np.abs(signal[:, slots, slots])
 
     pivots, chosen, factor = _pivoted_cholesky(signal, noise[:, slots, slots], rounding, rank)
-    # Each slot is in the skeleton, a contrast, or empty. The unused columns of the factor are zero.
+    # Each slot is in the skeleton S, a contrast, or empty. The unused columns of the factor are zero.
     is_contrast = present.copy()
     is_contrast[np.nonzero(chosen)[0], pivots[chosen]] = False
     both_chosen = chosen[:, :, None] & chosen[:, None, :]
     corner = np.where(both_chosen, np.triu(factor.mT[boxes, pivots].mT), np.eye(rank))
     interpolation = np.linalg.solve(corner, factor) * is_contrast[:, None, :]  # Pᵀ
     both_contrasts = is_contrast[:, :, None] & is_contrast[:, None, :]
-    remainder = (signal - factor.mT @ factor) * both_contrasts
+    remainder = (signal - factor.mT @ factor) * both_contrasts  # Cov(r)
 
     skeleton_noise = noise[boxes[:, :, None], pivots[:, :, None], pivots[:, None, :]] * both_chosen
     shared_noise = noise[boxes, pivots] * (chosen[:, :, None] & is_contrast[:, None, :])
@@ -117,6 +117,8 @@ def _summarize(A: KernelMatrix, left: Observations, right: Observations) -> tupl
     diagonal = contrasts[:, slots, slots]
     diagonal = diagonal * (1 + _ROUNDING) + rounding
     contrasts[:, slots, slots] = np.where(is_contrast & (diagonal > 0), diagonal, 1.0)
+
+    # Regress the skeleton's noise on the contrasts.
     precision = np.linalg.inv(contrasts)
     regression = coupling @ precision
     skeleton_noise -= regression @ coupling.mT

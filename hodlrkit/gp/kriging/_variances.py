@@ -135,15 +135,17 @@ class LocalKriging:
         self._solver = solver
         self._A = solver.A
         if anchors is None:
-            anchors = WeightedSums(*np.empty((2, solver.size, 0)))
-        probes = probes.given(anchors)
-        self._weights = np.hstack([probes.weights, anchors.weights])
-        # A summary stands for the field at its skeleton plus averaged noise. Its covariance with an anchor
-        # must be made in the same way, or the cell's matrix would be indefinite. So only the noise's part is
-        # summarized.
-        anchors_with_noise = solver.A._total_noise()[:, None] * anchors.weights
-        self._anchors_with_field = anchors.products - anchors_with_noise
-        self._summarized = np.hstack([probes.products, anchors_with_noise])
+            self._weights, self._summarized = probes
+            self._anchors_with_field = np.empty((solver.size, 0))
+        else:
+            probes = probes.given(anchors)
+            self._weights = np.hstack([probes.weights, anchors.weights])
+            # A summary stands for the field at its skeleton plus averaged noise. Its covariance with an
+            # anchor must be made in the same way, or the cell's matrix would be indefinite. So only the
+            # noise's part is summarized.
+            anchors_with_noise = solver.A._total_noise()[:, None] * anchors.weights
+            self._anchors_with_field = anchors.products - anchors_with_noise
+            self._summarized = np.hstack([probes.products, anchors_with_noise])
         positions = self._positions(None)
         self._tree = build_tree(solver.size, ROUNDS[0].rank, positions)
         self._boxes = Boxes(self._tree, positions)
@@ -176,6 +178,7 @@ class LocalKriging:
         return Query(self._A, None, np.zeros(self._solver.size), self._weights, ROUNDS[0].size // 4)
 
     def _refine(self, query: Query, rtol: float) -> tuple[Array, Array]:
+        """Run the rounds, and keep for each point the result with the least possible error."""
         count = len(query.prior)
         results = query.prior.copy()
         overruns = np.full(count, np.inf)
