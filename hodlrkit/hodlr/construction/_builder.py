@@ -22,7 +22,7 @@ from hodlrkit.support._errors import PerformanceWarning, warn
 from hodlrkit.support._memory import as_limit, format_bytes, require_memory
 
 # Squares of entries and of their rounding errors must be ordinary numbers.
-_NORM_RANGE = (1e-130, 1e130)
+_LARGEST_NORM = 1e130
 # With this much error per unit of noise variance, a log-likelihood is good to far under 0.01 nat.
 _ERROR_PER_NOISE = 1e-7
 
@@ -39,6 +39,14 @@ _ROUNDING_ASYMMETRY, _LARGEST_ASYMMETRY = 1e-13, 1e-6
 ERROR_RANK = 4
 
 
+def require_safe_norm(norm: float) -> None:
+    if norm != 0 and not 1 / _LARGEST_NORM < norm < _LARGEST_NORM:
+        raise ValueError(
+            f"A has a norm of about {norm:.0e}, outside the range {1 / _LARGEST_NORM:.0e} to "
+            f"{_LARGEST_NORM:.0e} that can be compressed safely. Rescale it."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Scale:
     """What is known of the size of the matrix that is approximated: A, or SAS if its diagonal is uneven."""
@@ -53,11 +61,7 @@ class Scale:
     unscaled_norm: float | None = None
 
     def __post_init__(self) -> None:
-        if self.norm != 0 and not _NORM_RANGE[0] < self.norm < _NORM_RANGE[1]:
-            raise ValueError(
-                f"A has a norm of about {self.norm:.0e}, outside the range {_NORM_RANGE[0]:.0e} to "
-                f"{_NORM_RANGE[1]:.0e} that can be compressed safely. Rescale it."
-            )
+        require_safe_norm(self.norm)
 
     def by_slot(self, tree: Tree) -> Array | float:
         """The diagonal of S in slot order."""

@@ -19,15 +19,17 @@ from scipy.sparse.linalg import LinearOperator
 from hodlrkit.geometry._tree import Tree
 from hodlrkit.hodlr._apply import add_levels
 from hodlrkit.hodlr._matrix import HODLR
-from hodlrkit.hodlr._scaling import (
-    Product,
-    scaled,
-    scales_from_diagonal,
-    scales_from_products,
-    unscale,
-)
+from hodlrkit.hodlr._scaling import Product, scaled, scales_from_diagonal, scales_from_products, unscale
 from hodlrkit.hodlr._storage import Level, Storage, clear_leaf_pads, cut_levels, symmetrize
-from hodlrkit.hodlr.construction._builder import Accuracy, Builder, Built, Limits, Options, Scale
+from hodlrkit.hodlr.construction._builder import (
+    Accuracy,
+    Builder,
+    Built,
+    Limits,
+    Options,
+    Scale,
+    require_safe_norm,
+)
 from hodlrkit.hodlr.construction._range_finder import BlockProducts, Sketcher, random_rows
 from hodlrkit.linalg._checked import CheckedOperator, require_symmetric
 from hodlrkit.linalg._lanczos import norm_lower_bound
@@ -167,7 +169,7 @@ class FromProducts(Builder):
         images = operator(probes)
         self._require_consistent(probes, images)
         norm = unscaled_norm = norm_lower_bound(operator, self._adjoint, images[:, :1])
-        Scale(norm)  # refuses a norm whose square would overflow below
+        require_safe_norm(norm)
 
         has_diagonal = isinstance(source, KernelMatrix | HODLR) or not isinstance(source, LinearOperator)
         diagonal = source.diagonal() if has_diagonal else None
@@ -180,11 +182,7 @@ class FromProducts(Builder):
             else:
                 scales = None
 
-        if _nonlinearity(images) > _LARGEST_NONLINEARITY:
-            raise ValueError("A is not linear: A(x - y) differs from Ax - Ay. Check its product.")
-        # The root mean square of the four images' norms is half their Frobenius norm.
-        typical_rounding = _nonlinearity(images) * np.linalg.norm(images) / 2
-        self._rounding = float(3 * max(typical_rounding, EPS * norm))
+        self._rounding = _rounding_error(images, norm)
         noise = variance = 0.0
         if isinstance(source, KernelMatrix) and diagonal is not None:
             nugget = source._total_noise() if scales is None else source._total_noise() * scales**2
@@ -215,6 +213,15 @@ class FromProducts(Builder):
         backward = (self._adjoint(probes[:, :2]) / peak).conj().T @ probes
         if np.linalg.norm(forward - backward) > 1e-5 * np.linalg.norm(images / peak):
             raise ValueError("A's rmatvec is not the adjoint of its matvec. It must multiply by A.conj().T.")
+
+
+def _rounding_error(images: Array, norm: float) -> float:
+    """A generous bound on the error of a product with a probe. An error too large for rounding is refused."""
+    relative = _nonlinearity(images)
+    if relative > _LARGEST_NONLINEARITY:
+        raise ValueError("A is not linear: A(x - y) differs from Ax - Ay. Check its product.")
+    # The root mean square of the four images' norms is half their Frobenius norm.
+    return float(3 * max(relative * np.linalg.norm(images) / 2, EPS * norm))
 
 
 def _nonlinearity(images: Array) -> float:

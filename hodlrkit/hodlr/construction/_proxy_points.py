@@ -85,11 +85,9 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         pivots = pivots[:, :, : min(rank.max(), _LARGEST_RANK)]
         positions[some, :, : pivots.shape[2]] = np.take_along_axis(grids, pivots, axis=2)
         ranks[some], errors[some] = rank, error
-        # The residual vanishes at the pivots, so it is only seen where a proxy lies between any two of them.
-        first_proxy = np.where(lengths[some] > size, own, size)[:, None, None]
-        is_proxy = (np.arange(pivots.shape[2]) < rank[:, None, None]) & (pivots >= first_proxy)
-        are_adjacent = np.diff(np.sort(np.where(is_proxy, pivots, -2)), axis=2) == 1
-        return some[are_adjacent.any(axis=(1, 2)) | is_coarse | (rank > _LARGEST_RANK)]
+        # A block that fits on the grid has no proxies.
+        first_proxy = np.where(lengths[some] > size, own, size)
+        return some[_has_adjacent_proxies(pivots, rank, first_proxy) | is_coarse | (rank > _LARGEST_RANK)]
 
     pending = np.arange(len(levels))
     for size in _GRID_SIZES:
@@ -98,3 +96,10 @@ def _choose_pivots(source: FormulaSource, thresholds: Array) -> tuple[Array, Arr
         if not len(pending):
             return positions, ranks, errors
     return None
+
+
+def _has_adjacent_proxies(pivots: Array, ranks: Array, first_proxy: Array) -> Array:
+    """The residual vanishes at the pivots, so it is only seen where a proxy lies between any two of them."""
+    is_proxy = (np.arange(pivots.shape[2]) < ranks[:, None, None]) & (pivots >= first_proxy[:, None, None])
+    places = np.sort(np.where(is_proxy, pivots, -2))  # No place is adjacent to −2.
+    return (np.diff(places) == 1).any(axis=(1, 2))
