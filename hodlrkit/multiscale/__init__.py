@@ -8,5 +8,6 @@ regresses on those too.
 2. ``_covariances`` gives those of two boxes' variables, through ``_skeletons`` if they are far apart.
 3. ``_conditionals`` regresses each group of boxes on its pattern.
 4. ``_pricing`` and ``_selection`` choose the patterns that share a budget in the least time.
-5. ``_sparsify`` has ``_confirmation`` measure the KL, and widens the groups that it comes from.
+5. ``_dense_level`` factorizes the upper levels as one, as far down as no pattern is cheaper.
+6. ``_sparsify`` has ``_confirmation`` measure the KL, and widens the groups that it comes from.
 """

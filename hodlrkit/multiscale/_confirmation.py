@@ -85,7 +85,8 @@ def measured_kl(
 
 def precision_bound(factor: SparseFactor, A: KernelMatrix) -> float:
     """An upper estimate of ‖H⁻¹‖₂, which magnifies an error in A."""
-    # Two steps of the power method. Where points are dense, they come near the limit that the noise sets.
+    # Two steps of the power method. Where points are dense, they come near the limit that the noise sets,
+    # which spares fourteen solves.
     start = np.random.default_rng(0).standard_normal((A.shape[0], 1))
     image = factor.solve(start, transposed=True)
     lower = np.square(factor.solve(image, transposed=False)).sum() / np.square(image).sum()

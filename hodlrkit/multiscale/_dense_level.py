@@ -16,15 +16,15 @@ import scipy.linalg
 from hodlrkit.geometry._separation import concatenated_ranges
 from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._covariances import BoxLevel, LevelCovariance, PairBlocks, require_definite
-from hodlrkit.multiscale._layouts import Rows, runs_of
+from hodlrkit.multiscale._layouts import Rows
 from hodlrkit.products._kernel_matrix import KernelMatrix
 from hodlrkit.support._checks import EPS, Array
 from hodlrkit.support._threads import cancelled, run_tasks
 
 #: The rows of a panel. With so many the BLAS is near its peak, and the slower triangular solves stay small.
 PANEL = 256
-# The covariances of so many boxes are computed at a time, which keeps them in the cache.
-_BOXES_PER_STRIP = 2
+# A panel gets its covariances with so many earlier variables at a time, which keeps them in the cache.
+_STRIP = 1024
 # A thread that waits for an earlier panel looks again after this many seconds, a tenth of a panel's corner.
 _PAUSE = 1e-4
 
@@ -123,9 +123,11 @@ def factorize_dense_level(
     largest_variances: list[float] = []
 
     def add_panel(span: slice) -> None:
-        columns = np.empty((span.start, span.stop - span.start))
-        square = np.empty((columns.shape[1],) * 2)
-        _fill_covariances(A, level, covariance, variables[: span.stop], columns, square)
+        own, earlier = variables[span], variables[: span.start]
+        square, columns = _covariances(A, level, covariance, own, own), np.empty((len(earlier), len(own)))
+        for start in range(0, len(earlier), _STRIP):
+            strip = slice(start, start + _STRIP)
+            columns[strip] = _covariances(A, level, covariance, earlier[strip], own)
         for index in range(span.start // PANEL):
             while len(panels) <= index and not cancelled():
                 time.sleep(_PAUSE)
@@ -164,26 +166,22 @@ def _solve_transposed(panels: list[_Panel], vectors: Array) -> Array:
     return vectors
 
 
-def _fill_covariances(
-    A: KernelMatrix,
-    level: BoxLevel,
-    covariance: LevelCovariance,
-    variables: Array,
-    columns: Array,
-    square: Array,
-) -> None:
-    """Those of a panel, the last of these variables: with the earlier ones, and with itself and its noise."""
-    width, start = level.sources.weights.shape[2], len(columns)
-    rows, partners = variables[start:], np.arange(variables[-1] // width + 1)
-    for run in runs_of(np.diff(rows // (_BOXES_PER_STRIP * width), prepend=-1) > 0):
-        own = np.unique(rows[run] // width)
-        pairs = np.column_stack([own.repeat(len(partners)), np.tile(partners, len(own))])
-        pair_blocks = PairBlocks(level, A._embedded(), pairs, width)
-        blocks = pair_blocks.evaluate(A._as_evaluator(), pair_blocks.known(covariance))
-        blocks[pairs[:, 0] == pairs[:, 1]] += covariance.noise[own]
-        strip = blocks.reshape(len(own), -1, width, width).swapaxes(1, 2).reshape(len(own) * width, -1)
-        strip = strip[rows[run] - own[0] * width].take(variables, axis=1).T
-        columns[:, run], square[:, run] = strip[:start], strip[start:]
+def _covariances(
+    A: KernelMatrix, level: BoxLevel, covariance: LevelCovariance, rows: Array, columns: Array
+) -> Array:
+    """Those between two sets of a level's variables, noise included."""
+    width = level.sources.weights.shape[2]
+    row_boxes, row_places = np.unique(rows // width, return_inverse=True)
+    column_boxes, column_places = np.unique(columns // width, return_inverse=True)
+    pairs = np.column_stack([row_boxes.repeat(len(column_boxes)), np.tile(column_boxes, len(row_boxes))])
+    pair_blocks = PairBlocks(level, A._embedded(), pairs, width)
+    blocks = pair_blocks.evaluate(A._as_evaluator(), pair_blocks.known(covariance))
+    is_own = pairs[:, 0] == pairs[:, 1]
+    blocks[is_own] += covariance.noise[pairs[is_own, 0]]
+    # An entry's place among the blocks is a part for its row plus a part for its column.
+    row_parts = row_places * len(column_boxes) * width**2 + rows % width * width
+    column_parts = column_places * width**2 + columns % width
+    return blocks.take(row_parts[:, None] + column_parts)
 
 
 def _spans(size: int) -> list[slice]:

@@ -117,12 +117,13 @@ class Hierarchy:
 
     def covariances(self, A: KernelMatrix) -> list[LevelCovariance]:
         """Those of any matrix on the same points, root first."""
+        evaluator, coordinates = A._as_evaluator(), A._embedded()
         covariances = [leaf_covariance(A._total_noise(), self.levels[-1].sources)]
         for level in reversed(range(len(self.levels) - 1)):
-            below = A._as_evaluator(), A._embedded(), self.levels[level + 1], covariances[0]
-            covariances.insert(
-                0, parent_covariance(*below, self.levels[level].near, self.basis.rotations[level])
-            )
+            children, near = self.levels[level + 1], self.levels[level].near
+            rotations = self.basis.rotations[level]
+            parent = parent_covariance(evaluator, coordinates, children, covariances[0], near, rotations)
+            covariances.insert(0, parent)
         return covariances
 
     def all_near_above(self, top: int) -> "Hierarchy":
@@ -212,14 +213,13 @@ def _with_levels(
 
     for level in range(tree.depth, -1, -1):
         children = blank.levels[0] if blank.levels else None
-        sources = (
-            _leaf_sources(tree, basis.scales) if children is None else joined(children.sources, sizes.coarse)
-        )
+        if children is None:
+            sources, is_padded = _leaf_sources(tree, basis.scales), tree.padded_leaves
+        else:
+            sources, is_padded = joined(children.sources, sizes.coarse), None
         signal, noise = _own_covariances(A, sources, children, covariances)
         if not has_rotations:
-            basis.rotations.insert(
-                0, _rotations(signal, sources, tree.padded_leaves if children is None else None)
-            )
+            basis.rotations.insert(0, _rotations(signal, sources, is_padded))
         rotations = basis.rotations[level if has_rotations else 0]
         sources = Sources(sources.points, sources.weights @ rotations)
         is_exact = children is None or children.is_exact

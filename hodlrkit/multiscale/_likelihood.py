@@ -186,12 +186,8 @@ def forest_sums(
         batch = GroupBatch(forest.levels[place], forest.coordinates, segments)
         covariances, variables = values[place]
         known = [batch.pairs.known(each) for each in covariances[: len(with_blocks)]]
-        return (
-            batch,
-            known,
-            np.stack([each.noise[batch.boxes] for each in covariances]),
-            variables[batch.boxes],
-        )
+        noises = np.stack([each.noise[batch.boxes] for each in covariances])
+        return batch, known, noises, variables[batch.boxes]
 
     workers = Workers(client, lambda prepared: _batch_sums(with_blocks, *prepared))
     parts = workers.map(range(len(forest.batches)), prepare=prepare)
@@ -270,10 +266,8 @@ def tree_forest(
 ) -> Forest:
     """The tree from its root down to the level ``lowest``, with all the groups of these patterns."""
     groups = [np.arange(len(pattern.neighbours)) for pattern in patterns]
-    batches, rotations = (
-        _batches(hierarchy, patterns, groups, len(matrices)),
-        hierarchy.basis.rotations[:lowest],
-    )
+    batches = _batches(hierarchy, patterns, groups, len(matrices))
+    rotations = hierarchy.basis.rotations[:lowest]
     return Forest(matrices[0]._embedded(), hierarchy.levels[: lowest + 1], rotations, batches)
 
 

@@ -47,12 +47,12 @@ def chosen_by_gain(problem: Problem, patterns: list[Pattern]) -> tuple[list[Patt
         return patterns, 0.0
     aim = AIM * problem.budget
     fresh = [np.arange(len(level.beyond)) for level in levels]
-    for is_last in np.arange(1, _MOST_ROUNDS + 1) == _MOST_ROUNDS:
+    for rounds in range(1, _MOST_ROUNDS + 1):
         # The leaves first, as a failure there needs no second try.
         for level, groups in zip(levels[::-1], fresh[::-1], strict=True):
             level.measure(groups)
         excess = sum(level.beyond.sum() for level in levels) - _SHARE_BEYOND * aim
-        if excess <= 0 or is_last:
+        if excess <= 0 or rounds == _MOST_ROUNDS:
             break
         least_worth = _least_worth(levels, excess)
         fresh = [level.widen(least_worth) for level in levels]
@@ -141,11 +141,8 @@ class _Level:
         is_candidate = (ranks >= 0) & (ranks < counts[owners])
         gains = np.cumsum(gains[is_candidate], axis=1)
         is_margin = (3 * ranks >= 2 * counts[owners])[is_candidate]
-        self.beyond[groups] = (
-            BEYOND
-            * run_sums(gains[:, -1] * is_margin.astype(float), counts)
-            * (counts < pattern.most_neighbours)
-        )
+        in_margins = run_sums(gains[:, -1] * is_margin.astype(float), counts)
+        self.beyond[groups] = BEYOND * in_margins * (counts < pattern.most_neighbours)
         return _Candidates(groups.repeat(counts), segments.boxes[is_candidate], gains)
 
 
