@@ -1,4 +1,4 @@
-"""What a Gaussian process needs of a matrix format. Each format has one back end, which alone knows it.
+"""What a Gaussian process needs of a matrix format. Each format has one back end that provides it.
 
 A is the covariance of the observations, and H its approximation in the format. A ``Backend`` evaluates the
 likelihood's sums at trial hyperparameters. At the final ones it makes a ``SimpleKriging``, which predicts.
@@ -106,6 +106,8 @@ class SimpleKriging(Protocol):
 
     #: The factorization, in the form that ``Backend.kriging`` takes back.
     H: Any
+    #: Whether H is so near A that it solves directly. If not, it only preconditions.
+    is_exact: bool
 
     def solve(self, columns: Array) -> Array:
         """A⁻¹ columns."""

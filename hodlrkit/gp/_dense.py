@@ -77,6 +77,8 @@ class KrigingBySolves:
     ``solve`` applies A⁻¹. ``whiten`` applies W⁻¹ for W Wᵀ = A, which is quicker and more accurate.
     """
 
+    is_exact = True
+
     def __init__(
         self, model: Model, solve: Callable[[Array], Array], whiten: Callable[[Array], Array] | None = None
     ) -> None:

@@ -1,7 +1,11 @@
 """The distributions of an observation y given the field η at its point, other than the Gaussian.
 
-Each log-density ℓ is concave in η. Laplace's approximation needs ℓ, its slope ℓ′, the weight w = −ℓ″ and the
-slope of log w. A new family is one class here, and its name in ``FAMILIES``.
+Laplace's approximation needs the log-density ℓ, its slope ℓ′, the weight w = −ℓ″ and the slope of log w.
+Since 1/w acts as a noise variance, ℓ must be concave in η.
+
+A new family is one class here, listed in ``FAMILIES``. The defaults of ``Family`` suit counts with a log link
+and no dispersion. ``Gamma`` shows what to override for other values and a dispersion, and ``Binomial`` for
+another link.
 
 McCullagh and Nelder, "Generalized Linear Models" (1989).
 """

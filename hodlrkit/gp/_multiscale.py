@@ -97,8 +97,8 @@ class MultiscaleBackend(Backend):
         if size <= QUICK_SIZE:
             H, plan = self.within_budget(A, report)
             return MultiscaleKriging(model, A, H, replace(self, plan=plan))
-        # A search leaves its last plan here.
         most_cost = _SHARE_OF_DENSE * size**3 / 3 if dense_factor_fits(size) else math.inf
+        # After a search, its last plan serves.
         plan = self.plan or choose_plan(A, self.loose_kl(size), _rng(), most_cost)
         H = factor_of(plan, A)
         # A pass with derivatives would take too much memory on a dense plan.
@@ -159,12 +159,13 @@ class MultiscaleKriging(Kriging):
         return fisher - lost + np.einsum("iab,jba->ij", changes, changes) / 2
 
     def leave_one_out_variances(self) -> Array:
-        return 1 / inverse_diagonal(self.H) if self._solver.is_exact else super().leave_one_out_variances()
+        return 1 / inverse_diagonal(self.H) if self.is_exact else super().leave_one_out_variances()
 
     @functools.cached_property
     def _measurement(self) -> tuple[float, float, float, int]:
         """A factor's log-determinant, its KL with a standard error, and the number of products taken."""
-        if self._solver.is_exact:
+        if self.is_exact:
+            # The KL is only rounding, so it is as uncertain as it is large.
             return self.H.logdet(), self.H.kl, self.H.kl, 0
         model, max_kl = self._model, self._backend.max_kl
         A, size = model.matrix(), len(model.points)

@@ -183,7 +183,7 @@ class GaussianProcess:
             y = options.pop("y", None)
             likelihood, backend = self._held_for(self._last_y() if y is None else self._checked(y))
             model = model.with_more_noise(likelihood.profile(backend, model)[1].noise)
-        advice = "lower max_kl" if self.method == "multiscale" else "raise the noise variance"
+        advice = "lower max_kl" if self._setting.backend.expected_kl > 0 else "raise the noise variance"
         if theta is not None and self.method != "dense":
             advice += ", or make the process with a kernel near theta"
         return validate_model(model.matrix(), backend.matrix(model), advice, **options)
@@ -339,7 +339,7 @@ def fit(
         return condition(setting, y, reml, setting.backend, report)
 
     search = Search(setting, setting.likelihood(y, reml), report)
-    can_go_dense = setting.method == "multiscale" and is_dense_affordable(setting.model)
+    can_go_dense = setting.backend.expected_kl > 0 and is_dense_affordable(setting.model)
     try:
         end, backend = search.maximize(restarts)
         if end.converged or not can_go_dense:
@@ -352,8 +352,8 @@ def fit(
         if not can_go_dense:
             raise
     warn(
-        "The best covariance is too near singular for the multiscale factor, so the fit goes on with a dense "
-        'one. Pass method="dense", or raise the noise variance (noise or alpha).',
+        f"The best covariance is too near singular for the {setting.method} factor, so the fit goes on with "
+        'a dense one. Pass method="dense", or raise the noise variance (noise or alpha).',
         PerformanceWarning,
     )
     return fit(replace(setting, method="dense"), y, reml, report, restarts)
@@ -374,11 +374,10 @@ def _warn_if_misled(posterior: Posterior, end: Optimum, backend: Backend) -> Non
         return
     setting, fit = posterior._setting, posterior._fit
     residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients
-    H = posterior._kriging.H
-    if H._factor.is_dense:  # It is exact, and the search's factor was not.
-        H = backend.matrix(setting.model)
+    # An exact factor is not the one that the search has seen.
+    H = backend.matrix(setting.model) if posterior._kriging.is_exact else posterior._kriging.H
     gap = abs(float((residuals * H.solve(residuals)).sum()) - posterior._quadratic_form()) / 2
-    usual = math.sqrt(2 * residuals.shape[1] * max(H.kl, backend.expected_kl))
+    usual = math.sqrt(2 * residuals.shape[1] * max(getattr(H, "kl", 0.0), backend.expected_kl))
     # The gap changes by about its own size when a hyperparameter changes by a factor of e.
     errors = [error for error in standard_errors(end.score.information) if error < 1]
     if gap > 5 * usual + 10 and gap * max(errors, default=0.0) > 2:

@@ -50,8 +50,8 @@ _LEAST_SHARE = 0.03
 _MOST_PLANS = 8
 # The pilot's ends are compared, so they must be evaluated. What a subsample leaves, the next stage corrects.
 _PILOT_GAINS, _ROUGH_GAINS, _FINAL_GAINS = Gains(0.1, 0.1), Gains(0.1, 15.0), Gains(0.01, 0.01)
-# From this size on a pass is dear, and a last step that promises a nat is taken without checking it.
-# That saves about a tenth of either of those fits.
+# From this size on, evaluations are costly, so a last step with a predicted gain under one nat is taken
+# without evaluating its end. That saves about a tenth of the fit to Argo's or Heaton's data.
 _LARGE_SIZE, _LARGE_GAINS = 20_000, Gains(0.01, 1.0)
 # Likelihoods that are this close do not tell two starts apart.
 _TIE = 1.0
@@ -92,7 +92,8 @@ class Stage:
         def score(theta: Array) -> Score:
             return self.likelihood.score_at(self.backend, self.at(theta))
 
-        # A signal's variance stays on the log scale, where its ridge with the length scale is straight.
+        # A hyperparameter steps on the linear scale while its information is below this limit. A well-known
+        # signal variance stays on the log scale, where its ridge with the length scale is straight.
         linear_below = np.select([self.roles == "noise", self.roles == "variance"], [np.inf, 1.0], 0.0)
         report = functools.partial(self.report, f"fit: {self.name}")
         # Where a held pattern makes the covariance indefinite, a new one helps more than shorter steps.

@@ -246,9 +246,10 @@ def _require_consistent(
 class Factorized(Operator):
     """The methods that the package's formats share, for a matrix H that is W Wᴴ if it is positive definite.
 
-    A format defines ``logdet``, ``nbytes`` and the two products with W. The other private methods have
-    defaults that follow from those. ``columns`` is a checked (n, k) block of the matrix's dtype, in the
-    caller's order. It may be the caller's own array, so it is never written to, and k may be 0.
+    A format defines ``logdet``, ``nbytes``, ``_multiply_factor``, ``_solve_factor``, and SciPy's ``_matmat``
+    and ``_adjoint``. The other private methods have defaults that follow from those. ``columns`` is a checked
+    (n, k) block of the matrix's dtype, in the caller's order. It may be the caller's own array, so it is
+    never written to, and k may be 0.
     """
 
     @property

@@ -3,7 +3,7 @@
 One count of neighbours suits most groups of a level, but not one beside a hole, or a sparse box beside a
 cluster. The measurement's probes find those. Where widening does not help, the covariances are made exact,
 and at last whole levels are factorized as one, which is exact too. So only memory or rounding can forbid a
-budget. A fit needs no such promise: its plan is only priced.
+budget. A fit needs no such promise, so the KL of its plan is estimated and not measured.
 """
 
 import math

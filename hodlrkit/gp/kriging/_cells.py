@@ -89,10 +89,10 @@ def partitions(boxes: Boxes, summaries: Summaries, cells: Cells, size: int) -> l
     counts = summaries.counts
     totals = counts[1] + np.cumsum(counts[2 * opened] + counts[2 * opened + 1] - counts[opened], axis=1)
     lengths = np.count_nonzero(totals <= size, axis=1)
-    return [_left_closed(nodes[:length]) for nodes, length in zip(opened, lengths, strict=True)]
+    return [_unopened_boxes(nodes[:length]) for nodes, length in zip(opened, lengths, strict=True)]
 
 
-def _left_closed(opened: Array) -> Array:
+def _unopened_boxes(opened: Array) -> Array:
     """The boxes that cover the data once these are opened: the root and their children, less themselves."""
     return np.setdiff1d(np.concatenate([[1], 2 * opened, 2 * opened + 1]), opened, assume_unique=True)
 

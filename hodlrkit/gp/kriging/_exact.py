@@ -302,6 +302,7 @@ def dense_factor_fits(size: int) -> bool:
 
 def _needs_own_product(matrix: KernelMatrix, columns: int) -> bool:
     """Products that take a space-time kernel apart cost the same for each column. Others serve any width."""
+    # Such a kernel has creases: it is rough wherever two points share a place or a time.
     return matrix._as_evaluator().has_creases and columns >= 16
 
 

@@ -26,7 +26,7 @@ from hodlrkit.support._memory import require_dense, require_memory
 
 # Up to this many new points, draws may come from their dense covariance.
 _DENSE_DRAWS = 3000
-# Up to this many variances that local conditioning leaves too rough take a solve each.
+# Up to this many variances that local conditioning leaves too inaccurate take a solve each.
 _MOST_SOLVED = 256
 # The variances of this many points, or of as many as there are observations, are found together.
 _POINTS_PER_BATCH = 2**18
@@ -66,6 +66,7 @@ class Kriging:
         is_exact: bool = False,
     ) -> None:
         self._A, self._size, self._accuracy = A, A.shape[0], accuracy
+        self.is_exact = is_exact
         self._solver = ExactSolver(A, H, client, accuracy, is_exact)
         self._targets = [_Target(A, A)]
 

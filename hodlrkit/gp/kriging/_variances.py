@@ -68,7 +68,7 @@ _CHANCE = 2e-5
 # The probes are not exact draws. Against exact ones they measured up to a sixth too little.
 _PROBE_BIAS = 1.15
 _TRIAL_POINTS = 16
-_TARGETS_PER_SOLVE = 1024
+_POINTS_PER_SOLVE = 1024
 # A divisor in place of zero, for which no quotient overflows.
 _TINY = np.finfo(float).tiny ** 0.5
 
@@ -112,13 +112,13 @@ class LocalProblem(NamedTuple):
     #: The sources as the predicted kernel takes them, or None if observations are left out.
     predictors: Array | None
     #: The new points as that kernel takes them, or the places among the sources of those left out.
-    targets: Array
-    #: The targets' rows of ``Query.products``.
+    wanted: Array
+    #: Their rows of ``Query.products``.
     products: Array
 
 
 class LocalResult(NamedTuple):
-    """A value for each target."""
+    """A value for each point."""
 
     #: kᵀA⁻¹k by local conditioning.
     forms: Array
@@ -220,10 +220,10 @@ class LocalKriging:
         """One round for some of the points."""
         summaries = self._summaries_of(this_round.rank)
         if query.new is None:
-            targets = which
+            wanted = which
             cells, cell_of = cells_of_observations(self._boxes, self._tree, which, query.most_left_out)
         else:
-            targets = query.matrix._embedded(query.new[which])
+            wanted = query.matrix._embedded(query.new[which])
             coarsest = self._summaries_of(ROUNDS[0].rank)
             positions = self._positions(query.new[which])
             cells, cell_of = find_cells(self._boxes, coarsest, positions, this_round.urgent_boxes)
@@ -233,7 +233,7 @@ class LocalKriging:
 
         def prepare(cell: int) -> LocalProblem:
             group = groups[cell]
-            return self._problem(summaries, nodes[cell], query, targets[group], which[group])
+            return self._problem(summaries, nodes[cell], query, wanted[group], which[group])
 
         def keep(cell: int, result: Array) -> None:
             found[:, groups[cell]] = result
@@ -243,7 +243,7 @@ class LocalKriging:
         return LocalResult(*found)
 
     def _problem(
-        self, summaries: Summaries, nodes: Array, query: Query, targets: Array, which: Array
+        self, summaries: Summaries, nodes: Array, query: Query, wanted: Array, which: Array
     ) -> LocalProblem:
         is_leaf = nodes >= summaries.tree.leaf_count
         members, noise, values = summaries.observations(nodes[~is_leaf])
@@ -253,7 +253,7 @@ class LocalKriging:
         singles = np.sort(singles[singles != EMPTY])
         sources = np.concatenate([skeletons, singles])
         if query.new is None:
-            targets = len(skeletons) + np.searchsorted(singles, targets)
+            wanted = len(skeletons) + np.searchsorted(singles, wanted)
         draws, anchors = np.hsplit(np.vstack([values, self._summarized[singles]]), [PROBES])
         return LocalProblem(
             sources=self._A._embedded()[sources],
@@ -264,7 +264,7 @@ class LocalKriging:
             averaging=draws[: len(skeletons)] - self._summarized[skeletons, :PROBES],
             anchors=anchors + self._anchors_with_field[sources],
             predictors=None if query.new is None else query.matrix._embedded()[sources],
-            targets=targets,
+            wanted=wanted,
             products=query.products[which],
         )
 
@@ -283,14 +283,14 @@ def _solve_cell(evaluator: Evaluator, predicted: Evaluator, problem: LocalProble
     """The rows of a ``LocalResult``. All covariances are conditional on the anchors."""
     size = len(problem.sources)
     factor = DenseFactor(functools.partial(_local_covariance, evaluator, problem))
-    found = np.empty((3, len(problem.targets)))
-    for start in range(0, len(problem.targets), _TARGETS_PER_SOLVE):
-        run = slice(start, start + _TARGETS_PER_SOLVE)
+    found = np.empty((3, len(problem.wanted)))
+    for start in range(0, len(problem.wanted), _POINTS_PER_SOLVE):
+        run = slice(start, start + _POINTS_PER_SOLVE)
         exact_means, with_anchors = np.hsplit(problem.products[run], [PROBES])
         if problem.predictors is None:
-            rows = unit_rows(problem.targets[run], size)
+            rows = unit_rows(problem.wanted[run], size)
         else:
-            rows = predicted.cross(problem.targets[run], problem.predictors)
+            rows = predicted.cross(problem.wanted[run], problem.predictors)
         if problem.anchors.size:
             rows -= with_anchors @ problem.anchors.T
         whitened = factor.whiten(rows)
