@@ -27,8 +27,6 @@ _SHARE_BEYOND = 0.5
 _GROWTH, _MOST_ROUNDS = 1.7, 6
 # A neighbour's kernel values cost about as much as so many of its variables.
 _BOX_COST = 4.0
-# The price of a variable is found on about this many of each level's candidates.
-_PRICED_CANDIDATES = 8000
 
 
 class _Candidates(NamedTuple):
@@ -103,9 +101,9 @@ class _Level:
         self.pattern = replace(self.pattern, neighbours=counts)
         return groups
 
-    def lengths_at(self, price: float, some: Array | slice) -> tuple[Array, float]:
-        """How many variables of some candidates pay at this price, and the KL of the others."""
-        groups, gains = self.candidates.groups[some], self.candidates.gains[some]
+    def lengths_at(self, price: float) -> tuple[Array, float]:
+        """How many variables of each candidate pay at this price, and the KL of the others."""
+        groups, _, gains = self.candidates
         counts = np.arange(gains.shape[1], dtype=np.float32)
         costs = np.where(counts > 0, counts + _BOX_COST, 0)
         # A variable costs more in a wide group.
@@ -113,16 +111,8 @@ class _Level:
         lengths = (gains - prices[:, None] * costs).argmax(axis=1)
         return lengths, float((gains[:, -1] - gains[np.arange(len(gains)), lengths]).sum())
 
-    def dropped_at(self, price: float) -> float:
-        """An estimate of the KL of all the variables that do not pay."""
-        count = len(self.candidates.groups)
-        if count <= _PRICED_CANDIDATES:
-            return self.lengths_at(price, slice(None))[1]
-        some = np.random.default_rng(0).integers(count, size=_PRICED_CANDIDATES)
-        return self.lengths_at(price, some)[1] * count / len(some)
-
     def kept_at(self, price: float) -> tuple[Pattern, float]:
-        lengths, dropped = self.lengths_at(price, slice(None))
+        lengths, dropped = self.lengths_at(price)
         groups, kept = self.candidates.groups, np.flatnonzero(lengths)
         kept = kept[np.argsort(groups[kept], kind="stable")]
         counts = np.bincount(groups[kept], minlength=len(self.beyond))
@@ -159,6 +149,6 @@ def _price(levels: list[_Level], kl: float) -> float:
     low, high = 1e-14 * kl, kl
     while high > 1.05 * low:
         middle = (low * high) ** 0.5
-        dropped = sum(level.dropped_at(middle) for level in levels)
+        dropped = sum(level.lengths_at(middle)[1] for level in levels)
         low, high = (middle, high) if dropped <= kl else (low, middle)
     return low

@@ -13,7 +13,7 @@ import hodlrkit as hk
 from hodlrkit.geometry._separation import nearest_boxes
 from hodlrkit.geometry._tree import build_tree
 from hodlrkit.kernels import OnColumns, OnSphere
-from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing
+from hodlrkit.multiscale import _conditionals, _covariances, _dense_level, _hierarchy, _pricing, _sparsify
 from hodlrkit.multiscale._basis import Sources
 from hodlrkit.multiscale._conditionals import Pattern
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
@@ -229,6 +229,17 @@ def test_a_pass_over_a_dense_level_is_refused_if_it_does_not_fit(monkeypatch):
     monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
     with pytest.raises(MemoryError, match="Raise max_kl"):
         likelihood_sums(plan, A, np.ones((1300, 1)), True)
+
+
+def test_a_factor_far_over_its_budget_becomes_dense_without_a_series_of_widenings(monkeypatch):
+    def too_sparse(problem, rng):
+        return [Pattern.uniform(level, 6) for level in range(len(problem.covariances))], 0.0
+
+    monkeypatch.setattr(_sparsify, "choose_patterns", too_sparse)
+    A, calls = hk.KernelMatrix(RBF(0.15), np.random.default_rng(0).random((1500, 3)), 1e-4), []
+    H = hk.sparsify(A, rng=0, progress=lambda *call: calls.append(call))
+    assert calls.count(("Factorizing", 100, 100)) == 2
+    assert H.logdet() == pytest.approx(np.linalg.slogdet(A.toarray())[1], abs=1e-6)
 
 
 def test_a_budget_that_needs_a_dense_factor_says_how_much_memory_that_takes(monkeypatch):
