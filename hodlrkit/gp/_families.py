@@ -74,7 +74,10 @@ class Family(abc.ABC):
         return np.exp(eta)
 
     def moments(self, means: Array, variances: Array) -> tuple[Array, Array]:
-        """The mean and the variance of y where η is Gaussian."""
+        """The mean and the variance of y where η is Gaussian. Given its mean μ, y must vary by φ μ².
+
+        A count varies by μ more. A family with another variance overrides this.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             mean = np.exp(means + variances / 2)
             square = np.exp(2 * (means + variances))  # E μ²

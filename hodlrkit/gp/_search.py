@@ -144,9 +144,10 @@ class Search:
         """Search from the kernel's values, and from any others. The back end keeps the last pattern."""
         rough, is_sure = self._pilot_estimates(restarts)
         if (subsample := self._subsample()) is None:
-            stage, rough, end = self._after_pilot(self._whole, rough, is_sure, self._final_gains)
+            stage, rough, end = self._first_maximum(self._whole, rough, is_sure, self._final_gains)
         else:
-            rough = self._after_pilot(subsample, rough, is_sure, _ROUGH_GAINS)[2].theta
+            _, _, on_subsample = self._first_maximum(subsample, rough, is_sure, _ROUGH_GAINS)
+            rough = on_subsample.theta
             stage = self._loosely_held(self._whole, rough)
             end = stage.maximize(rough, self._final_gains)
         return self._tightened(stage, rough, end)
@@ -190,10 +191,10 @@ class Search:
             return None
         return self._whole.on_patches("subsample", size, _SUBSAMPLE_PATCH)
 
-    def _after_pilot(
+    def _first_maximum(
         self, stage: Stage, rough: Array, is_sure: bool, gains: Gains
     ) -> tuple[Stage, Array, Optimum]:
-        """Return the stage with a loose pattern, the values that the pattern was made for, and the end.
+        """Maximize on a loose pattern. Return that stage, the values that it was made for, and the optimum.
 
         The user may know better than the pilot, whose values can even be singular on more points.
         """

@@ -307,6 +307,7 @@ def add_groups(
         rows = matrix_from(row(right_sides, width), height, width)
         solved = matrix_from(row(rows, height), sides, width)
         assemble(layout, group, blocks[0], noises[0], factor)
+        # The gains are not needed here, so they go to space that is overwritten later.
         if not factorize_group(factor, rows, row(solved, 0)):
             return False
 

@@ -138,6 +138,7 @@ class ExactSolver:
         # A draw of the model has bᵀA⁻¹b = n. A smaller column, such as a trend's, gets as many digits.
         sizes = np.sqrt(np.abs(np.einsum("ij,ij->j", block, self.H.solve(block))) / self.size)
         excess = np.clip(sizes * units, 1, _MOST_EXCESS)
+        # Set up a product that is accurate enough for the largest column. ``solve_within`` then reuses it.
         self.product(block.shape[1], EXPECTED_STEPS, excess.max(initial=1))
         return self.solve_within(block, self.accuracy / 4 * sizes / excess) * units
 

@@ -88,7 +88,8 @@ class Kriging:
     def variances(self, new: Array, target: Any = None) -> Array:
         """Return the kriging variances, whose square roots are within the accuracy."""
         predicted = self._target(target)
-        variances, overruns = self._local_variances(predicted, new, 1 - (1 - self._accuracy) ** 2)
+        variance_rtol = 1 - (1 - self._accuracy) ** 2
+        variances, overruns = self._local_variances(predicted, new, variance_rtol)
         prior = predicted.prior_variances(new)
         rough = self._left_to_solve(overruns, "deviations")
         if len(rough):
@@ -186,6 +187,7 @@ class Kriging:
         variances = predicted.prior_variances(new)
         overruns = np.full(len(new), np.inf)
         if self._solver.is_quickest_exactly(len(new)):
+            # Infinite overruns leave all the points to the exact solves.
             return variances, overruns
         batch_count = math.ceil(len(new) / max(self._size, _POINTS_PER_BATCH))
         # Slabs of space share few cells. A single batch keeps its order, and so the set-up of its means.
