@@ -17,6 +17,7 @@ from hodlrkit.multiscale._basis import Basis
 from hodlrkit.multiscale._dense_level import DenseLevel, variables_of
 from hodlrkit.multiscale._layouts import Rows
 from hodlrkit.support._checks import Array, Fields
+from hodlrkit.support._memory import require_memory
 from hodlrkit.support._threads import run_tasks, split_range, worker_count
 
 # A task takes at most this many vectors: more would only crowd the cache.
@@ -207,6 +208,7 @@ def _dense_levels(fields: Fields, basis: Basis) -> list[list[Rows | DenseLevel]]
     packed = fields.take("dense_factor", np.float64, (int(counts.sum()),))
     if not (packed[np.cumsum(counts) - 1] > 0).all():
         raise ValueError("its dense factor has a diagonal entry that is not positive.")
+    require_memory(packed.nbytes, "Unpacking the dense factor", "Free some memory, or use a larger machine.")
     return [*([] for _ in range(level)), [DenseLevel.unpacked(variables, packed)]]
 
 

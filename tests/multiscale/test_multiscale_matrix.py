@@ -10,6 +10,7 @@ from sklearn.gaussian_process.kernels import Matern
 from spatial_problems import dense_kl, spatial_problem
 
 import hodlrkit as hk
+from hodlrkit.support import _memory
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SIZE = 601
@@ -112,6 +113,14 @@ def test_a_version_4_file_opens():
     assert H.__getstate__()["version"] == 4
     assert 0.01 < H.kl < 5
     assert dense_kl(stored_matrix(), H) == pytest.approx(H.kl, rel=0.5)
+
+
+def test_a_dense_level_is_not_unpacked_without_room_for_it(monkeypatch):
+    stored = pickle.dumps(hk.load(FIXTURES / "v4_multiscale.npz"))
+    monkeypatch.setattr(_memory, "available_bytes", lambda: 1000)
+    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
+    with pytest.raises(MemoryError, match="Unpacking the dense factor"):
+        pickle.loads(stored)
 
 
 def test_no_damaged_array_reaches_the_compiled_loops(H):
