@@ -67,7 +67,7 @@ class DenseBackend(Backend):
     def kriging(self, model: Model, report: Reporter, H: Array | None = None) -> "DenseKriging":
         if H is None:
             H = cholesky_factor(model)
-            _warn_if_near_singular(H)
+            checked_logdet_rounding(lambda columns: _solve(H, columns), np.einsum("ij,ij->i", H, H))
         return DenseKriging(model, H)
 
 
@@ -208,13 +208,18 @@ def _logdet(L: Array) -> float:
     return 2 * float(np.log(L.diagonal()).sum())
 
 
-def _warn_if_near_singular(L: Array) -> None:
-    """Rounding moves the log-determinant by about ε‖A⁻¹‖_F at a unit diagonal, which one probe estimates."""
-    scales = np.sqrt(np.einsum("ij,ij->i", L, L))[:, None]
+def checked_logdet_rounding(solve: Callable[[Array], Array], variances: Array) -> float:
+    """How far rounding may have moved log det A, with a warning if that matters. ``solve`` applies A⁻¹.
+
+    It typically does so by ε‖A⁻¹‖_F at a unit diagonal, which one probe estimates.
+    """
+    scales = np.sqrt(variances)[:, None]
     probe = np.random.default_rng(0).standard_normal(scales.shape)
-    rounding = EPS * float(np.linalg.norm(scales * _solve(L, scales * probe)))
-    if rounding > _ROUNDING_LIMIT:
+    typical = EPS * float(np.linalg.norm(scales * solve(scales * probe)))
+    most = 30 * typical
+    if typical > _ROUNDING_LIMIT:
         warn(
             "The covariance is so near singular that rounding may have moved its log-determinant by "
-            f"{30 * rounding:.0e}. Raise the noise variance (noise or alpha)."
+            f"{most:.0e}. Raise the noise variance (noise or alpha)."
         )
+    return most

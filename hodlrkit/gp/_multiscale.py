@@ -16,6 +16,7 @@ import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
 from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums
+from hodlrkit.gp._dense import checked_logdet_rounding
 from hodlrkit.gp.kriging import Kriging, dense_factor_fits
 from hodlrkit.multiscale._confirmation import RELATIVE_ERROR, measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
@@ -136,6 +137,7 @@ class MultiscaleKriging(Kriging):
         value = logdet - 2 * kl
         skew = _SKEW * min(kl, self._backend.max_kl)
         half_width = 2 * (_QUANTILE * error + skew + _ERROR_OF_SOLVE) + _ERROR_OF_IDENTITY * kl
+        half_width += checked_logdet_rounding(self.H.solve, self._A.diagonal())
         return Estimate(value, 2 * error, value - half_width, value + half_width, products)
 
     def kl(self) -> float:

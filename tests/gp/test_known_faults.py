@@ -92,6 +92,19 @@ def test_a_search_does_not_refuse_the_kernel_that_it_chose():
         assert_allclose(model.predict(new), truth, rtol=0, atol=1e-4)
 
 
+@pytest.mark.parametrize(("size", "dimension", "quick_size"), [(400, 2, 5000), (1300, 3, 0)])
+def test_a_likelihood_that_rounding_has_moved_says_so(size, dimension, quick_size, monkeypatch):
+    monkeypatch.setattr(_multiscale, "QUICK_SIZE", quick_size)
+    X = np.random.default_rng(0).random((size, dimension))
+    gp = hk.GaussianProcess(RBF(0.5), X, noise=1e-12, method="multiscale")
+    posterior = gp.condition(np.zeros(size))
+    assert posterior._H._factor.is_dense == (dimension == 3)
+    with pytest.warns(hk.AccuracyWarning, match="rounding may have moved"):
+        found = posterior.log_likelihood
+    exact = exact_likelihood(RBF(0.5), X, np.zeros(size), 1e-12)
+    assert found.low < exact < found.high < found.low + 1
+
+
 def misfit():
     rng = np.random.default_rng(1)
     X = 500 * rng.random((2000, 2))
