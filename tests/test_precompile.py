@@ -62,7 +62,7 @@ def test_the_jobs_reach_every_loop(threads):
         for job in JOBS:
             job()
     unused = [loop for loop in loops if not inspect.getclosurevars(loop).nonlocals["versions"]]
-    assert unused == [], "Add a job that uses these to hodlrkit._precompile.py."
+    assert unused == [], "Add a job that uses these to hodlrkit/_precompile.py."
 
 
 def test_the_command_reports_each_job(capsys):
