@@ -80,6 +80,16 @@ class Sums:
         return np.einsum("inc,jnc->ij", images, images) / 2
 
 
+class CheckedSums(NamedTuple):
+    """The sums of H with their gradients, beside those of A."""
+
+    approximate: Sums
+    #: Its log-determinant and its information are still those of H.
+    exact: Sums
+    #: The covariance of the error that probes leave in ``exact.logdet_gradient``.
+    scatter: Array
+
+
 class NoisyFactor(NamedTuple):
     """H for a prior covariance plus some noise."""
 
@@ -161,6 +171,10 @@ class Backend(Protocol):
 
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
         """The sums at one value of the hyperparameters."""
+
+    def checked_sums(self, model: Model, columns: Array) -> CheckedSums | None:
+        """None unless they cost less than a tighter pattern would."""
+        return None
 
     def matrix(self, model: Model) -> Any:
         """The H behind those sums, as a ``HODLR`` or a ``Multiscale``."""

@@ -24,6 +24,8 @@ _WIDEST_RADIUS, _LEAST_RADIUS = 2.0, 1e-7
 _LINEAR_REACH = 4.0
 # Over a step this short, the likelihood is nearly quadratic.
 _SHORT_STEP = 0.4
+# In nats for each observation. Farther from the optimum, a long step's secant leads poor starts astray.
+_NEAR_OPTIMUM = 0.01
 # In nats. A search that can gain no more although this little is promised has still found the optimum.
 _LOST_IN_ROUNDING = 0.5
 #: A step also counts as short if it moves the observations' conditional variance by less than this share.
@@ -52,6 +54,8 @@ class Optimum(NamedTuple):
     #: The last score, which may be from one short step before ``theta``.
     score: Score
     secants: Secants = ()
+    #: Whether the last steps followed the exact model's gradient, and not an approximation's.
+    is_corrected: bool = False
 
     @classmethod
     def failed(cls, theta: Array) -> "Optimum":
@@ -112,6 +116,9 @@ def fisher_scoring(
             is_at_edge = is_at_edge and rise < gain / 10
             if model.is_short(step):
                 secants = (*secants[-len(theta) :], model.secant(step, there))
+            elif rise < gain / 2 and there.gradient @ step < 0 and gain < _NEAR_OPTIMUM * here.size:
+                # It overshot. Data that are smoother than the kernel would otherwise zigzag along a ridge.
+                secants = (model.secant(step, there),)
             elif rise > 0:
                 secants = ()
             if rise > 0:

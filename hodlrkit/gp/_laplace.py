@@ -122,6 +122,9 @@ class LaplaceLikelihood:
         rows = np.union1d(events, np.random.default_rng(0).choice(common, kept, replace=False))
         return rows, self.on_subset(rows, sign * math.log(kept / len(common)))
 
+    def correction_at(self, backend: Backend, model: Model) -> None:
+        """Only a Gaussian likelihood has one."""
+
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:
         if backend.expected_kl == 0:  # A tree does not depend on the noise.
             return backend.held_at(model.with_more_noise(1.0), max_kl)

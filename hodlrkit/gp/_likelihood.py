@@ -13,7 +13,7 @@ Gilmour, Thompson and Cullis, "Average information REML", Biometrics 51 (1995).
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,6 +26,16 @@ from hodlrkit.support._errors import NotPositiveDefiniteError
 
 class FalseMaximum(Exception):
     """A search has climbed to where the likelihood is high only through an error of its approximation."""
+
+
+class Correction(NamedTuple):
+    """What turns an approximate gradient into the exact model's, at one value of ``theta``."""
+
+    #: Without the correction.
+    score: Score
+    slope: Array
+    #: The covariance of the slope's own error.
+    scatter: Array
 
 
 class Likelihood(Protocol):
@@ -59,6 +69,10 @@ class Likelihood(Protocol):
 
     def score_at(self, backend: Backend, model: Model) -> Score:
         """Both, with the information, which may take more solves. It may raise ``FalseMaximum``."""
+
+    def correction_at(self, backend: Backend, model: Model) -> Correction | None:
+        """None unless the back end has a cheap way to the exact gradient."""
+        return None
 
 
 def evaluate(
@@ -127,7 +141,16 @@ class GaussianLikelihood(Likelihood):
         return self.value(sums), self.gradient(sums)
 
     def score_at(self, backend: Backend, model: Model) -> Score:
-        sums = backend.sums(model, self.columns, True)
+        return self.score(backend.sums(model, self.columns, True))
+
+    def correction_at(self, backend: Backend, model: Model) -> Correction | None:
+        if (checked := backend.checked_sums(model, self.columns)) is None:
+            return None
+        score = self.score(checked.approximate)
+        slope = self.gradient(checked.exact) - score.gradient
+        return Correction(score, slope, (self.target_count / 2) ** 2 * checked.scatter)
+
+    def score(self, sums: Sums) -> Score:
         information = sums.information(self.to_residuals(sums.gram), self.target_count)
         return Score(
             self.value(sums), self.gradient(sums), information, self.target_count * len(self.columns)

@@ -15,16 +15,19 @@ from typing import Any
 import numpy as np
 
 from hodlrkit.estimators._estimate import Estimate
-from hodlrkit.gp._backend import Backend, Model, NoisyFactor, Prior, Sums
+from hodlrkit.gp._backend import Backend, CheckedSums, Model, NoisyFactor, Prior, Sums
 from hodlrkit.gp._dense import checked_logdet_rounding
-from hodlrkit.gp.kriging import Kriging, dense_factor_fits
+from hodlrkit.gp.kriging import ExactSolver, Kriging, dense_factor_fits
+from hodlrkit.linalg._conjugate_gradients import conjugate_gradients
+from hodlrkit.linalg._factored import square_root
 from hodlrkit.multiscale._confirmation import RELATIVE_ERROR, measured_kl
 from hodlrkit.multiscale._likelihood import Plan, likelihood_sums
 from hodlrkit.multiscale._matrix import Multiscale, inverse_diagonal
 from hodlrkit.multiscale._sparsify import choose_plan, factor_and_plan, factor_of, preconditioner
-from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product
+from hodlrkit.products._kernel_matrix import KernelMatrix, cheapest_product, product_cost
 from hodlrkit.support._checks import Array, Reporter, as_reporter
 from hodlrkit.support._errors import warn
+from hodlrkit.support._memory import require_memory
 
 #: Up to this many points, a factor within ``max_kl`` takes a second or two, so no looser one is made.
 QUICK_SIZE = 5000
@@ -44,6 +47,15 @@ _QUANTILE, _ERROR_OF_SOLVE = 2.4, 1e-3
 # A small KL lies in few directions, so few probes underrate its scatter: against dense answers they missed
 # by over three standard errors. The interval allows this share of such a KL besides.
 _SKEW = 0.1
+# At fixed stations, so many probes add under a tenth of a standard error to the estimates.
+_TRACE_PROBES = 24
+# Their solves take about so many steps, down to this residual. A draw of the model has the length √n.
+_TRACE_STEPS, _TRACE_RESIDUAL = 20, 0.5
+# Conjugate gradients and the products hold about so many blocks of them.
+_TRACE_COPIES = 12
+# The solves beat a tighter pattern if the present one has so many entries for each point, and their products
+# cost at most so much for each entry. Both were read off Argo floats and five sets at fixed stations.
+_DEAR_PATTERN, _COST_FOR_ENTRY = 1000, 190
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,48 @@ class MultiscaleBackend(Backend):
         A = model.matrix()
         plan = self.plan or choose_plan(A, self.max_kl, _rng())
         return Sums(*likelihood_sums(plan, A, columns, with_gradient, self.client))
+
+    def checked_sums(self, model: Model, columns: Array) -> CheckedSums | None:
+        """ZᵀA⁻¹Z and its derivatives take one solve, and a few probes z ~ N(0, H) correct the traces.
+
+        The mean of zᵀA⁻¹AᵢH⁻¹z is tr(A⁻¹Aᵢ). That of zᵀH⁻¹HᵢH⁻¹z is tr(H⁻¹Hᵢ), which the pass gives. The two
+        forms are nearly equal, so their difference scatters little.
+        """
+        # In two dimensions, a tighter pattern costs only a few passes.
+        if self.plan is None or self.plan.hierarchy.sizes.dimension < 3:
+            return None
+        A, (size, count) = model.matrix(), columns.shape
+        entries = sum(np.square(each.widths(self.plan.hierarchy)).sum() for each in self.plan.patterns)
+        if entries < _DEAR_PATTERN * size:
+            return None
+        width, H = count + _TRACE_PROBES, factor_of(self.plan, A)
+        solver = ExactSolver(A, H, self.client, _TRACE_RESIDUAL, is_exact=False)
+        if product_cost(A, solver.product_error, width, _TRACE_STEPS) > _COST_FOR_ENTRY * entries:
+            return None
+        require_memory(_TRACE_COPIES * 8.0 * size * width, "The exact gradient", "Free some memory.")
+        probes = square_root(H, "H").color(_rng().choice([-1.0, 1.0], (size, _TRACE_PROBES)))
+        block = np.hstack([columns, probes])
+        weights = H.solve(block)
+        tolerances = _TRACE_RESIDUAL * np.sqrt(np.vecdot(block.T, weights.T) / size)
+        multiply, scales = solver.product(width, _TRACE_STEPS), np.full(size, math.sqrt(solver.noise_level))
+        solved, converged = conjugate_gradients(multiply, H.solve, block, scales, tolerances)
+        if not converged:
+            return None
+        weights[:, :count] = solved[:, :count]
+        derivatives = (A._derivative(index) for index in range(model.kernel.n_dims))
+        images = (cheapest_product(each, solver.product_error, width) @ weights for each in derivatives)
+        gram_gradient = np.array([-solved.T @ image for image in images])
+
+        sums, own = self.sums(model, block, True), slice(count)
+        differences = (sums.gram_gradient - gram_gradient).diagonal(axis1=1, axis2=2)[:, count:]
+        exact = replace(
+            sums,
+            gram=columns.T @ solved[:, own],
+            logdet_gradient=sums.logdet_gradient + differences.mean(axis=1),
+            gram_gradient=gram_gradient[:, own, own],
+        )
+        approximate = replace(sums, gram=sums.gram[own, own], gram_gradient=sums.gram_gradient[:, own, own])
+        return CheckedSums(approximate, exact, np.atleast_2d(np.cov(differences)) / _TRACE_PROBES)
 
     def matrix(self, model: Model) -> Multiscale:
         A = model.matrix()
@@ -181,8 +235,12 @@ class MultiscaleKriging(Kriging):
             widths.append(block.shape[1])
             return multiply(block)
 
-        # A pickle drops the plan.
-        plan = self._backend.plan or choose_plan(A, max(self.H.kl, max_kl), _rng())
+        # A pickle drops the plan, and that of a corrected search is too loose for a narrow error bar.
+        held, loosest = self._backend.plan, self._backend.loose_kl(size)
+        if held is not None and held.kl <= loosest:
+            plan = held
+        else:
+            plan = choose_plan(A, min(max(self.H.kl, max_kl), loosest), _rng())
         H = factor_of(plan.finely_interpolated(A), A)
         kl, error = measured_kl(H, A, _rng(), math.inf, counted)
         if kl > 5 * plan.kl + max_kl:

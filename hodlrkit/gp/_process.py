@@ -370,7 +370,7 @@ def _warn_if_misled(posterior: Posterior, end: Optimum, backend: Backend) -> Non
     On data from the model they differ by about √(8 KL). Far more shows that the data have what the model
     holds to be nearly impossible, and there the factor is far off.
     """
-    if backend.expected_kl == 0:
+    if backend.expected_kl == 0 or end.is_corrected:
         return
     setting, fit = posterior._setting, posterior._fit
     residuals = setting.targets(posterior._y) - setting.basis @ fit.coefficients

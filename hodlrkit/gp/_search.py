@@ -5,6 +5,8 @@
 2. Many points are first fitted on a subsample.
 3. The multiscale likelihood on all the points starts with a loose pattern. Each tighter pattern shows how far
    the one before had moved the estimates, and the search ends when the last one's share of that is slight.
+4. Once a pattern is dear beside products with the exact covariance, as at fixed stations, it stays, and its
+   gradient is corrected to the exact model's.
 
 Each stage holds its tree or pattern fixed, so that its objective is smooth.
 """
@@ -23,7 +25,7 @@ from hodlrkit.gp._backend import Backend, Model
 from hodlrkit.gp._dense import DenseBackend
 from hodlrkit.gp._fisher_scoring import SLIGHT_CHANGE, Gains, Optimum, Score, Secants, fisher_scoring
 from hodlrkit.gp._inputs import is_numeric
-from hodlrkit.gp._likelihood import FalseMaximum, Likelihood, evaluate
+from hodlrkit.gp._likelihood import Correction, FalseMaximum, Likelihood, evaluate
 from hodlrkit.gp._setting import Setting
 from hodlrkit.gp._summary import standard_errors
 from hodlrkit.kernels._dense import kernel_values
@@ -46,6 +48,13 @@ _ERROR_EXPONENT = 0.75
 _PATTERN_ERROR = 0.2
 # On a few hundred points even a pattern within max_kl can move them more. None is tighter than this share.
 _LEAST_SHARE = 0.03
+# A correction changes as the estimates move. At fixed stations it left up to this share of their move.
+_LEFT_BY_CORRECTION = 0.2
+# An unchecked step adds to the probes' error, so it must be shorter than after a pattern.
+_CORRECTED_GAINS = Gains(0.01, 0.1)
+# The standard deviation that a correction's probes may add to the estimates, in standard errors.
+_PROBE_ERROR = 0.1
+_MOST_CORRECTIONS = 4
 # How often a search may choose a plan.
 _MOST_PLANS = 8
 # The pilot's ends are compared, so they must be evaluated. What a subsample leaves, the next stage corrects.
@@ -88,9 +97,20 @@ class Stage:
     def value(self, theta: Array) -> float:
         return evaluate(self.likelihood, self.backend, self.at(theta))[0]
 
-    def maximize(self, start: Array, gains: Gains, secants: Secants = ()) -> Optimum:
+    def maximize(
+        self, start: Array, gains: Gains, secants: Secants = (), correction: Correction | None = None
+    ) -> Optimum:
+        """A ``correction`` must be that at ``start``."""
+
         def score(theta: Array) -> Score:
-            return self.likelihood.score_at(self.backend, self.at(theta))
+            if correction is None:
+                return self.likelihood.score_at(self.backend, self.at(theta))
+            moves, is_noise = theta - start, self.roles == "noise"
+            own = self.likelihood.score_at(self.backend, self.at(theta)) if moves.any() else correction.score
+            # A pattern's error is linear in a small noise, and not in its logarithm.
+            rise = correction.slope @ np.where(is_noise, np.expm1(moves), moves)
+            slope = correction.slope * np.exp(is_noise * moves)
+            return own._replace(value=own.value + rise, gradient=own.gradient + slope)
 
         # A hyperparameter steps on the linear scale while its information is below this limit. A well-known
         # signal variance stays on the log scale, where its ridge with the length scale is straight.
@@ -107,9 +127,11 @@ class Stage:
     def held_at(self, theta: Array, max_kl: float) -> "Stage":
         model = self.at(theta)
         try:
-            return replace(self, backend=self.likelihood.hold(self.backend, model, max_kl))
+            backend = self.likelihood.hold(self.backend, model, max_kl)
         except NotPositiveDefiniteError as error:
             raise NotPositiveDefiniteError(f"For the kernel {model.kernel}: {error}") from None
+        self.report(f"fit: {self.name}", 0, 1)
+        return replace(self, backend=backend)
 
     def on_patches(self, name: str, size: int, patch: int) -> "Stage | None":
         """On about ``size`` points in scattered patches, or None if the kernel takes no subsets."""
@@ -214,6 +236,27 @@ class Search:
     def _loosest_budget(self, stage: Stage) -> float:
         return max(self._max_kl, stage.likelihood.loosest_nats_per_point * len(stage.model.points))
 
+    def _corrected(self, stage: Stage, end: Optimum) -> Optimum | None:
+        """Go on with the exact model's gradient. None if that is too dear, or does not settle."""
+        # The probes are too few for the estimates that a small max_kl asks for.
+        if len(stage.model.points) < _LARGE_SIZE or self._max_kl < 1:
+            return None
+        for count in range(1, _MOST_CORRECTIONS + 1):
+            if not end.converged:
+                return None
+            stage = replace(stage, name=f"correction {count}")
+            try:
+                correction = stage.likelihood.correction_at(stage.backend, stage.at(end.theta))
+            except (NotPositiveDefiniteError, MemoryError):
+                return None
+            if correction is None or _probe_error(correction) > _PROBE_ERROR:
+                return None
+            stage.report(f"fit: {stage.name}", 0, 1)
+            earlier, end = end, stage.maximize(end.theta, _CORRECTED_GAINS, end.secants, correction)
+            if end.converged and _LEFT_BY_CORRECTION * _move(earlier, end) <= _PATTERN_ERROR:
+                return end._replace(is_corrected=True)
+        return None
+
     def _tightened(self, stage: Stage, planned: Array, end: Optimum) -> tuple[Optimum, Backend]:
         """Go on with new patterns, until the last one's error in the estimates is slight.
 
@@ -229,6 +272,8 @@ class Search:
             if kl == 0 or not math.isfinite(end.value) or (is_tight and not has_outrun):
                 break
             if not is_tight:
+                if (corrected := self._corrected(stage, end)) is not None:
+                    return corrected, stage.backend
                 budget = max(_tighter_budget(budget, kl, error / allowed, has_outrun), least_budget)
             planned = end.theta
             try:
@@ -272,8 +317,20 @@ def _tighter_budget(budget: float, kl: float, excess: float, has_outrun: bool) -
 def _error_left(looser: Optimum, tighter: Optimum, kl_ratio: float) -> float:
     """The tighter pattern's error in standard errors, extrapolated from how far it moved the estimates."""
     share_left = min(kl_ratio, 0.5) ** _ERROR_EXPONENT
-    moves = np.abs(tighter.theta - looser.theta) / standard_errors(tighter.score.information)
-    return float(moves.max()) * share_left / (1 - share_left)
+    return _move(looser, tighter) * share_left / (1 - share_left)
+
+
+def _move(earlier: Optimum, later: Optimum) -> float:
+    """The largest change of an estimate, in standard errors."""
+    return float((np.abs(later.theta - earlier.theta) / standard_errors(later.score.information)).max())
+
+
+def _probe_error(correction: Correction) -> float:
+    """The largest standard deviation that the probes add to an estimate, in its standard errors."""
+    information = correction.score.information
+    inverse = np.linalg.pinv(information, hermitian=True)
+    variances = np.abs((inverse @ correction.scatter @ inverse).diagonal())
+    return float((np.sqrt(variances) / standard_errors(information)).max())
 
 
 class Pilot:

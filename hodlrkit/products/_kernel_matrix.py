@@ -383,6 +383,14 @@ def cheapest_product(A: KernelMatrix, absolute_error: float, columns: int, produ
     return product
 
 
+def product_cost(A: KernelMatrix, absolute_error: float, columns: int, products: int) -> float:
+    """About what ``cheapest_product`` and its calls would cost, in kernel entries. The FFT counts as free."""
+    if A._fft_product is not None:
+        return 0.0
+    found = plans(A._evaluator, A._coordinates, Job(absolute_error, columns, products))
+    return found[0].cost if found else np.inf
+
+
 def cheapest_cross_product(
     A: KernelMatrix, points: Any, absolute_error: float, columns: int, products: int = 1
 ) -> Product:

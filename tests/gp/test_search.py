@@ -15,6 +15,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern, WhiteKernel
 import hodlrkit as hk
 from hodlrkit.gp import _multiscale, _search
 from hodlrkit.gp._fisher_scoring import Gains, Score, fisher_scoring
+from hodlrkit.gp._summary import standard_errors
 from hodlrkit.multiscale import _pricing
 
 Regressor = hk.GaussianProcessRegressor
@@ -177,3 +178,56 @@ def test_a_tighter_pattern_that_does_not_fit_ends_the_search_with_a_warning(monk
     with pytest.warns(ConvergenceWarning, match="tighter pattern does not fit in memory"):
         loose = hk.GaussianProcess(POOR_START, X, method="multiscale").fit(y)
     assert loose.log_likelihood.value > hk.GaussianProcess(POOR_START, X).fit(y).log_likelihood.value - 3
+
+
+def test_scoring_does_not_zigzag_where_the_information_understates_a_long_step():
+    calls = []
+
+    def score(theta):
+        calls.append(theta)
+        return Score(-5 * float(theta @ theta), -10 * theta, np.eye(1) * 5.4, 10**5)
+
+    bounds, gains = np.array([[-10.0, 10.0]]), Gains(1e-3, 1e-3)
+    end = fisher_scoring(score, np.ones(1), bounds, np.zeros(1), gains, lambda *_: None)
+    assert end.converged and abs(end.theta[0]) < 0.01 and len(calls) <= 3
+
+
+def stations(rng):
+    """Two summands, so that the single kernel that is fitted is wrong, as on real data."""
+    sites, days = rng.random((120, 2)), np.arange(16.0)
+    X = np.column_stack([sites.repeat(len(days), axis=0), np.tile(days, len(sites))])
+    truth = Matern([0.3, 0.3, 2.0], nu=1.5) + 0.3 * Matern([0.1, 0.1, 20.0], nu=1.5) + WhiteKernel(0.01)
+    return X, 5 + draw(truth, X, rng)
+
+
+def test_a_corrected_loose_pattern_ends_at_the_exact_optimum(monkeypatch):
+    monkeypatch.setattr(_search, "_LARGE_SIZE", 1000)
+    monkeypatch.setattr(_multiscale, "QUICK_SIZE", 1000)
+    monkeypatch.setattr(_multiscale, "_DEAR_PATTERN", 0)
+    monkeypatch.setattr(_multiscale, "_COST_FOR_ENTRY", np.inf)
+    (X, y), stages = stations(np.random.default_rng(0)), []
+    kernel = 1.0 * Matern([0.2, 0.2, 2.0], nu=1.5) + WhiteKernel(0.1)
+    gp = hk.GaussianProcess(kernel, X, trend="linear", method="multiscale")
+    posterior = gp.fit(y, reml=True, progress=lambda name, *_: stages.append(name))
+    assert "fit: correction 1" in stages and "fit: pattern 2" not in stages
+
+    dense = hk.GaussianProcess(posterior.kernel, X, trend="linear", method="dense")._setting
+    exact = dense.likelihood(y[:, None], True).score_at(dense.backend, dense.model)
+    step = np.linalg.solve(exact.information, exact.gradient)
+    assert np.abs(step / standard_errors(exact.information)).max() < 0.25
+    estimate = posterior.log_likelihood
+    assert estimate.low < exact.value < estimate.high < estimate.low + 2
+
+
+@pytest.mark.parametrize(
+    ("module", "limit"), [(_multiscale, "_COST_FOR_ENTRY"), (_search, "_PROBE_ERROR")], ids=["dear", "noisy"]
+)
+def test_a_correction_that_will_not_do_leaves_the_search_to_tighter_patterns(monkeypatch, module, limit):
+    monkeypatch.setattr(_search, "_LARGE_SIZE", 500)
+    monkeypatch.setattr(_multiscale, "_DEAR_PATTERN", 0)
+    monkeypatch.setattr(_multiscale, "_COST_FOR_ENTRY", np.inf)
+    monkeypatch.setattr(module, limit, 1e-9)
+    (X, y), stages = stations(np.random.default_rng(0)), []
+    gp = hk.GaussianProcess(1.0 * Matern([0.2, 0.2, 2.0], nu=1.5), X[:960], noise=0.01, method="multiscale")
+    gp.fit(y[:960] - 5, progress=lambda name, *_: stages.append(name))
+    assert "fit: pattern 2" in stages
