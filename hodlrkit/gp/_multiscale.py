@@ -53,9 +53,11 @@ _TRACE_PROBES = 24
 _TRACE_STEPS, _TRACE_RESIDUAL = 20, 0.5
 # Conjugate gradients and the products hold about so many blocks of them.
 _TRACE_COPIES = 12
-# The solves beat a tighter pattern if the present one has so many entries for each point, and their products
-# cost at most so much for each entry. Both were read off Argo floats and five sets at fixed stations.
-_DEAR_PATTERN, _COST_FOR_ENTRY = 1000, 190
+# The solves beat a tighter pattern only if the present one has so many entries for each point.
+_DEAR_PATTERN = 1000
+# Their products may then cost so much for each entry: more for a loose pattern, which needs several tighter
+# ones. At 190, they saved over a third on long ranges at stations, but cost a third more on Argo's second.
+_COST_FOR_ENTRY, _MORE_IF_LOOSE = 170, 1.3
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,8 @@ class MultiscaleBackend(Backend):
             return None
         width, H = count + _TRACE_PROBES, factor_of(self.plan, A)
         solver = ExactSolver(A, H, self.client, _TRACE_RESIDUAL, is_exact=False)
-        if product_cost(A, solver.product_error, width, _TRACE_STEPS) > _COST_FOR_ENTRY * entries:
+        worth = _COST_FOR_ENTRY * entries * (_MORE_IF_LOOSE if self.plan.kl > self.loose_kl(size) else 1)
+        if product_cost(A, solver.product_error, width, _TRACE_STEPS) > worth:
             return None
         require_memory(_TRACE_COPIES * 8.0 * size * width, "The exact gradient", "Free some memory.")
         probes = square_root(H, "H").color(_rng().choice([-1.0, 1.0], (size, _TRACE_PROBES)))
