@@ -46,7 +46,9 @@ def beside_gpboost(path):
     seconds = medians(ours, functools.partial(theirs, 20), rounds=3)
     seconds += [timed(functools.partial(theirs, neighbours))[0] for neighbours in (40, 80)]
     A = HEATON.matrix(points)
-    true = hk.logdet(A, preconditioner=hk.sparsify(A, rng=0), rng=0)
+    H = hk.sparsify(A, rng=0)
+    true = hk.logdet(A, preconditioner=H, rng=0)
+    print(f"Our KL, measured directly, is {hk.kl_divergence(A, H, rng=0)}.")
     print(f"{len(points):,} points; the true log-determinant is {true.value:.2f} ± {true.stderr:.2f}.\n")
     print("| Method | Time (s) | KL (nats) |\n|---|---|---|")
     for (name, logdet), time in zip(logdets.items(), seconds, strict=True):

@@ -93,7 +93,8 @@ def values(problem):
 
     calls = {"gp.log_likelihood": lambda: gp.log_likelihood(y, theta), "george, HODLR": by_george}
     answers = [call() for call in calls.values()]
-    seconds = medians(*calls.values())
+    # A sampler calls back to back. On a virtual machine, our first call after a pause can take twice as long.
+    seconds = medians(*calls.values(), repeats=3)
     print(f"\nValue at new hyperparameters, {problem.name}\n")
     print("| By | Time (ms) | Over ours | Log-likelihood |\n|---|---|---|---|")
     for name, spent, value in zip(calls, seconds, answers, strict=True):
