@@ -172,8 +172,8 @@ class Backend(Protocol):
     def sums(self, model: Model, columns: Array, with_gradient: bool) -> Sums:
         """The sums at one value of the hyperparameters."""
 
-    def checked_sums(self, model: Model, columns: Array) -> CheckedSums | None:
-        """None unless they cost less than a tighter pattern would."""
+    def checked_sums(self, model: Model, columns: Array, tick: Callable[[], object]) -> CheckedSums | None:
+        """None unless they cost less than a tighter pattern would. ``tick`` is called after each product."""
         return None
 
     def matrix(self, model: Model) -> Any:

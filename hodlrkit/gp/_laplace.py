@@ -122,7 +122,7 @@ class LaplaceLikelihood:
         rows = np.union1d(events, np.random.default_rng(0).choice(common, kept, replace=False))
         return rows, self.on_subset(rows, sign * math.log(kept / len(common)))
 
-    def correction_at(self, backend: Backend, model: Model) -> None:
+    def correction_at(self, backend: Backend, model: Model, tick: object) -> None:
         """Only a Gaussian likelihood has one."""
 
     def hold(self, backend: Backend, model: Model, max_kl: float | None) -> Backend:

@@ -12,6 +12,7 @@ Gilmour, Thompson and Cullis, "Average information REML", Biometrics 51 (1995).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -70,7 +71,7 @@ class Likelihood(Protocol):
     def score_at(self, backend: Backend, model: Model) -> Score:
         """Both, with the information, which may take more solves. It may raise ``FalseMaximum``."""
 
-    def correction_at(self, backend: Backend, model: Model) -> Correction | None:
+    def correction_at(self, backend: Backend, model: Model, tick: Callable[[], object]) -> Correction | None:
         """None unless the back end has a cheap way to the exact gradient."""
         return None
 
@@ -143,8 +144,8 @@ class GaussianLikelihood(Likelihood):
     def score_at(self, backend: Backend, model: Model) -> Score:
         return self.score(backend.sums(model, self.columns, True))
 
-    def correction_at(self, backend: Backend, model: Model) -> Correction | None:
-        if (checked := backend.checked_sums(model, self.columns)) is None:
+    def correction_at(self, backend: Backend, model: Model, tick: Callable[[], object]) -> Correction | None:
+        if (checked := backend.checked_sums(model, self.columns, tick)) is None:
             return None
         score = self.score(checked.approximate)
         slope = self.gradient(checked.exact) - score.gradient

@@ -9,6 +9,7 @@ KL-optimal for its pattern, so tr(H⁻¹A) = n and log det A = log det H − 2 K
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,7 +91,7 @@ class MultiscaleBackend(Backend):
         plan = self.plan or choose_plan(A, self.max_kl, _rng())
         return Sums(*likelihood_sums(plan, A, columns, with_gradient, self.client))
 
-    def checked_sums(self, model: Model, columns: Array) -> CheckedSums | None:
+    def checked_sums(self, model: Model, columns: Array, tick: Callable[[], object]) -> CheckedSums | None:
         """ZᵀA⁻¹Z and its derivatives take one solve, and a few probes z ~ N(0, H) correct the traces.
 
         The mean of zᵀA⁻¹AᵢH⁻¹z is tr(A⁻¹Aᵢ). That of zᵀH⁻¹HᵢH⁻¹z is tr(H⁻¹Hᵢ), which the pass gives. The two
@@ -113,7 +114,13 @@ class MultiscaleBackend(Backend):
         block = np.hstack([columns, probes])
         weights = H.solve(block)
         tolerances = _TRACE_RESIDUAL * np.sqrt(np.vecdot(block.T, weights.T) / size)
-        multiply, scales = solver.product(width, _TRACE_STEPS), np.full(size, math.sqrt(solver.noise_level))
+        product, scales = solver.product(width, _TRACE_STEPS), np.full(size, math.sqrt(solver.noise_level))
+
+        def multiply(vectors: Array) -> Array:
+            images = product(vectors)
+            tick()
+            return images
+
         solved, converged = conjugate_gradients(multiply, H.solve, block, scales, tolerances)
         if not converged:
             return None

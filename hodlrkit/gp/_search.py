@@ -13,6 +13,7 @@ Each stage holds its tree or pattern fixed, so that its objective is smooth.
 
 import copy
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -123,6 +124,16 @@ class Stage:
             return fisher_scoring(score, start, self.bounds, linear_below, gains, report, secants, refusals)
         except FalseMaximum:
             return Optimum.failed(start)
+
+    def correction_at(self, theta: Array) -> Correction | None:
+        products = itertools.count(1)
+
+        def tick() -> None:
+            # Each product may be the last, so the total is that of the work known so far.
+            done = next(products)
+            self.report(f"fit: solve for {self.name}", done, done)
+
+        return self.likelihood.correction_at(self.backend, self.at(theta), tick)
 
     def held_at(self, theta: Array, max_kl: float) -> "Stage":
         model = self.at(theta)
@@ -246,7 +257,7 @@ class Search:
                 return None
             stage = replace(stage, name=f"correction {count}")
             try:
-                correction = stage.likelihood.correction_at(stage.backend, stage.at(end.theta))
+                correction = stage.correction_at(end.theta)
             except (NotPositiveDefiniteError, MemoryError):
                 return None
             if correction is None or _probe_error(correction) > _PROBE_ERROR:

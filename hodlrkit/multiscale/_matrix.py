@@ -50,7 +50,7 @@ class Multiscale(Factorized):
         return self._kl
 
     def logdet(self) -> float:
-        """Return log det H. That of the true covariance is smaller by about twice the KL."""
+        """Return log det H. That of the true covariance is smaller by twice the KL, give or take as much."""
         return self._logdet
 
     def __getstate__(self) -> dict[str, Array]:

@@ -210,6 +210,7 @@ def test_a_corrected_loose_pattern_ends_at_the_exact_optimum(monkeypatch):
     gp = hk.GaussianProcess(kernel, X, trend="linear", method="multiscale")
     posterior = gp.fit(y, reml=True, progress=lambda name, *_: stages.append(name))
     assert "fit: correction 1" in stages and "fit: pattern 2" not in stages
+    assert stages.count("fit: solve for correction 1") > 1
 
     dense = hk.GaussianProcess(posterior.kernel, X, trend="linear", method="dense")._setting
     exact = dense.likelihood(y[:, None], True).score_at(dense.backend, dense.model)
